@@ -1,0 +1,1 @@
+"""The field, a batch's elimination and recoding, and the outer code."""

@@ -1,0 +1,1 @@
+"""The asyncio shell: sockets, timers, disk, config, metrics and systemd."""

@@ -1,0 +1,1 @@
+"""Experiments: the simulator, a lossy link, the demo and plots."""

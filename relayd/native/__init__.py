@@ -1,0 +1,1 @@
+"""C extensions. They move bytes and make no decisions."""
