@@ -1,5 +1,7 @@
 """How many of a run of packets arrive, under a loss model."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from relayd.planning.inputs import Floats
@@ -8,12 +10,12 @@ from relayd.planning.loss import LossModel
 
 def losses_then_state(loss: LossModel, packets: int) -> Floats:
     """Entry [n, s, k]: Pr(k of the first n packets are lost, and the next is sent in state s)."""
-    lose, deliver = (step.T for step in _steps(loss))
+    lose, deliver = (step.T.copy() for step in _steps(loss))
     table = np.zeros((packets + 1, len(lose), packets + 1))
     table[0, :, 0] = loss.stationary
-    for sent in range(packets):
-        table[sent + 1] = deliver @ table[sent]
-        table[sent + 1, :, 1:] += lose @ table[sent, :, :-1]
+    for before, after in pairwise(table):
+        np.dot(deliver, before, out=after)
+        after[:, 1:] += np.dot(lose, before)[:, :-1]
     return table
 
 

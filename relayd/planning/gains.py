@@ -150,10 +150,11 @@ def _systematic_gains(loss: LossModel, by_state: Floats, arrival: float) -> Floa
     packets, states, ranks = by_state.shape
     holes = losses_then_state(loss, ranks - 1)
     repairs = holes.reshape(ranks, -1) @ by_state.reshape(packets, states * ranks).T
+    packets = int(np.flatnonzero(repairs.max(axis=0) >= NEGLIGIBLE).max(initial=-1)) + 1
     gains = np.zeros((ranks, ranks + packets))
     for rank in range(1, ranks):
         gains[rank, :rank] = arrival
-        gains[rank, rank : rank + packets] = repairs[rank]
+        gains[rank, rank : rank + packets] = repairs[rank, :packets]
     return gains
 
 
@@ -179,7 +180,8 @@ def _restore_order(gains: Floats, top: float) -> Floats:
     """Undo rounding where it split a tie, so that gains fall with packets and ties favour high ranks."""
     gains[gains > top * (1 - _ROUNDING)] = top
     below = np.maximum.accumulate(gains, axis=0)
-    ordered: Floats = np.minimum.accumulate(np.where(gains > below * (1 - _ROUNDING), below, gains), axis=1)
+    np.copyto(gains, below, where=gains > below * (1 - _ROUNDING))
+    ordered: Floats = np.minimum.accumulate(gains, axis=1, out=gains)
     return ordered
 
 

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +16,8 @@ from relayd.planning.plan import preferred_numbers
 # Outcomes rarer than 2^-64 are left out: a double cannot add them to a probability near 1.
 _RARE_BITS = 64
 _RARE = 2.0**-_RARE_BITS
+# The repair matrices that a link keeps: 8 MB for each state of its loss model.
+_KEPT_ENTRIES = 1 << 20
 
 
 def line_ranks(
@@ -65,66 +69,95 @@ class Line:
 
 
 class _Link:
+    """What one link does to ranks. Hops and budgets ask for much the same outcomes, so they are kept."""
+
     def __init__(self, loss: LossModel, size: int, field: float, systematic: bool, cap: int | None) -> None:
         self.table = gain_table(loss, size, field, systematic=systematic, cap=cap)
-        self._loss, self._field = loss, field
+        self._loss, self._ranks = loss, size + 1
         self._holes = losses_then_state(loss, size) if systematic else None
+        self._matrices = _random_matrices(size, field)
         self._arrivals = np.zeros((0, 0, 0))
+        self._outcomes: dict[tuple[int, int], Floats] = {}
+        self._repairs: dict[int, Floats] = {}
 
     def carry(self, shares: Floats, numbers: Floats) -> Floats:
         """The rank distribution at the far end, given the one at the near end and its recoding numbers."""
-        # A fractional number makes two kinds of batch of one rank.
-        size, (whole, fraction) = len(shares), np.divmod(numbers, 1)
-        weight = np.concatenate([shares * (1 - fraction), shares * fraction])
-        kinds = np.flatnonzero(weight > _RARE)
-        weight, rank = weight[kinds], kinds % size
-        packets = whole.astype(np.intp)[rank] + kinds // size
+        weights, outcomes = [], []
+        for rank, (share, number) in enumerate(zip(shares.tolist(), numbers.tolist(), strict=True)):
+            whole, fraction = int(number), number % 1
+            for packets, weight in ((whole, share * (1 - fraction)), (whole + 1, share * fraction)):
+                if weight > _RARE:
+                    if (rank, packets) not in self._outcomes:
+                        self._outcomes[rank, packets] = self._outcome(rank, packets)
+                    weights.append(weight)
+                    outcomes.append(self._outcomes[rank, packets])
+        after: Floats = np.array(weights) @ np.array(outcomes)
+        after /= after.sum()
+        return after
 
-        # Each case is a kind of batch, the rank that its uncoded packets deliver, and the link's next state.
+    def _outcome(self, rank: int, packets: int) -> Floats:
+        """The distribution of the next rank for one batch."""
+        outcome = np.zeros(self._ranks)
         if self._holes is None:
-            random, kind, held = packets, np.arange(len(kinds)), np.zeros_like(rank)
-            state = np.outer(weight, self._loss.stationary)
+            matrices = self._matrices
+            cases = slice(*matrices.wanted.searchsorted([rank, rank + 1]))
+            arrivals = np.dot(self._loss.stationary, self._arrivals_among(packets))
+            chance = arrivals[matrices.arrived[cases]] * matrices.chance[cases]
+            missing = np.bincount(matrices.missing[cases], chance, self._ranks)
+        elif packets <= rank:
+            rank, missing = packets, self._holes[packets].sum(axis=0)
         else:
-            uncoded = np.minimum(packets, rank)
-            joint = self._holes[uncoded] * weight[:, None, None]
-            kind, lost = np.nonzero(joint.sum(axis=1) > _RARE)
-            random, held, state = packets - uncoded, uncoded[kind] - lost, joint[kind, :, lost]
+            missing = self._holes[rank].ravel() @ self._repair(packets - rank)
+        outcome[: rank + 1] = missing[rank::-1]
+        return outcome
 
-        most = int(random.max())
-        arrivals = self._arrivals_up_to(most)[random, :, : most + 1]
-        chance = np.einsum("cs,csi->ci", state, arrivals[kind])
-        case, arrived = np.nonzero(chance > _RARE)
-        missing = (rank[kind] - held)[case]
-        return _add_random_rank(held[case], missing, arrived, chance[case, arrived], self._field, size)
+    def _repair(self, packets: int) -> Floats:
+        """Entry [(s, k), d]: Pr(these random packets, from state s, leave d of k dimensions missing)."""
+        if packets not in self._repairs:
+            if len(self._repairs) * self._ranks**2 > _KEPT_ENTRIES:
+                self._repairs.clear()
+            matrices, ranks = self._matrices, self._ranks
+            cells = matrices.wanted * ranks + matrices.missing
+            by_state = [
+                np.bincount(cells, arrivals[matrices.arrived] * matrices.chance, ranks**2)
+                for arrivals in self._arrivals_among(packets)
+            ]
+            self._repairs[packets] = np.reshape(np.array(by_state, dtype=float), (-1, ranks))
+        return self._repairs[packets]
 
-    def _arrivals_up_to(self, packets: int) -> Floats:
+    def _arrivals_among(self, packets: int) -> Floats:
         if len(self._arrivals) <= packets:
-            # Even over GF(2), this many packets beyond the batch size leave it short only rarely.
-            enough = self.table.batch_size + _RARE_BITS
-            ahead = max(packets, min(2 * packets, self.table.gains.shape[1]))
-            self._arrivals = arrivals_from_state(self._loss, ahead, enough)
-        return self._arrivals
+            ahead = max(packets, min(2 * packets + self._ranks, self.table.gains.shape[1]))
+            self._arrivals = arrivals_from_state(self._loss, ahead, int(self._matrices.arrived.max()))
+        arrivals: Floats = self._arrivals[packets]
+        return arrivals
 
 
-def _add_random_rank(
-    held: Ints, rows: Ints, columns: Ints, chance: Floats, field: float, size: int
-) -> Floats:
-    """The distribution of `held` plus the rank of a random matrix, over cases with these chances.
+class _Matrices(NamedTuple):
+    """With this `chance`, `missing` of `wanted` dimensions remain once `arrived` random packets have come."""
+
+    wanted: Ints
+    arrived: Ints
+    missing: Ints
+    chance: Floats
+
+
+@lru_cache(maxsize=4)
+def _random_matrices(size: int, field: float) -> _Matrices:
+    """The paper's ζ, for every outcome that is not rare, in order of `wanted`.
 
     With F(n) the product of 1 − q^-k for k from 1 to n, an a × b matrix has rank j with probability
-    F(a) F(b) / (F(a−j) F(b−j) F(j) q^((a−j)(b−j))), the paper's ζ. It falls e short of full rank with
-    probability about q^(-e²), so only a few values of j count.
+    F(a) F(b) / (F(a−j) F(b−j) F(j) q^((a−j)(b−j))). The power of q leaves only a few j near full rank.
     """
-    short, excess = np.minimum(rows, columns), np.abs(rows - columns)
-    powers = (1 / field) ** np.arange(size + _RARE_BITS + 1.0)
+    rare_power = int(_RARE_BITS / math.log2(field))
+    # Arrivals beyond `enough` are counted as `enough`, which already gives full rank.
+    enough, shortfalls = size + rare_power, math.isqrt(rare_power) + 1
+    wanted, arrived, shortfall = np.indices((size + 1, enough + 1, shortfalls)).reshape(3, -1)
+    rank = np.minimum(wanted, arrived) - shortfall
+    likely = (rank >= 0) & ((wanted - rank) * (arrived - rank) <= rare_power)
+    wanted, arrived, rank = wanted[likely], arrived[likely], rank[likely]
+    powers = (1 / field) ** np.arange(enough + 1.0)
     product = np.concatenate([[1.0], np.cumprod(1 - powers[1:])])
-    chance = chance * product[rows] * product[columns]
-    shares = np.zeros(size)
-    rare_exponent = _RARE_BITS / math.log2(field)
-    for shortfall in range(min(size, math.isqrt(int(rare_exponent)) + 1)):
-        cases = np.flatnonzero((short >= shortfall) & (shortfall * (excess + shortfall) <= rare_exponent))
-        rank, spare = short[cases] - shortfall, excess[cases] + shortfall
-        zeta = powers[shortfall * spare] / (product[shortfall] * product[spare] * product[rank])
-        shares += np.bincount(held[cases] + rank, chance[cases] * zeta, size)
-    shares /= shares.sum()
-    return shares
+    missing, spare = wanted - rank, arrived - rank
+    chance = product[wanted] * product[arrived] / (product[missing] * product[spare] * product[rank])
+    return _Matrices(wanted, arrived, missing, chance * powers[missing * spare])

@@ -45,7 +45,7 @@ class LossModel:
         if self.loss_rate == 0:
             return 1.0
         lost = np.array(self.state_loss)
-        burst_ends = float((self.stationary * lost) @ self.transitions @ (1 - lost))
+        burst_ends = float((lost * self.stationary) @ np.array(self.transitions) @ (1 - lost))
         return self.loss_rate / burst_ends if burst_ends else math.inf
 
     def spaced(self, depth: int) -> "LossModel":
@@ -222,7 +222,8 @@ def _parse_percent(word: str) -> float:
     if word.endswith("%"):
         return float(number.scaleb(-2))
     if 0 < number <= 1:
+        meant = _percent(float(number))
         raise PlanningError(
-            f'"{word}" is ambiguous (netem reads it as {word}%); write "{_percent(float(number))}" or "{word}%"'
+            f'"{word}" is ambiguous (netem reads it as {word}%); write "{meant}" or "{word}%"'
         )
     raise PlanningError(f'"{word}" has no unit; write "{word}%"')
