@@ -13,21 +13,31 @@ MAX_SYMBOLS = 8192
 SMALL_BLOCK = 256
 """Up to this many symbols there is no precode, and every batch mixes the whole block."""
 
-_SPREADS = (12, 13, 14, 15, 16, 17, 19, 21, 23, 26, 30, 36, 44, 56, 80, 128)
+_SPREADS = (9, 10, 10, 11, 12, 13, 15, 17, 19, 22, 26, 32, 44, 64, 72, 80)
+"""The degree distribution: equally likely degrees, in eighths of the batch size.
+
+It follows a soliton for batches of full rank, a tenth higher so that none of their rank is wasted.
+A lower rank then costs the decoder more inactive symbols, but no more rank, so the source need not
+know the path. The top entries reach enough symbols for the precode to recover the rest.
+"""
+
 _GOLDEN = 0x9E3779B9
+"""2**32 over the golden ratio: any run of consecutive seeds then samples the degrees evenly."""
 
 
 def check_count(symbols: int) -> int:
-    """Say how many parity symbols the precode adds to a block."""
-    return 0 if symbols <= SMALL_BLOCK else 3 * (symbols // 64 + 4)
+    """Say how many parity symbols the precode adds to a block: about 6%, in three equal layers."""
+    return 0 if symbols <= SMALL_BLOCK else 3 * (symbols // 48 + 4)
 
 
 def batch_degree(symbols: int, seed: int, size: int) -> int:
     """Say how many of a block's source and parity symbols a batch mixes."""
     if symbols <= SMALL_BLOCK:
         return symbols
-    spread = _SPREADS[seed * _GOLDEN % 2**32 * len(_SPREADS) >> 32]
-    return min(spread * size // 8 + 2, symbols + check_count(symbols))
+    spread = _SPREADS[(seed * _GOLDEN % 2**32 * len(_SPREADS)) >> 32]
+    # A block that takes only a few batches cannot count on drawing a high degree.
+    margin = 1 + 10 * size * size // symbols
+    return min(spread * size // 8 + margin, symbols + check_count(symbols))
 
 
 def _require_block(symbols: int, symbol_size: int) -> None:

@@ -91,8 +91,9 @@ static PyObject *combine(PyObject *Py_UNUSED(module), PyObject *args)
         goto done;
     }
     for (; held < outs + ins; held++) {
-        PyObject *row = held < outs ? PySequence_GetItem(outputs, held) : PySequence_GetItem(inputs, held - outs);
-        int failed = !row || PyObject_GetBuffer(row, &views[held], held < outs ? PyBUF_WRITABLE : PyBUF_SIMPLE);
+        int writes = held < outs;
+        PyObject *row = PySequence_GetItem(writes ? outputs : inputs, writes ? held : held - outs);
+        int failed = !row || PyObject_GetBuffer(row, &views[held], writes ? PyBUF_WRITABLE : PyBUF_SIMPLE);
         Py_XDECREF(row);
         if (failed)
             goto done;

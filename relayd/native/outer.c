@@ -153,7 +153,8 @@ static int read_rows(PyObject *list, size_t size, size_t symbol_size, Input *inp
             return 0;
         inputs[i] = (Input){(const uint8_t *)PyBytes_AsString(row), PyBytes_Size(row)};
         if (inputs[i].len < size || inputs[i].len > size + symbol_size) {
-            PyErr_Format(PyExc_ValueError, "a row has %zu bytes; it needs %zu coefficients and at most %zu more",
+            PyErr_Format(PyExc_ValueError,
+                         "a row has %zu bytes; it needs %zu coefficients and up to %zu more",
                          inputs[i].len, size, symbol_size);
             return 0;
         }
@@ -221,7 +222,7 @@ static PyObject *decode(PyObject *object, PyObject *Py_UNUSED(args))
     if (self->block)
         return Py_NewRef(self->block);
     if (!decoder)
-        return PyErr_Format(PyExc_RuntimeError, "the decoder ran out of memory, or is busy in another thread");
+        return PyErr_Format(PyExc_RuntimeError, "the decoder ran out of memory, or another thread has it");
     if (decoder->missing)
         Py_RETURN_NONE;
     size_t len = self->shape.sources * self->shape.symbol_size;

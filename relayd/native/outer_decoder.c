@@ -59,6 +59,7 @@ static int advance(Decoder *decoder, Group *group)
 {
     if (!decoder->scheduled)
         return !decoder->missing && (schedule(decoder) || express_all(decoder)) ? -1 : 0;
+    group->inactive = decoder->inactive_count;
     if (pivot(decoder, group) < 0 || express(decoder, group) < 0)
         return -1;
     if (!group->rows[0].payload)

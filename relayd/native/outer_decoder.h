@@ -6,7 +6,7 @@
    3. Screen: write each spare row, and each later row, in terms of the inactive symbols. Keep it only
       if it raises the rank of their dense system (outer_dense.c).
    4. Solve, once that rank is full: run the groups on payloads with the inactive symbols as zero,
-      solve the dense system, and run the groups again. */
+      solve the dense system, and run the groups again (outer_solve.c). */
 #ifndef RELAYD_OUTER_DECODER_H
 #define RELAYD_OUTER_DECODER_H
 

@@ -6,7 +6,7 @@ typedef struct {
     uint32_t *starts; /* symbol s is in the groups members[starts[s]] up to members[starts[s + 1]] */
     uint16_t *members;
     int32_t *excess; /* unknown symbols less rows; a group is queued when this reaches 0 */
-    float *weight;
+    float *weight;   /* one over the rows */
     uint16_t *queue;
     size_t queued, solved;
 } Graph;
@@ -67,7 +67,6 @@ int pivot(Decoder *decoder, Group *group)
     for (size_t j = 0; j < degree; j++)
         if (decoder->symbols[group->symbols[j]].state == UNKNOWN)
             eliminate(group, j, matrix + group->count * width);
-    group->inactive = decoder->inactive_count;
     return 0;
 }
 
