@@ -1,0 +1,175 @@
+"""Ready-made chains for the simulator: one that carries a file, and one that carries live traffic."""
+
+import hashlib
+import struct
+from collections.abc import Sequence
+
+from relayd.lab.channel import Impairment
+from relayd.lab.network import Host, Link, Network
+from relayd.protocol.file_receiver import FileReceiver
+from relayd.protocol.file_sender import File, FileSender
+from relayd.protocol.messages import Outcome
+from relayd.protocol.node import Node
+from relayd.protocol.relay import Relay
+from relayd.protocol.settings import LinkSettings, SourceSettings
+from relayd.protocol.tunnel import Entry, Exit
+
+_STAMP = struct.Struct(">I")
+
+
+class MemoryUpload:
+    """A disk in memory."""
+
+    def __init__(self, folder: dict[str, bytes], name: str) -> None:
+        self.written = 0
+        self.outcome: Outcome | None = None
+        self._folder, self._name, self._data = folder, name, bytearray()
+
+    def append(self, data: memoryview) -> None:
+        self._data += data
+        self.written += len(data)
+
+    def finish(self, digest: bytes) -> None:
+        if hashlib.sha256(self._data).digest() == digest:
+            self._folder[self._name] = bytes(self._data)
+            self.outcome = Outcome(True, self._name)
+        else:
+            self.outcome = Outcome(False, "the hash is wrong")
+
+    def abort(self) -> None:
+        self._data.clear()
+
+
+class Chain:
+    """A source, relays and a sink in a line. `hosts[i]` sends on `links[i]`."""
+
+    def __init__(self, network: Network, ends: tuple[Node, Node], path: Sequence[Impairment], link: LinkSettings):
+        self.network, self.settings = network, link
+        relays = [self.new_relay() for _ in path[1:]]
+        self.hosts: list[Host] = [network.add(node) for node in (ends[0], *relays, ends[1])]
+        self.links: list[Link] = [
+            network.join(self.hosts[hop], self.hosts[hop + 1], impairment) for hop, impairment in enumerate(path)
+        ]
+
+    def new_relay(self) -> Relay:
+        return Relay(self.network.rng(), self.settings, self.settings)
+
+    def busiest_bytes(self) -> int:
+        return max(link.forward.counts.bytes for link in self.links)
+
+
+class FileChain(Chain):
+    def __init__(
+        self,
+        path: Sequence[Impairment],
+        link: LinkSettings = LinkSettings(),
+        source: SourceSettings = SourceSettings(),
+        seed: int = 0,
+        one_way: bool = False,
+    ) -> None:
+        self.network, self.settings = Network(seed), link
+        self.folder: dict[str, bytes] = {}
+        self.sender = FileSender(self.network.rng(), link, source, one_way)
+        self.receiver = self.new_receiver()
+        super().__init__(self.network, (self.sender, self.receiver), path, link)
+
+    def new_receiver(self) -> FileReceiver:
+        return FileReceiver(self.network.rng(), self.settings, lambda name, _: MemoryUpload(self.folder, name))
+
+    def start(self, data: bytes, name: bytes = b"file") -> None:
+        self.sender.start(File(name, len(data), lambda at, length: data[at : at + length]), self.network.now)
+        self.network.wake(self.hosts[0])
+
+    def send(self, data: bytes, name: bytes = b"file", limit: float = 3600) -> Outcome | None:
+        self.start(data, name)
+        self.network.run(self.network.now + limit, lambda: self.sender.outcome is not None)
+        return self.sender.outcome
+
+
+class Stream:
+    """Numbered datagrams in one direction, and what became of them."""
+
+    def __init__(self) -> None:
+        self.sent: list[tuple[float, int]] = []  # time and size
+        self.delays: dict[int, float] = {}
+        self.faults = 0  # datagrams that came out twice, or changed
+
+    def make(self, size: int, now: float) -> bytes:
+        self.sent.append((now, size))
+        return self._content(len(self.sent) - 1)
+
+    def arrive(self, datagram: bytes, now: float) -> None:
+        number = int.from_bytes(datagram[: _STAMP.size])
+        if number >= len(self.sent) or number in self.delays or datagram != self._content(number):
+            self.faults += 1
+        else:
+            self.delays[number] = now - self.sent[number][0]
+
+    def delivered(self, start: float = 0.0, end: float = float("inf")) -> float:
+        """The share that arrived of those sent between two times."""
+        numbers = [number for number, (at, _) in enumerate(self.sent) if start <= at < end]
+        return sum(number in self.delays for number in numbers) / len(numbers)
+
+    def delay(self, quantile: float, start: float = 0.0) -> float:
+        delays = sorted(delay for number, delay in self.delays.items() if self.sent[number][0] >= start)
+        return delays[min(int(quantile * len(delays)), len(delays) - 1)]
+
+    def _content(self, number: int) -> bytes:
+        size = self.sent[number][1]
+        return (_STAMP.pack(number) * (size // _STAMP.size + 1))[:size]
+
+
+class TunnelChain(Chain):
+    def __init__(
+        self,
+        path: Sequence[Impairment],
+        link: LinkSettings = LinkSettings(),
+        source: SourceSettings = SourceSettings(),
+        seed: int = 0,
+    ) -> None:
+        network = Network(seed)
+        super().__init__(network, (Entry(network.rng(), link, source), Exit(network.rng(), link)), path, link)
+        self.forward, self.backward = Stream(), Stream()
+        self._client: tuple[int, int] | None = None
+        self.hosts[0].after_turn = self._take_replies
+        self.hosts[-1].after_turn = self._take_requests
+
+    def offer(self, rate: float, size: int, seconds: float, backward: bool = False) -> None:
+        """Send datagrams of at least 4 bytes at a steady rate, starting now."""
+        start, network = self.network.now, self.network
+
+        def tick(count: int) -> None:
+            (self._reply if backward else self._request)(size)
+            if count + 1 < round(rate * seconds):
+                network.at(start + (count + 1) / rate, lambda: tick(count + 1))
+
+        network.at(start, lambda: tick(0))
+
+    def _request(self, size: int) -> None:
+        host, now = self.hosts[0], self.network.now
+        datagram = self.forward.make(size, now)
+        if isinstance(host.node, Entry):
+            host.node.handle_client(b"client", [datagram], now)
+            self.network.wake(host)
+
+    def _reply(self, size: int) -> None:
+        host, now = self.hosts[-1], self.network.now
+        datagram = self.backward.make(size, now)
+        if isinstance(host.node, Exit) and self._client:
+            host.node.handle_reply(self._client, [datagram], now)
+            self.network.wake(host)
+
+    def _take_requests(self, now: float) -> None:
+        node = self.hosts[-1].node
+        while isinstance(node, Exit) and node.deliveries:
+            client, datagrams = node.deliveries.popitem()
+            for datagram in datagrams:
+                self.forward.arrive(datagram, now)
+                if int.from_bytes(datagram[: _STAMP.size]) + 1000 > len(self.forward.sent):
+                    self._client = client  # a server answers the address it last heard from
+
+    def _take_replies(self, now: float) -> None:
+        node = self.hosts[0].node
+        while isinstance(node, Entry) and node.deliveries:
+            for datagram in node.deliveries.popitem()[1]:
+                self.backward.arrive(datagram, now)

@@ -1,0 +1,114 @@
+"""Real protocol nodes joined by bad links, in virtual time."""
+
+import heapq
+import itertools
+import math
+import random
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from relayd.lab.channel import Channel, Impairment
+from relayd.protocol.node import Node, Side
+
+_TICK = 0.0002  # a node is woken no more often than this, as a real event loop gathers its work
+
+
+@dataclass
+class Link:
+    forward: Channel[bytes]  # tagged with the upstream address
+    backward: Channel[bytes]
+    downstream: "Host"
+
+    def set(self, forward: Impairment, backward: Impairment | None = None) -> None:
+        self.forward.set(forward)
+        self.backward.set(backward or forward)
+
+
+class Host:
+    """A place for a node. Its node can be removed and replaced, as a process is killed and restarted."""
+
+    def __init__(self, node: Node, address: bytes) -> None:
+        self.node: Node | None = node
+        self.address = address  # as the next node sees it; a NAT may change it
+        self.link: Link | None = None
+        self.upstream: list[Host] = []
+        self.after_turn: Callable[[float], None] = lambda now: None
+        self.due = math.inf
+
+
+class Network:
+    def __init__(self, seed: int) -> None:
+        self.now = 0.0
+        self.hosts: list[Host] = []
+        self._rng = random.Random(seed)
+        self._events: list[tuple[float, int, Callable[[], None]]] = []
+        self._order = itertools.count()
+
+    def rng(self) -> random.Random:
+        return random.Random(self._rng.getrandbits(64))
+
+    def add(self, node: Node) -> Host:
+        self.hosts.append(Host(node, b"host %d" % len(self.hosts)))
+        return self.hosts[-1]
+
+    def join(self, host: Host, downstream: Host, forward: Impairment, backward: Impairment | None = None) -> Link:
+        seeds = self._rng.getrandbits(64), self._rng.getrandbits(64)
+        host.link = Link(Channel(forward, seeds[0]), Channel(backward or forward, seeds[1]), downstream)
+        downstream.upstream.append(host)
+        return host.link
+
+    def at(self, when: float, action: Callable[[], None]) -> None:
+        heapq.heappush(self._events, (when, next(self._order), action))
+
+    def wake(self, host: Host, when: float = 0.0) -> None:
+        """Give the host a turn. Call this after handing its node anything from outside."""
+        when = max(when, self.now)
+        if when < host.due:
+            host.due = when
+            self.at(when, lambda: self._turn(host, when))
+
+    def run(self, until: float, done: Callable[[], bool] = lambda: False) -> None:
+        events = self._events
+        while events and events[0][0] <= until:
+            if done():
+                return
+            self.now, _, action = heapq.heappop(events)
+            action()
+        if not done():
+            self.now = until
+
+    @property
+    def idle(self) -> bool:
+        return not self._events
+
+    def _turn(self, host: Host, when: float) -> None:
+        if host.due != when:
+            return
+        host.due = math.inf
+        node, now = host.node, self.now
+        inputs = [(Side.LISTEN, up.link.forward) for up in host.upstream if up.link]
+        if host.link:
+            inputs.append((Side.NEXT, host.link.backward))
+        for side, channel in inputs:
+            for address, datagrams in channel.take(now):
+                if node and (side == Side.LISTEN or address == host.address):
+                    node.handle_datagrams(side, address, datagrams, now)
+        if node:
+            for side, path, datagrams in node.poll_transmit(now):
+                self._send(host, side, path, datagrams)
+            host.after_turn(now)
+        due = min([node.next_deadline() if node else math.inf, *(each.next_arrival() for _, each in inputs)])
+        if due < math.inf:
+            self.wake(host, max(due, now + _TICK))
+
+    def _send(self, host: Host, side: Side, path: bytes, datagrams: list[bytes]) -> None:
+        if side == Side.NEXT and host.link:
+            channel, target, path = host.link.forward, host.link.downstream, host.address
+        else:
+            found = [(up.link.backward, up) for up in host.upstream if up.link and up.address == path]
+            if not found:
+                return
+            channel, target = found[0]
+        channel.put(path, datagrams, self.now)
+        if channel.next_arrival() < math.inf:
+            self.wake(target, channel.next_arrival())

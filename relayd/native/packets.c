@@ -1,0 +1,49 @@
+/* relayd.native.packets: the work that is done for every packet. packets.pyi describes the interface. */
+#include "packets.h"
+
+const Field *gf;
+PyTypeObject *batch_type, *ledger_type;
+
+static PyObject *by_session(PyObject *Py_UNUSED(module), PyObject *datagrams) {
+    if (!PyList_Check(datagrams)) return refuse("datagrams come in a list");
+    PyObject *groups = PyList_New(0);
+    const char *prefix = NULL;
+    Py_ssize_t count = PyList_Size(datagrams), first = 0, prefix_length = 0;
+    for (Py_ssize_t i = 0; groups && i <= count; i++) {
+        char *data = NULL;
+        Py_ssize_t length = 0;
+        if (i < count && PyBytes_AsStringAndSize(PyList_GetItem(datagrams, i), &data, &length) < 0) {
+            Py_CLEAR(groups);
+            break;
+        }
+        length = length > ENVELOPE + CHECKSUM ? PREFIX : 0;
+        if (data && prefix && length == prefix_length && !memcmp(data, prefix, length)) continue;
+        if (prefix && append(groups, Py_BuildValue("y#N", prefix, prefix_length, PyList_GetSlice(datagrams, first, i))))
+            Py_CLEAR(groups);
+        prefix = data, prefix_length = length, first = i;
+    }
+    return groups;
+}
+
+static PyMethodDef functions[] = {{"by_session", by_session, METH_O, NULL}, {0}};
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "relayd.native.packets", .m_size = -1,
+                                 .m_methods = functions};
+
+static PyTypeObject *add_type(PyObject *module, PyType_Spec *spec) {
+    PyTypeObject *type = (PyTypeObject *)PyType_FromSpec(spec);
+    if (type && PyModule_AddType(module, type) < 0) Py_CLEAR(type);
+    return type;
+}
+
+PyMODINIT_FUNC PyInit_packets(void) {
+    PyObject *field = PyImport_ImportModule("relayd.native.field");
+    Py_XDECREF(field);
+    if (!field || !(gf = PyCapsule_Import(FIELD_CAPSULE, 0))) return NULL;
+    format_init();
+    PyObject *module = PyModule_Create(&definition);
+    if (module && !((batch_type = add_type(module, &batch_spec)) &&
+                    (ledger_type = add_type(module, &ledger_spec)) && add_type(module, &sealer_spec) &&
+                    add_type(module, &opener_spec)))
+        Py_CLEAR(module);
+    return module;
+}

@@ -1,0 +1,67 @@
+from collections.abc import Callable
+from typing import TypeAlias, final
+
+# An AEAD's encrypt or decrypt method: nonce, data, no associated data.
+_Cipher: TypeAlias = Callable[[bytes, bytes, None], bytes]
+# One batch's share of a burst: flow, batch number, every flag seen, size, seconds to live, label,
+# how many of the packets carry data, and the packets.
+_Run: TypeAlias = tuple[int, int, int, int, float, int, int, list[bytes]]
+
+def by_session(datagrams: list[bytes], /) -> list[tuple[bytes, list[bytes]]]:
+    """Split a burst where the envelope's first 9 bytes change. Short datagrams get an empty prefix."""
+
+@final
+class Ledger:
+    used: int  # bytes held by the batches made with this ledger, until they are freed
+
+@final
+class Batch:
+    flow: int
+    number: int
+    label: int
+    field: int
+    size: int
+    rank: int
+    width: int  # the longest payload
+    uncoded_waiting: int  # uncoded packets that no Sealer has passed on yet
+    def __new__(cls, flow: int, number: int, label: int, size: int, field: int, ledger: Ledger, /) -> Batch: ...
+    def absorb(self, packets: list[bytes], enveloped: bool, /) -> int:
+        """Keep the independent packets, and return how many contradicted the batch.
+
+        Packets from a link with no key are `enveloped`: checking them made no copy.
+        """
+    def extend(self, symbols: list[bytes], /) -> None:
+        """Add a source's next symbols."""
+    def seal(self) -> None:
+        """Shrink the batch to the symbols it has."""
+    def rows(self, first: int, /) -> list[bytes]:
+        """The packets kept, from the `first` on, each as `size` coefficients and a payload."""
+    def solve(self, eliminate: bool, /) -> list[tuple[int, bytes]]:
+        """Symbols not given out before, by index: uncoded ones and, if asked, all that are determined."""
+
+@final
+class Sealer:
+    sequence: int  # of the next datagram
+    def __new__(cls, prefix: bytes, sequence: int, seed: int, encrypt: _Cipher | None, /) -> Sealer: ...
+    def data(
+        self, batch: Batch, count: int, flags: int, ttl: float, systematic: bool, out: list[bytes], /
+    ) -> int:
+        """Append `count` packets of the batch, or a mark if that is 0, and return their bytes."""
+    def message(self, body: bytes, out: list[bytes], /) -> int: ...
+
+@final
+class Opener:
+    highest: int  # sequence number, or -1
+    packets: int
+    bytes: int
+    total: int  # this and the next two count settled sequence numbers only
+    lost: int
+    bursts: int
+    def open(self, datagrams: list[_Datagram], decrypt: _Cipher | None, /) -> _Opened:
+        """Return runs, other messages, datagrams that failed the check, the count of repeats, and
+        how far behind the newest the latest packet was."""
+    def settle(self, through: int, /) -> None:
+        """Count whatever has not come, up to this sequence number, as lost."""
+
+_Datagram: TypeAlias = bytes
+_Opened: TypeAlias = tuple[list[_Run], list[bytes], list[bytes], int, int]

@@ -1,0 +1,191 @@
+/* One direction of a link, receiving: check envelopes, refuse repeats, count losses, sort by batch. */
+#include "packets.h"
+
+#include <structmember.h>
+
+enum {
+    WINDOW = 8192, /* how far behind the newest packet another is still accepted */
+    OUTAGE = 128,  /* a longer run of losses is a dark link, which says nothing about its loss process */
+    OPEN_RUNS = 32 /* batches collected at once: twice the deepest automatic interleaving */
+};
+
+typedef struct {
+    PyObject_HEAD
+    long long highest, settled; /* every number below `settled` has been counted as arrived or lost */
+    unsigned long long total, lost, bursts, missing_run, packets, bytes;
+    uint8_t seen[WINDOW / 8];
+} Opener;
+
+/* The packets of one batch within one burst. */
+typedef struct {
+    Packet header;
+    PyObject *packets;
+    int data;
+} Run;
+
+typedef struct {
+    PyObject *runs, *messages, *failed;
+    Run open[OPEN_RUNS];
+    int count, repeated, late;
+} Burst;
+
+static PyObject *opener_new(PyTypeObject *type, PyObject *Py_UNUSED(args), PyObject *Py_UNUSED(keywords)) {
+    Opener *self = (Opener *)PyType_GenericAlloc(type, 0);
+    if (self) self->highest = -1;
+    return (PyObject *)self;
+}
+
+static int seen(const Opener *self, long long number) { return self->seen[number % WINDOW / 8] >> number % 8 & 1; }
+
+static void settle(Opener *self, long long below) {
+    for (; self->settled < below && self->settled <= self->highest; self->settled++) {
+        if (!seen(self, self->settled)) {
+            self->missing_run++;
+            continue;
+        }
+        if (self->missing_run && self->missing_run <= OUTAGE) {
+            self->total += self->missing_run;
+            self->lost += self->missing_run;
+            self->bursts++;
+        }
+        self->missing_run = 0;
+        self->total++;
+    }
+    if (self->settled < below) {
+        self->missing_run += below - self->settled;
+        self->settled = below;
+    }
+}
+
+/* Returns 0 for a number that came before, or is too old to tell. */
+static int admit(Opener *self, long long number, Burst *burst) {
+    if (self->highest < 0) self->settled = self->highest = number;
+    if (number > self->highest) {
+        settle(self, number - WINDOW + 1);
+        if (number - self->highest >= WINDOW) memset(self->seen, 0, sizeof self->seen);
+        else for (long long n = self->highest + 1; n <= number; n++) self->seen[n % WINDOW / 8] &= ~(1 << n % 8);
+        self->highest = number;
+    }
+    if (number <= self->highest - WINDOW || seen(self, number)) return burst->repeated++, 0;
+    self->seen[number % WINDOW / 8] |= 1 << number % 8;
+    if (self->highest - number > burst->late) burst->late = self->highest - number;
+    return 1;
+}
+
+static int flush_runs(Burst *burst, int status) {
+    for (int i = 0; i < burst->count; i++) {
+        Run *run = &burst->open[i];
+        Packet *h = &run->header;
+        if (status == 0)
+            status = append(burst->runs, Py_BuildValue("KIiidIiO", (unsigned long long)h->flow, h->number, h->flags,
+                                                       h->size, decode_ttl(h->ttl), h->label, run->data, run->packets));
+        Py_DECREF(run->packets);
+    }
+    burst->count = 0;
+    return status;
+}
+
+static int sort_message(Burst *burst, PyObject *owner, const uint8_t *body, Py_ssize_t length) {
+    Packet packet;
+    if (!parse_packet(body, length, &packet))
+        return append(burst->messages, PyBytes_FromStringAndSize((const char *)body, length));
+    int i = burst->count - 1;
+    while (i >= 0 && (burst->open[i].header.number != packet.number || burst->open[i].header.flow != packet.flow)) i--;
+    if (i < 0) {
+        if (burst->count == OPEN_RUNS && flush_runs(burst, 0) < 0) return -1;
+        PyObject *packets = PyList_New(0);
+        if (!packets) return -1;
+        burst->open[i = burst->count++] = (Run){packet, packets, 0};
+    }
+    Run *run = &burst->open[i];
+    run->header.flags |= packet.flags & ~FIELD_MASK;
+    run->data += packet.vector != NULL;
+    return PyList_Append(run->packets, owner);
+}
+
+/* Returns the body, or NULL with no error set if the tag is wrong. */
+static PyObject *decrypted(PyObject *decrypt, const char *datagram, Py_ssize_t length) {
+    PyObject *nonce = PyBytes_FromStringAndSize(datagram + 1, NONCE);
+    PyObject *text = PyBytes_FromStringAndSize(datagram + ENVELOPE, length - ENVELOPE), *body = NULL;
+    if (nonce && text) {
+        body = PyObject_CallFunctionObjArgs(decrypt, nonce, text, Py_None, NULL);
+        if (!body && PyErr_ExceptionMatches(PyExc_Exception)) PyErr_Clear();
+    }
+    Py_XDECREF(nonce);
+    Py_XDECREF(text);
+    return body;
+}
+
+static int open_datagram(Opener *self, PyObject *datagram, PyObject *decrypt, Burst *burst) {
+    char *data, *body = NULL;
+    Py_ssize_t length, body_length = 0;
+    PyObject *owner = NULL;
+    if (!datagram || PyBytes_AsStringAndSize(datagram, &data, &length) < 0) return -1;
+    const uint8_t *bytes = (uint8_t *)data;
+    long long number = length > ENVELOPE ? load(bytes + PREFIX, 4) : 0;
+    if (decrypt != Py_None) {
+        if (length > ENVELOPE + TAG) owner = decrypted(decrypt, data, length);
+        if (owner && PyBytes_AsStringAndSize(owner, &body, &body_length) < 0) Py_CLEAR(owner);
+        if (!owner && PyErr_Occurred()) return -1;
+    } else if (length > ENVELOPE + CHECKSUM &&
+               crc32c(bytes, length - CHECKSUM) == load(bytes + length - CHECKSUM, CHECKSUM)) {
+        owner = Py_NewRef(datagram);
+        body = data + ENVELOPE;
+        body_length = length - ENVELOPE - CHECKSUM;
+    }
+    if (!owner) return PyList_Append(burst->failed, datagram);
+    int status = 0;
+    if (admit(self, number, burst)) {
+        self->packets++;
+        self->bytes += length;
+        status = sort_message(burst, owner, (uint8_t *)body, body_length);
+    }
+    Py_DECREF(owner);
+    return status;
+}
+
+static PyObject *opener_open(Opener *self, PyObject *args) {
+    PyObject *datagrams, *decrypt, *result = NULL;
+    if (!PyArg_ParseTuple(args, "O!O", &PyList_Type, &datagrams, &decrypt)) return NULL;
+    Burst burst;
+    burst.count = burst.repeated = burst.late = 0;
+    burst.runs = PyList_New(0), burst.messages = PyList_New(0), burst.failed = PyList_New(0);
+    int status = burst.runs && burst.messages && burst.failed ? 0 : -1;
+    for (Py_ssize_t i = 0; status == 0 && i < PyList_Size(datagrams); i++) {
+        PyObject *datagram = Py_XNewRef(PyList_GetItem(datagrams, i));
+        status = open_datagram(self, datagram, decrypt, &burst);
+        Py_XDECREF(datagram);
+    }
+    if (flush_runs(&burst, status) == 0)
+        result = Py_BuildValue("OOOii", burst.runs, burst.messages, burst.failed, burst.repeated, burst.late);
+    Py_XDECREF(burst.runs);
+    Py_XDECREF(burst.messages);
+    Py_XDECREF(burst.failed);
+    return result;
+}
+
+static PyObject *opener_settle(Opener *self, PyObject *argument) {
+    long long through = PyLong_AsLongLong(argument);
+    if (through == -1 && PyErr_Occurred()) return NULL;
+    settle(self, (through < self->highest ? through : self->highest) + 1);
+    Py_RETURN_NONE;
+}
+
+static PyMethodDef methods[] = {
+    {"open", (PyCFunction)opener_open, METH_VARARGS, NULL},
+    {"settle", (PyCFunction)opener_settle, METH_O, NULL},
+    {0},
+};
+static PyMemberDef members[] = {
+    {"highest", T_LONGLONG, offsetof(Opener, highest), READONLY, NULL},
+    {"total", T_ULONGLONG, offsetof(Opener, total), READONLY, NULL},
+    {"lost", T_ULONGLONG, offsetof(Opener, lost), READONLY, NULL},
+    {"bursts", T_ULONGLONG, offsetof(Opener, bursts), READONLY, NULL},
+    {"packets", T_ULONGLONG, offsetof(Opener, packets), READONLY, NULL},
+    {"bytes", T_ULONGLONG, offsetof(Opener, bytes), READONLY, NULL},
+    {0},
+};
+static PyType_Slot slots[] = {
+    {Py_tp_new, opener_new}, {Py_tp_dealloc, free_object}, {Py_tp_methods, methods}, {Py_tp_members, members}, {0},
+};
+PyType_Spec opener_spec = {"relayd.native.packets.Opener", sizeof(Opener), 0, Py_TPFLAGS_DEFAULT, slots};

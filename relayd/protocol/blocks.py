@@ -1,0 +1,93 @@
+"""Which block of a file the next batch is for.
+
+A block first gets what should just fall short at the share of rank that has been arriving, and the sender
+moves on. Once all of that has had time to arrive, the block gets what the receiver says it still needs. So
+nothing is sent merely because an answer was on its way.
+"""
+
+import hashlib
+from collections.abc import Callable
+
+from relayd.coding.outer import BlockEncoder
+from relayd.protocol.forecast import Shortfall
+from relayd.protocol.messages import Offer
+
+_ONE_WAY_DEVIATIONS, _ONE_WAY_MARGIN = 5.0, 1.05  # the margin covers the outer code, and some error in --loss
+
+
+class Block:
+    def __init__(self, index: int, encoder: BlockEncoder, now: float) -> None:
+        self.index, self.encoder = index, encoder
+        self.sent = 0  # symbols
+        self.owed = 0.0  # symbols to send, after the first pass
+        self.missing = encoder.symbols
+        self.batches = 0  # the flow's count after this block's last batch
+        self.changed_at = now
+
+
+class Blocks:
+    def __init__(self, offer: Offer, read: Callable[[int, int], bytes]) -> None:
+        self.shortfall = Shortfall(0.0, 0.0)
+        self.allowed = 0  # blocks that the receiver has room for, counted from the file's start
+        self.open: dict[int, Block] = {}
+        self.digest = b""
+        self._offer, self._read = offer, read
+        self._hash = hashlib.sha256()
+        self._opened = 0
+        self._first_pass: Block | None = None
+        self._finish_hash()
+
+    @property
+    def bytes_arrived(self) -> int:
+        unsure = sum(block.missing for block in self.open.values()) * self._offer.symbol_size
+        return max(min(self._opened * self._offer.block_bytes, self._offer.size) - unsure, 0)
+
+    def choose(self, one_way: bool, now: float) -> Block | None:
+        for block in self.open.values():
+            if block.owed > 0:
+                return block
+        current = self._first_pass
+        if current and current.index in self.open and current.sent < self._goal(current, one_way):
+            return current
+        if current and one_way:
+            del self.open[current.index]
+        self._first_pass = None
+        if self._opened < min(self.allowed, self._offer.blocks):
+            self._first_pass = self._open_next(now)
+        return self._first_pass
+
+    def on_missing(self, written: int, missing: tuple[int, ...], now: float) -> None:
+        self.allowed = written + len(missing)
+        for index, block in list(self.open.items()):
+            if index < written or (index < self.allowed and not missing[index - written]):
+                del self.open[index]
+            elif index < self.allowed and missing[index - written] != block.missing:
+                block.missing, block.changed_at = missing[index - written], now
+
+    def make_up(self, settled: Callable[[Block], bool]) -> None:
+        """Give the blocks that fell short what they lack."""
+        share = max(1 - self.shortfall.mean, 0.05)
+        # With nothing else to send, a little too much is cheaper than another round trip.
+        spare = 4 if self._opened == self._offer.blocks else 0
+        for block in self.open.values():
+            if block is not self._first_pass and block.owed <= 0 and block.index < self.allowed and settled(block):
+                block.owed = (block.missing + spare) / share
+
+    def _goal(self, block: Block, one_way: bool) -> float:
+        symbols, lacking = block.encoder.symbols, self.shortfall.mean
+        if one_way:
+            return self.shortfall.symbols_for(symbols * _ONE_WAY_MARGIN + 8, _ONE_WAY_DEVIATIONS)
+        return (symbols + 2) * (1 - min(lacking, 0.01)) / max(1 - lacking, 0.05)
+
+    def _open_next(self, now: float) -> Block:
+        offer, index = self._offer, self._opened
+        data = self._read(index * offer.block_bytes, offer.bytes_in(index))
+        self._hash.update(data)
+        self._opened += 1
+        self._finish_hash()
+        block = self.open[index] = Block(index, BlockEncoder(data, offer.symbol_size), now)
+        return block
+
+    def _finish_hash(self) -> None:
+        if self._opened == self._offer.blocks:
+            self.digest = self._hash.digest()

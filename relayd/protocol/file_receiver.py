@@ -1,0 +1,320 @@
+"""The receiving end of file transfers."""
+
+import logging
+import math
+import random
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+from relayd.coding.outer import BlockDecoder
+from relayd.native.packets import Batch
+from relayd.protocol.collector import Collector, Incoming
+from relayd.protocol.context import Timed
+from relayd.protocol.inbound import Run
+from relayd.protocol.messages import Kind, Offer, OfferFlag, Outcome, State, Status
+from relayd.protocol.names import plain_name
+from relayd.protocol.node import MAX_FLOWS, Node, Peer, Side
+from relayd.protocol.settings import DEFAULT_TARGET, LinkSettings
+from relayd.protocol.stats import Drop
+from relayd.protocol.wire import LIVE, MAX_MTU, NUMBERS, Note
+
+log = logging.getLogger(__name__)
+
+MAX_TRANSFERS = 8
+MAX_BLOCK_SYMBOLS, MAX_BLOCK_BYTES = 2048, 9 << 20
+_WINDOW_BYTES, _WINDOW_BLOCKS = 32 << 20, 24  # blocks not yet on disk, shared by all transfers
+_CROWDED_SILENCE = 5.0  # a silent transfer gives way to a new one after this long
+_ONE_WAY_QUIET = 2.0  # for stragglers, after a one-way sender has finished
+_TICK = 0.01
+# A status goes out every _BUSY_INTERVAL if that many packets came, and otherwise every _IDLE_INTERVAL.
+_BUSY_PACKETS, _BUSY_INTERVAL, _IDLE_INTERVAL = 32, 0.015, 0.2
+
+
+class Upload(Protocol):
+    """A file being written. No call blocks: the attributes show how far the disk has got."""
+
+    written: int
+    outcome: Outcome | None
+
+    def append(self, data: memoryview) -> None: ...
+    def finish(self, digest: bytes) -> None: ...
+    def abort(self) -> None: ...
+
+
+class Received(NamedTuple):
+    route: int
+    name: str
+    size: int
+    seconds: float
+    outcome: Outcome
+    more: bool  # the same sender has another file
+    one_way: bool
+
+
+class Transfer(Timed):
+    def __init__(self, node: "FileReceiver", route: int, offer: Offer, upload: Upload, peer: Peer, now: float):
+        super().__init__()
+        self.route, self.offer, self.peer = route, offer, peer
+        self.name = plain_name(offer.name)
+        self.heard = self._started = now
+        self._node, self._upload = node, upload
+        self._identity = node.context.rng.getrandbits(32) or 1
+        self._collector: Collector | None = None
+        self._decoders: dict[int, BlockDecoder] = {}
+        self._decoded: dict[int, bytes] = {}  # waiting for the blocks before them
+        self._appended = 0
+        self._finishing = False
+        self._serial = self._packets = self._written_told = 0
+        self._closed_at = self._told_at = self._data_at = now
+
+    @property
+    def bytes_arrived(self) -> int:
+        offer = self.offer
+        partial = sum(decoder.symbols - decoder.missing for decoder in self._decoders.values())
+        whole = (self._appended + len(self._decoded)) * offer.block_bytes
+        return min(whole + partial * offer.symbol_size, offer.size)
+
+    def on_offer(self, offer: Offer, now: float) -> None:
+        self.offer = self.offer._replace(
+            flags=self.offer.flags | offer.flags,
+            batches=max(self.offer.batches, offer.batches),
+            digest=self.offer.digest or offer.digest,
+        )
+        self._write()
+        self._tell(now)
+        self._node.context.wake_by(now + _TICK, self)
+
+    def on_run(self, run: Run, now: float) -> None:
+        if self._collector is None:
+            self._collector = Collector(self._node.context, self._node.traffic[Side.LISTEN], self, run, now)
+        self._packets += run[6]
+        self._data_at = now
+        self._collector.absorb(run, self.peer.inbound, now)
+        self._node.context.wake_by(now + _TICK, self)
+
+    def patient(self, incoming: Incoming, now: float) -> bool:
+        return False
+
+    def on_rank(self, incoming: Incoming, batch: Batch, now: float) -> None:
+        if incoming.closed:
+            self._take(incoming, batch, now)
+
+    def on_close(self, incoming: Incoming, now: float) -> None:
+        self._closed_at = now
+        if incoming.batch:
+            self._take(incoming, incoming.batch, now)
+
+    def on_timer(self, now: float) -> None:
+        if self._node.transfers.get(self.route) is not self:
+            return
+        offer, upload = self.offer, self._upload
+        if upload.outcome:
+            self._node.end(self, upload.outcome, now)
+        elif not self._finishing and now - self.heard > offer.timeout:
+            self.fail(f"nothing came from the sender for {offer.timeout} s", now)
+        elif not self._finishing and offer.flags & OfferFlag.FINISHED and now - self._data_at > _ONE_WAY_QUIET:
+            self.fail("the sender has finished", now)
+        else:
+            due = _BUSY_INTERVAL if self._packets >= _BUSY_PACKETS else _IDLE_INTERVAL
+            if (self._packets and now - self._told_at >= due) or self._written() > self._written_told:
+                self._tell(now)
+            waiting = self._finishing or self._packets or self._written() < self._appended
+            self._node.context.wake_by(now + (_TICK if waiting else _IDLE_INTERVAL), self)
+
+    def fail(self, why: str, now: float) -> None:
+        if self._finishing:
+            return  # all of it is here: let the disk decide
+        share = math.floor(100 * self.bytes_arrived / (self.offer.size or 1))
+        self._node.end(self, Outcome(False, f"incomplete, {share}% arrived: {why}; nothing was stored"), now)
+
+    def close(self, outcome: Outcome, now: float) -> Received:
+        if not outcome.ok:
+            self._upload.abort()
+        self._appended = self.offer.blocks  # nothing more is wanted
+        self._decoders.clear()
+        self._decoded.clear()
+        if self._collector:
+            self._node.context.wake_by(now, self._collector)
+        flags = self.offer.flags
+        more, one_way = bool(flags & OfferFlag.MORE), bool(flags & OfferFlag.ONE_WAY)
+        return Received(self.route, self.name, self.offer.size, now - self._started, outcome, more, one_way)
+
+    def _written(self) -> int:
+        return -(-self._upload.written // self.offer.block_bytes)
+
+    def _window(self) -> range:
+        # A decoder's equations take memory even where its symbols are tiny.
+        block_bytes = self.offer.block_symbols * max(self.offer.symbol_size, 1024)
+        blocks = _WINDOW_BYTES // (block_bytes * max(len(self._node.transfers), 1))
+        first = self._written()
+        return range(first, min(first + min(max(blocks, 1), _WINDOW_BLOCKS), self.offer.blocks))
+
+    def _take(self, incoming: Incoming, batch: Batch, now: float) -> None:
+        index, drops = batch.label, self._node.traffic[Side.LISTEN].drops
+        first, incoming.taken = incoming.taken, batch.rank
+        if index < self._appended or index in self._decoded:
+            return
+        if index >= self.offer.blocks or batch.width > self.offer.symbol_size:
+            drops[Drop.MALFORMED] += batch.rank - first
+            return
+        decoder = self._decoders.get(index)
+        if decoder is None:
+            if index not in self._window():
+                drops[Drop.MEMORY] += batch.rank - first
+                if self.offer.flags & OfferFlag.ONE_WAY:
+                    slow = self._written() < self._appended
+                    self.fail("the disk is too slow for the sender's --rate" if slow else "too much was lost", now)
+                return
+            decoder = self._decoders[index] = BlockDecoder(self.offer.symbols_in(index), self.offer.symbol_size)
+        decoder.add(batch.number, batch.size, batch.rows(first))
+        data = decoder.decode()
+        if data is not None:
+            del self._decoders[index]
+            self._decoded[index] = data
+            self._write()
+
+    def _write(self) -> None:
+        while self._appended in self._decoded:
+            data = self._decoded.pop(self._appended)
+            self._upload.append(memoryview(data)[: self.offer.bytes_in(self._appended)])
+            self._appended += 1
+        if self._appended == self.offer.blocks and self.offer.digest and not self._finishing:
+            self._finishing = True
+            self._upload.finish(self.offer.digest)
+
+    def _missing(self, index: int) -> int:
+        if index < self._appended or index in self._decoded:
+            return 0
+        return self._decoders[index].missing if index in self._decoders else self.offer.symbols_in(index)
+
+    def _tell(self, now: float) -> None:
+        window, collector = self._window(), self._collector
+        self._packets, self._told_at, self._written_told = 0, now, window.start
+        if self.offer.flags & OfferFlag.ONE_WAY:
+            return
+        self._serial += 1
+        counts = (collector.unclosed, collector.symbols, collector.lacking) if collector else (0, 0, 0)
+        status = Status(
+            State.RECEIVING, self._identity, self._serial, self.offer.batches, counts[0], now - self._closed_at,
+            counts[1], counts[2], window.start, tuple(map(self._missing, window)),
+        )  # fmt: skip
+        self._node.answer(self.peer, self.route, status, now)
+
+
+class FileReceiver(Node):
+    def __init__(self, rng: random.Random, link: LinkSettings, begin: Callable[[str, int], Upload]) -> None:
+        """`begin` takes a plain name and a size."""
+        super().__init__(rng, link, None)
+        self.transfers: dict[int, Transfer] = {}
+        self.received: list[Received] = []  # for the daemon to take
+        self.unconfirmed: dict[int, float] = {}  # routes whose sender may not know the outcome, and when it last asked
+        self._begin = begin
+        self._stopping = False
+        self._ended: dict[int, Status | None] = {}  # kept so that a late offer does not start the file again
+
+    @property
+    def flow_count(self) -> int:
+        return len(self.transfers)
+
+    def flush(self, now: float) -> None:
+        # It may be about to restart, so senders are not told to give up.
+        self._stopping = True
+        for transfer in list(self.transfers.values()):
+            transfer.fail("the receiver was stopped", now)
+
+    def answer(self, peer: Peer, route: int, status: Status, now: float) -> None:
+        self.say(peer.sender, route, DEFAULT_TARGET, Kind.STATUS, status.encode(), now)
+
+    def end(self, transfer: Transfer, outcome: Outcome, now: float) -> None:
+        del self.transfers[transfer.route]
+        received = transfer.close(outcome, now)
+        self.received.append(received)
+        if received.outcome.ok:
+            self.files.done += 1
+            self.files.bytes_done += received.size
+        else:
+            self.files.failed += 1
+        if len(self._ended) >= MAX_FLOWS:
+            oldest = next(iter(self._ended))
+            del self._ended[oldest]
+            self.unconfirmed.pop(oldest, None)
+        state = State.STORED if received.outcome.ok else State.FAILED
+        status = Status(state, text=received.outcome.text.encode())
+        self._ended[received.route] = None if received.one_way else status
+        if not received.one_way:
+            self.unconfirmed[received.route] = now
+            if not self._stopping or outcome.ok:
+                self.answer(transfer.peer, received.route, status, now)
+
+    def _on_run(self, peer: Peer, run: Run, now: float) -> None:
+        route = run[0] >> 8
+        transfer = self._heard_of(route, peer, now)
+        if transfer and not run[2] & LIVE:
+            transfer.on_run(run, now)
+            return
+        self.traffic[Side.LISTEN].drops[Drop.LATE if route in self._ended else Drop.NO_ROUTE] += run[6]
+        if run[2] & LIVE:
+            log.warning("live traffic is arriving, but this node receives files; run `relayd exit` for it")
+
+    def _heard_of(self, route: int, peer: Peer, now: float) -> Transfer | None:
+        transfer = self.transfers.get(route)
+        if transfer:
+            transfer.heard = now
+            if peer.replaces(transfer.peer, now):
+                transfer.peer = peer
+        return transfer
+
+    def _on_note(self, peer: Peer, note: Note, now: float) -> None:
+        transfer = self._heard_of(note.route, peer, now)
+        if note.kind == Kind.GOODBYE:
+            if transfer:
+                transfer.fail("the sender gave up", now)
+            self.unconfirmed.pop(note.route, None)
+        elif note.kind == Kind.OFFER:
+            offer = Offer.decode(note.content)
+            self.traffic[Side.LISTEN].unknown_options += offer.options
+            if transfer:
+                transfer.on_offer(offer, now)
+            else:
+                self._on_new_offer(peer, note.route, offer, now)
+        else:
+            self.traffic[Side.LISTEN].drops[Drop.UNKNOWN_TYPE] += 1
+
+    def _on_new_offer(self, peer: Peer, route: int, offer: Offer, now: float) -> None:
+        if self._stopping:
+            return
+        if route in self._ended:
+            status = self._ended[route]
+            if route in self.unconfirmed:
+                self.unconfirmed[route] = now
+        elif offer.receiver:
+            status = Status(State.FORGOTTEN)
+        elif not self._has_place(now):
+            self.traffic[Side.LISTEN].drops[Drop.TOO_MANY_FLOWS] += 1
+            log.warning("making a sender wait: %d files are already arriving", MAX_TRANSFERS)
+            status = Status(State.BUSY)
+        elif _too_large(offer):
+            status = Status(State.FAILED, text=b"the file or its blocks are larger than the protocol allows")
+        else:
+            upload = self._begin(plain_name(offer.name), offer.size)
+            transfer = self.transfers[route] = Transfer(self, route, offer, upload, peer, now)
+            transfer.on_offer(offer, now)
+            return
+        if status and not offer.flags & OfferFlag.ONE_WAY:
+            self.answer(peer, route, status, now)
+
+    def _has_place(self, now: float) -> bool:
+        if len(self.transfers) >= MAX_TRANSFERS:
+            quietest = min(self.transfers.values(), key=lambda transfer: transfer.heard)
+            if now - quietest.heard > _CROWDED_SILENCE:
+                quietest.fail("the sender fell silent, and another needed its place", now)
+        return len(self.transfers) < MAX_TRANSFERS
+
+
+def _too_large(offer: Offer) -> bool:
+    return (
+        offer.block_symbols > MAX_BLOCK_SYMBOLS
+        or offer.symbol_size > MAX_MTU
+        or offer.block_bytes > MAX_BLOCK_BYTES
+        or offer.blocks > NUMBERS
+    )

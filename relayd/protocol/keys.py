@@ -1,0 +1,20 @@
+"""From a link key to the cipher of one session."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeAlias
+
+if TYPE_CHECKING:
+    from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+KEY_BYTES = 32
+Cipher: TypeAlias = Callable[[bytes, bytes, None], bytes]
+
+
+def session_cipher(key: bytes, session: bytes) -> "AESGCM":
+    """Each session has a key of its own, so sequence numbers are safe nonces however a key is shared."""
+    # Imported here so that a node with no key does not load OpenSSL a second time.
+    from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+    from cryptography.hazmat.primitives.hashes import SHA256
+    from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+    return AESGCM(HKDF(SHA256(), KEY_BYTES, salt=None, info=b"relayd 1 link" + session).derive(key))

@@ -1,0 +1,171 @@
+"""What the two ends of a route say to each other in notes. Relays do not look inside."""
+
+import struct
+from enum import IntEnum, IntFlag
+from typing import NamedTuple
+
+from relayd.protocol.settings import SourceSettings
+from relayd.protocol.wire import (
+    FIELDS,
+    MAX_BATCH_SIZE,
+    MAX_MTU,
+    MIN_MTU,
+    MalformedError,
+    count_options,
+    unpack,
+)
+
+DIGEST_BYTES = 32  # SHA-256
+MAX_NAME_BYTES = 255
+
+_OFFER = struct.Struct(">BIIQHHH")
+_STATUS = struct.Struct(">BIIIIHIII")
+_TUNNEL = struct.Struct(">HBBBIIIII")
+_WRAP = 0xFFFFFFFF
+
+
+class Kind(IntEnum):
+    OFFER = 1
+    STATUS = 2
+    GOODBYE = 3
+    TUNNEL = 4
+
+
+def _counted(data: bytes) -> bytes:
+    return bytes([len(data)]) + data
+
+
+def _take_counted(content: bytes, unit: int = 1) -> tuple[bytes, bytes]:
+    if not content or len(content) <= content[0] * unit:
+        raise MalformedError("a field is cut short")
+    end = 1 + content[0] * unit
+    return content[1:end], content[end:]
+
+
+class OfferFlag(IntFlag):
+    MORE = 1  # another file follows from the same command
+    ONE_WAY = 2  # the sender cannot hear answers
+    FINISHED = 4  # a one-way sender has sent all it will
+
+
+class Offer(NamedTuple):
+    """Describes a file. The sender repeats it whenever it wants an answer."""
+
+    flags: OfferFlag
+    receiver: int  # the `receiver` of the statuses so far, or 0
+    batches: int  # sent so far
+    size: int
+    symbol_size: int
+    block_symbols: int
+    timeout: int  # seconds for which the sender will keep trying
+    name: bytes
+    digest: bytes  # empty until the sender has read the whole file
+    options: int = 0
+
+    def encode(self) -> bytes:
+        return _OFFER.pack(*self[:7]) + _counted(self.name) + _counted(self.digest)
+
+    @classmethod
+    def decode(cls, content: bytes) -> "Offer":
+        flags, receiver, batches, size, symbol_size, block_symbols, timeout = unpack(_OFFER, content)
+        name, rest = _take_counted(content[_OFFER.size :])
+        digest, rest = _take_counted(rest)
+        if not symbol_size or not block_symbols or len(digest) not in (0, DIGEST_BYTES):
+            raise MalformedError("an offer has an impossible field")
+        return cls(
+            OfferFlag(flags), receiver, batches, size, symbol_size, block_symbols, timeout, name, digest,
+            count_options(rest),
+        )  # fmt: skip
+
+    @property
+    def block_bytes(self) -> int:
+        return self.symbol_size * self.block_symbols
+
+    @property
+    def blocks(self) -> int:
+        return -(-self.size // self.block_bytes)
+
+    def bytes_in(self, block: int) -> int:
+        return min(self.block_bytes, self.size - block * self.block_bytes)
+
+    def symbols_in(self, block: int) -> int:
+        return -(-self.bytes_in(block) // self.symbol_size)
+
+
+class State(IntEnum):
+    RECEIVING = 0
+    STORED = 1
+    FAILED = 2
+    BUSY = 3  # ask again later
+    FORGOTTEN = 4  # the receiver has restarted: start the file again
+
+
+class Outcome(NamedTuple):
+    ok: bool
+    text: str  # the name it was stored under, or why it failed
+
+
+class Status(NamedTuple):
+    """How a file stands at the receiver."""
+
+    state: State
+    receiver: int = 0  # random for each attempt at the file
+    serial: int = 0
+    offered: int = 0  # `batches` of the latest offer
+    closed: int = 0  # batches closed so far
+    held: float = 0.0  # seconds since the last of them
+    symbols: int = 0  # in the batches counted, and how many of those did not arrive
+    lacking: int = 0
+    written: int = 0  # blocks on disk
+    missing: tuple[int, ...] = ()  # rank still needed by each block after those that may be sent
+    text: bytes = b""  # the name it was stored under, or why it failed
+    options: int = 0
+
+    def encode(self) -> bytes:
+        head = _STATUS.pack(
+            self.state, self.receiver, self.serial, self.offered, self.closed & _WRAP,
+            min(round(self.held * 1e4), 0xFFFF), self.symbols & _WRAP, self.lacking & _WRAP, self.written,
+        )  # fmt: skip
+        missing = struct.pack(f">B{len(self.missing)}H", len(self.missing), *self.missing)
+        return head + missing + _counted(self.text[:MAX_NAME_BYTES])
+
+    @classmethod
+    def decode(cls, content: bytes) -> "Status":
+        state, receiver, serial, offered, closed, held, symbols, lacking, written = unpack(_STATUS, content)
+        if state > max(State):
+            raise MalformedError("a status has an unknown state")
+        missing, rest = _take_counted(content[_STATUS.size :], 2)
+        text, rest = _take_counted(rest)
+        return cls(
+            State(state), receiver, serial, offered, closed, held / 1e4, symbols, lacking, written,
+            struct.unpack(f">{len(missing) // 2}H", missing), text, count_options(rest),
+        )  # fmt: skip
+
+
+class TunnelNote(NamedTuple):
+    """A tunnel's settings, and how the traffic towards the note's sender is faring."""
+
+    settings: SourceSettings
+    datagrams: int  # sent so far
+    symbols: int  # in the batches counted; the rank they lacked; the sum of the squares of that
+    lacking: int
+    lacking_squares: int
+    options: int = 0
+
+    def encode(self) -> bytes:
+        settings = self.settings
+        return _TUNNEL.pack(
+            settings.mtu, settings.batch_size or 0, FIELDS.index(settings.field), settings.hops,
+            round(settings.latency * 1e6), *(count & _WRAP for count in self[1:5]),
+        )  # fmt: skip
+
+    @classmethod
+    def decode(cls, content: bytes, target: int) -> "TunnelNote":
+        mtu, size, field, hops, latency, datagrams, symbols, lacking, squares = unpack(_TUNNEL, content)
+        if not MIN_MTU <= mtu <= MAX_MTU or size > MAX_BATCH_SIZE or field >= len(FIELDS):
+            raise MalformedError("a tunnel has an impossible setting")
+        settings = SourceSettings(
+            size or None, FIELDS[field], mtu, min(max(hops, 1), 64), min(max(latency / 1e6, 0.001), 60),
+            1 - 10 ** (-min(max(target, 1), 70) / 10),
+        )  # fmt: skip
+        return cls(settings, datagrams, symbols, lacking, squares, count_options(content[_TUNNEL.size :]))

@@ -1,0 +1,18 @@
+"""Make text from the network harmless in a folder, a log and a terminal."""
+
+import unicodedata
+
+# Controls, format characters such as the direction overrides, surrogates, and line and paragraph breaks.
+_UNSAFE = {"Cc", "Cf", "Cs", "Zl", "Zp"}
+_JOINERS = "\u200c\u200d"  # ordinary spelling in Persian, Indic scripts and emoji
+
+
+def plain_text(data: bytes) -> str:
+    text = data.decode("utf-8", "surrogateescape")
+    return "".join("_" if unicodedata.category(c) in _UNSAFE and c not in _JOINERS else c for c in text)
+
+
+def plain_name(data: bytes) -> str:
+    """A name for a file directly inside a folder. It is never longer than `data`, unless that is empty."""
+    name = plain_text(data).replace("/", "_")
+    return name if name not in ("", ".", "..") else "_" * max(len(name), 1)

@@ -1,0 +1,45 @@
+"""The sending half of a session: its name, its key, and when each packet left."""
+
+import random
+from collections import deque
+
+from relayd.native.packets import Sealer
+from relayd.protocol.keys import session_cipher
+from relayd.protocol.wire import CHECKSUMMED, KEYED
+
+# A session ends well before its 32-bit sequence number would, so that no nonce can repeat.
+LAST_SEQUENCE = (1 << 32) - (1 << 24)
+_TIMES_KEPT = 2048  # when they are all awaiting a report, further sends go untimed
+
+
+class Outbound:
+    def __init__(self, returning: bool, keys: tuple[bytes, ...], rng: random.Random) -> None:
+        # The top bit gives the direction, so a packet sent back to its sender is never accepted.
+        self._session = (returning << 63 | rng.getrandbits(63)).to_bytes(8)
+        self.short_name = int.from_bytes(self._session[4:])
+        self._rng = rng
+        self._times: deque[tuple[int, int, float]] = deque()
+        self._timed = 0
+        self.sealer = self._sealer(keys, 0)
+
+    def set_keys(self, keys: tuple[bytes, ...]) -> None:
+        """Seal with another key. The numbering carries on, so the peer notices no break."""
+        self.sealer = self._sealer(keys, self.sealer.sequence)
+
+    def sent(self, now: float) -> None:
+        """Note that everything sealed since the last call leaves now."""
+        first, self._timed = self._timed, self.sealer.sequence
+        if len(self._times) < _TIMES_KEPT:
+            self._times.append((first, self._timed, now))
+
+    def time_sent(self, sequence: int) -> float | None:
+        """When this packet left. Earlier ones are forgotten."""
+        times = self._times
+        while times and times[0][1] <= sequence:
+            times.popleft()
+        return times[0][2] if times and times[0][0] <= sequence else None
+
+    def _sealer(self, keys: tuple[bytes, ...], sequence: int) -> Sealer:
+        encrypt = session_cipher(keys[0], self._session).encrypt if keys else None
+        prefix = bytes([KEYED if keys else CHECKSUMMED]) + self._session
+        return Sealer(prefix, sequence, self._rng.getrandbits(64), encrypt)

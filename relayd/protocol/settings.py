@@ -1,0 +1,39 @@
+"""What an operator chooses. `None` stands for `auto`."""
+
+import math
+from dataclasses import dataclass
+
+from relayd.planning.loss import LossModel
+
+DEFAULT_TARGET = 30  # 99.9%, as a note carries it
+PAPER_BATCH_SIZE = 16  # what a numeric budget is taken to refer to, unless the source says otherwise
+
+
+@dataclass(frozen=True)
+class LinkSettings:
+    """How a node sends on a link."""
+
+    loss: LossModel | None = None
+    budget: float | None = None
+    budget_cap: float = 4.0  # packets that `auto` may send for each unit of rank
+    adaptive: bool = True
+    systematic: bool = True
+    interleave: int | None = None
+    rate: float | None = None  # bytes a second
+    keys: tuple[bytes, ...] = ()  # the first one seals; any of them opens
+
+
+@dataclass(frozen=True)
+class SourceSettings:
+    """How a source makes batches. The other nodes learn this from its packets."""
+
+    batch_size: int | None = None
+    field: int = 256
+    mtu: int = 1400
+    hops: int = 8  # the path's length, assumed for as long as nothing comes back
+    latency: float = 0.05
+    delivery: float = 0.999
+
+    @property
+    def target(self) -> int:
+        return round(-10 * math.log10(1 - self.delivery))

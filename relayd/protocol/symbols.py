@@ -1,0 +1,62 @@
+"""A tunnel's framing: datagrams as symbols, and the label that places a batch in its block."""
+
+import struct
+from typing import NamedTuple
+
+MAX_DATAGRAM = 65535
+MAX_BLOCK_SYMBOLS = 256
+MAX_BLOCK_BATCHES = 128
+
+# Length, client and serial number. Decoding pads a symbol with zeros, so it states its own length.
+HEAD = struct.Struct(">HII")
+FRAGMENT = 0x8000  # in the length: two more bytes follow, the fragment's index and the number of fragments
+
+
+def to_symbols(datagram: bytes, client: int, serial: int, symbol_size: int) -> list[bytes]:
+    """Cut a datagram into equal parts, since a repair packet is as long as the longest symbol it covers."""
+    if len(datagram) + HEAD.size <= symbol_size:
+        return [HEAD.pack(len(datagram), client, serial) + datagram]
+    count = -(-len(datagram) // (symbol_size - HEAD.size - 2))
+    step = -(-len(datagram) // count)
+    parts = [datagram[index * step : (index + 1) * step] for index in range(count)]
+    return [
+        HEAD.pack(len(part) | FRAGMENT, client, serial) + bytes([index, count]) + part
+        for index, part in enumerate(parts)
+    ]
+
+
+PROTECTED = 1 << 22  # in a source batch's label: repair batches may follow, so keep it
+REPAIR = 1 << 23
+_DEALT = 1 << 22  # in a repair batch's label
+_PLACE_SHIFT = 15
+
+
+def place_of(label: int) -> int:
+    """How many batches of its block came before this one."""
+    return label >> _PLACE_SHIFT & MAX_BLOCK_BATCHES - 1
+
+
+def source_label(place: int, protected: bool) -> int:
+    return place << _PLACE_SHIFT | (PROTECTED if protected else 0)
+
+
+class Shape(NamedTuple):
+    """How a block's symbols were put into its source batches. Repair batches carry it in their label."""
+
+    symbols: int
+    dealt: bool  # in turn to `step` batches; otherwise each batch was filled with `step` before the next
+    step: int
+
+    def label(self, place: int) -> int:
+        return REPAIR | _DEALT * self.dealt | place << _PLACE_SHIFT | self.symbols - 1 << 7 | self.step - 1
+
+    @classmethod
+    def from_label(cls, label: int) -> "Shape":
+        return cls((label >> 7 & 0xFF) + 1, bool(label & _DEALT), (label & 0x7F) + 1)
+
+    def sizes(self) -> list[int]:
+        """Of the source batches. The block lists the first batch's symbols, then the second's, and so on."""
+        symbols, step = self.symbols, self.step
+        if self.dealt:
+            return [len(range(place, symbols, step)) for place in range(min(step, symbols))]
+        return [min(step, symbols - first) for first in range(0, symbols, step)]

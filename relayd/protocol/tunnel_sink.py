@@ -1,0 +1,161 @@
+"""One direction of a tunnel, receiving: every datagram comes out once, as soon as it is known."""
+
+from collections.abc import Callable
+
+from relayd.coding.outer import BlockDecoder
+from relayd.native.packets import Batch
+from relayd.protocol.collector import Collector, Incoming
+from relayd.protocol.context import MEMORY_LIMIT, Context, Timed
+from relayd.protocol.inbound import Run
+from relayd.protocol.stats import Drop, Traffic
+from relayd.protocol.symbols import FRAGMENT, HEAD, MAX_DATAGRAM, PROTECTED, REPAIR, Shape, place_of
+
+_SERIALS = 1 << 32
+_LEAST_PERIOD = 0.5  # what is still incomplete after one or two periods is given up
+_PART_OVERHEAD = 256  # bytes of bookkeeping for each fragment held
+
+
+class _Block:
+    """The batches of a block that has outer repair, kept until they are not needed."""
+
+    def __init__(self) -> None:
+        self.batches: dict[int, Batch] = {}  # by place
+        self.given: set[tuple[int, int]] = set()  # place and index of the symbols that have come out
+        self.shape: Shape | None = None
+        self.done = False
+
+
+class TunnelSink(Timed):
+    def __init__(
+        self, context: Context, traffic: Traffic, deliver: Callable[[int, bytes], None], run: Run, now: float
+    ) -> None:
+        super().__init__()
+        self.collector = Collector(context, traffic, self, run, now)
+        self._context, self._traffic, self._deliver = context, traffic, deliver
+        self._period = _LEAST_PERIOD
+        # Each of these has an entry for this period and one for the last.
+        self._blocks: list[dict[int, _Block]] = [{}, {}]
+        self._parts: list[dict[int, dict[int, bytes]]] = [{}, {}]
+        self._charged = [0, 0]
+        self._marks: list[int] = []  # the serial numbers at which the last period and this one began
+        self._counts = [0, 0]  # datagrams delivered with serial numbers in each
+        self._next_serial = 0
+
+    def patient(self, incoming: Incoming, now: float) -> bool:
+        return False
+
+    def on_rank(self, incoming: Incoming, batch: Batch, now: float) -> None:
+        if now < self.wake - 2 * self._period:  # the timer is not running
+            self._period = max(incoming.deadline - now + _LEAST_PERIOD, self._period)
+            self._context.wake_by(now + self._period, self)
+        label, block = batch.label, None
+        if label & (PROTECTED | REPAIR):
+            self._period = max(incoming.deadline - now + _LEAST_PERIOD, self._period)
+            block = self._block(incoming.number - place_of(label))
+            if block.done:
+                return
+            block.batches[place_of(label)] = batch
+        if block and label & REPAIR:
+            block.shape = Shape.from_label(label)
+        else:
+            uncoded = batch.uncoded_waiting - incoming.taken
+            incoming.taken += uncoded
+            symbols = batch.solve(incoming.closed or batch.rank == batch.size)
+            for position, (index, symbol) in enumerate(symbols):
+                self._take(symbol, recovered=position >= uncoded)
+                if block:
+                    block.given.add((place_of(label), index))
+        if block and block.shape:
+            self._repair(block, block.shape)
+
+    def on_close(self, incoming: Incoming, now: float) -> None:
+        if incoming.batch:
+            self.on_rank(incoming, incoming.batch, now)
+
+    def expect(self, datagrams: int, now: float) -> None:
+        """The source has sent this many, so the last of them are missed even if nothing follows."""
+        if self._marks and 0 < (datagrams - self._next_serial) % _SERIALS < _SERIALS // 2:
+            self._next_serial = datagrams
+            self._context.wake_by(now + self._period, self)
+
+    def on_timer(self, now: float) -> None:
+        self._context.ledger.used -= self._charged[1]
+        self._blocks, self._parts = [{}, self._blocks[0]], [{}, self._parts[0]]
+        self._charged = [0, self._charged[0]]
+        if self._marks:
+            older, newer = self._marks
+            self._traffic.datagrams_lost += max((newer - older) % _SERIALS - self._counts[1], 0)
+            self._marks, self._counts = [newer, self._next_serial], [0, self._counts[0]]
+        if self._blocks[1] or self._parts[1] or len(set(self._marks)) > 1:
+            self._context.wake_by(now + self._period, self)
+
+    def _block(self, first: int) -> _Block:
+        return self._blocks[1].get(first) or self._blocks[0].setdefault(first, _Block())
+
+    def _repair(self, block: _Block, shape: Shape) -> None:
+        if len(block.given) < shape.symbols:
+            if sum(batch.rank for batch in block.batches.values()) < shape.symbols:
+                return
+            sizes, width = shape.sizes(), max(batch.width for batch in block.batches.values())
+            data = _decode(block.batches, sizes, width)
+            if data is None:
+                return
+            names = [(place, index) for place, size in enumerate(sizes) for index in range(size)]
+            for at, name in enumerate(names):
+                if name not in block.given:
+                    self._take(data[at * width : (at + 1) * width], recovered=True)
+        block.done = True
+        block.batches.clear()
+        block.given.clear()
+
+    def _take(self, symbol: bytes, recovered: bool) -> None:
+        length, client, serial = HEAD.unpack_from(symbol) if len(symbol) >= HEAD.size else (MAX_DATAGRAM, 0, 0)
+        start = HEAD.size + (2 if length & FRAGMENT else 0)
+        end = start + (length & ~FRAGMENT)
+        if end > len(symbol):
+            self._traffic.drops[Drop.MALFORMED] += 1
+            return
+        datagram: bytes | None = symbol[start:end]
+        if length & FRAGMENT:
+            datagram = self._join(serial, symbol[HEAD.size], symbol[HEAD.size + 1], symbol[start:end])
+        if datagram is None:
+            return
+        if not self._marks:
+            self._marks, self._next_serial = [serial, serial], serial
+        if (serial - self._next_serial) % _SERIALS < _SERIALS // 2:
+            self._next_serial = serial + 1
+        self._counts[(serial - self._marks[1]) % _SERIALS >= _SERIALS // 2] += 1
+        self._traffic.datagrams_delivered += 1
+        self._traffic.datagrams_recovered += recovered
+        self._deliver(client, datagram)
+
+    def _join(self, serial: int, index: int, count: int, part: bytes) -> bytes | None:
+        ledger = self._context.ledger
+        if index >= count or ledger.used > MEMORY_LIMIT:
+            self._traffic.drops[Drop.MALFORMED if index >= count else Drop.MEMORY] += 1
+            return None
+        age = int(serial in self._parts[1])
+        parts = self._parts[age].setdefault(serial, {})
+        cost = 0 if index in parts else len(part) + _PART_OVERHEAD
+        parts.setdefault(index, part)
+        datagram = None
+        if len(parts) == count and max(parts) == count - 1:
+            datagram = b"".join([parts[index] for index in range(count)])
+            cost -= len(datagram) + count * _PART_OVERHEAD
+            del self._parts[age][serial]
+        self._charged[age] += cost
+        ledger.used += cost
+        return datagram if datagram is None or len(datagram) <= MAX_DATAGRAM else None
+
+
+def _decode(batches: dict[int, Batch], sizes: list[int], width: int) -> bytes | None:
+    decoder = BlockDecoder(sum(sizes), width)
+    for place, batch in batches.items():
+        rows = batch.rows(0)
+        if batch.label & REPAIR:
+            decoder.add(batch.number, batch.size, rows)
+        elif place < len(sizes) and batch.size >= sizes[place]:
+            # A batch whose closing packets were all lost still has the size it was opened with.
+            size = sizes[place]
+            decoder.add_source(sum(sizes[:place]), size, [row[:size] + row[batch.size :] for row in rows])
+    return decoder.decode()

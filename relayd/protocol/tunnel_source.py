@@ -1,0 +1,173 @@
+"""One direction of a tunnel, sending: datagrams leave at once, and blocks close in time for their repair."""
+
+import math
+from statistics import NormalDist
+
+from relayd.coding.outer import BlockEncoder
+from relayd.native.packets import Batch
+from relayd.protocol.context import MEMORY_LIMIT, Context, Timed
+from relayd.protocol.forecast import Shortfall, Tally, predict
+from relayd.protocol.messages import TunnelNote
+from relayd.protocol.outgoing import Outgoing
+from relayd.protocol.sender import LinkSender
+from relayd.protocol.settings import PAPER_BATCH_SIZE, SourceSettings
+from relayd.protocol.stats import Drop, Traffic
+from relayd.protocol.symbols import MAX_BLOCK_BATCHES, MAX_BLOCK_SYMBOLS, Shape, source_label, to_symbols
+from relayd.protocol.wire import FIELDS, MAX_BATCH_SIZE, PathFlag, PathState, payload_size
+
+# Shares of the latency. A block stays open longer when links get one round, since a large batch needs less
+# spare repair; with top-up, the time is better spent on rounds. The rest is slack for timers.
+_OPEN_FOR_ONE_ROUND, _OPEN_FOR_TOP_UP, _DEADLINE = 0.7, 0.3, 0.85
+_TOP_UP_ROUND_TRIP = 0.15  # links slower than this share of the latency are as good as one-round
+_SOURCE_BATCHES = 32  # in a block, which leaves places for three times as many repair batches
+_ENOUGH_EVIDENCE = 64  # symbols
+
+
+class _Block:
+    def __init__(self, size: int, lanes: int, protected: bool, settings: SourceSettings, now: float) -> None:
+        self.size, self.lanes, self.protected, self.settings = size, lanes, protected, settings
+        self.opened = now
+        self.deadline = now + _DEADLINE * settings.latency
+        self.closes = math.inf
+        self.symbol_size = payload_size(settings.mtu, size, settings.field)
+        batches = lanes if lanes > 1 or not protected else _SOURCE_BATCHES
+        self.room = min(batches * size, MAX_BLOCK_SYMBOLS)
+        self.symbols: list[bytes] = []
+        self.batches: list[Outgoing] = []
+
+    def shape(self) -> Shape:
+        return Shape(len(self.symbols), self.lanes > 1, self.lanes if self.lanes > 1 else self.size)
+
+
+class TunnelSource(Timed):
+    def __init__(
+        self, context: Context, traffic: Traffic, link: LinkSender, flow: int, first: int, settings: SourceSettings
+    ) -> None:
+        super().__init__()
+        self.link, self.settings = link, settings
+        self.datagrams = 0
+        self._context, self._traffic, self._flow, self._number = context, traffic, flow, first
+        self._block: _Block | None = None
+        self._path = PathState(flags=PathFlag.OPEN_LOOP)
+        self._tally = Tally(memory=4096)
+        self._expected = 0.0  # symbols that a block would get if only time closed it
+        self._size = PAPER_BATCH_SIZE
+
+    def send(self, client: int, datagrams: list[bytes], now: float) -> None:
+        if self._context.ledger.used > MEMORY_LIMIT:
+            self._traffic.drops[Drop.MEMORY] += len(datagrams)
+            return
+        self._traffic.datagrams_accepted += len(datagrams)
+        if self._block and now >= self._block.closes:
+            self.close(now)
+        block = self._block or self._open(now)
+        symbols, serial = [], self.datagrams
+        for datagram in datagrams:
+            symbols += to_symbols(datagram, client, serial & 0xFFFFFFFF, block.symbol_size)
+            serial += 1
+        self.datagrams = serial
+        symbol_size = block.symbol_size
+        while symbols:
+            block = self._block or self._open(now, symbol_size)
+            room = block.room - len(block.symbols)
+            self._fill(block, symbols[:room], now)
+            symbols = symbols[room:]
+
+    def on_note(self, note: TunnelNote, path: PathState) -> None:
+        self._path = path
+        self._tally.add(note.symbols, note.lacking, note.lacking_squares)
+
+    def on_timer(self, now: float) -> None:
+        if self._block and now < self._block.closes:
+            self._context.wake_by(self._block.closes, self)
+        else:
+            self.close(now)
+
+    def close(self, now: float) -> None:
+        block, self._block = self._block, None
+        if block is None:
+            return
+        for out in block.batches:
+            if not out.closed:
+                out.batch.seal()
+                self.link.close(out, now)
+        if block.protected:
+            self._send_repair(block, now)
+        window = block.closes - block.opened
+        expected = len(block.symbols) * window / min(max(now - block.opened, window / 8), window)
+        self._expected += (expected - self._expected) / 4
+
+    def _open(self, now: float, symbol_size: int = 0) -> _Block:
+        """Start a block. `symbol_size` is what waiting symbols were cut to, which its packets must fit."""
+        settings, link, path = self.settings, self.link, self._path
+        fixed = link.settings.budget is not None or bool(path.flags & PathFlag.FIXED)
+        size = settings.batch_size or (PAPER_BATCH_SIZE if fixed else self._size_for_rate())
+        if payload_size(settings.mtu, size, settings.field) < symbol_size:
+            size = self._size
+        self._size = size
+        lanes = max(min(link.depth(True), int(self._expected) // size, _SOURCE_BATCHES), 1)
+        protected = (fixed or bool(path.flags & PathFlag.CAPPED)) and not path.flags & PathFlag.HELD_BACK
+        block = self._block = _Block(size, lanes, protected, settings, now)
+        top_up = not (protected or path.flags & PathFlag.OPEN_LOOP)
+        top_up = top_up and path.slowest < _TOP_UP_ROUND_TRIP * settings.latency
+        block.closes = now + settings.latency * (_OPEN_FOR_TOP_UP if top_up else _OPEN_FOR_ONE_ROUND)
+        self._context.wake_by(block.closes, self)
+        return block
+
+    def _size_for_rate(self) -> int:
+        """One batch should hold a block. It is no larger than that needs, to leave room for payload."""
+        size = self._size
+        if self._expected > 0.95 * size:
+            return min(2 * size, MAX_BATCH_SIZE)
+        return max(size // 2, PAPER_BATCH_SIZE) if self._expected < size / 3 else size
+
+    def _fill(self, block: _Block, symbols: list[bytes], now: float) -> None:
+        at = 0
+        while at < len(symbols):
+            filled = len(block.symbols)
+            place = filled % block.lanes if block.lanes > 1 else filled // block.size
+            if place == len(block.batches):
+                block.batches.append(self._batch(block, source_label(place, block.protected), block.size))
+            out = block.batches[place]
+            part = symbols[at : at + (1 if block.lanes > 1 else block.size - out.batch.rank)]
+            out.batch.extend(part)
+            block.symbols += part
+            at += len(part)
+            if out.batch.rank == block.size and block.lanes == 1:
+                self.link.close(out, now)
+            else:
+                self.link.advance(out, now)
+        if len(block.symbols) == block.room:
+            self.close(now)
+
+    def _batch(self, block: _Block, label: int, size: int) -> Outgoing:
+        field = FIELDS.index(block.settings.field)
+        batch = Batch(self._flow, self._number, label, size, field, self._context.ledger)
+        self._number += 1
+        return Outgoing(batch, True, block.deadline, max(block.size, PAPER_BATCH_SIZE), block.settings.target)
+
+    def _send_repair(self, block: _Block, now: float) -> None:
+        """Where a link cannot spend what the target needs, the outer code makes up the rank it loses."""
+        shape, settings = block.shape(), block.settings
+        size = min(block.size, shape.symbols)
+        shortfall = self._shortfall(size, settings)
+        if shortfall.mean < (1 - settings.delivery) / 2 or not self.link.may_repair(True):
+            return
+        needed = shortfall.symbols_for(shape.symbols + 0.5, NormalDist().inv_cdf(max(settings.delivery, 0.5)))
+        spare = min(needed - shape.symbols, (self.link.settings.budget_cap - 1) * shape.symbols + size)
+        width = max(map(len, block.symbols))
+        listed = block.symbols
+        if shape.dealt:
+            listed = [symbol for lane in range(shape.step) for symbol in listed[lane :: shape.step]]
+        encoder = BlockEncoder(b"".join([symbol.ljust(width, b"\0") for symbol in listed]), width)
+        first = len(block.batches)
+        for place in range(first, min(first + math.ceil(spare / size), MAX_BLOCK_BATCHES)):
+            out = self._batch(block, shape.label(place), size)
+            out.batch.extend(encoder.batch(out.batch.number, size))
+            self.link.close(out, now)
+
+    def _shortfall(self, size: int, settings: SourceSettings) -> Shortfall:
+        if self._tally.symbols >= _ENOUGH_EVIDENCE:
+            return self._tally.shortfall(size)
+        rounded = min(1 << (size - 1).bit_length(), self._size)
+        return predict(self.link.settings, self.link.loss, settings.hops, rounded, settings.field)
