@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import sys
 
 import click
 
@@ -48,4 +49,9 @@ def _relayd() -> None:
 def main() -> None:
     # The matrices are small: a BLAS thread pool would only cost memory and idle CPU.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        importlib.import_module("relayd.native.field")
+    except ValueError as error:  # RELAYD_KERNEL names a kernel that this CPU lacks
+        click.echo(f"error: {error}", err=True)
+        sys.exit(2)
     _relayd(prog_name="relayd")

@@ -43,12 +43,15 @@ class MemoryUpload:
 class Chain:
     """A source, relays and a sink in a line. `hosts[i]` sends on `links[i]`."""
 
-    def __init__(self, network: Network, ends: tuple[Node, Node], path: Sequence[Impairment], link: LinkSettings):
+    def __init__(
+        self, network: Network, ends: tuple[Node, Node], path: Sequence[Impairment], link: LinkSettings
+    ):
         self.network, self.settings = network, link
         relays = [self.new_relay() for _ in path[1:]]
         self.hosts: list[Host] = [network.add(node) for node in (ends[0], *relays, ends[1])]
         self.links: list[Link] = [
-            network.join(self.hosts[hop], self.hosts[hop + 1], impairment) for hop, impairment in enumerate(path)
+            network.join(self.hosts[hop], self.hosts[hop + 1], impairment)
+            for hop, impairment in enumerate(path)
         ]
 
     def new_relay(self) -> Relay:
@@ -74,7 +77,9 @@ class FileChain(Chain):
         super().__init__(self.network, (self.sender, self.receiver), path, link)
 
     def new_receiver(self) -> FileReceiver:
-        return FileReceiver(self.network.rng(), self.settings, lambda name, _: MemoryUpload(self.folder, name))
+        return FileReceiver(
+            self.network.rng(), self.settings, lambda name, _: MemoryUpload(self.folder, name)
+        )
 
     def start(self, data: bytes, name: bytes = b"file") -> None:
         self.sender.start(File(name, len(data), lambda at, length: data[at : at + length]), self.network.now)

@@ -51,7 +51,9 @@ class Network:
         self.hosts.append(Host(node, b"host %d" % len(self.hosts)))
         return self.hosts[-1]
 
-    def join(self, host: Host, downstream: Host, forward: Impairment, backward: Impairment | None = None) -> Link:
+    def join(
+        self, host: Host, downstream: Host, forward: Impairment, backward: Impairment | None = None
+    ) -> Link:
         seeds = self._rng.getrandbits(64), self._rng.getrandbits(64)
         host.link = Link(Channel(forward, seeds[0]), Channel(backward or forward, seeds[1]), downstream)
         downstream.upstream.append(host)

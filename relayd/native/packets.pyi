@@ -24,7 +24,9 @@ class Batch:
     rank: int
     width: int  # the longest payload
     uncoded_waiting: int  # uncoded packets that no Sealer has passed on yet
-    def __new__(cls, flow: int, number: int, label: int, size: int, field: int, ledger: Ledger, /) -> Batch: ...
+    def __new__(
+        cls, flow: int, number: int, label: int, size: int, field: int, ledger: Ledger, /
+    ) -> Batch: ...
     def absorb(self, packets: list[bytes], enveloped: bool, /) -> int:
         """Keep the independent packets, and return how many contradicted the batch.
 

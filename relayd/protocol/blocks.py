@@ -70,7 +70,12 @@ class Blocks:
         # With nothing else to send, a little too much is cheaper than another round trip.
         spare = 4 if self._opened == self._offer.blocks else 0
         for block in self.open.values():
-            if block is not self._first_pass and block.owed <= 0 and block.index < self.allowed and settled(block):
+            if (
+                block is not self._first_pass
+                and block.owed <= 0
+                and block.index < self.allowed
+                and settled(block)
+            ):
                 block.owed = (block.missing + spare) / share
 
     def _goal(self, block: Block, one_way: bool) -> float:

@@ -62,6 +62,7 @@ class Collector(Timed):
         self._batches: dict[int, Incoming] = {}
         self._gap = 0.01  # between arrivals
         self._last_size = size
+        self._asking = False
         self._start(number)
 
     def _start(self, number: int) -> None:
@@ -75,7 +76,7 @@ class Collector(Timed):
         number = self._top + (wire_number - self._top + NUMBERS // 2) % NUMBERS - NUMBERS // 2
         drops = self._traffic.drops
         incoming = self._batches.get(number) or self._open(number, ttl, now)
-        batch = incoming and incoming.batch
+        batch = incoming.batch if incoming else None
         if incoming is None or (batch is None and incoming.rank):
             drops[Drop.DEPENDENT if incoming or number >= self._floor - _SPAN else Drop.LATE] += count
             if flags & ASKING:
@@ -103,7 +104,8 @@ class Collector(Timed):
             drops[Drop.MALFORMED] += refused
             drops[Drop.DEPENDENT] += max(count - gained - refused, 0)
         if flags & SEALED:
-            incoming.sealed, incoming.more = True, bool(flags & ASKING)
+            incoming.sealed = True
+            incoming.more = self._asking = bool(flags & ASKING)
             if incoming.more:
                 source.report_rank(flow << 24 | wire_number, rank, self._report_by(flags, now))
             if flags & END and number > self._ended:
@@ -175,7 +177,7 @@ class Collector(Timed):
             self._close(incoming, now)
 
     def _closing_time(self, incoming: Incoming, now: float) -> float:
-        if incoming.more and self._consumer.patient(incoming, now):
+        if (incoming.more if incoming.sealed else self._asking) and self._consumer.patient(incoming, now):
             return incoming.deadline if self.live else incoming.deadline - FILE_PATIENCE + _LINGER
         if incoming.number <= self._ended:
             return now
@@ -191,8 +193,8 @@ class Collector(Timed):
         incoming.closed = True
         self.unclosed += 1
         batch = incoming.batch
-        if batch is None:  # lost whole, so far: it may be topped up like its neighbours
-            incoming.more = self._batches[self._top - 1].more
+        if not incoming.sealed:  # its whole round was lost: it may be topped up like its neighbours
+            incoming.more = self._asking
         self._consumer.on_close(incoming, now)
         if not incoming.more or (batch and incoming.rank == batch.size):
             self._count(incoming)

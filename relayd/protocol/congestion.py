@@ -80,6 +80,7 @@ class Governor:
         self._overflowed_before = False
         self._last_queue = 0.0
         self._peak_rate, self._unmoved = 0.0, 0
+        self._least = math.inf  # delay in this interval
         self._begin(-math.inf, 0, 0)
 
     def overflowing(self, now: float) -> bool:
@@ -102,7 +103,9 @@ class Governor:
             self._overflow_until = now + _INTERVAL / 2
             self._distrust_until = now + _LOSS_LAG
 
-    def review(self, sent_bytes: int, sent_packets: int, loss_rate: float, round_trip: float, now: float) -> None:
+    def review(
+        self, sent_bytes: int, sent_packets: int, loss_rate: float, round_trip: float, now: float
+    ) -> None:
         """End the interval if it is due, and move the limit."""
         elapsed = now - self._started
         interval = max(_INTERVAL, 1.5 * (round_trip - self.gauge.queue))
@@ -149,5 +152,7 @@ class Governor:
     def _begin(self, now: float, sent_bytes: int, sent_packets: int) -> None:
         self._started, self._sent, self._packets = now, sent_bytes, sent_packets
         self._least = math.inf
-        self._total = self._lost = self._received = 0
+        self._total: int = 0
+        self._lost: int = 0
+        self._received: int = 0
         self._overflowed = False

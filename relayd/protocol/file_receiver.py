@@ -52,7 +52,9 @@ class Received(NamedTuple):
 
 
 class Transfer(Timed):
-    def __init__(self, node: "FileReceiver", route: int, offer: Offer, upload: Upload, peer: Peer, now: float):
+    def __init__(
+        self, node: "FileReceiver", route: int, offer: Offer, upload: Upload, peer: Peer, now: float
+    ):
         super().__init__()
         self.route, self.offer, self.peer = route, offer, peer
         self.name = plain_name(offer.name)
@@ -112,7 +114,9 @@ class Transfer(Timed):
             self._node.end(self, upload.outcome, now)
         elif not self._finishing and now - self.heard > offer.timeout:
             self.fail(f"nothing came from the sender for {offer.timeout} s", now)
-        elif not self._finishing and offer.flags & OfferFlag.FINISHED and now - self._data_at > _ONE_WAY_QUIET:
+        elif (
+            not self._finishing and offer.flags & OfferFlag.FINISHED and now - self._data_at > _ONE_WAY_QUIET
+        ):
             self.fail("the sender has finished", now)
         else:
             due = _BUSY_INTERVAL if self._packets >= _BUSY_PACKETS else _IDLE_INTERVAL
@@ -163,9 +167,13 @@ class Transfer(Timed):
                 drops[Drop.MEMORY] += batch.rank - first
                 if self.offer.flags & OfferFlag.ONE_WAY:
                     slow = self._written() < self._appended
-                    self.fail("the disk is too slow for the sender's --rate" if slow else "too much was lost", now)
+                    self.fail(
+                        "the disk is too slow for the sender's --rate" if slow else "too much was lost", now
+                    )
                 return
-            decoder = self._decoders[index] = BlockDecoder(self.offer.symbols_in(index), self.offer.symbol_size)
+            decoder = self._decoders[index] = BlockDecoder(
+                self.offer.symbols_in(index), self.offer.symbol_size
+            )
         decoder.add(batch.number, batch.size, batch.rows(first))
         data = decoder.decode()
         if data is not None:
@@ -207,7 +215,8 @@ class FileReceiver(Node):
         super().__init__(rng, link, None)
         self.transfers: dict[int, Transfer] = {}
         self.received: list[Received] = []  # for the daemon to take
-        self.unconfirmed: dict[int, float] = {}  # routes whose sender may not know the outcome, and when it last asked
+        # Routes whose sender may not know the outcome yet, and when it last asked.
+        self.unconfirmed: dict[int, float] = {}
         self._begin = begin
         self._stopping = False
         self._ended: dict[int, Status | None] = {}  # kept so that a late offer does not start the file again

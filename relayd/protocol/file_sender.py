@@ -16,7 +16,7 @@ from relayd.protocol.names import plain_text
 from relayd.protocol.node import Node, Peer, Side
 from relayd.protocol.outgoing import Outgoing
 from relayd.protocol.rate import RateController
-from relayd.protocol.settings import PAPER_BATCH_SIZE, LinkSettings, SourceSettings
+from relayd.protocol.settings import DEFAULT_TARGET, PAPER_BATCH_SIZE, LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
 from relayd.protocol.wire import FIELDS, NUMBERS, Note, PathFlag, PathState, difference, payload_size
 
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 CONTACT_TIMEOUT, STALL_TIMEOUT = 10.0, 60.0  # before the receiver's first answer, and after it
 ONE_WAY_RATE = 1_250_000.0  # with no --rate: nothing comes back to find one from
 _LARGE_BATCH = 32
-# Two short of a whole number of batches, so that a path which loses no rank sends none to spare. A large block
+# Two short of a whole number of batches, so a path that loses no rank sends none to spare. A large block
 # wastes less where rank varies, and a small one decodes faster.
 _SMALL_BLOCK, _LARGE_BLOCK = 1022, 2046
 _SLOW_RATE = 500_000
@@ -99,7 +99,7 @@ class _Attempt(Timed):
         field = FIELDS.index(node.source.field)
         batch = Batch(self.route << 8, self._batches, block.index, size, field, node.context.ledger)
         batch.extend(block.encoder.batch(self._batches % NUMBERS, size))
-        self._link.close(Outgoing(batch, False, math.inf, size, node.source.target), now)
+        self._link.close(Outgoing(batch, False, math.inf, size, DEFAULT_TARGET), now)
         self._batches += 1
         self._times.append((self._batches, now))
         block.sent += size
@@ -113,7 +113,7 @@ class _Attempt(Timed):
             batches=self._batches & 0xFFFFFFFF,
             digest=self.blocks.digest,
         )
-        self._node.say(self._link, self.route, self._node.source.target, Kind.OFFER, offer.encode(), now)
+        self._node.say(self._link, self.route, DEFAULT_TARGET, Kind.OFFER, offer.encode(), now)
         self._offers += 1
         self._offered_at = now
         self._node.context.wake_by(now + _ONE_WAY_INTERVAL, self)
@@ -149,7 +149,9 @@ class _Attempt(Timed):
             self._progress_at = max(self._progress_at, self._heard)  # it is the disk's turn
         elif self._heard - self._progress_at > timeout:
             why = "the receiver answers, but no data has reached it"
-            self.outcome = Outcome(False, f"{why} for {timeout:g} s; if a link drops large packets, lower --mtu")
+            self.outcome = Outcome(
+                False, f"{why} for {timeout:g} s; if a link drops large packets, lower --mtu"
+            )
 
     def on_status(self, status: Status, path: PathState, now: float) -> None:
         last = self._status
@@ -257,7 +259,9 @@ class FileSender(Node):
         symbols = _LARGE_BLOCK if large else _SMALL_BLOCK
         flags = OfferFlag(OfferFlag.MORE * file.more | OfferFlag.ONE_WAY * self.one_way)
         timeout = self.timeout or (CONTACT_TIMEOUT if self.one_way else STALL_TIMEOUT)
-        return Offer(flags, 0, 0, file.size, symbol_size, symbols, min(math.ceil(timeout), 0xFFFF), file.name, b"")
+        return Offer(
+            flags, 0, 0, file.size, symbol_size, symbols, min(math.ceil(timeout), 0xFFFF), file.name, b""
+        )
 
     def batch_size(self, path: PathState, now: float) -> int:
         """Large batches lose less rank on a link with one round, and cost less CPU on a fast path."""
@@ -273,7 +277,9 @@ class FileSender(Node):
         self._symbols += symbols
         self._rank += rank
         if self._controller:
-            self._controller.on_delivery(self.next.monitor.sent_bytes, self._symbols, self._rank, round_trip, now)
+            self._controller.on_delivery(
+                self.next.monitor.sent_bytes, self._symbols, self._rank, round_trip, now
+            )
             self._controller.on_status(path.queue, bool(path.flags & PathFlag.OVERFLOW), round_trip, now)
 
     def _try(self, file: File, now: float) -> None:
@@ -282,7 +288,9 @@ class FileSender(Node):
         if self.one_way:
             link, size = self.next, self.batch_size(PathState(), now)
             attempt.blocks.allowed = NUMBERS
-            attempt.blocks.shortfall = predict(link.settings, link.loss, self.source.hops, size, self.source.field)
+            attempt.blocks.shortfall = predict(
+                link.settings, link.loss, self.source.hops, size, self.source.field
+            )
 
     def _on_note(self, peer: Peer, note: Note, now: float) -> None:
         attempt, traffic = self._attempt, self.traffic[Side.NEXT]
@@ -310,4 +318,4 @@ class FileSender(Node):
         else:
             self.files.failed += 1
         if not (self.one_way and outcome.ok):
-            self.say(self.next, attempt.route, self.source.target, Kind.GOODBYE, b"", now)
+            self.say(self.next, attempt.route, DEFAULT_TARGET, Kind.GOODBYE, b"", now)

@@ -33,7 +33,10 @@ class Tally:
 
     def add(self, symbols: int, lacking: int, squares: int = 0) -> int:
         """Take the latest counts, and return the rank that has arrived since the last."""
-        new, short, squared = ((now - last) % (1 << 32) for now, last in zip((symbols, lacking, squares), self._last, strict=True))
+        new, short, squared = (
+            (now - last) % (1 << 32)
+            for now, last in zip((symbols, lacking, squares), self._last, strict=True)
+        )
         self._last = symbols, lacking, squares
         if new >= 1 << 31 or short > new:  # the far end restarted, or the note was overtaken
             return 0

@@ -20,7 +20,7 @@ MAX_NAME_BYTES = 255
 
 _OFFER = struct.Struct(">BIIQHHH")
 _STATUS = struct.Struct(">BIIIIHIII")
-_TUNNEL = struct.Struct(">HBBBIIIII")
+_TUNNEL = struct.Struct(">HBBBIIIIII")
 _WRAP = 0xFFFFFFFF
 
 
@@ -156,16 +156,18 @@ class TunnelNote(NamedTuple):
         settings = self.settings
         return _TUNNEL.pack(
             settings.mtu, settings.batch_size or 0, FIELDS.index(settings.field), settings.hops,
-            round(settings.latency * 1e6), *(count & _WRAP for count in self[1:5]),
+            round(settings.latency * 1e6), round((1 - settings.delivery) * 1e9),
+            *(count & _WRAP for count in self[1:5]),
         )  # fmt: skip
 
     @classmethod
-    def decode(cls, content: bytes, target: int) -> "TunnelNote":
-        mtu, size, field, hops, latency, datagrams, symbols, lacking, squares = unpack(_TUNNEL, content)
+    def decode(cls, content: bytes) -> "TunnelNote":
+        mtu, size, field, hops, latency, loss, *counts = unpack(_TUNNEL, content)
+        datagrams, symbols, lacking, squares = counts
         if not MIN_MTU <= mtu <= MAX_MTU or size > MAX_BATCH_SIZE or field >= len(FIELDS):
             raise MalformedError("a tunnel has an impossible setting")
         settings = SourceSettings(
             size or None, FIELDS[field], mtu, min(max(hops, 1), 64), min(max(latency / 1e6, 0.001), 60),
-            1 - 10 ** (-min(max(target, 1), 70) / 10),
+            1 - min(max(loss / 1e9, 1e-7), 0.5),
         )  # fmt: skip
         return cls(settings, datagrams, symbols, lacking, squares, count_options(content[_TUNNEL.size :]))

@@ -21,12 +21,13 @@ class Monitor:
         self.estimator = LossEstimator()
         self.governor = Governor()
         self.reporting = False
+        self.sent_at = -math.inf
         self.sent_bytes = self.sent_packets = 0
         self._name = name
         self._last: Report | None = None
         self._reporter = b""
         self._clock = 0  # the reporter's, unwrapped
-        self._silent = False
+        self.silent = False
         self._unanswered, self._unanswered_since = 0, math.inf
 
     def restart(self) -> None:
@@ -35,14 +36,15 @@ class Monitor:
 
     def on_sent(self, packets: int, now: float) -> None:
         """Packets that deserve a report have left."""
+        self.sent_at = now
         if not self._unanswered:
             self._unanswered_since = now
         self._unanswered += packets
-        if self._silent or self._unanswered < _UNANSWERED:
+        if self.silent or self._unanswered < _UNANSWERED:
             return
         patience = _SILENCE + (4 * self.round_trip.mean if self.reporting else _SILENCE)
         if now - self._unanswered_since > patience:
-            self._silent, self.reporting = True, False
+            self.silent, self.reporting = True, False
             self.governor.limit = math.inf
             log.warning("no reports from %s: keeping the last plan, with no top-up", self._name)
 
@@ -54,8 +56,8 @@ class Monitor:
         if last and report.highest < last.highest:
             return False
         self._last, self._reporter, self._unanswered = report, reporter, 0
-        if self._silent:
-            self._silent = False
+        if self.silent:
+            self.silent = False
             log.info("reports from %s are arriving", self._name)
         if last:
             self._clock += difference(report.arrived, last.arrived, _COUNTER)

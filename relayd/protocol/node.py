@@ -51,7 +51,7 @@ class Peer(Timed):
                 self.sender.send_control(report, now)
 
     def replaces(self, other: "Peer", now: float) -> bool:
-        """Whether a flow seen here should leave `other`. Stragglers of a dead session must not win it back."""
+        """Whether a flow seen here should leave `other`. A dead session's stragglers must not win it."""
         return self.born >= other.born or now - other.inbound.heard > 1
 
 

@@ -14,7 +14,6 @@ from relayd.planning.sliding import SlidingPlan
 from relayd.protocol.settings import LinkSettings
 
 SPARE_PACKETS = 32  # on top of the cap for each unit of rank: a lone datagram must outlast a burst
-_HOPS_SHARING_TARGET = 8
 # With this many rounds left, a packet is sent if it has this chance of being needed.
 _NEEDED_BY_ROUNDS = ((7.0, 0.8), (4.0, 0.6), (2.0, 0.3), (1.0, 0.05))
 _SMOOTHING = 1 / 32
@@ -99,7 +98,7 @@ class Planner:
                 bar = needed
                 break
         else:
-            bar = 10 ** (-target / 10) / _HOPS_SHARING_TARGET
+            bar = 10 ** (-target / 10)
         if bar not in self._by_bar:
             self._by_bar[bar] = self._numbers_at(bar, last=self.live and rounds < 1)
         return self._by_bar[bar]

@@ -55,7 +55,9 @@ class _Flow:
             self._link.skip(self._size(), self.collector.field, self.collector.live)
 
     def _outgoing(self, incoming: Incoming, batch: Batch) -> Outgoing:
-        incoming.out = Outgoing(batch, self.collector.live, incoming.deadline, self._size(), self._route.target)
+        incoming.out = Outgoing(
+            batch, self.collector.live, incoming.deadline, self._size(), self._route.target
+        )
         return incoming.out
 
     def _size(self) -> int:

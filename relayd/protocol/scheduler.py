@@ -20,6 +20,7 @@ _QUANTUM = 4  # packets that a flow sends in one turn while others wait
 _FILE_WAIT = 2.0  # a file's packet is dropped after this long in the queue
 _FLOW_PACKETS, _ENTRIES = 4096, 32768  # past either, new arrivals are dropped
 _INTERVAL, _RECENT = 0.1, 0.01
+_FILE_LUMP, _LONGEST_LUMP = 200_000, 0.4  # about one interleaved group
 
 
 @dataclass(slots=True)
@@ -42,10 +43,11 @@ class _Flow:
 class Pressure:
     """The share of its budget that one kind of traffic has room for."""
 
-    def __init__(self, tolerated: float) -> None:
+    def __init__(self, tolerated: float, lump: int) -> None:
+        """A standing queue is tolerated up to so many seconds, plus the bytes that arrive in one lump."""
         self.share = 1.0
         self.backlog = 0  # bytes
-        self._tolerated = tolerated
+        self._tolerated, self._lump = tolerated, lump
         self._started, self._least, self._offered, self._first_backlog = -math.inf, math.inf, 0, 0
         self._shed = 0
         self._dips, self._dips_since = [math.inf, math.inf], -math.inf
@@ -54,9 +56,10 @@ class Pressure:
         self._least = min(self._least, self.backlog / rate)
         self._dips[0] = min(self._dips[0], self.backlog / rate)
         elapsed = now - self._started
-        if elapsed >= _INTERVAL:
+        lump = min(self._lump / rate, _LONGEST_LUMP)
+        if elapsed >= _INTERVAL + 2 * lump:
             served = self._offered + self._first_backlog - self.backlog - self._shed
-            if self._least > self._tolerated:
+            if self._least > self._tolerated + lump:
                 self.share *= min(max(0.95 * served / max(self._offered, 1), 0.5), 0.98)
             elif self.share < 1:
                 self.share *= min(max(0.9 * rate * elapsed / max(served, 1), 1.02), 4)
@@ -86,7 +89,7 @@ class Scheduler:
     ) -> None:
         self.rate = math.inf
         self.entries = 0
-        self.files, self.live = Pressure(0.025), Pressure(0.005)
+        self.files, self.live = Pressure(0.03, _FILE_LUMP), Pressure(0.005, 0)
         self._emit, self._drop = emit, drop
         self._flows: dict[int, _Flow] = {}
         self._turns: list[tuple[float, int, int]] = []  # virtual time, tie-break, flow

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 from relayd.planning.loss import LossModel
 
-DEFAULT_TARGET = 30  # 99.9%, as a note carries it
 PAPER_BATCH_SIZE = 16  # what a numeric budget is taken to refer to, unless the source says otherwise
 
 
@@ -34,6 +33,9 @@ class SourceSettings:
     latency: float = 0.05
     delivery: float = 0.999
 
-    @property
-    def target(self) -> int:
-        return round(-10 * math.log10(1 - self.delivery))
+    def target(self, hops: int = 0) -> int:
+        """One link's share of the delivery target, as a note carries it. A third is kept in hand."""
+        return round(-10 * math.log10((1 - self.delivery) / (1.5 * (hops or self.hops))))
+
+
+DEFAULT_TARGET = SourceSettings().target()

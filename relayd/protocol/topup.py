@@ -135,7 +135,9 @@ class TopUp:
     def _within_cap(self, held: _Held, wanted: int) -> int:
         return min(wanted, held.planner.most(held.out.batch.rank) - held.out.issued)
 
-    def _send(self, held: _Held, count: int, now: float, issue: Callable[[Outgoing, int, float], None]) -> None:
+    def _send(
+        self, held: _Held, count: int, now: float, issue: Callable[[Outgoing, int, float], None]
+    ) -> None:
         if count > 0:
             held.unknown += count
             held.waiting += count

@@ -48,7 +48,7 @@ class _End:
         sink.collector.absorb(run, peer.inbound, now)
 
     def on_note(self, peer: Peer, note: Note, now: float) -> SourceSettings:
-        content = TunnelNote.decode(note.content, note.target)
+        content = TunnelNote.decode(note.content)
         self._node.traffic[peer.side].unknown_options += content.options
         self.source.on_note(content, note.path)
         if self._sink:
@@ -59,7 +59,7 @@ class _End:
         source, seen = self.source, self._sink and self._sink.collector
         counts = (seen.symbols, seen.lacking, seen.lacking_squares) if seen else (0, 0, 0)
         content = TunnelNote(source.settings, source.datagrams, *counts).encode()
-        self._node.say(source.link, self.route, source.settings.target, Kind.TUNNEL, content, now)
+        self._node.say(source.link, self.route, source.target, Kind.TUNNEL, content, now)
 
     def flush(self, now: float) -> None:
         self.source.close(now)
@@ -229,7 +229,9 @@ class Exit(Node):
         # A random epoch and first number keep this flow apart from the one before a restart.
         rng = self.context.rng
         flow, first = route << 8 | rng.getrandbits(8), rng.randrange(0, NUMBERS, START_STEP)
-        return TunnelSource(self.context, self.traffic[Side.NEXT], link, flow, first, SourceSettings(mtu=MIN_MTU))
+        return TunnelSource(
+            self.context, self.traffic[Side.NEXT], link, flow, first, SourceSettings(mtu=MIN_MTU)
+        )
 
     def _forget(self, idle_since: float, now: float) -> None:
         for route in [route for route, entry in self._entries.items() if entry.heard < idle_since]:

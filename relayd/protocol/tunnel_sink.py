@@ -109,7 +109,9 @@ class TunnelSink(Timed):
         block.given.clear()
 
     def _take(self, symbol: bytes, recovered: bool) -> None:
-        length, client, serial = HEAD.unpack_from(symbol) if len(symbol) >= HEAD.size else (MAX_DATAGRAM, 0, 0)
+        length, client, serial = (
+            HEAD.unpack_from(symbol) if len(symbol) >= HEAD.size else (MAX_DATAGRAM, 0, 0)
+        )
         start = HEAD.size + (2 if length & FRAGMENT else 0)
         end = start + (length & ~FRAGMENT)
         if end > len(symbol):

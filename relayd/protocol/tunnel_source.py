@@ -41,11 +41,18 @@ class _Block:
 
 class TunnelSource(Timed):
     def __init__(
-        self, context: Context, traffic: Traffic, link: LinkSender, flow: int, first: int, settings: SourceSettings
+        self,
+        context: Context,
+        traffic: Traffic,
+        link: LinkSender,
+        flow: int,
+        first: int,
+        settings: SourceSettings,
     ) -> None:
         super().__init__()
         self.link, self.settings = link, settings
         self.datagrams = 0
+        self.target = settings.target()
         self._context, self._traffic, self._flow, self._number = context, traffic, flow, first
         self._block: _Block | None = None
         self._path = PathState(flags=PathFlag.OPEN_LOOP)
@@ -75,6 +82,7 @@ class TunnelSource(Timed):
 
     def on_note(self, note: TunnelNote, path: PathState) -> None:
         self._path = path
+        self.target = self.settings.target(path.hops)
         self._tally.add(note.symbols, note.lacking, note.lacking_squares)
 
     def on_timer(self, now: float) -> None:
@@ -144,7 +152,7 @@ class TunnelSource(Timed):
         field = FIELDS.index(block.settings.field)
         batch = Batch(self._flow, self._number, label, size, field, self._context.ledger)
         self._number += 1
-        return Outgoing(batch, True, block.deadline, max(block.size, PAPER_BATCH_SIZE), block.settings.target)
+        return Outgoing(batch, True, block.deadline, max(block.size, PAPER_BATCH_SIZE), self.target)
 
     def _send_repair(self, block: _Block, now: float) -> None:
         """Where a link cannot spend what the target needs, the outer code makes up the rank it loses."""

@@ -134,7 +134,7 @@ class Note(NamedTuple):
     route: int
     identity: int  # random; tells copies from new notes
     path: PathState
-    target: int  # the route's delivery target, as −10 log10 of the share that may be lost
+    target: int  # −10 log10 of the chance that a live batch may lose rank on one link
     kind: int
     content: bytes
 

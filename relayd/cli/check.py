@@ -1,0 +1,21 @@
+"""`relayd check`."""
+
+import sys
+
+import click
+
+from relayd.daemon import config
+
+
+@click.command("check")
+@click.argument("file", metavar="CONFIG")
+def command(file: str) -> None:
+    """Validate a config file and its keys, without opening any socket."""
+    try:
+        checked = config.load(file)
+    except config.ConfigError as error:
+        click.echo(f"error: {error}", err=True)
+        sys.exit(config.EXIT_CODE)
+    values = checked.values
+    towards = values.get("next") or values.get("target") or values["output"]
+    click.echo(f"{file}: ok: {checked.role} from {values['listen']} to {towards}")

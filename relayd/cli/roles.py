@@ -1,0 +1,51 @@
+"""What the commands that run a node share: their options, and how their errors end the process."""
+
+import logging
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+import click
+
+from relayd.cli.params import Parsed
+from relayd.daemon import config, logs, runner
+from relayd.daemon.options import Option, options_of
+from relayd.daemon.values import quoting
+
+log = logging.getLogger(__name__)
+
+
+def role_command(role: str, help: str) -> click.Command:
+    def callback(**given: Any) -> None:
+        serve_flags(role, given)
+
+    return click.Command(role, params=flags_of(role), callback=callback, help=help)
+
+
+def flags_of(role: str) -> list[click.Parameter]:
+    return [_flag(option) for option in options_of(role).values()]
+
+
+def serve_flags(role: str, given: dict[str, Any], files: Sequence[str] = ()) -> NoReturn:
+    values = {name.replace("_", "-"): value for name, value in given.items()}
+    serve(lambda: config.build(role, values), files)
+
+
+def serve(load: Callable[[], config.Config], files: Sequence[str] = ()) -> NoReturn:
+    logs.set_up()
+    try:
+        sys.exit(runner.run(load, files))
+    except (config.ConfigError, runner.StartError) as error:
+        log.error("%s", error)
+        sys.exit(config.EXIT_CODE if isinstance(error, config.ConfigError) else 1)
+
+
+def _flag(option: Option) -> click.Option:
+    name = [f"--{option.name}"]
+    if not option.metavar:
+        return click.Option(name, is_flag=True, help=option.help)
+    default: dict[str, Any] = {"default": option.default, "show_default": True} if option.default else {}
+    kind = Parsed(option.metavar, quoting(option.parse))
+    return click.Option(
+        name, type=kind, metavar=option.metavar, required=option.required, help=option.help, **default
+    )

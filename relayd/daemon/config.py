@@ -1,0 +1,181 @@
+"""A node's checked settings, from flags or from a TOML file."""
+
+import difflib
+import json
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from relayd.daemon import keyfile
+from relayd.daemon.options import OPTIONS, SERVICES, options_of
+from relayd.daemon.values import Address
+from relayd.protocol.settings import LinkSettings, SourceSettings
+from relayd.text import read_text
+
+EXIT_CODE = 78  # EX_CONFIG, which the systemd unit does not restart on
+
+
+class ConfigError(Exception):
+    """The operator's mistake. The message names the thing, the cause and the mend."""
+
+
+@dataclass(frozen=True)
+class Config:
+    role: str
+    values: dict[str, Any]  # by option name, parsed, with defaults
+    listen_link: LinkSettings
+    next_link: LinkSettings
+
+    def __getitem__(self, name: str) -> Any:
+        return self.values[name]
+
+    @property
+    def source(self) -> SourceSettings:
+        names = ("batch-size", "field", "mtu", "hops", "latency", "delivery")
+        return SourceSettings(**{name.replace("-", "_"): self[name] for name in names if name in self.values})
+
+    def check_reload(self, new: "Config") -> None:
+        fixed = [name for name, option in options_of(self.role).items() if not option.reloads]
+        changed = ["role"] if new.role != self.role else [name for name in fixed if new[name] != self[name]]
+        if changed:
+            raise ConfigError(f"a change of {' and '.join(changed)} needs a restart")
+
+
+def build(role: str, given: Mapping[str, object], file: str | None = None) -> Config:
+    """Add defaults to parsed values, read the keys and check the whole. `file` is where they came from."""
+    values: dict[str, Any] = {
+        name: given[name] if name in given else option.default and option.parse(option.default)
+        for name, option in options_of(role).items()
+    }
+    if file and "output" in values:
+        values["output"] = str(Path(file).parent / values["output"])
+    listen_keys = _keys(values, "key-file", file)
+    next_keys = _keys(values, "next-key-file", file) or listen_keys
+    for name, keys in (("listen", listen_keys), ("next", next_keys)):
+        is_link = name in values and (role, name) != ("entry", "listen")
+        if is_link and not keys and not values["insecure"]:
+            require_loopback(name, values[name], file)
+    if values.get("one-way") and values["loss"] is None:
+        raise ConfigError('--one-way cannot measure loss; give it with --loss, as in --loss "20%"')
+    for name in ("next", "target"):
+        if name in values and values[name] == values.get("listen"):
+            raise ConfigError(f"{_named(name, values[name], file)} is this node itself; name another address")
+    return Config(role, values, _link(values, listen_keys), _link(values, next_keys))
+
+
+def require_loopback(name: str, address: Address, file: str | None) -> None:
+    if not address.is_loopback:
+        use, waive = (
+            ('key-file = "link.key"', "insecure = true") if file else ("--key-file link.key", "--insecure")
+        )
+        raise ConfigError(
+            f"{_named(name, address, file)} is not loopback, so the link needs a key. Make one with "
+            f"`relayd keygen link.key`, copy it to both ends and add {use}; or add {waive} to go without"
+        )
+
+
+def load(file: str) -> Config:
+    table = _read_toml(file)
+    role = table.pop("role", None)
+    if not isinstance(role, str) or role.strip() not in SERVICES:
+        problem = "role is missing" if role is None else f"role = {json.dumps(role, default=str)} is unknown"
+        raise ConfigError(f"{file}: {problem}; write role = one of {', '.join(map(json.dumps, SERVICES))}")
+    role = role.strip()
+    options, given = options_of(role), {}
+    for key, value in table.items():
+        name = key.replace("_", "-")
+        if name not in options:
+            raise ConfigError(f"{file}: {_unknown(name, role, value)}")
+        if name in given:
+            raise ConfigError(f"{file}: {name} is set twice; keep one")
+        given[name] = _parse(name, role, value, file)
+    for name, option in options.items():
+        if option.required and name not in given:
+            example = "/var/lib/relayd" if option.metavar == "DIR" else "HOST:PORT"
+            raise ConfigError(f'{file}: {name} is missing; add {name} = "{example}"')
+    return build(role, given, file)
+
+
+def _read_toml(file: str) -> dict[str, Any]:
+    try:
+        text = read_text(file)
+    except OSError as error:
+        raise ConfigError(f"{file}: cannot read it: {error.strerror}") from None
+    except ValueError as error:
+        raise ConfigError(str(error)) from None
+    lines = [line.strip() for line in text.replace("\u00a0", " ").split("\n")]
+    try:
+        return tomllib.loads("\n".join(lines))
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = lines[int(place[1]) - 1] if place else ""
+        key = re.match(r"([\w-]{1,24})\s*=", line)
+        mend = (
+            "set each key once" if "overwrite" in str(error) else 'write key = "value", with straight quotes'
+        )
+        raise ConfigError(f"{file}: {key[1] + ': ' if key else ''}not valid TOML: {error}; {mend}") from None
+
+
+def _parse(name: str, role: str, value: object, file: str) -> object:
+    if not isinstance(value, str | int | float):
+        raise ConfigError(f'{file}: {name} takes one plain value; write {name} = "..."')
+    text = value.strip() if isinstance(value, str) else str(value).lower()
+    try:
+        return options_of(role)[name].parse(text)
+    except ValueError as error:
+        cause = str(error).removeprefix(f'"{text}" ')
+        cause = f"is not valid: {cause}" if cause.startswith('"') else cause
+        raise ConfigError(f"{file}: {name} = {json.dumps(value, ensure_ascii=False)} {cause}") from None
+
+
+def _unknown(name: str, role: str, value: object) -> str:
+    if isinstance(value, dict):
+        return f"[{name}] is a section, and there are none; remove that line"
+    for option in OPTIONS:
+        if option.name == name:
+            return f"{name} is for {' and '.join(option.roles)}, not for {role}; remove it"
+    close = difflib.get_close_matches(name.lower(), options_of(role), n=1)
+    mend = f"did you mean {close[0]}?" if close else f"`relayd {role} --help` lists the keys"
+    return f"unknown key {json.dumps(name)}; {mend}"
+
+
+def _named(name: str, value: object, file: str | None) -> str:
+    return f'{file}: {name} = "{value}"' if file else f"--{name} {value}"
+
+
+def _keys(values: dict[str, Any], name: str, file: str | None) -> tuple[bytes, ...]:
+    """In a config file, a relative path names a systemd credential, or else a file beside the config."""
+    given = values.get(name)
+    if given is None:
+        return ()
+    path = Path(given)
+    if file:
+        credentials = os.environ.get("CREDENTIALS_DIRECTORY")
+        is_credential = credentials and os.path.exists(Path(credentials, given))
+        path = Path(credentials if credentials and is_credential else Path(file).parent, given)
+    try:
+        return keyfile.load(str(path))
+    except OSError as error:
+        mend = f"; make one with `relayd keygen {path}`" if isinstance(error, FileNotFoundError) else ""
+        raise ConfigError(
+            f"{_named(name, given, file)}: cannot read {path}: {error.strerror}{mend}"
+        ) from None
+    except ValueError as error:
+        raise ConfigError(f"{_named(name, given, file)}: {error}") from None
+
+
+def _link(values: dict[str, Any], keys: tuple[bytes, ...]) -> LinkSettings:
+    return LinkSettings(
+        loss=values["loss"],
+        budget=values["budget"],
+        budget_cap=values["budget-cap"],
+        adaptive=values["policy"] == "adaptive",
+        systematic=values["recoding"] == "systematic",
+        interleave=values["interleave"],
+        rate=values["rate"],
+        keys=keys,
+    )

@@ -1,0 +1,65 @@
+"""Logging to stderr that no peer can make noisy, with priorities when stderr is the journal."""
+
+import logging
+import os
+import sys
+import time
+
+_PERIOD = 60.0
+_LINES = {logging.WARNING: 4}  # of one kind in a period
+_LINES_OTHERWISE = 20
+_PRIORITIES = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4, logging.ERROR: 3}
+
+
+class RateLimit(logging.Filter):
+    """Lines are of one kind if they come from one place. A warning is not repeated within a period."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._kinds: dict[object, tuple[float, list[str], int]] = {}
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        now, kind = time.monotonic(), (record.pathname, record.lineno)
+        since, said, held = self._kinds.get(kind, (now, [], 0))
+        if now - since > _PERIOD:
+            since, said = now, []
+        text = record.getMessage()
+        quiet = len(said) >= _LINES.get(record.levelno, _LINES_OTHERWISE)
+        if quiet or (record.levelno == logging.WARNING and text in said):
+            self._kinds[kind] = since, said, held + 1
+            return False
+        self._kinds[kind] = since, [*said, text], 0
+        if held:
+            record.msg, record.args = f"{text} ({held} more like this were not logged)", None
+        return True
+
+
+class _Format(logging.Formatter):
+    def __init__(self) -> None:
+        super().__init__()
+        stream = os.fstat(sys.stderr.fileno())
+        self._journal = os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
+
+    def format(self, record: logging.LogRecord) -> str:
+        text = super().format(record)
+        if self._journal:
+            return "\n".join(f"<{_PRIORITIES.get(record.levelno, 2)}>{line}" for line in text.split("\n"))
+        return text if record.levelno == logging.INFO else f"{record.levelname.lower()}: {text}"
+
+
+class _Stderr(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        try:  # looked up each time: a progress bar replaces it
+            print(self.format(record), file=sys.stderr, flush=True)
+        except OSError:
+            self.handleError(record)
+
+
+def set_up(level: str = "info") -> None:
+    root = logging.getLogger()
+    if not any(isinstance(handler, _Stderr) for handler in root.handlers):
+        handler = _Stderr()
+        handler.setFormatter(_Format())
+        handler.addFilter(RateLimit())
+        root.addHandler(handler)
+    logging.getLogger("relayd").setLevel(level.upper())

@@ -1,0 +1,113 @@
+"""Every option of every role, once. The command line and config files are both built from this table."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from relayd.daemon import values
+from relayd.planning.loss import parse_loss
+from relayd.protocol.wire import FIELDS, MAX_BATCH_SIZE, MAX_HOPS, MAX_MTU, MIN_MTU
+
+SERVICES = ("relay", "receive", "entry", "exit")  # the long-lived roles
+_ALL = ("send", *SERVICES)
+_SOURCES = ("send", "entry")
+
+
+@dataclass(frozen=True)
+class Option:
+    name: str
+    roles: tuple[str, ...]
+    metavar: str  # empty for a switch
+    parse: Callable[[str], object]
+    default: str | None
+    help: str
+    required: bool = False
+    reloads: bool = True
+
+
+def _switch(name: str, roles: tuple[str, ...], help: str) -> Option:
+    return Option(name, roles, "", values.choice({"true": True, "false": False}), "false", help)
+
+
+def _choice(name: str, roles: tuple[str, ...], words: tuple[str, ...], help: str) -> Option:
+    return Option(name, roles, "|".join(words), values.choice({word: word for word in words}), words[0], help)
+
+
+OPTIONS = (
+    Option("listen", SERVICES, "ADDR", values.address, None, "Where traffic arrives.", True, reloads=False),
+    Option("next", ("send", "relay", "entry"), "ADDR", values.address, None, "The next node.", True),
+    Option("target", ("exit",), "ADDR", values.address, None, "The real server.", True),
+    Option("output", ("receive",), "DIR", values.path, None, "The folder for files.", True, reloads=False),
+    _switch("once", ("receive",), "Exit after one sender's files."),
+    Option("key-file", _ALL, "FILE", values.path, None, "Authenticate and encrypt links with this key."),
+    Option(
+        "next-key-file", ("send", "relay", "entry"), "FILE", values.path, None,
+        "The next link's key, if it has its own.",
+    ),
+    _switch("insecure", _ALL, "Allow a link that leaves this host to have no key."),
+    Option(
+        "metrics", _ALL, "ADDR", values.address, None,
+        "Serve /metrics, /healthz and /status. A bare port binds to loopback.", reloads=False,
+    ),
+    Option(
+        "latency", ("entry",), "TIME", values.duration("2ms", "30s"), "50ms",
+        "The most delay that coding may add over the whole path.",
+    ),
+    Option(
+        "delivery", ("entry",), "PERCENT", values.percentage(50, 99.9999), "99.9%",
+        "The share of datagrams that --budget auto aims to deliver.",
+    ),
+    Option(
+        "loss", _ALL, "auto|SPEC", values.auto_or(parse_loss), "auto",
+        'Loss on outgoing links, in netem\'s words: "20%", "gemodel 6.25% 25%".',
+    ),
+    Option(
+        "budget", _ALL, "auto|N", values.auto_or(values.number(0.01, 1024)), "auto",
+        "Mean packets for each source batch. A number turns top-up off.",
+    ),
+    Option(
+        "budget-cap", _ALL, "N", values.number(1, 16), "4",
+        "--budget auto sends at most this many packets for each unit of rank, plus 32 a batch.",
+    ),
+    _choice("policy", _ALL, ("adaptive", "baseline"), "baseline gives every rank the same packets."),
+    _choice("recoding", _ALL, ("systematic", "random"), "systematic passes useful packets on at once."),
+    Option(
+        "interleave", _ALL, "auto|N", values.auto_or(values.whole(1, 32)), "auto",
+        "Batches mixed on the wire; 1 is off.",
+    ),
+    Option("rate", _ALL, "RATE", values.rate, None, "Cap on each outgoing link, in tc's units: 25mbit."),
+    Option(
+        "batch-size", _SOURCES, "auto|M", values.auto_or(values.whole(1, MAX_BATCH_SIZE)), "auto",
+        "Packets in a batch. auto gives 16 wherever a budget is a number.",
+    ),
+    Option(
+        "field", _SOURCES, "256|16|2", values.choice({str(q): q for q in FIELDS}), "256",
+        "The recoding field.",
+    ),
+    Option(
+        "mtu", _SOURCES, "BYTES", values.whole(MIN_MTU, MAX_MTU), "1400",
+        "The largest UDP payload on any link.",
+    ),
+    Option(
+        "hops", _SOURCES, "N", values.whole(1, MAX_HOPS), "8",
+        "The path's length, used only while nothing comes back.",
+    ),
+    _switch("one-way", ("send",), "Expect no answers. The exit code then says only that all was sent."),
+    Option(
+        "timeout", ("send",), "TIME", values.duration("1s", "18h"), None,
+        "Give up after this long a silence. By default 10s at first, and 60s once the receiver has answered.",
+    ),
+    Option(
+        "client-timeout", ("entry", "exit"), "TIME", values.duration("1s", "24h"), "120s",
+        "Forget a client after this long a silence.",
+    ),
+    _choice("gso", _ALL, ("auto", "on", "off"), "Send packets in trains; auto does above 5000 a second."),
+    Option(
+        "workers", ("relay", "entry", "exit"), "N", values.whole(1, 64), "1",
+        "Processes that share the port.", reloads=False,
+    ),
+    _choice("log-level", _ALL, ("info", "warning", "error"), "The least that is logged."),
+)  # fmt: skip
+
+
+def options_of(role: str) -> dict[str, Option]:
+    return {option.name: option for option in OPTIONS if role in option.roles}

@@ -1,0 +1,203 @@
+"""A node's life as a process: bind, start, reload on SIGHUP, and stop cleanly on SIGTERM."""
+
+import asyncio
+import gc
+import logging
+import random
+import signal
+import socket
+import time
+from collections.abc import Callable, Coroutine, Sequence
+from contextlib import suppress
+from typing import Any
+
+from relayd.daemon import logs, snapshot, sockets, systemd, workers
+from relayd.daemon.config import Config, ConfigError, require_loopback
+from relayd.daemon.files import ReceiveService, SendService
+from relayd.daemon.remote import CHECK_INTERVAL, resolve
+from relayd.daemon.service import Service
+from relayd.daemon.tunnel import EntryService, ExitService
+from relayd.daemon.values import Address
+from relayd.protocol.relay import Relay
+
+log = logging.getLogger(__name__)
+
+_WORKER_STOP_TIME = 3.0
+
+
+class StartError(Exception):
+    """The settings are sound, but the host will not have them now."""
+
+
+def run(load: Callable[[], Config], files: Sequence[str] = ()) -> int:
+    """Run a role to its end, and return the exit code. `load` is called again for each reload."""
+    config = load()
+    logs.set_up(config["log-level"])
+    if "listen" in config.values:  # until the loop is running, there is nothing to flush or reload
+        signal.signal(signal.SIGTERM, _exit_cleanly)
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    listeners = _listeners(config)
+    children = workers.fork(listeners, lambda *both: asyncio.run(_Process(load, config).follow(*both)))
+    try:
+        web = config["metrics"] and _bind("metrics", config["metrics"], socket.SOCK_STREAM)
+        return asyncio.run(_Process(load, config, files).lead(next(iter(listeners), None), web, children))
+    finally:
+        for child in children:
+            child.kill()
+
+
+def _exit_cleanly(*_: object) -> None:
+    raise SystemExit(0)
+
+
+def _listeners(config: Config) -> list[socket.socket]:
+    if "listen" not in config.values:
+        return []
+    count, activated = config.values.get("workers", 1), systemd.activated_socket()
+    if activated:
+        if count > 1:
+            raise ConfigError("workers bind their own sockets; disable the socket unit, or set workers = 1")
+        _check_exposure(config, activated)
+        return [activated]
+    listeners = [_bind("listen", config["listen"], socket.SOCK_DGRAM)]
+    if count > 1:  # that bind, which shares nothing, showed that no other node has the port
+        listeners.pop().close()
+        listeners = [_bind("listen", config["listen"], socket.SOCK_DGRAM, shared=True) for _ in range(count)]
+        if config.role != "entry":
+            workers.steer_by_session(listeners[0], count)
+    return listeners
+
+
+def _check_exposure(config: Config, listener: socket.socket) -> None:
+    """A socket from systemd may be more open than the config says."""
+    if config.role != "entry" and not config.listen_link.keys and not config["insecure"]:
+        require_loopback("ListenDatagram", Address(*listener.getsockname()[:2]), "the socket unit")
+
+
+def _bind(name: str, address: Address, kind: int, shared: bool = False) -> socket.socket:
+    while True:
+        try:
+            return sockets.bind(asyncio.run(resolve(address))[0], kind, shared)
+        except socket.gaierror as error:
+            log.warning("cannot resolve %s: %s; still trying", address.host, error.strerror)
+            time.sleep(CHECK_INTERVAL)
+        except OSError as error:
+            raise StartError(f"cannot bind {name} to {address}: {error.strerror}") from None
+
+
+class _Process:
+    def __init__(self, load: Callable[[], Config], config: Config, files: Sequence[str] = ()) -> None:
+        self._load, self._config, self._files = load, config, files
+        self._children: list[workers.Child] = []
+        self._config_ok = True
+        self._tasks: set[asyncio.Task[Any]] = set()
+
+    async def lead(
+        self, listener: socket.socket | None, web: socket.socket | None, children: list[workers.Child]
+    ) -> int:
+        loop, config = asyncio.get_running_loop(), self._config
+        self._children, self._asking = children, asyncio.Lock()
+        stopping = asyncio.Event()
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+            loop.add_signal_handler(number, stopping.set)
+        if listener:
+            loop.add_signal_handler(signal.SIGHUP, lambda: self._spawn(self._reload_all()))
+        ended = [self._spawn(child.listen()) for child in children]
+        if web:
+            from relayd.daemon.web import WebServer  # slow to import, so before any traffic is taken
+        await self._start(listener)
+        if web:
+            self._server = await WebServer(self._snapshot_of_all).start(web)
+        if listener:
+            towards = config.values.get("next") or config.values.get("target") or config["output"]
+            summary = f"{config.role} listening on {Address(*listener.getsockname()[:2])}, to {towards}"
+            log.info("%s", summary)
+            await systemd.notify("READY=1", f"STATUS={summary}")
+            self._spawn(self._feed_watchdog())
+        ends: list[asyncio.Future[Any]] = [self._service.finished, self._spawn(stopping.wait()), *ended]
+        await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
+        return await self._stop(ended)
+
+    async def follow(self, listener: socket.socket, channel: socket.socket) -> int:
+        await self._start(listener)
+        await workers.obey(channel, self._snapshot, self._reload)
+        await self._service.stop()
+        return 0
+
+    async def _start(self, listener: socket.socket | None) -> None:
+        self._listener, self._service = listener, self._make_service()
+        await self._service.start(listener)
+        gc.freeze()  # collections then pass over everything that start-up made
+
+    def _make_service(self) -> Service[Any]:
+        config = self._config
+        if config.role == "relay":
+            return Service(config, Relay(random.SystemRandom(), config.listen_link, config.next_link))
+        if config.role == "send":
+            return SendService(config, self._files)
+        services: dict[str, Callable[[Config], Service[Any]]]
+        services = {"receive": ReceiveService, "entry": EntryService, "exit": ExitService}
+        return services[config.role](config)
+
+    async def _stop(self, ended: list[asyncio.Task[None]]) -> int:
+        lost_worker = any(task.done() for task in ended)
+        if lost_worker:
+            log.error("a worker has died; stopping")
+        await systemd.notify("STOPPING=1")
+        for child in self._children:
+            child.stop()
+        # A receiver that is told to stop has done as it was told; a sender has failed.
+        finished = self._service.finished
+        counts = finished.done() or self._config.role == "send"
+        await self._service.stop()
+        if ended:
+            await asyncio.wait(ended, timeout=_WORKER_STOP_TIME)
+        return finished.result() if counts and finished.done() else int(lost_worker)
+
+    def _spawn(self, work: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task
+
+    async def _reload(self) -> bool:
+        try:
+            config = self._load()
+            self._config.check_reload(config)
+            if self._listener:
+                _check_exposure(config, self._listener)
+        except ConfigError as error:
+            log.error("%s; keeping the running settings", error)
+            return False
+        self._config = config
+        logs.set_up(config["log-level"])
+        await self._service.reload(config)
+        return True
+
+    async def _reload_all(self) -> None:
+        await systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+        self._config_ok = await self._reload()
+        if self._config_ok:
+            for child in self._children:
+                child.reload()
+            log.info("reloaded")
+        await systemd.notify("READY=1")
+
+    def _snapshot(self) -> snapshot.Snapshot:
+        self._service.turn()  # only a node whose data loop works may look healthy
+        return snapshot.take(self._config.role, self._service.node)
+
+    async def _snapshot_of_all(self) -> snapshot.Snapshot:
+        async with self._asking:
+            others = [await child.snapshot() for child in self._children]
+        return snapshot.merge([self._snapshot(), *others]) | {"config_ok": self._config_ok}
+
+    async def _feed_watchdog(self) -> None:
+        while interval := systemd.watchdog_interval():
+            with suppress(TimeoutError, ConnectionError):
+                self._service.turn()
+                async with self._asking:
+                    for child in self._children:
+                        await child.snapshot()
+                await systemd.notify("WATCHDOG=1")
+            await asyncio.sleep(interval)

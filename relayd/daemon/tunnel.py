@@ -1,0 +1,120 @@
+"""The application's side of a tunnel: the entry's clients, and the exit's socket for each of them."""
+
+import logging
+import random
+import resource
+import socket
+from functools import partial
+
+from relayd.daemon import sockets
+from relayd.daemon.config import Config
+from relayd.daemon.service import Service
+from relayd.daemon.sockets import Endpoint, Groups, Target
+from relayd.protocol.node import Side
+from relayd.protocol.stats import Drop
+from relayd.protocol.tunnel import MAX_CLIENTS, Entry, Exit
+
+log = logging.getLogger(__name__)
+
+
+class EntryService(Service[Entry]):
+    def __init__(self, config: Config) -> None:
+        node = Entry(random.SystemRandom(), config.next_link, config.source, config["client-timeout"])
+        super().__init__(config, node)
+
+    async def reload(self, config: Config) -> None:
+        self.node.source.close(self.loop.time())
+        self.node.source.settings, self.node.client_timeout = config.source, config["client-timeout"]
+        await super().reload(config)
+
+    def _listen(self, listener: socket.socket) -> Endpoint:
+        return self._endpoint(listener, Side.LISTEN, self._on_clients, is_link=False)
+
+    def _on_clients(self, groups: Groups) -> None:
+        now = self.loop.time()
+        for path, datagrams in groups:
+            self.node.handle_client(path, datagrams, now)
+        self.turn()
+
+    def _after_turn(self, now: float) -> None:
+        deliveries, endpoint = self.node.deliveries, self._endpoints[Side.LISTEN]
+        if deliveries and endpoint:
+            for path, datagrams in deliveries.items():
+                endpoint.send(datagrams, path, now)
+            deliveries.clear()
+
+
+class ExitService(Service[Exit]):
+    remote_option = "target"
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config, Exit(random.SystemRandom(), config.listen_link))
+        self._target: Target | None = None
+        self._clients: dict[tuple[int, int], Endpoint] = {}
+        self._active: dict[tuple[int, int], float] = {}  # the longest silent comes first
+        self._error: OSError | None = None
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 2 * MAX_CLIENTS)), hard))
+
+    async def stop(self) -> None:
+        await super().stop()
+        self._close_all()
+
+    def _use(self, target: Target) -> None:
+        self._target = target
+        self._close_all()
+
+    def _probe(self) -> tuple[OSError | None, bool]:
+        """This runs twice a second, so it also expires clients."""
+        idle_since = self.loop.time() - self.config["client-timeout"]
+        while self._active and self._active[oldest := next(iter(self._active))] < idle_since:
+            self._close(oldest)
+        error, self._error = self._error, None
+        return error, False
+
+    def _after_turn(self, now: float) -> None:
+        deliveries = self.node.deliveries
+        if not deliveries:
+            return
+        for client, datagrams in deliveries.items():
+            endpoint = self._clients.get(client) or self._open(client, len(datagrams))
+            if endpoint:
+                self._touch(client, now)
+                endpoint.send(datagrams, b"", now)
+                if endpoint.error:
+                    self._error, endpoint.error = endpoint.error, None
+        deliveries.clear()
+
+    def _open(self, client: tuple[int, int], datagrams: int) -> Endpoint | None:
+        if len(self._clients) >= MAX_CLIENTS:
+            log.warning("refusing new clients: there are already %d", MAX_CLIENTS)
+            self._drop(Side.LISTEN, Drop.TOO_MANY_CLIENTS, datagrams)
+            return None
+        try:
+            if self._target:
+                sock, receive = sockets.connect(self._target), partial(self._on_replies, client)
+                self._clients[client] = self._endpoint(sock, Side.NEXT, receive, is_link=False)
+                return self._clients[client]
+        except OSError as error:
+            log.warning("cannot open a socket to %s: %s", self.config["target"], error.strerror)
+        self._drop(Side.LISTEN, Drop.SEND_ERROR, datagrams)
+        return None
+
+    def _on_replies(self, client: tuple[int, int], groups: Groups) -> None:
+        now = self.loop.time()
+        self._touch(client, now)
+        for _, datagrams in groups:
+            self.node.handle_reply(client, datagrams, now)
+        self.turn()
+
+    def _touch(self, client: tuple[int, int], now: float) -> None:
+        self._active.pop(client, None)
+        self._active[client] = now
+
+    def _close(self, client: tuple[int, int]) -> None:
+        del self._active[client]
+        self._clients.pop(client).close()
+
+    def _close_all(self) -> None:
+        for client in list(self._clients):
+            self._close(client)

@@ -1,0 +1,151 @@
+"""Parsers for the values of options. Each raises ValueError with the rest of a sentence about the value."""
+
+import ipaddress
+import math
+import re
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+T = TypeVar("T")
+
+_QUANTITY = re.compile(r"([0-9]*\.?[0-9]+)\s*(\D*)")
+_HOST = re.compile(r"[A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63})*\.?")
+_SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600}
+_SCALES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
+# As in tc, `bps` is bytes a second.
+_RATES = {
+    scale + unit: n * size for scale, n in _SCALES.items() for unit, size in (("bit", 1 / 8), ("bps", 1))
+}
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def ip(self) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+        """The host, unless it is a name."""
+        try:
+            return ipaddress.ip_address("127.0.0.1" if self.host == "localhost" else self.host)
+        except ValueError:
+            return None
+
+    @property
+    def is_loopback(self) -> bool:
+        """No name but `localhost` counts, since it could point anywhere tomorrow."""
+        ip = self.ip
+        return ip is not None and (getattr(ip, "ipv4_mapped", None) or ip).is_loopback
+
+
+def quoting(parse: Callable[[str], T]) -> Callable[[str], T]:
+    """The same parser, with errors that are whole sentences."""
+
+    def parse_or_quote(text: str) -> T:
+        try:
+            return parse(text)
+        except ValueError as error:
+            raise ValueError(error if str(error).startswith('"') else f'"{text}" {error}') from None
+
+    return parse_or_quote
+
+
+def address(text: str) -> Address:
+    """`host:port`, `[v6]:port`, or a bare port on loopback."""
+    host, colon, port = text.rpartition(":")
+    if not (port.isascii() and port.isdigit() and len(port) <= 5):
+        raise ValueError("has no port; write host:port, or [address]:port for IPv6")
+    if not 1 <= int(port) <= 65535:
+        raise ValueError("has a port outside 1 to 65535")
+    if not colon:
+        return Address("127.0.0.1", int(port))
+    if host.startswith("[") and host.endswith("]"):
+        if Address(host[1:-1], 0).ip is None or ":" not in host:
+            raise ValueError("has no IPv6 address between its brackets")
+        return Address(host[1:-1], int(port))
+    if ":" in host and "/" not in host:
+        raise ValueError(f"is ambiguous; put an IPv6 address in brackets, as in [::1]:{port}")
+    if not host:
+        raise ValueError(
+            f"has no host; write 127.0.0.1:{port} for this host only, or [::]:{port} for everyone"
+        )
+    numeric = host.replace(".", "").isdigit()
+    if not _HOST.fullmatch(host) or len(host) > 254 or (numeric and Address(host, 0).ip is None):
+        raise ValueError("has no valid host name or address before the port")
+    return Address(host, int(port))
+
+
+def _quantity(text: str, units: dict[str, float], example: str) -> float:
+    match = _QUANTITY.fullmatch(text)
+    unit = match[2].lower() if match else ""
+    if not match or unit not in units or not math.isfinite(float(match[1]) * units[unit]):
+        raise ValueError(f"needs a number and a unit, as in {example}")
+    return float(match[1]) * units[unit]
+
+
+def rate(text: str) -> float:
+    """Bytes a second."""
+    value = _quantity(text, _RATES, '"25mbit" or "500kbit"')
+    if value < 1000:
+        raise ValueError('is too low; the least is "8kbit"')
+    return value
+
+
+def duration(least: str, most: str) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        seconds, low, high = (_quantity(each, _SECONDS, '"50ms" or "2s"') for each in (text, least, most))
+        if not low <= seconds <= high:
+            raise ValueError(f"is outside {least} to {most}")
+        return seconds
+
+    return parse
+
+
+def percentage(least: float, most: float) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        percent = _quantity(text, {"%": 1}, f'"{most if least else 5:g}%"')
+        if not least <= percent <= most:
+            raise ValueError(f"is outside {least:g}% to {most:.7g}%")
+        return percent / 100
+
+    return parse
+
+
+def number(least: float, most: float) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        match = _QUANTITY.fullmatch(text)
+        if not match or match[2] or not least <= float(text) <= most:
+            raise ValueError(f"is not a number from {least:g} to {most:g}")
+        return float(text)
+
+    return parse
+
+
+def whole(least: int, most: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not (text.isascii() and text.isdigit() and len(text) < 20 and least <= int(text) <= most):
+            raise ValueError(f"is not a whole number from {least} to {most}")
+        return int(text)
+
+    return parse
+
+
+def choice(choices: dict[str, T]) -> Callable[[str], T]:
+    def parse(text: str) -> T:
+        if text.lower() not in choices:
+            raise ValueError(f"is not one of {', '.join(choices)}")
+        return choices[text.lower()]
+
+    return parse
+
+
+def auto_or(parse: Callable[[str], T]) -> Callable[[str], T | None]:
+    return lambda text: None if text.lower() == "auto" else parse(text)
+
+
+def path(text: str) -> str:
+    if not text or "\0" in text:
+        raise ValueError("is not a path")
+    return text
