@@ -4,7 +4,7 @@ import math
 
 from relayd.planning.loss import LossModel, fit_counts, gilbert_elliott, independent
 
-_GUESS, _GUESS_WEIGHT = 0.3, 12.0  # the cautious start, and how many packets of evidence it is worth
+_GUESS, _GUESS_WEIGHT = 0.3, 30.0  # the cautious start, and how many packets of evidence it is worth
 _MEMORY = 0.6  # seconds in which old counts fade by 1/e, so a step in loss has settled after 3 s
 _LEAST_PACKETS = 400.0  # thin traffic keeps this much evidence, however old
 _REFIT_INTERVAL = 0.1
@@ -55,8 +55,8 @@ class LossEstimator:
         bursty = self._lost > 0 and fitted.mean_burst * (1 - fitted.loss_rate) > 1.01
         burst = fitted.mean_burst if bursty else 1.0
         # One standard deviation above the count; losses that come in bursts vary more.
-        lost = self._lost + _GUESS * self._guess_weight
-        rate = (lost + 1 + math.sqrt(lost * (2 * burst - 1))) / (self._total + self._guess_weight)
+        lost = self._lost + 1 + math.sqrt(self._lost * (2 * burst - 1)) + _GUESS * self._guess_weight
+        rate = lost / (self._total + self._guess_weight)
         odds = min(rate, _WORST) / (1 - min(rate, _WORST))
         step = _ODDS_STEP if rate > _RARE else _RARE_ODDS_STEP
         old = self.model

@@ -201,10 +201,12 @@ class Transfer(Timed):
         if self.offer.flags & OfferFlag.ONE_WAY:
             return
         self._serial += 1
-        counts = (collector.unclosed, collector.symbols, collector.lacking) if collector else (0, 0, 0)
+        closed, symbols, lacking = (
+            (collector.unclosed, collector.symbols, collector.lacking) if collector else (0, 0, 0)
+        )
         status = Status(
-            State.RECEIVING, self._identity, self._serial, self.offer.batches, counts[0], now - self._closed_at,
-            counts[1], counts[2], window.start, tuple(map(self._missing, window)),
+            State.RECEIVING, self._identity, self._serial, self.offer.batches, closed, now - self._closed_at,
+            symbols, lacking, window.start, tuple(map(self._missing, window)),
         )  # fmt: skip
         self._node.answer(self.peer, self.route, status, now)
 

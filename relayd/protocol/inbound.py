@@ -93,7 +93,7 @@ class Inbound:
             Report(
                 int.from_bytes(self.prefix[5:]), opener.highest, int(self._highest_at / CLOCK_UNIT),
                 now - self._highest_at, settled, opener.total, opener.lost, opener.bursts, opener.bytes,
-                overflows, ranks[at : at + _RANKS_PER_REPORT],
+                opener.packets, overflows, ranks[at : at + _RANKS_PER_REPORT],
             ).encode()
             for at in range(0, len(ranks) or 1, _RANKS_PER_REPORT)
         ]  # fmt: skip

@@ -4,15 +4,19 @@ import logging
 import math
 
 from relayd.planning.loss import LossModel
-from relayd.protocol.congestion import Governor, Smoothed
+from relayd.protocol.congestion import Governor, Reading
+from relayd.protocol.delay import Smoothed
 from relayd.protocol.estimator import LossEstimator
+from relayd.protocol.scheduler import PACKET_OVERHEAD
 from relayd.protocol.wire import CLOCK_UNIT, Report, difference
 
 log = logging.getLogger(__name__)
 
 _SILENCE = 1.0  # reports have stopped when this long and this many packets pass with none
 _UNANSWERED = 24
-_COUNTER = 1 << 32
+_LOSS_LAG = 0.25  # losses are counted this long after they happen
+_FRESH = 0.05  # an overflow is news for this long
+_LONG, _SHORT = 1 << 32, 1 << 16
 
 
 class Monitor:
@@ -20,19 +24,23 @@ class Monitor:
         self.round_trip = Smoothed()
         self.estimator = LossEstimator()
         self.governor = Governor()
-        self.reporting = False
+        self.reporting = self.silent = False
         self.sent_at = -math.inf
-        self.sent_bytes = self.sent_packets = 0
+        self.sent_bytes = 0
         self._name = name
         self._last: Report | None = None
         self._reporter = b""
-        self._clock = 0  # the reporter's, unwrapped
-        self.silent = False
+        self._reading = Reading(0, 0, 0, 0, 0, 0, 0)
+        self._doubtful: list[tuple[int, int, int]] = []  # loss counts that wait for the governor's verdict
+        self._overflowed_at = -math.inf
         self._unanswered, self._unanswered_since = 0, math.inf
 
     def restart(self) -> None:
         """The counts in reports start again."""
         self._last = None
+
+    def overflowing(self, now: float) -> bool:
+        return now - self._overflowed_at < _FRESH
 
     def on_sent(self, packets: int, now: float) -> None:
         """Packets that deserve a report have left."""
@@ -45,11 +53,10 @@ class Monitor:
         patience = _SILENCE + (4 * self.round_trip.mean if self.reporting else _SILENCE)
         if now - self._unanswered_since > patience:
             self.silent, self.reporting = True, False
-            self.governor.limit = math.inf
             log.warning("no reports from %s: keeping the last plan, with no top-up", self._name)
 
     def on_report(
-        self, report: Report, reporter: bytes, sent_at: float | None, loss: LossModel, now: float
+        self, report: Report, reporter: bytes, sent_at: float | None, given: LossModel | None, now: float
     ) -> bool:
         """Take a report in. Returns False for one that a newer report overtook."""
         last = self._last if reporter == self._reporter else None
@@ -60,22 +67,48 @@ class Monitor:
             self.silent = False
             log.info("reports from %s are arriving", self._name)
         if last:
-            self._clock += difference(report.arrived, last.arrived, _COUNTER)
+            self._advance(report, last, now)
         else:
-            self.governor = Governor()  # another clock
-        governor = self.governor
+            self.governor = Governor()  # the clock is another node's, and so may the link be
         if sent_at is not None:
             self.round_trip.add(max(now - sent_at - report.held, 0.0))
-            governor.on_delay(self._clock * CLOCK_UNIT - sent_at, now)
+            self.governor.on_delay(self._reading.clock - sent_at, now)
             self.reporting = True
-        if last:
-            total, lost = (report.total - last.total) % _COUNTER, (report.lost - last.lost) % _COUNTER
-            received = (report.received_bytes - last.received_bytes) % _COUNTER
-            overflows = max(difference(report.overflows, last.overflows, 1 << 16), 0)
-            governor.on_counts(total, lost, received, overflows, now)
-            if total and governor.trusts_loss(now):
-                self.estimator.add(total, lost, (report.bursts - last.bursts) % _COUNTER, now)
-        if self.reporting:
-            loss_rate = min(loss.loss_rate, 0.9)
-            governor.review(self.sent_bytes, self.sent_packets, loss_rate, self.round_trip.mean, now)
+        if last and self.reporting:
+            self._judge(report, last, given, now)
         return True
+
+    def _advance(self, report: Report, last: Report, now: float) -> None:
+        before = self._reading
+        packets = (report.packets - last.packets) % _SHORT
+        overflows = max(difference(report.overflows, last.overflows, _SHORT), 0)
+        if overflows:
+            self._overflowed_at = now
+        self._reading = Reading(
+            now,
+            self.sent_bytes,
+            before.numbered + report.highest - last.highest,
+            before.clock + difference(report.arrived, last.arrived, _LONG) * CLOCK_UNIT,
+            before.packets + packets,
+            before.bytes + (report.octets - last.octets) % _LONG + packets * PACKET_OVERHEAD,
+            before.overflows + overflows,
+        )
+
+    def _judge(self, report: Report, last: Report, given: LossModel | None, now: float) -> None:
+        """Losses at a full queue must not be fitted, or the answer to them would be more repair."""
+        governor, estimator = self.governor, self.estimator
+        policed = governor.policed_loss is not None
+        loss = estimator.loss_rate if estimator.measured else (given or estimator.model).loss_rate
+        ended = governor.review(self._reading, loss, given.loss_rate if given else 0, self.round_trip.mean)
+        if governor.policed_loss is not None and not policed:
+            self.estimator = LossEstimator()  # it had been learning the bottleneck's losses
+        if now - max(governor.congested_at, self._overflowed_at) < _LOSS_LAG:
+            self._doubtful.clear()
+            return
+        if report.total != last.total:
+            counts = report.total - last.total, report.lost - last.lost, report.bursts - last.bursts
+            self._doubtful.append((counts[0] % _LONG, counts[1] % _LONG, counts[2] % _LONG))
+        if ended or not governor.suspicious:
+            for counts in self._doubtful:
+                estimator.add(*counts, now)
+            self._doubtful.clear()

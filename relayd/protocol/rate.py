@@ -1,19 +1,21 @@
 """Finds a path's rate for a file, from queueing delay and delivery. Random loss plays no part.
 
-This is the window rule of FAST TCP (Wei, Jin, Low and Hegde, 2006), w += γ (α − rate × queue), written for a
-paced rate. α grows as the square root of the rate, so flows that see one queue settle at one rate. Two guards
-come from BBR: the rate never runs far ahead of what is delivered, and it dips now and then so that every link
-can measure its round trip with no queue.
+This is the window rule of FAST TCP (Wei, Jin, Low and Hegde, 2006), w += γ (α − rate × queue), with the window
+paced over the round trip. α grows as the square root of the rate, so flows that see one queue settle at one
+rate. Two guards come from BBR: the window stays near what is measured to be delivered, and the rate dips now
+and then so that every link can measure its delay with no queue.
 """
 
 import math
+from collections import deque
 
-_FIRST_RATE, _LEAST_RATE = 250_000.0, 4000.0  # bytes a second
+_FIRST_RATE, _LEAST_RATE = 125_000.0, 2000.0  # bytes a second
 _LEAST_LOOP = 0.03  # reports, notes and their filters take about this long on the shortest path
 _GAMMA = 0.5
 _OVERFLOW_BACK_OFF = 0.85
 _DIP_INTERVAL = 10.0
 _PEAK_WINDOW = 5.0
+_SAMPLE_SYMBOLS = 48
 
 
 class _Peak:
@@ -31,26 +33,35 @@ class _Peak:
 
 class RateController:
     def __init__(self, now: float) -> None:
-        self._rate = _FIRST_RATE
+        self._rate = _FIRST_RATE  # with no queue: the window over the loop's time
+        self._loop, self._queue = _LEAST_LOOP, 0.0
         self._starting = True
-        self._queue, self._updated_at = 0.0, now
+        self._updated_at = now
         self._empty_loops = 0.0
         self._backed_off_at = -math.inf
         self._dip_from, self._dip_until = now + _DIP_INTERVAL, -math.inf
-        self._sampled = now, 0, 0, 0
-        self._useful_rate, self._best_share = _Peak(), _Peak()
+        self._arrivals: deque[tuple[float, int, int, int]] = deque(maxlen=256)
+        self._delivered = 0.0  # the rate at which the path has just been taking our bytes
+        self._best_delivered, self._best_share = _Peak(), _Peak()
 
     def pace(self, now: float) -> float:
-        return self._rate / 2 if now < self._dip_until else self._rate
+        rate = self._rate * self._loop / (self._loop + self._queue)
+        return max(rate / 2 if now < self._dip_until else rate, _LEAST_RATE)
+
+    @property
+    def most_in_flight(self) -> float:
+        """Bytes. Pacing alone would go on filling a queue that no answer has told of yet."""
+        return 3 * self._rate * self._loop
 
     def on_status(self, queue: float, overflow: bool, round_trip: float, now: float) -> None:
-        loop = max(round_trip - queue, 0) + _LEAST_LOOP
+        """`round_trip` is a batch's, without the queue."""
         elapsed, self._updated_at = now - self._updated_at, now
+        loop = self._loop = max(round_trip + _LEAST_LOOP, min(elapsed, 0.25))
+        self._queue = queue
         if now >= self._dip_from:
             self._dip_until = now + min(2 * queue, 0.2) + _LEAST_LOOP
             self._dip_from = now + _DIP_INTERVAL + 10 * loop
-        loops = min(elapsed / loop, 1.0)
-        loop = max(loop, min(elapsed, 1.0))
+        loops = min(elapsed / (loop + queue), 1.0)
         target = 0.005 + 0.15 / math.sqrt(self._rate / 1400)
         if overflow and now - self._backed_off_at > loop + queue:
             self._rate *= _OVERFLOW_BACK_OFF
@@ -59,26 +70,43 @@ class RateController:
             self._rate *= 2**loops
         else:
             self._starting = False
-            # The same window over a longer round trip is a lower rate.
-            self._rate *= (loop + self._queue) / (loop + queue)
-            self._rate *= 1 + _GAMMA * loops * (target - queue) / (loop + queue)
-            # On a long path α is a small step, so a queue that stays empty earns larger ones.
-            self._empty_loops = self._empty_loops + loops if queue < target / 4 else 0.0
-            if self._empty_loops > 2:
-                self._rate *= (1 + min(0.01 * 2 ** min(self._empty_loops - 2, 5), 0.25)) ** loops
-        self._queue = queue
-        if self._best_share.value:
-            ahead = 4 if self._starting else 1.5
-            self._rate = min(self._rate, ahead * self._useful_rate.value / self._best_share.value)
+            self._adjust(queue, target, loops)
+        if self._delivered:
+            self._rate = min(self._rate, (4 if self._starting else 1.5) * self._best_delivered.value)
         self._rate = max(self._rate, _LEAST_RATE)
 
-    def on_delivery(self, sent_bytes: int, symbols: int, rank: int, round_trip: float, now: float) -> None:
-        """Take running totals: bytes sent, symbols that the receiver has counted, and their rank."""
-        since, bytes_then, symbols_then, rank_then = self._sampled
-        if now - since < round_trip + _LEAST_LOOP or symbols - symbols_then < 64:
+    def _adjust(self, queue: float, target: float, loops: float) -> None:
+        before = self._rate
+        self._rate *= 1 + _GAMMA * loops * (target - queue) / (self._loop + queue)
+        # On a long path α is a small step, so a queue that stays empty earns larger ones.
+        self._empty_loops = self._empty_loops + loops if queue < target / 4 else 0.0
+        if self._empty_loops > 1:
+            self._rate *= (1 + min(0.02 * 2 ** min(self._empty_loops - 1, 5), 0.25)) ** loops
+        if queue > 2 * target and self._delivered:
+            # Behind a standing queue, what is delivered is our share of the bottleneck.
+            self._rate = min(max(self._rate, min(0.9 * self._delivered, before)), 1.2 * self._delivered)
+
+    def on_delivery(self, at: float, sent_bytes: int, symbols: int, rank: int, now: float) -> None:
+        """A batch arrived `at` some time. The rest are running totals: the bytes that had been sent when it
+        was, the symbols that the receiver has counted, and their rank."""
+        arrivals = self._arrivals
+        arrivals.append((at, sent_bytes, symbols, rank))
+
+        def long_enough(since: tuple[float, int, int, int]) -> bool:
+            return at - since[0] >= max(self._loop / 2, 0.05) and symbols - since[2] >= _SAMPLE_SYMBOLS
+
+        while len(arrivals) > 1 and long_enough(arrivals[1]):
+            arrivals.popleft()
+        if not long_enough(arrivals[0]):
             return
-        self._sampled = now, sent_bytes, symbols, rank
-        share = (rank - rank_then) / (symbols - symbols_then)
-        window = max(_PEAK_WINDOW, 8 * round_trip)
-        self._useful_rate.add(share * (sent_bytes - bytes_then) / (now - since), window, now)
+        then, bytes_then, symbols_then, rank_then = arrivals[0]
+        share, window = (rank - rank_then) / (symbols - symbols_then), max(_PEAK_WINDOW, 8 * self._loop)
         self._best_share.add(share, window, now)
+        # Rank varies by chance, so only a clear fall in its share counts as bytes that did not get through.
+        through = min(1.15 * share / self._best_share.value, 1.0) if share else 0.0
+        self._delivered = through * (sent_bytes - bytes_then) / (at - then)
+        self._best_delivered.add(self._delivered, window, now)
+
+    def restart(self) -> None:
+        """There was a pause, which no measurement of delivery may span."""
+        self._arrivals.clear()

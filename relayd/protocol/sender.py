@@ -205,7 +205,8 @@ class LinkSender(Timed):
         outbound = self.outbound
         if report.session != outbound.short_name or report.highest >= outbound.sealer.sequence:
             return  # meant for an earlier session
-        if self.monitor.on_report(report, reporter, outbound.time_sent(report.highest), self.loss, now):
+        sent_at = outbound.time_sent(report.highest)
+        if self.monitor.on_report(report, reporter, sent_at, self.settings.loss, now):
             self._set_rate()
             self._top_up.on_report(report, now)
 
@@ -220,7 +221,7 @@ class LinkSender(Timed):
             flags |= PathFlag.CAPPED
         if scheduler.live.share < 1 or scheduler.files.share < 1:
             flags |= PathFlag.HELD_BACK
-        if monitor.governor.overflowing(now):
+        if monitor.overflowing(now):
             flags |= PathFlag.OVERFLOW
         queue = monitor.governor.gauge.queue
         if self._pace == math.inf:  # a source's own backlog is its choice
@@ -295,5 +296,4 @@ class LinkSender(Timed):
     def _count_sent(self, size: int, datagrams: int) -> None:
         self._traffic.bytes_sent += size
         self.monitor.sent_bytes += size + datagrams * PACKET_OVERHEAD
-        self.monitor.sent_packets += datagrams
         self._ready(self)

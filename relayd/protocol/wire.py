@@ -25,7 +25,7 @@ ENOUGH = 255  # in place of a rank: send no more of this batch
 MAX_HOPS = 64  # a note that has gone further is in a loop
 
 _AROUND_PAYLOAD = 13 + 15 + 16  # envelope, header and tag; any later link may have a key
-_REPORT = struct.Struct(">BIIIHHIIIIHB")
+_REPORT = struct.Struct(">BIIIHHIIIIHHB")
 _NOTE = struct.Struct(">BIIBBHHBB")
 _RANK_BYTES = 9
 CLOCK_UNIT = 32e-6
@@ -80,23 +80,25 @@ class Report(NamedTuple):
     total: int
     lost: int
     bursts: int
-    received_bytes: int
+    octets: int  # these two count all that has arrived, settled or not
+    packets: int
     overflows: int
     ranks: list[tuple[int, int]]  # a batch's key (flow << 24 | number), and its rank
     options: int = 0
 
     def encode(self) -> bytes:
-        counts = (count & 0xFFFFFFFF for count in (self.total, self.lost, self.bursts, self.received_bytes))
+        counts = (count & 0xFFFFFFFF for count in (self.total, self.lost, self.bursts, self.octets))
         head = _REPORT.pack(
             REPORT, self.session, self.highest, self.arrived & 0xFFFFFFFF, _units(self.held, CLOCK_UNIT),
-            min(self.highest - self.settled, 0xFFFF), *counts, self.overflows & 0xFFFF, len(self.ranks),
+            min(self.highest - self.settled, 0xFFFF), *counts, self.packets & 0xFFFF,
+            self.overflows & 0xFFFF, len(self.ranks),
         )  # fmt: skip
         return head + b"".join([(key << 8 | rank).to_bytes(_RANK_BYTES) for key, rank in self.ranks])
 
     @classmethod
     def decode(cls, body: bytes) -> "Report":
         _, session, highest, arrived, held, lag, *counts, count = unpack(_REPORT, body)
-        total, lost, bursts, received, overflows = counts
+        total, lost, bursts, received, packets, overflows = counts
         end = _REPORT.size + count * _RANK_BYTES
         if end > len(body):
             raise MalformedError("a report is cut short")
@@ -105,7 +107,7 @@ class Report(NamedTuple):
         ]
         return cls(
             session, highest, arrived, held * CLOCK_UNIT, highest - lag, total, lost, bursts, received,
-            overflows, ranks, count_options(body[end:]),
+            packets, overflows, ranks, count_options(body[end:]),
         )  # fmt: skip
 
 
