@@ -1,0 +1,163 @@
+"""One try at sending one file. A receiver that restarts has lost the file, so the sender makes another."""
+
+import logging
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from relayd.native.packets import Batch
+from relayd.protocol.blocks import Block, Blocks
+from relayd.protocol.context import Timed
+from relayd.protocol.flight import Flight, reached
+from relayd.protocol.forecast import Tally
+from relayd.protocol.messages import Kind, Offer, OfferFlag, Outcome, State, Status
+from relayd.protocol.names import plain_text
+from relayd.protocol.outgoing import Outgoing
+from relayd.protocol.settings import DEFAULT_TARGET
+from relayd.protocol.wire import FIELDS, NUMBERS, PathFlag, PathState
+
+if TYPE_CHECKING:
+    from relayd.protocol.file_sender import FileSender
+
+log = logging.getLogger(__name__)
+
+_LEAD = 0.004  # seconds of packets kept ready for the link
+_BATCHES_PER_TURN = 16
+_TICK = 0.03
+_OFFER_INTERVAL = 0.1  # while nothing else is being sent, or nothing is heard
+_ONE_WAY_OFFERS, _ONE_WAY_INTERVAL = 10, 0.5  # before the data and again after it; and during it
+
+
+class Attempt(Timed):
+    def __init__(
+        self, node: "FileSender", offer: Offer, read: Callable[[int, int], bytes], now: float
+    ) -> None:
+        super().__init__()
+        self.route = node.context.rng.getrandbits(32)
+        self.outcome: Outcome | None = None
+        self.forgotten = False
+        self.blocks = Blocks(offer, read)
+        self._node, self._link, self._offer = node, node.next, offer
+        self._flight = Flight(node.controller)
+        self._tally = Tally(memory=4096)
+        self._status: Status | None = None
+        self._path = PathState()
+        self._heard = self._progress_at = self._offered_at = now
+        self._offers = self._final_offers = 0
+        self._offer_file(now)
+
+    def pump(self, now: float) -> bool:
+        """Keep the link supplied. Returns whether there is more to send."""
+        link, one_way = self._link, self._node.one_way
+        if self.outcome or not (self._offers >= _ONE_WAY_OFFERS if one_way else self._answering(now)):
+            return False
+        if link.scheduler.files.backlog > _LEAD * link.scheduler.rate:
+            return True
+        size = self._node.batch_size(self._path)
+        held_on_path = (link.depth(False) - 1) * (self._path.hops + 1)
+        for _ in range(_BATCHES_PER_TURN):
+            if not (one_way or self._flight.has_room(size * self._offer.symbol_size, held_on_path)):
+                return False
+            known = self.blocks.digest
+            try:
+                block = self.blocks.choose(one_way, now)
+            except OSError as error:
+                self.outcome = Outcome(False, f"cannot read it: {error.strerror or error}")
+                return False
+            if self.blocks.digest != known:
+                self._offer_file(now)
+            if block is None:
+                return False
+            self._send_batch(block, size, now)
+            if link.scheduler.files.backlog > _LEAD * link.scheduler.rate:
+                break
+        return True
+
+    def on_status(self, status: Status, path: PathState, now: float) -> None:
+        last = self._status
+        if status.state == State.FORGOTTEN or (last and status.receiver not in (0, last.receiver)):
+            self.forgotten = True
+        elif status.state in (State.STORED, State.FAILED):
+            text = plain_text(status.text)
+            stored = status.state == State.STORED
+            self.outcome = Outcome(stored, text if stored else f"the receiver failed: {text}")
+        elif status.state == State.BUSY:
+            self._heard = now
+            log.warning("the receiver is busy with other files; waiting")
+        elif last is None or status.serial > last.serial:
+            if now - self._heard > 1 or last is None or status.missing != last.missing:
+                self._progress_at = now
+            self._status, self._path, self._heard = status, path, now
+            self._flight.on_status(status, path, now)
+            self._tally.add(status.symbols, status.lacking)
+            self.blocks.shortfall = self._tally.shortfall()
+            self.blocks.on_missing(status.written, status.missing, now)
+            self.blocks.make_up(lambda block: self._settled(block, status, now))
+
+    def on_timer(self, now: float) -> None:
+        if self.outcome or self.forgotten:
+            return
+        self._node.context.wake_by(now + _TICK, self)
+        if self._node.one_way:
+            self._on_one_way_timer(now)
+            return
+        interval = _OFFER_INTERVAL + min(self._flight.round_trip, 1) / 2
+        quiet = now - self._flight.last_sent > interval or now - self._heard > interval + 0.3
+        if quiet and now - self._offered_at >= interval:
+            self._offer_file(now)
+        self._check_time(now)
+
+    def _answering(self, now: float) -> bool:
+        return self._status is not None and now - self._heard < 1 + 2 * self._flight.round_trip
+
+    def _send_batch(self, block: Block, size: int, now: float) -> None:
+        node, flight = self._node, self._flight
+        field = FIELDS.index(node.source.field)
+        batch = Batch(self.route << 8, flight.batches, block.index, size, field, node.context.ledger)
+        batch.extend(block.encoder.batch(flight.batches % NUMBERS, size))
+        self._link.close(Outgoing(batch, False, math.inf, size, DEFAULT_TARGET), now)
+        flight.on_sent(self._link.monitor.sent_bytes + self._link.scheduler.files.backlog, now)
+        block.sent += size
+        block.owed = max(block.owed - size, 0)
+        block.batches, block.changed_at = flight.batches, now
+
+    def _settled(self, block: Block, status: Status, now: float) -> bool:
+        """Whether all that was sent for the block has arrived, or never will."""
+        path = self._path
+        if reached(status.closed, block.batches):
+            topping_up = 0.02 + 5 * path.slowest + path.queue
+            return bool(path.flags & PathFlag.FIXED) or now - block.changed_at > topping_up
+        offered = reached(status.offered, block.batches)
+        return offered and self._link.idle and self._flight.overdue(block.changed_at, path, now)
+
+    def _offer_file(self, now: float) -> None:
+        offer = self._offer._replace(
+            flags=self._offer.flags | (OfferFlag.FINISHED if self._final_offers else 0),
+            receiver=self._status.receiver if self._status else 0,
+            batches=self._flight.batches & 0xFFFFFFFF,
+            digest=self.blocks.digest,
+        )
+        self._node.say(self._link, self.route, DEFAULT_TARGET, Kind.OFFER, offer.encode(), now)
+        self._offers += 1
+        self._offered_at = now
+        self._node.context.wake_by(now + _TICK, self)
+
+    def _on_one_way_timer(self, now: float) -> None:
+        if self._offers < _ONE_WAY_OFFERS or now - self._offered_at > _ONE_WAY_INTERVAL:
+            self._offer_file(now)
+        elif self.blocks.digest and not self.blocks.open and self._link.idle:
+            self._final_offers += 1
+            self._offer_file(now)
+            if self._final_offers == _ONE_WAY_OFFERS:
+                self.outcome = Outcome(True, plain_text(self._offer.name))
+
+    def _check_time(self, now: float) -> None:
+        timeout = self._node.patience
+        if now - self._heard > timeout:
+            what = "the receiver stopped answering" if self._node.answered else "no receiver answered"
+            self.outcome = Outcome(False, f"{what} for {timeout:g} s")
+        elif not self.blocks.open:
+            self._progress_at = now  # it is the disk's turn
+        elif self._heard - self._progress_at > timeout:
+            why = f"the receiver answers, but no data has reached it for {timeout:g} s"
+            self.outcome = Outcome(False, f"{why}; if a link drops large packets, lower --mtu")
