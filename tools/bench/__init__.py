@@ -1,0 +1,1 @@
+"""relayd beside its peers, in one run: `python -m tools.bench --help`."""

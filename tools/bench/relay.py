@@ -1,0 +1,179 @@
+"""A relay's CPU time per packet beside forwarders that code nothing, its growth, and its footprint."""
+
+import itertools
+import random
+import time
+from collections.abc import Callable
+from functools import partial
+
+from relayd.daemon import keyfile
+from relayd.lab.processes import ProcessError, mean_rank
+from relayd.native.packets import Batch, Ledger, Sealer
+from relayd.protocol import wire
+from relayd.protocol.keys import session_cipher
+from tools.bench.load import Load
+from tools.bench.report import Figures, Options, Section, add_ratios, figure, ratio
+from tools.bench.rig import Rig, attached, cpu_seconds, peak_mib, with_children
+
+BATCH_SIZE, MTU, PACED_RATE = 16, 1400, 2000
+FLAGS = "--recoding", "random", "--budget", BATCH_SIZE, "--loss", "20%"
+CPU, MEMORY, SPEED = "µs a packet", "peak MiB", "packets/s while busy"
+FLOOR, SOCAT, PLAIN, KEYED = "C forwarder", "socat", "relayd", "relayd, key"
+TRAINS = "relayd, key, GRO and GSO"
+
+
+class Upstream:
+    """What a node before the relay sends: 16 random combinations of each batch, the flows taking turns."""
+
+    def __init__(self, key: bytes = b"", flows: int = 1, sessions: int = 1, loss: float = 0.0) -> None:
+        self._rng, self._loss, self._flows = random.Random(1), loss, flows
+        self._symbols = [
+            self._rng.randbytes(wire.payload_size(MTU, BATCH_SIZE, 256)) for _ in range(BATCH_SIZE)
+        ]
+        self._ledger, self._turns = Ledger(), itertools.count()
+        self._sealers = []
+        for index in range(sessions):  # consecutive names, which workers share out evenly
+            session = index.to_bytes(8)
+            prefix = bytes([wire.KEYED if key else wire.CHECKSUMMED]) + session
+            self._sealers.append(
+                Sealer(prefix, 0, index, session_cipher(key, session).encrypt if key else None)
+            )
+
+    def __call__(self, count: int) -> list[bytes]:
+        datagrams: list[bytes] = []
+        for turn in itertools.islice(self._turns, count // BATCH_SIZE):
+            number, flow = divmod(turn, self._flows)
+            batch = Batch(flow + 1 << 8, number, 0, BATCH_SIZE, 0, self._ledger)
+            batch.extend(self._symbols)
+            sealer = self._sealers[flow % len(self._sealers)]
+            sealer.data(batch, BATCH_SIZE, wire.SEALED | wire.END, 0.0, False, datagrams)
+        return [each for each in datagrams if self._rng.random() >= self._loss]
+
+
+def forwarder(options: Options, start: Callable[[Rig, str, str], int], rate: float | None = None) -> Figures:
+    with Rig() as rig:
+        load = Load(rig, Upstream())
+        load.through([start(rig, load.entrance, load.sink)])
+        load.offer(options.size(0.1, 0.02), rate)
+        tally = load.offer(options.size(1.0, 0.1), rate)
+        return {CPU: tally.microseconds, "out/in": tally.arrived / tally.offered}
+
+
+def relay(
+    options: Options,
+    *flags: object,
+    keyed: bool = True,
+    trains: bool = False,
+    rate: float | None = None,
+    flows: int = 1,
+    sessions: int = 1,
+    loss: float = 0.0,
+) -> Figures:
+    with Rig() as rig:
+        key = keyfile.load(rig.key_file)[0] if keyed else b""
+        load = Load(rig, Upstream(key, flows, sessions, loss), trains)
+        keys = ("--key-file", rig.key_file) if keyed else ()
+        node = rig.serve("relay", load.entrance, "--next", load.sink, *FLAGS, *keys, *flags)
+        rig.ready()
+        load.through(with_children(node.popen.pid))
+        warmed = 0
+        while warmed < flows * BATCH_SIZE:  # every flow is known before the clock starts
+            warmed += load.offer(options.size(0.25, 0.05), rate).offered
+        with attached(options.attach, load.pids):
+            tally = load.offer(5.0 if options.attach else options.size(1.0, 0.1), rate)
+        rank, share = mean_rank(node.status()), tally.arrived / tally.offered
+        # A relay that drops its input, or sees batches of low rank, would look cheap.
+        if rank < 0.95 * BATCH_SIZE * (1 - loss) or share < 0.9:
+            raise ProcessError(f"not a fair run: mean rank {rank:.2f}, out/in {share:.2f}\n{node.stderr}")
+        figures = {CPU: tally.microseconds, "out/in": share, "mean rank": rank}
+        figures[MEMORY] = max(map(peak_mib, load.pids))
+        return figures if rate else figures | {SPEED: tally.offered / tally.busy}
+
+
+def ready() -> Figures:
+    with Rig() as rig:
+        flags = "--next", rig.address(), "--key-file", rig.key_file
+        listen, started = rig.address(), time.monotonic()
+        rig.serve("relay", listen, *flags)
+        rig.ready()
+        return {"seconds": time.monotonic() - started}
+
+
+def idle(options: Options) -> Figures:
+    """After traffic, so that the timers of a known peer and flow are running."""
+    with Rig() as rig:
+        load = Load(rig, Upstream())
+        pid = rig.serve("relay", load.entrance, "--next", load.sink).popen.pid
+        rig.ready()
+        load.through([pid])
+        load.offer(0.1, PACED_RATE)
+        time.sleep(options.size(1.0, 0.3))
+        before, seconds = cpu_seconds(pid), options.size(10.0, 0.3)
+        time.sleep(seconds)
+        return {"% of a core": (cpu_seconds(pid) - before) / seconds * 100}
+
+
+def _saturated(section: Section, socat: bool) -> None:
+    ours, theirs = partial(relay, section.options), partial(forwarder, section.options)
+    flows, peers = "relayd, key, 1000 flows", "relayd, key, 1000 flows from 1000 peers"
+    workers = [f"relayd, key, 2 peers, --workers {count}" for count in (1, 2)]
+    rows = section.medians(
+        {FLOOR: partial(theirs, Rig.forwarder)}
+        | ({SOCAT: partial(theirs, Rig.socat)} if socat else {})
+        | {
+            PLAIN: partial(ours, keyed=False),
+            KEYED: ours,
+            "relayd, key, --gso off": partial(ours, "--gso", "off"),
+            "relayd, key, 20% of the input lost": partial(ours, loss=0.2),
+            "relayd, GRO and GSO": partial(ours, keyed=False, trains=True),
+            TRAINS: partial(ours, trains=True),
+            flows: partial(ours, flows=1000),
+            peers: partial(ours, flows=1000, sessions=1000),
+            workers[0]: partial(ours, "--workers", 1, flows=2, sessions=2),
+            workers[1]: partial(ours, "--workers", 2, flows=2, sessions=2),
+        }
+    )
+    add_ratios(rows, CPU, FLOOR, "× C")
+    add_ratios(rows, CPU, SOCAT, "× socat")
+    section.table(
+        "CPU per packet at saturation",
+        f"""User plus system time for each packet received, with `{" ".join(map(str, FLAGS))}`, M=16, q=256
+        and full-size packets. Each process always finds a backlog and loses nothing. Datagrams arrive singly
+        and the sink takes them singly, but for the cases with GRO, which loopback flatters.""",
+        rows,
+    )
+    section.at_most("CPU against the C forwarder", ratio(rows, PLAIN, FLOOR, CPU), 2.0)
+    section.at_most("the same with a key", ratio(rows, KEYED, FLOOR, CPU), 2.5)
+    section.at_most("the same with a key, GRO and GSO", ratio(rows, TRAINS, FLOOR, CPU), 1.0)
+    section.at_most("CPU with a key against socat", ratio(rows, KEYED, SOCAT, CPU), 1.0)
+    section.at_most("CPU at 1000 flows against 1", ratio(rows, flows, KEYED, CPU), 1.5)
+    section.at_most("the same from 1000 peers", ratio(rows, peers, KEYED, CPU), 1.5)
+    section.at_least("speed of 2 workers against 1", ratio(rows, workers[1], workers[0], SPEED), 1.0)
+    peaks = [row[MEMORY] for row in rows.values() if MEMORY in row]
+    section.at_most("MiB under load, in the worst case", max(peaks, default=None), 64)
+
+
+def _paced(section: Section, socat: bool) -> None:
+    options = section.options
+    rows = section.medians(
+        {f"paced {FLOOR}": partial(forwarder, options, Rig.forwarder, PACED_RATE)}
+        | ({f"paced {SOCAT}": partial(forwarder, options, Rig.socat, PACED_RATE)} if socat else {})
+        | {f"paced {KEYED}": partial(relay, options, rate=PACED_RATE)}
+    )
+    add_ratios(rows, CPU, f"paced {FLOOR}", "× C")
+    add_ratios(rows, CPU, f"paced {SOCAT}", "× socat")
+    section.table(
+        f"CPU per packet at {PACED_RATE} a second",
+        "The same packets, evenly spaced, so that each one wakes the process.",
+        rows,
+    )
+
+
+def run(section: Section) -> None:
+    socat = section.has("socat", "socat")
+    _saturated(section, socat)
+    _paced(section, socat)
+    rows = section.medians({"ready": ready}) | section.medians({"idle": partial(idle, section.options)}, 1)
+    section.table("Footprint", "From the start to listening, with a key; and one spell after traffic.", rows)
+    section.at_most("seconds to be ready", figure(rows, "ready", "seconds"), 0.5)
+    section.at_most("% of a core when idle", figure(rows, "idle", "% of a core"), 0.1)
