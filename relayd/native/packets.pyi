@@ -60,8 +60,8 @@ class Opener:
     lost: int
     bursts: int
     def open(self, datagrams: list[_Datagram], decrypt: _Cipher | None, /) -> _Opened:
-        """Return runs, other messages, datagrams that failed the check, the count of repeats, and
-        how far behind the newest the latest packet was."""
+        """Return runs (by their last packet), other messages, datagrams that failed the check,
+        the count of repeats, and how far behind the newest the latest packet was."""
     def settle(self, through: int, /) -> None:
         """Count whatever has not come, up to this sequence number, as lost."""
 

@@ -97,7 +97,13 @@ static int sort_message(Burst *burst, PyObject *owner, const uint8_t *body, Py_s
         if (!packets) return -1;
         burst->open[i = burst->count++] = (Run){packet, packets, 0};
     }
-    Run *run = &burst->open[i];
+    /* Runs stay in the order of their last packets, so that one batch's end never overtakes another's data. */
+    Run *run = &burst->open[burst->count - 1];
+    if (i < burst->count - 1) {
+        Run moved = burst->open[i];
+        memmove(&burst->open[i], &burst->open[i + 1], (burst->count - 1 - i) * sizeof(Run));
+        *run = moved;
+    }
     run->header.flags |= packet.flags & ~FIELD_MASK;
     run->data += packet.vector != NULL;
     return PyList_Append(run->packets, owner);

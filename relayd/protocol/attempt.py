@@ -67,6 +67,8 @@ class Attempt(Timed):
             if self.blocks.digest != known:
                 self._offer_file(now)
             if block is None:
+                if held_on_path and self._offered_at <= self._flight.last_sent < now:
+                    self._offer_file(now)  # which ends the interleaved group on every hop
                 return False
             self._send_batch(block, size, now)
             if link.scheduler.files.backlog > _LEAD * link.scheduler.rate:

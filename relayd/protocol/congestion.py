@@ -17,6 +17,7 @@ _INTERVAL = 0.1
 _LEAST_PACKETS = 32  # an interval lasts until it has this many, unless the queue is alarming
 _LONGEST_INTERVAL = 3.0  # a longer one was mostly idle, and says nothing about the link's rate
 _SHORT_QUEUE, _LONG_QUEUE, _ALARMING_QUEUE = 0.003, 0.025, 0.2
+_LUMP = 8000  # bytes of repair that may be sent at once, and so are no sign of a standing queue
 _HEAVY_LOSS, _HEAVY_MARGIN = 0.5, 0.1
 _BLIND_CUTS = 2  # if this many do not cure heavy loss, it is the link's own
 _BELIEF = 300.0  # and is taken to be so for this long
@@ -54,6 +55,11 @@ class Governor:
         """Whether losses now might be a queue's."""
         return self.gauge.queue > _SHORT_QUEUE or self._blind_cuts > 0
 
+    @property
+    def flooded(self) -> bool:
+        """Whether a queue is building faster than intervals can find the rate to hold it to."""
+        return self.limit == math.inf and self.gauge.queue > _ALARMING_QUEUE
+
     def on_delay(self, delay: float, now: float) -> None:
         self.gauge.add(delay, now)
         self._least = min(self._least, delay)
@@ -82,13 +88,15 @@ class Governor:
         draining = self.gauge.queue < self._first_queue - max(_SHORT_QUEUE, 0.05 * (end.now - start.now))
         self._overflowing = self._overflowing + 1 if end.overflows != start.overflows else 0
 
+        long_queue = _LONG_QUEUE + min(_LUMP / max(arriving, 1), 1)
+
         def above(usual: float) -> bool:
             return lost > usual + 4 * math.sqrt(usual * numbered + 1) / numbered
 
-        if self._route_changed(queue, sending, draining):
+        if self._route_changed(queue, arriving, draining):
             self.gauge.rebase(self._least)
             self._release()
-        elif queue > _LONG_QUEUE or self._overflowing > 1 or (queue > _SHORT_QUEUE and above(loss)):
+        elif queue > long_queue or self._overflowing > 1 or (queue > _SHORT_QUEUE and above(loss)):
             # Loss may come before the bottleneck or after it. Guess after, and cut again if that was wrong.
             self._cut(arriving / (1 - min(loss, lost, 0.5)), draining, end.now)
         elif end.now > self._believed_until and above(self._blind_bar(given_loss)):
@@ -102,7 +110,7 @@ class Governor:
             if self._blind_cuts and self.policed_loss is None:
                 self.policed_loss = max(lost, 0.0)
             self._blind_cuts = 0
-            self._climb(sending)
+            self._climb(sending, end.now)
 
     def _blind_bar(self, given_loss: float) -> float:
         if self.policed_loss is None:
@@ -115,9 +123,10 @@ class Governor:
             self._capacity = min(capacity, self.limit / (_BACK_OFF**0.5 if cut_before else 1))
             self.limit = max(_BACK_OFF * self._capacity, _LEAST_RATE)
 
-    def _climb(self, sending: float) -> None:
+    def _climb(self, sending: float, now: float) -> None:
         self._calm += 1
-        self.limit = max(self.limit * (1.02 if self._calm < 10 else 1.15), 0.95 * self._capacity)
+        step = 1.02 if self._calm < 3 or now - self.congested_at < 1 else 1.15
+        self.limit = max(self.limit * step, 0.95 * self._capacity)
         if self.limit > 2 * max(sending, self._capacity):
             self._release()
 
@@ -126,8 +135,8 @@ class Governor:
         self._peak_rate = self._capacity = 0.0
         self._blind_cuts = 0
 
-    def _route_changed(self, queue: float, sending: float, draining: bool) -> bool:
-        """Delay that stays when we send far less is no queue of ours."""
-        self._peak_rate = max(self._peak_rate, sending) if queue > _SHORT_QUEUE else 0.0
-        self._unmoved = self._unmoved + 1 if sending < 0.5 * self._peak_rate and not draining else 0
+    def _route_changed(self, queue: float, arriving: float, draining: bool) -> bool:
+        """Delay that stays when far less gets through is no queue of ours."""
+        self._peak_rate = max(self._peak_rate, arriving) if queue > _SHORT_QUEUE else 0.0
+        self._unmoved = self._unmoved + 1 if arriving < 0.5 * self._peak_rate and not draining else 0
         return self._unmoved >= 3

@@ -5,6 +5,7 @@ from collections import deque
 
 _BASE_WINDOW = 15.0  # the least delay is remembered for one to two of these, which bounds clock drift
 _RECENT = 0.025  # the queue is the least delay over this long, which hides scheduling noise
+_MOST_NOISE = 0.02  # on a slow link, a queue too grows in large steps
 
 
 class Smoothed:
@@ -54,7 +55,7 @@ class QueueGauge:
         return self.excess(self._recent[0][1]) if self._recent else 0.0
 
     def excess(self, delay: float) -> float:
-        return max(delay - self._base - self._noise.jitter, 0.0)
+        return max(delay - self._base - min(self._noise.jitter, _MOST_NOISE), 0.0)
 
     def rebase(self, base: float) -> None:
         self._base = self._next_base = base

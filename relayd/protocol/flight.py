@@ -16,6 +16,7 @@ class Flight:
         self.round_trip = 0.0  # from making a batch to hearing that it closed, without queues
         self.last_sent = 0.0
         self._controller = controller
+        self._full = False
         self._sent: deque[tuple[int, float, int]] = deque(maxlen=_TIMED)  # count so far, time, bytes so far
 
     def on_sent(self, sent_bytes: int, now: float) -> None:
@@ -28,7 +29,8 @@ class Flight:
     def has_room(self, batch_bytes: int, held_on_path: int) -> bool:
         """`held_on_path` is how many batches the relays keep back to interleave."""
         room = self._controller.most_in_flight / batch_bytes if self._controller else _TIMED
-        return len(self._sent) < room + 2 + held_on_path
+        self._full = len(self._sent) >= room + 2 + held_on_path
+        return not self._full
 
     def overdue(self, since: float, path: PathState, now: float) -> bool:
         """Whether whatever was sent by then must have arrived or been lost."""
@@ -52,7 +54,7 @@ class Flight:
             self._controller.on_delivery(now - status.held, newest[2], status.symbols, rank, now)
         if newest or sent:
             overflow = bool(path.flags & PathFlag.OVERFLOW)
-            self._controller.on_status(path.queue, overflow, self.round_trip, now)
+            self._controller.on_status(path.queue, overflow, self._full and not newest, self.round_trip, now)
 
 
 def reached(count: int, batches: int) -> bool:

@@ -1,9 +1,9 @@
 """Finds a path's rate for a file, from queueing delay and delivery. Random loss plays no part.
 
-This is the window rule of FAST TCP (Wei, Jin, Low and Hegde, 2006), w += γ (α − rate × queue), with the window
-paced over the round trip. α grows as the square root of the rate, so flows that see one queue settle at one
-rate. Two guards come from BBR: the window stays near what is measured to be delivered, and the rate dips now
-and then so that every link can measure its delay with no queue.
+This is the window rule of FAST TCP (Wei, Jin, Low and Hegde, 2006), w += γ (α − rate × queue), with the
+window paced over the round trip. α grows only as the square root of the rate, so flows that see one queue
+settle at one rate. Two guards come from BBR: the window stays near what is measured to be delivered, and the
+rate dips now and then so that every link can measure its delay with no queue.
 """
 
 import math
@@ -16,6 +16,12 @@ _OVERFLOW_BACK_OFF = 0.85
 _DIP_INTERVAL = 10.0
 _PEAK_WINDOW = 5.0
 _SAMPLE_SYMBOLS = 48
+
+
+def _target(rate: float) -> float:
+    """The queue to aim for: α over the rate. On a slow link it must hold one batch's repair."""
+    packets = rate / 1400
+    return 0.005 + max(0.15 / math.sqrt(packets), min(6 / packets, 0.6))
 
 
 class _Peak:
@@ -53,8 +59,8 @@ class RateController:
         """Bytes. Pacing alone would go on filling a queue that no answer has told of yet."""
         return 3 * self._rate * self._loop
 
-    def on_status(self, queue: float, overflow: bool, round_trip: float, now: float) -> None:
-        """`round_trip` is a batch's, without the queue."""
+    def on_status(self, queue: float, overflow: bool, blocked: bool, round_trip: float, now: float) -> None:
+        """`round_trip` is a batch's, without the queue. A `blocked` sender could not use its rate."""
         elapsed, self._updated_at = now - self._updated_at, now
         loop = self._loop = max(round_trip + _LEAST_LOOP, min(elapsed, 0.25))
         self._queue = queue
@@ -62,7 +68,8 @@ class RateController:
             self._dip_until = now + min(2 * queue, 0.2) + _LEAST_LOOP
             self._dip_from = now + _DIP_INTERVAL + 10 * loop
         loops = min(elapsed / (loop + queue), 1.0)
-        target = 0.005 + 0.15 / math.sqrt(self._rate / 1400)
+        target = _target(self._rate)
+        before = self._rate
         if overflow and now - self._backed_off_at > loop + queue:
             self._rate *= _OVERFLOW_BACK_OFF
             self._backed_off_at, self._starting, self._empty_loops = now, False, 0.0
@@ -71,7 +78,9 @@ class RateController:
         else:
             self._starting = False
             self._adjust(queue, target, loops)
-        if self._delivered:
+        if blocked:
+            self._rate = min(self._rate, before)
+        if self._best_delivered.value:
             self._rate = min(self._rate, (4 if self._starting else 1.5) * self._best_delivered.value)
         self._rate = max(self._rate, _LEAST_RATE)
 

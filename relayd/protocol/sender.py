@@ -147,7 +147,8 @@ class LinkSender(Timed):
 
     def may_repair(self, live: bool) -> bool:
         """More repair is never the answer to a full queue."""
-        return (self.scheduler.live if live else self.scheduler.files).share == 1
+        share = (self.scheduler.live if live else self.scheduler.files).share
+        return share == 1 and not self.monitor.governor.flooded
 
     def issue(self, out: Outgoing, count: int, now: float) -> None:
         """Send one more round. With no packets, it is a mark that asks for a report."""
@@ -184,6 +185,10 @@ class LinkSender(Timed):
     # Control messages
 
     def send_note(self, note: Note, now: float) -> None:
+        # A file's source speaks when it pauses, so its batches need not wait for a group to fill.
+        waiting = self._interleavers[False]
+        if any(out.batch.flow >> 8 == note.route for out, _ in waiting.group):
+            waiting.release(now)
         loss = self.loss
         if self._copies[0] is not loss:
             enough = (n for n in range(1, _MOST_COPIES) if loss.all_lost(n) <= _NOTE_FAILURE)
