@@ -133,7 +133,8 @@ class TunnelChain(Chain):
         seed: int = 0,
     ) -> None:
         network = Network(seed)
-        super().__init__(network, (Entry(network.rng(), link, source), Exit(network.rng(), link)), path, link)
+        self.entry, self.exit = Entry(network.rng(), link, source), Exit(network.rng(), link)
+        super().__init__(network, (self.entry, self.exit), path, link)
         self.forward, self.backward = Stream(), Stream()
         self._client: tuple[int, int] | None = None
         self.hosts[0].after_turn = self._take_replies

@@ -46,14 +46,14 @@ class Governor:
         self._start: Reading | None = None
         self._least, self._first_queue = math.inf, 0.0
         self._capacity = 0.0
-        self._calm = self._blind_cuts = self._overflowing = self._unmoved = 0  # intervals in a row
+        self._calm = self._heavy = self._overflowing = self._unmoved = 0  # intervals in a row
         self._believed_until = -math.inf
         self._peak_rate = 0.0
 
     @property
     def suspicious(self) -> bool:
         """Whether losses now might be a queue's."""
-        return self.gauge.queue > _SHORT_QUEUE or self._blind_cuts > 0
+        return self.gauge.queue > _SHORT_QUEUE or self._heavy > 0
 
     @property
     def flooded(self) -> bool:
@@ -75,11 +75,11 @@ class Governor:
             elif elapsed < interval or end.numbered - start.numbered < enough or end.clock <= start.clock:
                 return False
             elif self._least < math.inf:
-                self._judge(start, end, loss, given_loss)
+                self._judge(start, end, interval, loss, given_loss)
         self._start, self._least, self._first_queue = end, math.inf, self.gauge.queue
         return True
 
-    def _judge(self, start: Reading, end: Reading, loss: float, given_loss: float) -> None:
+    def _judge(self, start: Reading, end: Reading, interval: float, loss: float, given_loss: float) -> None:
         sending = (end.sent_bytes - start.sent_bytes) / (end.now - start.now)
         arriving = (end.bytes - start.bytes) / (end.clock - start.clock)
         numbered = end.numbered - start.numbered
@@ -88,6 +88,7 @@ class Governor:
         draining = self.gauge.queue < self._first_queue - max(_SHORT_QUEUE, 0.05 * (end.now - start.now))
         self._overflowing = self._overflowing + 1 if end.overflows != start.overflows else 0
 
+        brisk = end.now - start.now < 2 * interval
         long_queue = _LONG_QUEUE + min(_LUMP / max(arriving, 1), 1)
 
         def above(usual: float) -> bool:
@@ -99,17 +100,17 @@ class Governor:
         elif queue > long_queue or self._overflowing > 1 or (queue > _SHORT_QUEUE and above(loss)):
             # Loss may come before the bottleneck or after it. Guess after, and cut again if that was wrong.
             self._cut(arriving / (1 - min(loss, lost, 0.5)), draining, end.now)
-        elif end.now > self._believed_until and above(self._blind_bar(given_loss)):
-            self._blind_cuts += 1
-            if self._blind_cuts > _BLIND_CUTS:
+        elif brisk and end.now > self._believed_until and above(self._blind_bar(given_loss)):
+            self._heavy += 1  # the first such interval may be the end of an outage
+            if self._heavy > 1 + _BLIND_CUTS:
                 self._believed_until = end.now + _BELIEF
                 self._release()
-            else:
+            elif self._heavy > 1:
                 self._cut(arriving / (1 - min(loss, 0.25)), False, end.now)
         else:
-            if self._blind_cuts and self.policed_loss is None:
+            if self._heavy > 1 and self.policed_loss is None:
                 self.policed_loss = max(lost, 0.0)
-            self._blind_cuts = 0
+            self._heavy = 0
             self._climb(sending, end.now)
 
     def _blind_bar(self, given_loss: float) -> float:
@@ -133,7 +134,7 @@ class Governor:
     def _release(self) -> None:
         self.limit, self.policed_loss = math.inf, None
         self._peak_rate = self._capacity = 0.0
-        self._blind_cuts = 0
+        self._heavy = 0
 
     def _route_changed(self, queue: float, arriving: float, draining: bool) -> bool:
         """Delay that stays when far less gets through is no queue of ours."""

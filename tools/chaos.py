@@ -1,0 +1,239 @@
+"""Mix faults at random on simulated chains, and check what must always hold.
+
+    python -m tools.chaos --seeds 10000
+
+Whatever the faults: nothing wrong or repeated comes out; traffic flows again within 2 s of the last one; a file
+arrives identical unless an outage outlasted the timeout or the disk filled; and every node ends idle and empty.
+"""
+
+import argparse
+import logging
+import multiprocessing
+import random
+import sys
+import traceback
+from collections.abc import Callable
+from dataclasses import replace
+
+from relayd.lab.chains import Chain, FileChain, MemoryUpload, TunnelChain
+from relayd.lab.channel import Impairment
+from relayd.native.packets import Sealer
+from relayd.planning import independent, parse_loss
+from relayd.protocol import outbound
+from relayd.protocol.file_receiver import FileReceiver
+from relayd.protocol.file_sender import STALL_TIMEOUT
+from relayd.protocol.messages import Outcome
+from relayd.protocol.node import IDLE_TIMEOUT, Node
+from relayd.protocol.settings import LinkSettings, SourceSettings
+from relayd.protocol.tunnel import CLIENT_TIMEOUT, Entry, Exit
+from relayd.protocol.wire import NUMBERS
+
+RECOVERY = 2.0
+_LOSSES = [parse_loss(spec) for spec in ("0%", "5%", "20%", "20%", "gemodel 3% 30%")]
+_HOUR = 3600.0
+
+
+class Scenario:
+    """Faults follow one another, and some overlap."""
+
+    def __init__(self, seed: int) -> None:
+        rng = self.rng = random.Random(seed)
+        loss = rng.choice(_LOSSES)
+        self.normal = Impairment(loss, delay=rng.choice([0.001, 0.005, 0.04]))
+        self.path = [self.normal] * rng.randint(1, 3)
+        fixed = rng.random() < 0.25
+        self.link = LinkSettings(
+            loss=loss if fixed else None,
+            budget=24 if fixed else None,
+            systematic=rng.random() < 0.8,
+            interleave=rng.choice([None, None, 1, 3]),
+            keys=(rng.randbytes(32),) * (rng.random() < 0.3),
+        )
+        self.source = SourceSettings(field=rng.choice([256, 256, 16, 2]), mtu=rng.choice([512, 1400]))
+        self.story: list[str] = []
+        self.longest_outage = 0.0
+        self._stragglers_until = 0.0
+
+    def inflict(self, chain: Chain, wait: Callable[[float], None], revive: Callable[[int], Node | None]) -> None:
+        faults = (self._restart, self._restart, self._darkness, self._new_port, self._disorder, self._wrap)
+        self._chain, self._wait, self._revive = chain, wait, revive
+        began = chain.network.now
+        for _ in range(self.rng.randint(1, 3)):
+            wait(self.rng.uniform(0.05, 0.5))
+            fault = self.rng.choice(faults)
+            self.story.append(f"{chain.network.now:.2f} {fault.__name__[1:]}")
+            fault()
+        self.longest_outage = chain.network.now - began
+
+    def _outage(self) -> float:
+        return _HOUR if self.rng.random() < 0.05 else self.rng.uniform(0.2, 1.5)
+
+    def _restart(self) -> None:
+        chain, index = self._chain, self.rng.randrange(len(self._chain.hosts))
+        host, node = chain.hosts[index], self._revive(index)
+        if node is None:
+            return
+        self.story.append(f"host {index}")
+        host.node = None
+        # A restarted end cannot know a packet that was on its way all the while; docs/security.md says so.
+        is_end = index in (0, len(chain.hosts) - 1)
+        self._wait(max(self._outage(), (self._stragglers_until - chain.network.now) * is_end))
+        host.node, host.address = node, host.address + b"'"
+        chain.network.wake(host)
+
+    def _darkness(self) -> None:
+        link, dark = self.rng.choice(self._chain.links), replace(self.normal, loss=independent(1))
+        link.set(*self.rng.choice([(dark, dark), (dark, self.normal), (self.normal, dark)]))
+        self._wait(self._outage())
+        link.set(self.normal)
+
+    def _new_port(self) -> None:
+        self.rng.choice(self._chain.hosts[:-1]).address += b"+"
+
+    def _disorder(self) -> None:
+        link, jitter = self.rng.choice(self._chain.links), self.rng.choice([0.005, 0.1, 3.0])
+        link.set(replace(self.normal, jitter=jitter, duplicate=0.2, corrupt=0.05))
+        self._wait(self.rng.uniform(0.2, 1))
+        link.set(self.normal)
+        self._stragglers_until = max(self._stragglers_until, self._chain.network.now + jitter + 0.5)
+
+    def _wrap(self) -> None:
+        """Bring a link's sequence number to the end of its range."""
+        node = self.rng.choice(self._chain.hosts).node
+        for sender in node.senders() if node else ():
+            session = sender.outbound
+            session.sealer = _advanced(session, sender.settings, outbound.LAST_SEQUENCE - 20)
+
+
+def _advanced(session: outbound.Outbound, settings: LinkSettings, sequence: int) -> Sealer:
+    return session._sealer(settings.keys, max(sequence, session.sealer.sequence))
+
+
+def run_tunnel(scenario: Scenario, seed: int) -> None:
+    rng = scenario.rng
+    chain = TunnelChain(scenario.path, scenario.link, scenario.source, seed)
+    network, rate = chain.network, rng.choice([10, 40])
+    size = rng.choice([8, 100, 100, 1452])
+    if rng.random() < 0.3:  # batch numbers and serial numbers wrap too
+        source = chain.entry.source
+        source._number, source.datagrams = NUMBERS - rng.randint(1, 30), (1 << 32) - rng.randint(1, 30)
+
+    def wait(seconds: float) -> None:
+        busy = min(seconds, 2.0)
+        chain.offer(rate, size, busy)
+        chain.offer(rate / 2, size, busy, backward=True)
+        network.run(network.now + seconds)
+
+    def revive(index: int) -> Node:
+        if index == 0:
+            return Entry(network.rng(), scenario.link, scenario.source)
+        return Exit(network.rng(), scenario.link) if index == len(chain.links) else chain.new_relay()
+
+    scenario.inflict(chain, wait, revive)
+    wait(RECOVERY)
+    start = network.now
+    wait(1.0)
+    network.run(network.now + 1)
+    for stream in (chain.forward, chain.backward):
+        sent = [number for number, (at, _) in enumerate(stream.sent) if at >= start]
+        lost = sum(number not in stream.delays for number in sent)
+        assert lost <= max(2, len(sent) // 5), f"{lost} of {len(sent)} lost, {RECOVERY} s after the last fault"
+    _check_at_rest(chain)
+    assert chain.forward.faults == chain.backward.faults == 0, "a datagram came out twice, or changed"
+
+
+class _BadDisk(MemoryUpload):
+    """Takes a while over each block, and may fill up."""
+
+    def __init__(self, chain: FileChain, name: str, delay: float, room: float) -> None:
+        super().__init__(chain.folder, name)
+        self._network, self._delay, self._room = chain.network, delay, room
+
+    def append(self, data: memoryview) -> None:
+        self._later(lambda: MemoryUpload.append(self, data))
+
+    def finish(self, digest: bytes) -> None:
+        self._later(lambda: MemoryUpload.finish(self, digest))
+
+    def _later(self, work: Callable[[], None]) -> None:
+        def do() -> None:
+            if self.written >= self._room:
+                self.outcome = Outcome(False, "the disk is full")
+            elif not self.outcome:
+                work()
+
+        self._network.at(self._network.now + self._delay, do)
+
+
+def run_file(scenario: Scenario, seed: int) -> None:
+    rng = scenario.rng
+    chain = FileChain(scenario.path, scenario.link, scenario.source, seed)
+    network, data = chain.network, rng.randbytes(rng.choice([0, 1, 30_000, 200_000, 600_000]))
+    delay, room = rng.choice([0, 0, 0.01, 3]), rng.choice([float("inf")] * 9 + [1])
+
+    def receiver() -> FileReceiver:
+        return FileReceiver(network.rng(), scenario.link, lambda name, _: _BadDisk(chain, name, delay, room))
+
+    def revive(index: int) -> Node | None:
+        return None if index == 0 else receiver() if index == len(chain.links) else chain.new_relay()
+
+    chain.hosts[-1].node = receiver()
+    chain.start(data)
+    scenario.inflict(chain, lambda seconds: network.run(network.now + seconds), revive)
+    before = chain.sender.traffic[0].packets_sent, chain.sender.bytes_arrived
+    network.run(network.now + RECOVERY + 2 * delay)
+    moved = (chain.sender.traffic[0].packets_sent, chain.sender.bytes_arrived) != before
+    assert moved or chain.sender.outcome, f"nothing moved for {RECOVERY} s after the last fault"
+    network.run(network.now + 10 * STALL_TIMEOUT, lambda: chain.sender.outcome is not None)
+    outcome = chain.sender.outcome
+    assert outcome, "the transfer neither finished nor failed"
+    if outcome.ok:
+        assert chain.folder["file"] == data
+    else:
+        disk_filled = room == 1 and "disk is full" in outcome.text
+        assert disk_filled or scenario.longest_outage >= _HOUR, f"it failed for no good reason: {outcome.text}"
+    _check_at_rest(chain)
+    assert chain.folder.get("file", data) == data, "a wrong file was stored"
+
+
+def _check_at_rest(chain: Chain) -> None:
+    for host in chain.hosts:  # an entry would otherwise spend two minutes keeping its route open
+        if isinstance(host.node, Entry):
+            host.node.client_timeout = 0
+    chain.network.run(chain.network.now + CLIENT_TIMEOUT + 2 * IDLE_TIMEOUT)
+    assert chain.network.idle, "a timer never stops"
+    for index, host in enumerate(chain.hosts):
+        assert host.node is not None
+        assert host.node.flow_count == 0, f"host {index} keeps a flow"
+        assert host.node.context.ledger.used == 0, f"host {index} keeps batches"
+
+
+def run(seed: int) -> str | None:
+    """Returns what went wrong, if anything did."""
+    scenario = Scenario(seed)
+    try:
+        (run_file if seed % 2 else run_tunnel)(scenario, seed)
+    except Exception:
+        return f"seed {seed}: {', '.join(scenario.story)}\n{traceback.format_exc(limit=-2)}"
+    return None
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--seeds", type=int, default=10_000, help="how many to run")
+    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=None, help="processes; by default one for each core")
+    arguments = parser.parse_args()
+    logging.disable(logging.WARNING)
+    failed = 0
+    with multiprocessing.Pool(arguments.jobs) as pool:
+        for failure in pool.imap(run, range(arguments.first, arguments.first + arguments.seeds), 10):
+            if failure:
+                failed += 1
+                print(failure, flush=True)
+    print(f"{arguments.seeds - failed} passed, {failed} failed")
+    return int(failed > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
