@@ -1,0 +1,13 @@
+"""Skips a test, by name, where it cannot make the network that it needs."""
+
+from tests.tools_needed import require, unavailable
+from tools.netlab.hosts import LabError, Network
+
+
+def require_namespaces(*commands):
+    require("ip", "tc", *commands, root=True)
+    try:
+        with Network() as network:
+            network.host()
+    except LabError:  # as for root in most containers
+        unavailable("the right to make network namespaces")
