@@ -2,15 +2,14 @@
 
 import ctypes
 import ctypes.util
-import json
 import random
 import statistics
 import subprocess
 import tempfile
 from pathlib import Path
-from typing import Any
 
 from relayd.native import field
+from tools.bench.report import Rows, Section, add_ratios, ratio
 
 ROWS = 16
 LENGTHS = (1280, 1340)
@@ -59,23 +58,28 @@ def _medians(loops: ctypes.CDLL, isal: ctypes.CDLL | None, length: int) -> dict[
     return {name: statistics.median(seconds) * 1e6 for name, seconds in times.items()}
 
 
-def measure() -> dict[str, Any]:
-    """Median times by shape and kernel. `speed_vs_isal` is None when libisal is not installed."""
+def run(section: Section) -> None:
     loops, in_use = _load_loops(), field.kernel()
     path = ctypes.util.find_library("isal")
     isal = ctypes.CDLL(path) if path else None
-    result: dict[str, Any] = {"kernel": in_use}
+    if isal is None:
+        section.skipped.append("ISA-L: install libisal2")
+    rows: Rows = {}
     try:
         for length in LENGTHS:
-            medians = _medians(loops, isal, length)
-            result[f"{ROWS}x{ROWS}x{length}"] = {
-                "microseconds": {name: round(time, 2) for name, time in medians.items()},
-                "speed_vs_isal": round(medians[PEER] / medians[in_use], 2) if isal else None,
-            }
+            for name, microseconds in _medians(loops, isal, length).items():
+                rows.setdefault(name, {})[f"µs, {length} bytes"] = microseconds
     finally:
         field.use(in_use)
-    return result
-
-
-if __name__ == "__main__":
-    print(json.dumps(measure(), indent=2))
+    column = f"µs, {LENGTHS[0]} bytes"
+    add_ratios(rows, column, PEER, "× ISA-L's time")
+    section.table(
+        "GF(256) kernels",
+        f"""{ROWS} by {ROWS} fresh coefficients times {ROWS} rows, set-up included; medians of {ROUNDS}.
+        `{in_use}` is the one in use. The targets are set against ISA-L 2.30, which has no GFNI code.""",
+        rows,
+    )
+    for name in dict.fromkeys((in_use, "avx2")):
+        if "gfni" in name or name == "avx2":
+            goal = 3 if "gfni" in name else 1
+            section.at_least(f"{name}: speed against ISA-L", ratio(rows, PEER, name, column), goal)

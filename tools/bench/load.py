@@ -41,7 +41,7 @@ class Load:
     def __init__(self, rig: Rig, source: Source, trains: bool = False) -> None:
         """With `trains`, the generator uses GSO and the sink GRO. Otherwise both see single datagrams."""
         self._source, self._trains = source, trains
-        self._out, self._sink = rig.socket(), rig.socket()
+        self._out, self._sink = rig.bound(), rig.bound()
         self._sink.setsockopt(socket.IPPROTO_UDP, _UDP_GRO, trains)
         self._sink.setblocking(False)
         self._stages: list[list[int]] = []

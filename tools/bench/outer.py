@@ -2,20 +2,22 @@
 
 import importlib
 import importlib.util
-import json
 import random
 import statistics
 import time
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 from relayd.coding.outer import BlockDecoder, BlockEncoder
 from relayd.native import field
+from tools.bench.report import Figures, Section, add_ratios, ratio
 
 SYMBOL_SIZE = 1344  # raptorq rounds a symbol down to a multiple of 8
-BLOCKS = (1024, 2048)
+BLOCKS = (1022, 2046)  # those of a file
+BATCH_SIZE = 16
 ROUNDS = 7
 TRIALS = 20
+ENCODE, DECODE, EXTRA, PEER = "encode µs", "decode µs", "extra rank %", "raptorq"
 
 Ranks = Callable[[random.Random, int], int]
 
@@ -55,7 +57,7 @@ def overhead(rng: random.Random, symbols: int, size: int, ranks: Ranks) -> float
                 return decoder.rank / symbols - 1
 
 
-def time_relayd(rng: random.Random, data: bytes, size: int, ranks: Ranks) -> tuple[float, float]:
+def time_relayd(rng: random.Random, data: bytes, size: int, ranks: Ranks) -> Figures:
     """Microseconds to encode one symbol that is sent, and to decode one symbol of the block."""
     symbols = len(data) // SYMBOL_SIZE
     first, count = rng.getrandbits(31), -(-symbols // size)
@@ -77,10 +79,10 @@ def time_relayd(rng: random.Random, data: bytes, size: int, ranks: Ranks) -> tup
     decoding = time.thread_time() - start
     if decoder.decode() != data:
         raise RuntimeError("relayd did not decode the block")
-    return encoding / (count * size) * 1e6, decoding / symbols * 1e6
+    return {ENCODE: encoding / (count * size) * 1e6, DECODE: decoding / symbols * 1e6}
 
 
-def time_raptorq(rng: random.Random, data: bytes) -> tuple[float, float]:
+def time_raptorq(rng: random.Random, data: bytes) -> Figures:
     """The same two figures for raptorq, with 30% of its packets lost."""
     raptorq = importlib.import_module("raptorq")
     symbols = len(data) // SYMBOL_SIZE
@@ -94,41 +96,43 @@ def time_raptorq(rng: random.Random, data: bytes) -> tuple[float, float]:
     decoding = time.thread_time() - start
     if block != data:
         raise RuntimeError("raptorq did not decode the block")
-    return encoding / len(packets) * 1e6, decoding / symbols * 1e6
+    return {ENCODE: encoding / len(packets) * 1e6, DECODE: decoding / symbols * 1e6}
 
 
-def _medians(times: list[tuple[float, float]]) -> dict[str, float]:
-    encode, decode = (round(statistics.median(column), 2) for column in zip(*times, strict=True))
-    return {"encode_us": encode, "decode_us": decode}
-
-
-def _measure_block(symbols: int, size: int) -> dict[str, Any]:
-    rng = random.Random(symbols)
+def _block(section: Section, symbols: int, peer: bool) -> None:
+    rng, size = random.Random(symbols), section.options.size
     data = rng.randbytes(symbols * SYMBOL_SIZE)
-    times: dict[str, list[tuple[float, float]]] = {name: [] for name in RANKS}
-    peer_times = []
-    for _ in range(ROUNDS):
-        for name, ranks in RANKS.items():
-            times[name].append(time_relayd(rng, data, size, ranks))
-        if importlib.util.find_spec("raptorq"):
-            peer_times.append(time_raptorq(rng, data))
-    peer = _medians(peer_times) if peer_times else None
-    result: dict[str, Any] = {"raptorq": peer}
-    for name, ranks in RANKS.items():
-        ours = _medians(times[name])
-        extra = statistics.mean(overhead(rng, symbols, size, ranks) for _ in range(TRIALS))
-        result[name] = ours | {
-            "decode_speed_vs_raptorq": round(peer["decode_us"] / ours["decode_us"], 2) if peer else None,
-            "overhead_percent": round(100 * extra, 3),
-        }
-    return result
+    ours, theirs = (
+        {f"K={symbols}, {name} ranks": ranks for name, ranks in RANKS.items()},
+        f"K={symbols}, {PEER}",
+    )
+    rounds, trials = size(ROUNDS, 1), size(TRIALS, 1)
+    rows = section.medians(
+        {name: partial(time_relayd, rng, data, BATCH_SIZE, ranks) for name, ranks in ours.items()}
+        | ({theirs: partial(time_raptorq, rng, data)} if peer else {}),
+        rounds,
+    )
+    add_ratios(rows, DECODE, theirs, "× raptorq's time to decode")
+    measured = [name for name in ours if name in rows]
+    for name in measured:
+        extra = [overhead(rng, symbols, BATCH_SIZE, ours[name]) for _ in range(trials)]
+        rows[name][EXTRA] = 100 * statistics.mean(extra)
+    section.table(
+        f"Blocks of {symbols} symbols",
+        f"""Time for each symbol of {SYMBOL_SIZE} bytes, as medians of {rounds}, and the rank needed beyond
+        the block, as the mean of {trials}. M={BATCH_SIZE}. raptorq loses 30% of its packets.""",
+        rows,
+    )
+    if measured:
+        slowest = max(measured, key=lambda name: rows[name][DECODE])
+        speed = ratio(rows, theirs, slowest, DECODE)
+        section.at_least(f"K={symbols}: slowest decoding's speed against raptorq", speed, 0.5)
+        section.at_most(f"K={symbols}: worst {EXTRA}", max(rows[name][EXTRA] for name in measured), 2)
 
 
-def measure(size: int = 16) -> dict[str, Any]:
-    """Median times and mean overhead, by block and rank distribution. Without raptorq, its part is None."""
-    setup = {"kernel": field.kernel(), "symbol_size": SYMBOL_SIZE, "batch_size": size}
-    return setup | {f"K={symbols}": _measure_block(symbols, size) for symbols in BLOCKS}
-
-
-if __name__ == "__main__":
-    print(json.dumps(measure(), indent=2))
+def run(section: Section) -> None:
+    peer = importlib.util.find_spec(PEER) is not None
+    if not peer:
+        section.skipped.append("raptorq: install the `bench` extra")
+    for symbols in BLOCKS:
+        _block(section, symbols, peer)

@@ -48,9 +48,10 @@ class Section:
     def medians(self, cases: Mapping[str, Callable[[], Figures]], rounds: int | None = None) -> Rows:
         """Run the cases in turn, round after round, so that a slow spell falls on all of them alike."""
         samples: dict[str, list[Figures]] = {name: [] for name in cases if self.wants(name)}
-        for _ in range(rounds or self.options.rounds):
+        for turn in range(rounds or self.options.rounds):
             for name in list(samples):
-                print(f"  {name}", file=sys.stderr, flush=True)
+                if not turn:
+                    print(f"  {name}", file=sys.stderr, flush=True)
                 try:
                     samples[name].append(cases[name]())
                 except (ProcessError, OSError) as error:

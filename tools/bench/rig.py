@@ -15,7 +15,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from relayd.daemon import keyfile
-from relayd.lab.processes import ProcessError, Processes
+from relayd.lab.processes import Process, ProcessError, Processes
 
 BUFFER_BYTES = 4 << 20  # every contender asks for the socket buffers that relayd does
 _PR_SET_PDEATHSIG = 1
@@ -44,10 +44,14 @@ class Rig(Processes):
         keyfile.create(path := str(self.folder / "key"))
         return path
 
-    def socket(self, kind: int = socket.SOCK_DGRAM) -> socket.socket:
-        """Bound to a free port of loopback."""
-        sock = socket.socket(type=kind)
+    def keep(self, sock: socket.socket) -> socket.socket:
+        """Close it at the end."""
         self._sockets.append(sock)
+        return sock
+
+    def bound(self, kind: int = socket.SOCK_DGRAM) -> socket.socket:
+        """A socket on a free port of loopback."""
+        sock = self.keep(socket.socket(type=kind))
         if kind == socket.SOCK_DGRAM:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, BUFFER_BYTES)
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, BUFFER_BYTES)
@@ -94,6 +98,10 @@ def port_of(address: str) -> int:
     return int(address.rpartition(":")[2])
 
 
+def listen_address(process: Process) -> str:
+    return process.arguments[process.arguments.index("--listen") + 1]
+
+
 def address_of(sock: socket.socket) -> str:
     return "{}:{}".format(*sock.getsockname())
 
@@ -107,6 +115,12 @@ def _is_bound(port: int) -> bool:
 def cpu_seconds(*pids: int) -> float:
     """User plus system time of all their threads, from the clocks that clock_getcpuclockid(3) names."""
     return sum(time.clock_gettime(~pid << 3 | 2) for pid in pids)
+
+
+def machine_ticks() -> tuple[int, int]:
+    """Clock ticks of all cores so far: those not spent idle, and all."""
+    ticks = [int(word) for word in Path("/proc/stat").read_text().split(maxsplit=9)[1:9]]
+    return sum(ticks) - ticks[3] - ticks[4], sum(ticks)
 
 
 def peak_mib(pid: int) -> float:
