@@ -6,6 +6,7 @@ import subprocess
 import sys
 from functools import partial
 from pathlib import Path as FilePath
+from typing import Any
 
 from relayd.lab.processes import Path, Process, ProcessError
 from tools.bench import transfer
@@ -33,8 +34,8 @@ def _add_tbf(port: int) -> None:
     _tc(f"filter add dev lo parent 1: protocol ip u32 {match} flowid 1:1")
 
 
-def _tbf() -> dict[str, int]:
-    qdiscs = json.loads(_tc("-s -j qdisc show dev lo"))
+def _tbf() -> dict[str, Any]:
+    qdiscs: list[dict[str, Any]] = json.loads(_tc("-s -j qdisc show dev lo"))
     return next(qdisc for qdisc in qdiscs if qdisc["kind"] == "tbf")
 
 

@@ -58,12 +58,12 @@ def plain() -> Carrier:
     return Carrier(build)
 
 
-def relayd(*entry_flags: object, relay_flags: Sequence[object] = ()) -> Carrier:
+def relayd(relay_flags: Sequence[object] = (), exit_flags: Sequence[object] = ()) -> Carrier:
     def build(rig: Rig, links: Links, target: str) -> Route:
         far, entrance = rig.address(), rig.address()
-        rig.serve("exit", far, "--target", target)
+        rig.serve("exit", far, "--target", target, *exit_flags)
         path = Path(rig, far, links, relay_flags)
-        rig.serve("entry", entrance, "--next", path.entrance, *entry_flags)
+        rig.serve("entry", entrance, "--next", path.entrance)
         return entrance, path.links
 
     return Carrier(build)

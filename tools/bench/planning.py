@@ -30,7 +30,7 @@ def highs(table: GainTable, shares: np.ndarray, budget: float) -> Callable[[], f
     from scipy.optimize import linprog
 
     packets = np.arange(2 * BATCH_SIZE + 1)
-    ranks = np.array([[table.expected_rank(r, t) for t in packets] for r in range(len(shares))])
+    ranks = np.array([[table.expected_rank(r, t) for t in packets.tolist()] for r in range(len(shares))])
     cost = -(shares[:, None] * ranks).ravel()
     one_each = sparse.kron(sparse.eye(len(shares)), np.ones((1, len(packets))))
     rows = sparse.vstack([np.outer(shares, packets).reshape(1, -1), one_each]).tocsc()

@@ -170,21 +170,21 @@ def _overloaded(section: Section) -> None:
 
 
 def _beside_a_file(section: Section) -> None:
-    tunnel = carriers.relayd(relay_flags=("--rate", "20mbit"))
-
     def build(rig: Rig, links: Links, target: str) -> Route:
+        tunnel = carriers.relayd(("--rate", "20mbit"), ("--output", rig.folder / "out"))
         entrance, started = tunnel.build(rig, links, target)
-        rig.ready()
         file = transfer.random_file(rig.folder, 100_000_000)  # outlasts the stream
-        flags = "--one-way", "--loss", "20%", "--budget", 20, "--hops", HOPS, "--rate", "30mbit"
-        rig.start("send", file, "--next", listen_address(started[0]), *flags)
+        rig.ready()
+        rig.start("send", file, "--next", listen_address(started[0]))
         return entrance, started
 
     scene = Scene("Beside a file", rate=500, seconds=15)
-    method = """500 datagrams a second over 20% loss and 1 ms a hop, through relays with `--rate 20mbit`. A
-        one-way file offers the first relay 30 Mbit/s more and never backs off. Wire bytes include the
-        file's."""
-    _judge(section, scene, _compare(section, scene, method, {}, Carrier(build)))
+    method = """500 datagrams a second over 20% loss and 1 ms a hop, through relays with `--rate 20mbit`,
+        while a file with no `--rate` takes what it can of them. relayd's wire bytes include the file's."""
+    rows = _compare(section, scene, method, {}, Carrier(build))
+    _judge(section, scene, rows)
+    # The tunnel alone takes about a third of the rate, so this shows that the file did compete.
+    section.at_least(f"{scene.name}: {LAST_LINK}", figure(rows, OURS, LAST_LINK), 15)
 
 
 def run(section: Section) -> None:
