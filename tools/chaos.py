@@ -54,7 +54,9 @@ class Scenario:
         self.longest_outage = 0.0
         self._stragglers_until = 0.0
 
-    def inflict(self, chain: Chain, wait: Callable[[float], None], revive: Callable[[int], Node | None]) -> None:
+    def inflict(
+        self, chain: Chain, wait: Callable[[float], None], revive: Callable[[int], Node | None]
+    ) -> None:
         faults = (self._restart, self._restart, self._darkness, self._new_port, self._disorder, self._wrap)
         self._chain, self._wait, self._revive = chain, wait, revive
         began = chain.network.now
@@ -137,7 +139,9 @@ def run_tunnel(scenario: Scenario, seed: int) -> None:
     for stream in (chain.forward, chain.backward):
         sent = [number for number, (at, _) in enumerate(stream.sent) if at >= start]
         lost = sum(number not in stream.delays for number in sent)
-        assert lost <= max(2, len(sent) // 5), f"{lost} of {len(sent)} lost, {RECOVERY} s after the last fault"
+        assert lost <= max(2, len(sent) // 5), (
+            f"{lost} of {len(sent)} lost, {RECOVERY} s after the last fault"
+        )
     _check_at_rest(chain)
     assert chain.forward.faults == chain.backward.faults == 0, "a datagram came out twice, or changed"
 
@@ -191,7 +195,9 @@ def run_file(scenario: Scenario, seed: int) -> None:
         assert chain.folder["file"] == data
     else:
         disk_filled = room == 1 and "disk is full" in outcome.text
-        assert disk_filled or scenario.longest_outage >= _HOUR, f"it failed for no good reason: {outcome.text}"
+        assert disk_filled or scenario.longest_outage >= _HOUR, (
+            f"it failed for no good reason: {outcome.text}"
+        )
     _check_at_rest(chain)
     assert chain.folder.get("file", data) == data, "a wrong file was stored"
 
@@ -219,7 +225,9 @@ def run(seed: int) -> str | None:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--seeds", type=int, default=10_000, help="how many to run")
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=None, help="processes; by default one for each core")

@@ -16,6 +16,4 @@ def command(file: str) -> None:
     except config.ConfigError as error:
         click.echo(f"error: {error}", err=True)
         sys.exit(config.EXIT_CODE)
-    values = checked.values
-    towards = values.get("next") or values.get("target") or values["output"]
-    click.echo(f"{file}: ok: {checked.role} from {values['listen']} to {towards}")
+    click.echo(f"{file}: ok: {checked.role} from {checked['listen']} to {checked.destination}")

@@ -26,7 +26,8 @@ def command(argument: Path | None, file: Path | None, hops: int, loss: LossModel
     """Send a file over a chain of real relays and lossy links on loopback, and compare the schemes."""
     if loss.loss_rate > 0.8:
         raise click.BadParameter("the demo takes at most 80% loss", param_hint="--loss")
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that it cleans up
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, lambda *_: sys.exit(1))  # so that it cleans up
     with tempfile.TemporaryDirectory(prefix="relayd-demo-") as folder:
         file = argument or file
         if file is None:

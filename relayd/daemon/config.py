@@ -38,6 +38,10 @@ class Config:
         names = ("batch-size", "field", "mtu", "hops", "latency", "delivery")
         return SourceSettings(**{name.replace("-", "_"): self[name] for name in names if name in self.values})
 
+    @property
+    def destination(self) -> object:
+        return self.values.get("next") or self.values.get("target") or self["output"]
+
     def check_reload(self, new: "Config") -> None:
         fixed = [name for name, option in options_of(self.role).items() if not option.reloads]
         changed = ["role"] if new.role != self.role else [name for name in fixed if new[name] != self[name]]
@@ -51,7 +55,7 @@ def build(role: str, given: Mapping[str, object], file: str | None = None) -> Co
         name: given[name] if name in given else option.default and option.parse(option.default)
         for name, option in options_of(role).items()
     }
-    if file and "output" in values:
+    if file and values.get("output"):
         values["output"] = str(Path(file).parent / values["output"])
     listen_keys = _keys(values, "key-file", file)
     next_keys = _keys(values, "next-key-file", file) or listen_keys
@@ -62,7 +66,7 @@ def build(role: str, given: Mapping[str, object], file: str | None = None) -> Co
     if values.get("one-way") and values["loss"] is None:
         raise ConfigError('--one-way cannot measure loss; give it with --loss, as in --loss "20%"')
     for name in ("next", "target"):
-        if name in values and values[name] == values.get("listen"):
+        if name in values and "listen" in values and values["listen"].receives(values[name]):
             raise ConfigError(f"{_named(name, values[name], file)} is this node itself; name another address")
     return Config(role, values, _link(values, listen_keys), _link(values, next_keys))
 
@@ -109,7 +113,8 @@ def _read_toml(file: str) -> dict[str, Any]:
         raise ConfigError(str(error)) from None
     lines = [line.strip() for line in text.replace("\u00a0", " ").split("\n")]
     try:
-        return tomllib.loads("\n".join(lines))
+        table = tomllib.loads("\n".join(lines) + "\n")
+        repr(table)  # refuses a number too long to quote in an error
     except (ValueError, RecursionError) as error:
         place = re.search(r"at line (\d+)", str(error))
         line = lines[int(place[1]) - 1] if place else ""
@@ -118,6 +123,7 @@ def _read_toml(file: str) -> dict[str, Any]:
             "set each key once" if "overwrite" in str(error) else 'write key = "value", with straight quotes'
         )
         raise ConfigError(f"{file}: {key[1] + ': ' if key else ''}not valid TOML: {error}; {mend}") from None
+    return table
 
 
 def _parse(name: str, role: str, value: object, file: str) -> object:
@@ -135,9 +141,8 @@ def _parse(name: str, role: str, value: object, file: str) -> object:
 def _unknown(name: str, role: str, value: object) -> str:
     if isinstance(value, dict):
         return f"[{name}] is a section, and there are none; remove that line"
-    for option in OPTIONS:
-        if option.name == name:
-            return f"{name} is for {' and '.join(option.roles)}, not for {role}; remove it"
+    if roles := [each for option in OPTIONS if option.name == name for each in option.roles]:
+        return f"{name} is for {' and '.join(roles)}, not for {role}; remove it"
     close = difflib.get_close_matches(name.lower(), options_of(role), n=1)
     mend = f"did you mean {close[0]}?" if close else f"`relayd {role} --help` lists the keys"
     return f"unknown key {json.dumps(name)}; {mend}"
@@ -148,15 +153,10 @@ def _named(name: str, value: object, file: str | None) -> str:
 
 
 def _keys(values: dict[str, Any], name: str, file: str | None) -> tuple[bytes, ...]:
-    """In a config file, a relative path names a systemd credential, or else a file beside the config."""
     given = values.get(name)
     if given is None:
         return ()
-    path = Path(given)
-    if file:
-        credentials = os.environ.get("CREDENTIALS_DIRECTORY")
-        is_credential = credentials and os.path.exists(Path(credentials, given))
-        path = Path(credentials if credentials and is_credential else Path(file).parent, given)
+    path = _locate(given, file) if file else Path(given)
     try:
         return keyfile.load(str(path))
     except OSError as error:
@@ -166,6 +166,17 @@ def _keys(values: dict[str, Any], name: str, file: str | None) -> tuple[bytes, .
         ) from None
     except ValueError as error:
         raise ConfigError(f"{_named(name, given, file)}: {error}") from None
+
+
+def _locate(given: str, file: str) -> Path:
+    """A relative path in a config file names a copy that systemd made, or else a file beside the config.
+
+    systemd does not refresh credentials on a reload, so the unit then copies them to its runtime folder. It
+    names the files of a credential folder after that folder.
+    """
+    places = ("RUNTIME_DIRECTORY", ""), ("CREDENTIALS_DIRECTORY", ""), ("CREDENTIALS_DIRECTORY", "relayd_")
+    copies = [Path(os.environ[folder], prefix + given) for folder, prefix in places if os.environ.get(folder)]
+    return next(filter(os.path.exists, copies), Path(file).parent / given)
 
 
 def _link(values: dict[str, Any], keys: tuple[bytes, ...]) -> LinkSettings:

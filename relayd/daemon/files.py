@@ -9,18 +9,22 @@ import random
 import socket
 import stat
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
-from relayd.daemon import progress
+from relayd.daemon import logs, progress
 from relayd.daemon.config import Config, ConfigError
 from relayd.daemon.service import N, Service
 from relayd.daemon.storage import Folder
-from relayd.protocol.file_receiver import FileReceiver, Received
+from relayd.protocol.file_receiver import Begin, FileReceiver, Received
 from relayd.protocol.file_sender import File, FileSender
 from relayd.protocol.messages import Outcome
 from relayd.protocol.names import plain_text
+from relayd.protocol.settings import LinkSettings
 
 log = logging.getLogger(__name__)
+
+R = TypeVar("R", bound=FileReceiver)
 
 _LINGER = 3.0  # with --once, how long to go on answering a sender whose goodbye has not come
 _NEXT_FILE_WAIT = 60.0  # and how long to wait for a file that the sender said would follow
@@ -111,7 +115,7 @@ class SendService(_FileService[FileSender]):
         elif self.config["one-way"] and problem:
             self._fail(shown, problem)
         else:
-            print(self._summary(shown, reader.size, outcome, now), flush=True)
+            logs.result(self._summary(shown, reader.size, outcome, now))
             if self._paths:
                 self._begin()
             else:
@@ -139,14 +143,17 @@ class SendService(_FileService[FileSender]):
         return {reader: (shown, self.node.bytes_arrived, reader.size)}
 
 
-class ReceiveService(_FileService[FileReceiver]):
-    def __init__(self, config: Config) -> None:
+class ReceiveService(_FileService[R]):
+    def __init__(
+        self, config: Config, make: Callable[[random.Random, LinkSettings, Begin | None], R]
+    ) -> None:
         try:
-            self._folder = Folder(config["output"])
+            self._folder = Folder(config["output"]) if config["output"] else None
         except OSError as error:
             why = "it is not a directory" if isinstance(error, FileExistsError) else error.strerror
             raise ConfigError(f"output {config['output']}: cannot store files there: {why}") from None
-        super().__init__(config, FileReceiver(random.SystemRandom(), config.listen_link, self._folder.begin))
+        begin = self._folder.begin if self._folder else None
+        super().__init__(config, make(random.SystemRandom(), config.listen_link, begin))
         self._last: Received | None = None
         self._last_at = math.inf
 
@@ -156,10 +163,10 @@ class ReceiveService(_FileService[FileReceiver]):
             self._last_at = now
             if received.outcome.ok:
                 summary = progress.describe(received.size, received.seconds)
-                print(f"received {received.outcome.text}: {summary}; verified", flush=True)
+                logs.result(f"received {received.outcome.text}: {summary}; verified")
             else:
                 log.error("%s: %s", received.name, received.outcome.text)
-            if self.config["once"]:
+            if self.config.values.get("once"):
                 self.loop.call_soon(self._check_once, received)
 
     def _check_once(self, last: Received) -> None:
@@ -177,7 +184,7 @@ class ReceiveService(_FileService[FileReceiver]):
             self._finish(int(expecting or node.files.failed > 0))
 
     def _drained(self) -> bool:
-        return not self._folder.busy and not self.node.transfers
+        return super()._drained() and not (self.node.transfers or (self._folder and self._folder.busy))
 
     def _transfers(self) -> progress.Transfers:
         return {

@@ -55,6 +55,15 @@ class _Stderr(logging.Handler):
             self.handleError(record)
 
 
+def result(line: str) -> None:
+    """Print to stdout. A transfer does not fail because nobody can read about it."""
+    encoding = sys.stdout.encoding if sys.stdout else "ascii"
+    try:
+        print(line.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails too
+
+
 def set_up(level: str = "info") -> None:
     root = logging.getLogger()
     if not any(isinstance(handler, _Stderr) for handler in root.handlers):

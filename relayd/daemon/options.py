@@ -37,6 +37,7 @@ OPTIONS = (
     Option("next", ("send", "relay", "entry"), "ADDR", values.address, None, "The next node.", True),
     Option("target", ("exit",), "ADDR", values.address, None, "The real server.", True),
     Option("output", ("receive",), "DIR", values.path, None, "The folder for files.", True, reloads=False),
+    Option("output", ("exit",), "DIR", values.path, None, "Take files too, into this folder.", reloads=False),
     _switch("once", ("receive",), "Exit after one sender's files."),
     Option("key-file", _ALL, "FILE", values.path, None, "Authenticate and encrypt links with this key."),
     Option(

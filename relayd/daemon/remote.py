@@ -7,6 +7,7 @@ import socket
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 from relayd.daemon.sockets import Target, literal
 from relayd.daemon.values import Address
@@ -14,7 +15,10 @@ from relayd.daemon.values import Address
 log = logging.getLogger(__name__)
 
 CHECK_INTERVAL = 0.5
-_REFRESH = 30.0  # a name is looked up this often while all is well, and at every check while it is not
+# A name is looked up at every check when trouble starts, and less often if it lasts or there is none.
+_FRESH_TROUBLE, _LASTING_REFRESH, _REFRESH = 10.0, 1.2, 30.0
+_UNANSWERED = 8  # datagrams, before a silent address gives way to the name's next one
+_DWELL = 1.0, 8.0  # the least time that it gets, doubling in case the round trip is longer
 
 
 async def resolve(address: Address) -> list[Target]:
@@ -41,20 +45,23 @@ async def resolve(address: Address) -> list[Target]:
     return answer
 
 
+class Health(NamedTuple):
+    error: OSError | None  # the latest on the socket
+    sent: int  # datagrams so far
+    heard: int  # anything that grows with each answer
+    expects_answers: bool
+
+
 class Remote:
-    def __init__(
-        self,
-        address: Address,
-        use: Callable[[Target], None],
-        probe: Callable[[], tuple[OSError | None, bool]],
-    ) -> None:
-        """`use` switches address. `probe` gives the latest socket error, and if sends go unanswered."""
+    def __init__(self, address: Address, use: Callable[[Target], None], probe: Callable[[], Health]) -> None:
         self.address = address
         self.problem: str | None = None
         self._use, self._probe = use, probe
         self._target: Target | None = None
         self._failed: OSError | None = None  # the last attempt to use it
-        self._resolved_at = 0.0
+        self._answered = Health(None, 0, 0, False)  # as things stood at the last answer or switch
+        self._resolved_at = self._switched_at = self._well_at = 0.0
+        self._dwell = _DWELL[0]
         self._task: asyncio.Task[None] | None = None
 
     async def start(self) -> None:
@@ -72,14 +79,19 @@ class Remote:
             await asyncio.sleep(CHECK_INTERVAL)
 
     async def _check(self) -> None:
-        error, unanswered = self._probe()
-        error, self._failed = error or self._failed, None
-        now = asyncio.get_running_loop().time()
+        health, now = self._probe(), asyncio.get_running_loop().time()
+        error, self._failed = health.error or self._failed, None
+        if health.heard != self._answered.heard:
+            self._answered, self._dwell = health, _DWELL[0]
+        unanswered = health.sent - self._answered.sent
         if error:
             self._complain(f"cannot reach {self.address}: {error.strerror}")
-        elif self._target and not unanswered:
+        elif self._target:
             self.problem = None
-            if self.address.ip or now - self._resolved_at < _REFRESH:
+        if self._target and not error:
+            self._well_at = self._well_at if unanswered else now
+            troubled_refresh = 0 if now - self._well_at < _FRESH_TROUBLE else _LASTING_REFRESH
+            if self.address.ip or now - self._resolved_at < (troubled_refresh if unanswered else _REFRESH):
                 return
         try:
             targets = await resolve(self.address)
@@ -89,9 +101,15 @@ class Remote:
         self._resolved_at = now
         target = targets[0]
         if self._target in targets:
-            target = targets[(targets.index(self._target) + bool(error or unanswered)) % len(targets)]
+            silent = (
+                health.expects_answers and unanswered >= _UNANSWERED and now - self._switched_at > self._dwell
+            )
+            target = targets[(targets.index(self._target) + bool(error or silent)) % len(targets)]
+            if silent and target != self._target:
+                self._dwell = min(2 * self._dwell, _DWELL[1])
         # Any error but a refusal may mean that this host's own address has changed.
         if target != self._target or (error and error.errno != errno.ECONNREFUSED):
+            self._answered, self._switched_at = health, now
             self._switch(target)
 
     def _switch(self, target: Target) -> None:

@@ -18,6 +18,7 @@ from relayd.daemon.remote import CHECK_INTERVAL, resolve
 from relayd.daemon.service import Service
 from relayd.daemon.tunnel import EntryService, ExitService
 from relayd.daemon.values import Address
+from relayd.protocol.file_receiver import FileReceiver
 from relayd.protocol.relay import Relay
 
 log = logging.getLogger(__name__)
@@ -109,10 +110,8 @@ class _Process:
         if web:
             self._server = await WebServer(self._snapshot_of_all).start(web)
         if listener:
-            towards = config.values.get("next") or config.values.get("target") or config["output"]
-            summary = f"{config.role} listening on {Address(*listener.getsockname()[:2])}, to {towards}"
-            log.info("%s", summary)
-            await systemd.notify("READY=1", f"STATUS={summary}")
+            log.info("%s", self._summary())
+            await systemd.notify("READY=1", f"STATUS={self._summary()}")
             self._spawn(self._feed_watchdog())
         ends: list[asyncio.Future[Any]] = [self._service.finished, self._spawn(stopping.wait()), *ended]
         await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
@@ -120,14 +119,23 @@ class _Process:
 
     async def follow(self, listener: socket.socket, channel: socket.socket) -> int:
         await self._start(listener)
-        await workers.obey(channel, self._snapshot, self._reload)
+        obeying = self._spawn(workers.obey(channel, self._snapshot, self._reload))
+        await asyncio.wait([obeying, self._service.finished], return_when=asyncio.FIRST_COMPLETED)
         await self._service.stop()
         return 0
 
     async def _start(self, listener: socket.socket | None) -> None:
         self._listener, self._service = listener, self._make_service()
+        asyncio.get_running_loop().set_exception_handler(self._on_error)
         await self._service.start(listener)
         gc.freeze()  # collections then pass over everything that start-up made
+
+    def _on_error(self, loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        """A fault of ours may leave any state behind. A restart costs a moment; carrying on could hang."""
+        loop.default_exception_handler(context)
+        is_ours = "handle" in context and not isinstance(context.get("exception"), OSError)
+        if is_ours and not self._service.finished.done():
+            self._service.finished.set_result(1)
 
     def _make_service(self) -> Service[Any]:
         config = self._config
@@ -135,9 +143,9 @@ class _Process:
             return Service(config, Relay(random.SystemRandom(), config.listen_link, config.next_link))
         if config.role == "send":
             return SendService(config, self._files)
-        services: dict[str, Callable[[Config], Service[Any]]]
-        services = {"receive": ReceiveService, "entry": EntryService, "exit": ExitService}
-        return services[config.role](config)
+        if config.role == "receive":
+            return ReceiveService(config, FileReceiver)
+        return EntryService(config) if config.role == "entry" else ExitService(config)
 
     async def _stop(self, ended: list[asyncio.Task[None]]) -> int:
         lost_worker = any(task.done() for task in ended)
@@ -160,7 +168,13 @@ class _Process:
         task.add_done_callback(self._tasks.discard)
         return task
 
-    async def _reload(self) -> bool:
+    def _summary(self) -> str:
+        config = self._config
+        where = Address(*self._listener.getsockname()[:2]) if self._listener else ""
+        return f"{config.role} listening on {where}, to {config.destination}"
+
+    async def _reload(self) -> str | None:
+        """Returns why it was refused, if it was."""
         try:
             config = self._load()
             self._config.check_reload(config)
@@ -168,20 +182,22 @@ class _Process:
                 _check_exposure(config, self._listener)
         except ConfigError as error:
             log.error("%s; keeping the running settings", error)
-            return False
+            return " ".join(str(error).split())
         self._config = config
         logs.set_up(config["log-level"])
         await self._service.reload(config)
-        return True
+        return None
 
     async def _reload_all(self) -> None:
         await systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
-        self._config_ok = await self._reload()
+        refusal = await self._reload()
+        self._config_ok = refusal is None
         if self._config_ok:
             for child in self._children:
                 child.reload()
             log.info("reloaded")
-        await systemd.notify("READY=1")
+        status = f"reload refused: {refusal}" if refusal else self._summary()
+        await systemd.notify("READY=1", f"STATUS={status}")
 
     def _snapshot(self) -> snapshot.Snapshot:
         self._service.turn()  # only a node whose data loop works may look healthy

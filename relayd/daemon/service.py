@@ -9,7 +9,7 @@ from typing import Generic, TypeVar
 
 from relayd.daemon import sockets
 from relayd.daemon.config import Config
-from relayd.daemon.remote import Remote
+from relayd.daemon.remote import Health, Remote
 from relayd.daemon.sockets import Endpoint, Groups, Target
 from relayd.protocol.node import Node, Side
 from relayd.protocol.stats import Drop
@@ -30,7 +30,6 @@ class Service(Generic[N]):
         self._endpoints: list[Endpoint | None] = [None, None]  # by side
         self._timer: asyncio.TimerHandle | None = None
         self._timer_due = math.inf
-        self._probed = 0, 0
 
     async def start(self, listener: socket.socket | None) -> None:
         await self._start_remote()
@@ -116,13 +115,13 @@ class Service(Generic[N]):
         if old:
             old.close()
 
-    def _probe(self) -> tuple[OSError | None, bool]:
+    def _probe(self) -> Health:
         endpoint, (forward, back) = self._endpoints[Side.NEXT], self.node.traffic
         error = None
         if endpoint:
             error, endpoint.error = endpoint.error, None
-        sent, received = self._probed
-        self._probed = forward.packets_sent + forward.control_sent, back.bytes_received
         # With its loss given, a link may have no way back, and then silence means nothing.
-        expects_answers = self.config["loss"] is None or received > 0
-        return error, expects_answers and self._probed[0] > sent + 8 and back.bytes_received == received
+        expects_answers = self.config["loss"] is None or back.bytes_received > 0
+        return Health(
+            error, forward.packets_sent + forward.control_sent, back.bytes_received, expects_answers
+        )

@@ -168,7 +168,7 @@ class Endpoint:
             if gso and error in (errno.EIO, errno.EINVAL, errno.EMSGSIZE):
                 gso, trains_refused = False, True
                 continue
-            self._note(OSError(error, os.strerror(error)))
+            self._note(OSError(error, os.strerror(error)), path)
             if failed_at == done:  # the first failure may have been an earlier datagram's ICMP error
                 self._drop_out(Drop.SEND_ERROR, 1)
                 done, trains_refused = done + 1, False
@@ -193,7 +193,7 @@ class Endpoint:
             if messages < most:
                 return
 
-    def _note(self, error: OSError) -> None:
+    def _note(self, error: OSError, path: bytes = b"") -> None:
         if error.errno != errno.EMSGSIZE:
             self.error = error
         elif not self._fragmenting:
@@ -202,15 +202,23 @@ class Endpoint:
             log.warning(
                 "a link's MTU is too small, so its packets now go in fragments, which multiplies their loss; "
                 "set --mtu %s on `send` or `entry`",
-                self._largest_payload() or "lower",
+                self._largest_payload(path) or "lower",
             )
 
-    def _largest_payload(self) -> int | None:
+    def _largest_payload(self, path: bytes) -> int | None:
+        """Only a connected socket can tell a path's MTU, so make one. It sends nothing."""
+        family, is_v4 = self.sock.family, self.sock.family == socket.AF_INET
         try:
-            if self.sock.family == socket.AF_INET:
-                return self.sock.getsockopt(socket.IPPROTO_IP, _IP_MTU) - 28
-            return self.sock.getsockopt(socket.IPPROTO_IPV6, _IPV6_MTU) - 48
-        except OSError:  # only a connected socket has one path
+            if path:
+                host = socket.inet_ntop(family, path[4:8] if is_v4 else path[8:24])
+            else:
+                host = self.sock.getpeername()[0]
+            with connect((family, (host, 9))) as probe:
+                if is_v4:
+                    return probe.getsockopt(socket.IPPROTO_IP, _IP_MTU) - 28
+                headers = 28 if host.startswith("::ffff:") else 48
+                return probe.getsockopt(socket.IPPROTO_IPV6, _IPV6_MTU) - headers
+        except OSError:
             return None
 
     def _set_fragmenting(self, mode: int) -> None:

@@ -33,7 +33,7 @@ class Folder:
                 partial.unlink()
         partial, file = self.create_partial()
         with file:
-            partial.unlink()
+            partial.unlink(missing_ok=True)
 
     def begin(self, name: str, size: int) -> "DiskUpload":
         self._uploads = [upload for upload in self._uploads if upload.is_alive()]

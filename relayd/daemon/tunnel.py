@@ -8,6 +8,8 @@ from functools import partial
 
 from relayd.daemon import sockets
 from relayd.daemon.config import Config
+from relayd.daemon.files import ReceiveService
+from relayd.daemon.remote import Health
 from relayd.daemon.service import Service
 from relayd.daemon.sockets import Endpoint, Groups, Target
 from relayd.protocol.node import Side
@@ -44,11 +46,11 @@ class EntryService(Service[Entry]):
             deliveries.clear()
 
 
-class ExitService(Service[Exit]):
+class ExitService(ReceiveService[Exit]):
     remote_option = "target"
 
     def __init__(self, config: Config) -> None:
-        super().__init__(config, Exit(random.SystemRandom(), config.listen_link))
+        super().__init__(config, Exit)
         self._target: Target | None = None
         self._clients: dict[tuple[int, int], Endpoint] = {}
         self._active: dict[tuple[int, int], float] = {}  # the longest silent comes first
@@ -64,15 +66,18 @@ class ExitService(Service[Exit]):
         self._target = target
         self._close_all()
 
-    def _probe(self) -> tuple[OSError | None, bool]:
+    def _probe(self) -> Health:
         """This runs twice a second, so it also expires clients."""
         idle_since = self.loop.time() - self.config["client-timeout"]
         while self._active and self._active[oldest := next(iter(self._active))] < idle_since:
             self._close(oldest)
         error, self._error = self._error, None
-        return error, False
+        forward, back = self.node.traffic
+        # The application may never answer, so silence alone is no reason to leave an address.
+        return Health(error, forward.datagrams_delivered, back.datagrams_accepted, expects_answers=False)
 
     def _after_turn(self, now: float) -> None:
+        super()._after_turn(now)
         deliveries = self.node.deliveries
         if not deliveries:
             return

@@ -39,6 +39,14 @@ class Address(NamedTuple):
         ip = self.ip
         return ip is not None and (getattr(ip, "ipv4_mapped", None) or ip).is_loopback
 
+    def receives(self, other: "Address") -> bool:
+        """Whether a socket bound here would get what this host sends to `other`."""
+        mine, theirs = self.ip, other.ip
+        if self.port != other.port or mine is None or theirs is None:
+            return self == other
+        wildcard = mine.is_unspecified and other.is_loopback and theirs.version <= mine.version
+        return mine == theirs or wildcard
+
 
 def quoting(parse: Callable[[str], T]) -> Callable[[str], T]:
     """The same parser, with errors that are whole sentences."""

@@ -21,7 +21,7 @@ enum {
     VECTORS = 1024,
 };
 
-/* A peer, and the address of ours that it contacted. Python sees the bytes and never looks inside. */
+/* A peer, and the address of ours that it contacted. */
 typedef struct {
     struct sockaddr_in6 peer; /* or a sockaddr_in */
     uint32_t peer_length, local_length;

@@ -2,7 +2,7 @@ def receive(fd: int, most: int, /) -> tuple[list[tuple[bytes, list[bytes]]], int
     """Read up to `most` (64 at the most) messages without blocking; a GRO train is one message.
 
     Returns the datagrams grouped by path, the number of messages, and the socket's count of overflows
-    if the kernel gave one. A path is an opaque name for a peer and the local address it contacted.
+    if the kernel gave one. A path is a peer's sockaddr, then the local address that it contacted.
     """
 
 def send(fd: int, datagrams: list[bytes], first: int, path: bytes, gso: bool, /) -> tuple[int, int]:

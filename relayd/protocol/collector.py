@@ -131,6 +131,11 @@ class Collector(Timed):
         while self._floor < self._top:
             self._retire()
 
+    def discard(self) -> None:
+        """Let go of everything, and send nothing on."""
+        self._batches.clear()
+        self._floor = self.unclosed = self._top
+
     def _open(self, number: int, ttl: float, now: float) -> Incoming | None:
         if self._floor - START_STEP < number < self._floor:
             return None

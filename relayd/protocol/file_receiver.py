@@ -4,7 +4,7 @@ import logging
 import math
 import random
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 from relayd.coding.outer import BlockDecoder
 from relayd.native.packets import Batch
@@ -39,6 +39,9 @@ class Upload(Protocol):
     def append(self, data: memoryview) -> None: ...
     def finish(self, digest: bytes) -> None: ...
     def abort(self) -> None: ...
+
+
+Begin: TypeAlias = Callable[[str, int], Upload]  # takes a plain name and a size
 
 
 class Received(NamedTuple):
@@ -212,8 +215,8 @@ class Transfer(Timed):
 
 
 class FileReceiver(Node):
-    def __init__(self, rng: random.Random, link: LinkSettings, begin: Callable[[str, int], Upload]) -> None:
-        """`begin` takes a plain name and a size."""
+    def __init__(self, rng: random.Random, link: LinkSettings, begin: Begin | None) -> None:
+        """With no `begin`, files are refused."""
         super().__init__(rng, link, None)
         self.transfers: dict[int, Transfer] = {}
         self.received: list[Received] = []  # for the daemon to take
@@ -265,7 +268,7 @@ class FileReceiver(Node):
             return
         self.traffic[Side.LISTEN].drops[Drop.LATE if route in self._ended else Drop.NO_ROUTE] += run[6]
         if run[2] & LIVE:
-            log.warning("live traffic is arriving, but this node receives files; run `relayd exit` for it")
+            log.warning("live traffic is arriving, but this node receives files; `relayd exit` takes both")
 
     def _heard_of(self, route: int, peer: Peer, now: float) -> Transfer | None:
         transfer = self.transfers.get(route)
@@ -298,6 +301,8 @@ class FileReceiver(Node):
             status = self._ended[route]
             if route in self.unconfirmed:
                 self.unconfirmed[route] = now
+        elif self._begin is None:
+            status = Status(State.FAILED, text=b"it is an exit with no --output, so it takes no files")
         elif offer.receiver:
             status = Status(State.FORGOTTEN)
         elif not self._has_place(now):

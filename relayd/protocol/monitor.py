@@ -108,7 +108,7 @@ class Monitor:
         if report.total != last.total:
             counts = report.total - last.total, report.lost - last.lost, report.bursts - last.bursts
             self._doubtful.append((counts[0] % _LONG, counts[1] % _LONG, counts[2] % _LONG))
-        if ended or not governor.suspicious:
+        if (ended and not governor.undecided) or not governor.suspicious:
             for counts in self._doubtful:
                 estimator.add(*counts, now)
             self._doubtful.clear()

@@ -10,7 +10,7 @@ from enum import IntEnum
 
 from relayd.native.packets import by_session
 from relayd.protocol import wire
-from relayd.protocol.context import Context, Timed
+from relayd.protocol.context import MEMORY_TIGHT, Context, Timed
 from relayd.protocol.inbound import Inbound, Run
 from relayd.protocol.sender import LinkSender
 from relayd.protocol.settings import LinkSettings
@@ -109,6 +109,8 @@ class Node(Timed):
     def poll_transmit(self, now: float) -> list[tuple[Side, bytes, list[bytes]]]:
         """Fire the timers that are due, and return what to send: side, path and datagrams."""
         self.context.run_timers(now)
+        if self.context.ledger.used > MEMORY_TIGHT:
+            self._make_room(now)
         transmits = []
         for sender in list(self._ready):
             datagrams = sender.poll_transmit(now)
@@ -153,7 +155,7 @@ class Node(Timed):
         """Take a note, once, with this node's link added to its path. May raise MalformedError."""
         raise NotImplementedError
 
-    def _forget(self, idle_since: float, now: float) -> None:
+    def _forget(self, idle_since: float) -> None:
         """Drop the flows that have been silent since then."""
 
     def say(self, sender: LinkSender, route: int, target: int, kind: int, content: bytes, now: float) -> None:
@@ -161,7 +163,7 @@ class Node(Timed):
         sender.send_note(Note(route, identity, PathState(), target, kind, content), now)
 
     def _make_room(self, now: float) -> None:
-        """A table is full: let go of whatever has been silent for a moment."""
+        """A table or the memory is filling: let go of whatever has been silent for a moment."""
         if now - self._swept_crowded >= _CROWDED_SWEEP_INTERVAL:
             self._swept_crowded = now
             self._sweep(now - CROWDED_TIMEOUT, now)
@@ -180,7 +182,7 @@ class Node(Timed):
         since = idle_since if len(peers) >= MAX_PEERS else now - IDLE_TIMEOUT
         for prefix in [prefix for prefix, peer in peers.items() if peer.inbound.heard < since]:
             del peers[prefix]
-        self._forget(idle_since, now)
+        self._forget(idle_since)
 
     def _sender(self, side: Side) -> LinkSender:
         returning = side == Side.LISTEN

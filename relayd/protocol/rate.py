@@ -47,7 +47,7 @@ class RateController:
         self._backed_off_at = -math.inf
         self._dip_from, self._dip_until = now + _DIP_INTERVAL, -math.inf
         self._arrivals: deque[tuple[float, int, int, int]] = deque(maxlen=256)
-        self._delivered = 0.0  # the rate at which the path has just been taking our bytes
+        self._delivered: float | None = None  # the rate at which the path has just been taking our bytes
         self._best_delivered, self._best_share = _Peak(), _Peak()
 
     def pace(self, now: float) -> float:
@@ -80,8 +80,9 @@ class RateController:
             self._adjust(queue, target, loops)
         if blocked:
             self._rate = min(self._rate, before)
-        if self._best_delivered.value:
-            self._rate = min(self._rate, (4 if self._starting else 1.5) * self._best_delivered.value)
+        if self._delivered is not None:
+            ahead = (4 if self._starting else 1.5) * self._best_delivered.value
+            self._rate = min(self._rate, ahead or _FIRST_RATE)
         self._rate = max(self._rate, _LEAST_RATE)
 
     def _adjust(self, queue: float, target: float, loops: float) -> None:

@@ -121,7 +121,7 @@ class Relay(Node):
         route.heard = now
         return route
 
-    def _forget(self, idle_since: float, now: float) -> None:
+    def _forget(self, idle_since: float) -> None:
         for name in [name for name, route in self._routes.items() if route.heard < idle_since]:
             for flow in self._routes.pop(name).flows.values():
-                flow.collector.flush(now)
+                flow.collector.discard()

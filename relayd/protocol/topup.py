@@ -93,7 +93,7 @@ class TopUp:
             held.unknown = held.waiting + in_flight
             if rank < batch.rank and self._link.may_repair(held.out.live):
                 rounds = self._rounds(held, now)
-                if rounds < 1:
+                if rounds < 1 or self._within_cap(held, 1) < 1:
                     self._last_round(held, now)
                     continue
                 wanted = held.planner.numbers_for(rounds, held.out.target)[batch.rank - rank] - held.unknown

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 
 from relayd.protocol.context import Timed
+from relayd.protocol.file_receiver import Begin, FileReceiver
 from relayd.protocol.inbound import Run
 from relayd.protocol.messages import Kind, TunnelNote
 from relayd.protocol.node import Node, Peer, Side
@@ -65,6 +66,10 @@ class _End:
         self.source.close(now)
         for sink in self._sinks.values():
             sink.collector.flush(now)
+
+    def discard(self) -> None:
+        for sink in self._sinks.values():
+            sink.collector.discard()
 
 
 class _Ticker(Timed):
@@ -159,17 +164,20 @@ class _Upstream:
         self.end, self.peer, self.heard = end, peer, now
 
 
-class Exit(Node):
-    """A client is known by its entry's route and its number there. The daemon gives each a socket."""
+class Exit(FileReceiver):
+    """A client is known by its entry's route and its number there. The daemon gives each a socket.
 
-    def __init__(self, rng: random.Random, link: LinkSettings) -> None:
-        super().__init__(rng, link, None)
+    A chain has one last node, so an exit can take the chain's files too.
+    """
+
+    def __init__(self, rng: random.Random, link: LinkSettings, begin: Begin | None = None) -> None:
+        super().__init__(rng, link, begin)
         self.deliveries: dict[tuple[int, int], list[bytes]] = {}
         self._entries: dict[int, _Upstream] = {}
 
     @property
     def flow_count(self) -> int:
-        return len(self._entries)
+        return len(self._entries) + super().flow_count
 
     def handle_reply(self, client: tuple[int, int], datagrams: list[bytes], now: float) -> None:
         entry = self._entries.get(client[0])
@@ -201,9 +209,7 @@ class Exit(Node):
 
     def _on_note(self, peer: Peer, note: Note, now: float) -> None:
         if note.kind != Kind.TUNNEL:
-            self.traffic[peer.side].drops[Drop.UNKNOWN_TYPE] += 1
-            if note.kind == Kind.OFFER:
-                log.warning("a file is being offered, but this node is an exit; run `relayd receive` for it")
+            super()._on_note(peer, note, now)
         elif end := self._end(note.route, peer, 1, now):
             end.source.settings = end.on_note(peer, note, now)
             end.send_note(now)
@@ -233,6 +239,6 @@ class Exit(Node):
             self.context, self.traffic[Side.NEXT], link, flow, first, SourceSettings(mtu=MIN_MTU)
         )
 
-    def _forget(self, idle_since: float, now: float) -> None:
+    def _forget(self, idle_since: float) -> None:
         for route in [route for route, entry in self._entries.items() if entry.heard < idle_since]:
-            self._entries.pop(route).end.flush(now)
+            self._entries.pop(route).end.discard()

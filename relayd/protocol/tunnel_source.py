@@ -19,6 +19,7 @@ from relayd.protocol.wire import FIELDS, MAX_BATCH_SIZE, PathFlag, PathState, pa
 # spare repair; with top-up, the time is better spent on rounds. The rest is slack for timers.
 _OPEN_FOR_ONE_ROUND, _OPEN_FOR_TOP_UP, _DEADLINE = 0.7, 0.3, 0.85
 _TOP_UP_ROUND_TRIP = 0.15  # links slower than this share of the latency are as good as one-round
+_QUEUE_MARGIN, _QUEUE_MEMORY = 1.5, 0.8  # a note gives the least that a queue has lately been
 _SOURCE_BATCHES = 32  # in a block, which leaves places for three times as many repair batches
 _ENOUGH_EVIDENCE = 64  # symbols
 
@@ -27,8 +28,7 @@ class _Block:
     def __init__(self, size: int, lanes: int, protected: bool, settings: SourceSettings, now: float) -> None:
         self.size, self.lanes, self.protected, self.settings = size, lanes, protected, settings
         self.opened = now
-        self.deadline = now + _DEADLINE * settings.latency
-        self.closes = math.inf
+        self.closes = self.deadline = math.inf
         self.symbol_size = payload_size(settings.mtu, size, settings.field)
         batches = lanes if lanes > 1 or not protected else _SOURCE_BATCHES
         self.room = min(batches * size, MAX_BLOCK_SYMBOLS)
@@ -56,6 +56,7 @@ class TunnelSource(Timed):
         self._context, self._traffic, self._flow, self._number = context, traffic, flow, first
         self._block: _Block | None = None
         self._path = PathState(flags=PathFlag.OPEN_LOOP)
+        self._queue = 0.0
         self._tally = Tally(memory=4096)
         self._expected = 0.0  # symbols that a block would get if only time closed it
         self._size = PAPER_BATCH_SIZE
@@ -82,6 +83,7 @@ class TunnelSource(Timed):
 
     def on_note(self, note: TunnelNote, path: PathState) -> None:
         self._path = path
+        self._queue = max(_QUEUE_MARGIN * path.queue, _QUEUE_MEMORY * self._queue)
         self.target = self.settings.target(path.hops)
         self._tally.add(note.symbols, note.lacking, note.lacking_squares)
 
@@ -118,7 +120,10 @@ class TunnelSource(Timed):
         block = self._block = _Block(size, lanes, protected, settings, now)
         top_up = not (protected or path.flags & PathFlag.OPEN_LOOP)
         top_up = top_up and path.slowest < _TOP_UP_ROUND_TRIP * settings.latency
-        block.closes = now + settings.latency * (_OPEN_FOR_TOP_UP if top_up else _OPEN_FOR_ONE_ROUND)
+        # Repair will wait in the same queues as everything else, so that time is not ours to spend.
+        latency = max(settings.latency - self._queue, settings.latency / 3)
+        block.deadline = now + _DEADLINE * latency
+        block.closes = now + latency * (_OPEN_FOR_TOP_UP if top_up else _OPEN_FOR_ONE_ROUND)
         self._context.wake_by(block.closes, self)
         return block
 

@@ -1,0 +1,111 @@
+"""Bottlenecks, rates and sharing, in virtual time."""
+
+from dataclasses import replace
+
+import pytest
+
+from relayd.lab.chains import FileChain, MemoryUpload, TunnelChain
+from relayd.protocol.file_sender import File, FileSender
+from relayd.protocol.settings import LinkSettings, SourceSettings
+from relayd.protocol.stats import Drop
+from relayd.protocol.tunnel import Exit
+from tests.protocol.helpers import CLEAN, LOSS, LOSSY, carry, cost, mean_rank, run_for
+
+RATE = 1.25e6  # 10 Mbit/s
+# No hand-set rate can beat this: 80% of packets arrive, and 1324 of a packet's 1414 bytes on the wire are file.
+BEST_SHARE = 0.8 * 1324 / 1414
+
+
+def endless(network, into, start=0.0):
+    sender = FileSender(network.rng(), LinkSettings(), SourceSettings())
+    host = network.add(sender)
+    network.join(host, into, CLEAN)
+
+    def begin():
+        sender.start(File(b"%d" % len(host.address), 10**9, lambda _, length: bytes(length)), network.now)
+        network.wake(host)
+
+    network.at(start, begin)
+    return sender
+
+
+@pytest.mark.parametrize(
+    ("rate", "delay", "longest"), [(RATE, 0.002, 0.025), (RATE, 0.05, 0.03), (125e3, 0.005, 0.2)]
+)
+def test_a_file_finds_the_bottlenecks_rate_with_a_short_queue(rate, delay, longest):
+    link = replace(LOSSY, delay=delay)
+    chain = FileChain([link, replace(link, rate=rate, queue=1), link])
+    sender = endless(chain.network, chain.hosts[1])
+    run_for(chain, 5)
+    before, queues = sender.bytes_arrived, []
+    for _ in range(60):
+        run_for(chain, 0.1)
+        queues.append(chain.links[1].forward.queue_delay(chain.network.now))
+    assert (sender.bytes_arrived - before) / 6 >= 0.8 * BEST_SHARE * rate
+    assert sorted(queues)[30] < longest
+
+
+def test_a_file_recovers_when_the_route_gets_longer():
+    link = replace(LOSSY, rate=RATE)
+    chain = FileChain([LOSSY, link])
+    sender = endless(chain.network, chain.hosts[1])
+    run_for(chain, 2)
+    chain.links[1].set(replace(link, delay=0.05))
+    run_for(chain, 6)
+    before = sender.bytes_arrived
+    run_for(chain, 2)
+    assert (sender.bytes_arrived - before) / 2 >= 0.7 * BEST_SHARE * RATE
+
+
+def test_two_files_share_a_bottleneck_fairly():
+    chain = FileChain([CLEAN, replace(LOSSY, rate=RATE)])
+    senders = [endless(chain.network, chain.hosts[1], start) for start in (0, 2)]
+    run_for(chain, 8)
+    before = [sender.bytes_arrived for sender in senders]
+    run_for(chain, 5)
+    rates = sorted((sender.bytes_arrived - then) / 5 for sender, then in zip(senders, before, strict=True))
+    assert rates[0] > 0.6 * rates[1]
+    assert sum(rates) > 0.8 * BEST_SHARE * RATE
+
+
+@pytest.mark.parametrize("queue", [0.1, 0.01, 0.002])
+def test_at_twice_the_bottlenecks_rate_a_tunnel_beats_plain_forwarding(queue):
+    chain = TunnelChain([LOSSY, LOSSY, replace(LOSSY, rate=RATE, queue=queue), LOSSY])
+    cost(chain, 2000, 1200, 1)
+    before = chain.links[2].forward.counts.bytes
+    cost(chain, 2000, 1200, 3)
+    plain = RATE / 1242 * 0.8 * 0.8 / 2000  # the bottleneck is full, and two lossy links follow it
+    assert chain.forward.delivered(1, 3.8) >= plain
+    assert (chain.links[2].forward.counts.bytes - before) / 3 < 1.5 * RATE  # it does not answer with repair
+
+
+def test_a_relay_held_to_a_rate_lowers_its_budget_instead_of_dropping():
+    settings = LinkSettings(loss=LOSS, budget=20)
+    chain = FileChain([LOSSY] * 2, settings)
+    relay = chain.hosts[1].node
+    chain.sender.configure(settings, replace(settings, rate=RATE))
+    relay.configure(settings, replace(settings, rate=0.75 * RATE))
+    carry(chain, 6_000_000)
+    sent = relay.traffic[0]
+    assert sent.bytes_sent + 48 * sent.packets_sent <= 0.75 * RATE * chain.network.now
+    assert sent.packets_sent / sent.batches_sent == pytest.approx(15, rel=0.1)
+    assert sent.drops[Drop.EXPIRED] + sent.drops[Drop.QUEUE_FULL] == 0
+    assert mean_rank(chain.receiver) > 0.95 * 0.8 * sent.packets_sent / sent.batches_sent
+
+
+@pytest.mark.parametrize("known", [True, False], ids=["--rate", "unknown bottleneck"])
+def test_a_file_does_not_push_live_traffic_past_its_limit(known):
+    shared = LOSSY if known else replace(LOSSY, rate=RATE, queue=0.5)
+    chain = TunnelChain([CLEAN, shared, CLEAN])
+    network, first = chain.network, chain.hosts[1]
+    if known:
+        first.node.configure(LinkSettings(), LinkSettings(rate=RATE))
+    chain.hosts[-1].node = Exit(network.rng(), LinkSettings(), lambda name, _: MemoryUpload({}, name))
+    sender = endless(network, first)
+    cost(chain, 200, 1000, 3)
+    before = sender.bytes_arrived
+    cost(chain, 200, 1000, 4)
+    run_for(chain, 0.5)
+    assert chain.forward.delivered(3) >= 0.999
+    assert chain.forward.delay(0.99, 3) <= 0.05 + 0.003
+    assert (sender.bytes_arrived - before) / 4.5 > 0.5 * BEST_SHARE * RATE

@@ -1,0 +1,106 @@
+"""Faults, one at a time and mixed at random. `python -m tools.chaos` runs many more seeds."""
+
+from dataclasses import replace
+
+import pytest
+
+from relayd.lab.chains import FileChain, TunnelChain
+from relayd.protocol import outbound
+from relayd.protocol.tunnel import Entry, Exit
+from relayd.protocol.wire import NUMBERS
+from tests.protocol.helpers import DARK, LOSSY, content, cost, run_for
+from tools import chaos
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_mixed_faults_break_no_invariant(seed):
+    assert chaos.run(seed) is None
+
+
+def both_ways(chain, seconds):
+    chain.offer(200, 100, seconds, backward=True)
+    cost(chain, 200, 100, seconds)
+
+
+def assert_flows_again(chain):
+    both_ways(chain, 2)
+    since = chain.network.now
+    both_ways(chain, 1)
+    run_for(chain, 1)
+    for stream in (chain.forward, chain.backward):
+        assert (stream.delivered(since), stream.faults) == (1, 0)
+
+
+@pytest.mark.parametrize("down", [1, 3600])
+@pytest.mark.parametrize("index", [0, 1, 2])
+def test_any_node_of_a_tunnel_can_restart(index, down):
+    chain = TunnelChain([LOSSY] * 2)
+    both_ways(chain, 1)
+    host, rng = chain.hosts[index], chain.network.rng()
+    host.node = None
+    both_ways(chain, 1)
+    run_for(chain, down - 1)
+    settings = chain.settings
+    host.node = [Entry(rng, settings, chain.entry.source.settings), chain.new_relay(), Exit(rng, settings)][
+        index
+    ]
+    assert_flows_again(chain)
+
+
+def test_replies_alone_find_their_way_back_after_a_relay_restarts():
+    chain = TunnelChain([LOSSY] * 2)
+    both_ways(chain, 1)
+    chain.hosts[1].node = chain.new_relay()
+    since = chain.network.now + 2
+    cost(chain, 200, 100, 3, backward=True)
+    run_for(chain, 1)
+    assert chain.backward.delivered(since) == 1
+
+
+def test_a_link_can_go_dark_for_an_hour():
+    chain = TunnelChain([LOSSY] * 2)
+    both_ways(chain, 1)
+    chain.links[1].set(DARK)
+    chain.offer(1, 100, 3600)
+    run_for(chain, 3600)
+    chain.links[1].set(LOSSY)
+    assert_flows_again(chain)
+
+
+def test_counters_wrap_without_losing_a_datagram(monkeypatch):
+    monkeypatch.setattr("relayd.protocol.sender.LAST_SEQUENCE", 150)
+    chain = TunnelChain([LOSSY] * 2)
+    chain.entry.source._number, chain.entry.source.datagrams = NUMBERS - 20, (1 << 32) - 100
+    cost(chain, 200, 100, 3)
+    run_for(chain, 3)
+    assert (chain.forward.delivered(), chain.forward.faults) == (1, 0)
+    assert chain.exit.traffic[0].datagrams_lost == 0
+    assert len(chain.exit.peers[0]) > 3  # each was a new session, and so had new nonces
+    assert outbound.LAST_SEQUENCE < 1 << 32
+
+
+def test_packets_repeated_and_delayed_by_seconds_never_come_out_twice():
+    chain = TunnelChain([LOSSY] * 2)
+    both_ways(chain, 1)
+    chain.links[0].set(replace(LOSSY, jitter=3, duplicate=0.5))
+    both_ways(chain, 2)
+    chain.links[0].set(LOSSY)
+    assert_flows_again(chain)
+
+
+@pytest.mark.parametrize("index", [1, 2], ids=["relay", "receiver"])
+@pytest.mark.parametrize("down", [1, 3600])
+def test_a_file_finishes_after_a_short_restart_and_fails_clearly_after_a_long_one(index, down):
+    chain, data = FileChain([LOSSY] * 2), content(2_000_000)
+    chain.start(data)
+    run_for(chain, 0.3)
+    chain.hosts[index].node = None
+    run_for(chain, down)
+    chain.hosts[index].node = chain.new_relay() if index == 1 else chain.new_receiver()
+    run_for(chain, 10)
+    if down == 1:
+        assert chain.sender.outcome.ok
+        assert chain.folder == {"file": data}
+    else:
+        assert chain.sender.outcome == (False, "the receiver stopped answering for 60 s")
+        assert not chain.folder
