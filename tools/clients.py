@@ -25,12 +25,12 @@ from tools.netlab.shaping import Nftables, Shape
 
 Result = dict[str, float]
 
-DATAGRAM_BYTES, DATAGRAMS_A_SECOND = 1200, 2000
+DATAGRAM_BYTES, DATAGRAMS_A_SECOND, LATENCY = 1200, 2000, 0.05
 _IPERF_PORT, _WIREGUARD_PORT = 5201, 51820
 _INSIDE = "10.78.0"
 _INSIDE_CLIENT, _INSIDE_SERVER = f"{_INSIDE}.1", f"{_INSIDE}.2"
 _HEADER_BYTES = 42  # Ethernet, IPv4 and UDP
-_PATIENCE, _REPAIR_TIME = 60.0, 0.3
+_PATIENCE = 60.0
 # iperf3 never repeats its 4-byte greeting, so without relayd it would seldom even start. This spares
 # the greeting and the TCP control connection, and no packet of relayd's or WireGuard's.
 _SHAPER = Nftables("udp length > 12")
@@ -47,11 +47,11 @@ class LossyPath:
         for link in self._links:
             _SHAPER.apply(link, self._shape)
 
-    def open(self, port: int) -> tuple[str, int]:
+    def open(self, port: int, latency: float) -> tuple[str, int]:
         """Where the client must send to reach this UDP port of the server."""
         if not self.relayed:
             return self.server_address, port
-        Chain(self._links, self._folder).tunnel(f"{self.server_address}:{port}")
+        Chain(self._links, self._folder).tunnel(f"{self.server_address}:{port}", latency)
         return ENTRANCE
 
     def busiest_bytes(self) -> int:
@@ -69,7 +69,9 @@ def lossy_path(hops: int, loss: LossModel, relayed: bool) -> Iterator[LossyPath]
         yield LossyPath(network, Path(folder), hops, loss, relayed)
 
 
-def iperf3(path: LossyPath, seconds: int, datagrams_a_second: int = DATAGRAMS_A_SECOND) -> Result:
+def iperf3(
+    path: LossyPath, seconds: int, datagrams_a_second: int = DATAGRAMS_A_SECOND, latency: float = LATENCY
+) -> Result:
     """A steady UDP stream. iperf3 stops counting while its tail is in repair, so nft counts too."""
     path.start_losing()
     path.server.nft(f"""table ip count {{
@@ -80,7 +82,7 @@ def iperf3(path: LossyPath, seconds: int, datagrams_a_second: int = DATAGRAMS_A_
             }}
         }}""")
     path.server.start("iperf3", "--server", "--one-off", "--bind", path.server_address, "-p", _IPERF_PORT)
-    host, port = path.open(_IPERF_PORT)
+    host, port = path.open(_IPERF_PORT, latency)
     if path.relayed:  # iperf3 expects its control connection at the same address as its stream
         onward = f"TCP4:{path.server_address}:{_IPERF_PORT},nodelay"
         path.client.start("socat", f"TCP4-LISTEN:{port},bind={host},nodelay", onward)
@@ -92,7 +94,7 @@ def iperf3(path: LossyPath, seconds: int, datagrams_a_second: int = DATAGRAMS_A_
     if "error" in report:
         raise LabError(f"iperf3: {report['error']}")
     sent, received = report["end"]["sum_sent"], report["end"]["sum_received"]
-    time.sleep(_REPAIR_TIME)
+    time.sleep(latency + 0.25)
     counter = json.loads(path.server.run("nft", "--json", "list counter ip count arrived"))["nftables"][-1]
     return {
         "datagrams": sent["packets"],
@@ -108,11 +110,11 @@ def _wait_for_listener(host: Host, port: int) -> None:
     wait_until(lambda: host.run("ss", "-Hltn", f"sport = :{port}"), f"a listener on TCP port {port}")
 
 
-def wireguard(path: LossyPath, seconds: float, most_bytes: int = 1 << 40) -> Result:
+def wireguard(path: LossyPath, seconds: float, most_bytes: int = 1 << 40, latency: float = LATENCY) -> Result:
     """One TCP connection inside WireGuard at its default MTU, until the time or the bytes run out."""
     if path.relayed:
         path.start_losing()
-    endpoint = "{}:{}".format(*path.open(_WIREGUARD_PORT))
+    endpoint = "{}:{}".format(*path.open(_WIREGUARD_PORT, latency))
     client_key, server_key = (path.client.run("wg", "genkey") for _ in range(2))
     _interface(path.server, _INSIDE_SERVER, server_key, client_key, f"ListenPort = {_WIREGUARD_PORT}", "")
     _interface(path.client, _INSIDE_CLIENT, client_key, server_key, "", f"Endpoint = {endpoint}")

@@ -22,9 +22,10 @@ def test_iperf3_loses_most_of_its_stream_without_relayd():
 def test_iperf3_keeps_its_stream_with_relayd():
     require_namespaces("nft", "iperf3", "ss", "socat")
     with clients.lossy_path(HOPS, LOSS, relayed=True) as path:
-        result = clients.iperf3(path, seconds=2, datagrams_a_second=500)
+        # With the default latency, this would also test that the machine never stalls a node for 50 ms.
+        result = clients.iperf3(path, seconds=2, datagrams_a_second=500, latency=0.4)
     assert 0.99 <= result["delivered"] <= 1
-    assert result["seen_by_iperf3"] > 0.9
+    assert result["seen_by_iperf3"] > 0.75  # it may miss the last 0.4 s
     assert result["wire_bytes_per_byte"] > 1 / 0.8  # nothing less could cross a link that is really lossy
 
 

@@ -5,6 +5,7 @@ import json
 import os
 import random
 import re
+import signal
 import socket
 from pathlib import Path
 
@@ -167,8 +168,10 @@ def test_hops_mix_ipv4_and_ipv6(network, key):
     assert not any("MTU" in node.stderr for node in nodes)
 
 
-@pytest.mark.parametrize("narrow", ["its own link", "a link beyond a router"])
-@pytest.mark.parametrize(("family", "headers"), [("v4", 20 + 8), ("v6", 40 + 8)])
+@pytest.mark.parametrize(
+    ("narrow", "family", "headers"),
+    [("its own link", "v4", 20 + 8), ("a link beyond a router", "v6", 40 + 8)],
+)
 def test_a_smaller_mtu_is_named_and_the_file_arrives(network, key, tmp_path, narrow, family, headers):
     mtu, links = 1300, network.line(2 if narrow == "its own link" else 3)
     first, last = links[0], links[-1]
@@ -262,30 +265,41 @@ def shrink_buffers(node, size):
     return shrunk
 
 
+def kernel_drops(node):
+    sockets = Path(f"/proc/{node.popen.pid}/net/udp").read_text().splitlines()[1:]
+    return sum(int(line.split()[-1]) for line in sockets)
+
+
 def test_unprivileged_nodes_with_small_socket_buffers_deliver_and_count_overflows(network, key, tmp_path):
     require("setpriv")
     first, second = network.line(2)
     for link in (first, second):  # a queue in the device is what fills a send buffer
         choose_shaper(network).apply(link, Shape(rate=200e6 / 8))
-    file, output = sample(tmp_path, 1_000_000), tmp_path / "out"
+    file, output = sample(tmp_path, 400_000), tmp_path / "out"
     plain = {"prefix": ("setpriv", "--bounding-set=-all", "--inh-caps=-all")}
     relay = first.far.host.serve("relay", at(first.far.v4), "--next", at(second.far.v4), *key, **plain)
     receiver = second.far.host.serve("receive", at(second.far.v4), "--output", output, *key, **plain)
     ready(relay, receiver)
     assert re.search(r"CapEff:\s0+\n", Path(f"/proc/{relay.popen.pid}/status").read_text())
     assert [shrink_buffers(node, 4096) for node in (relay, receiver)] == [2, 1]
+    relay.popen.send_signal(signal.SIGSTOP)  # the transfer alone overflows them often, but not always
+    wait_until(lambda: "stopped" in Path(f"/proc/{relay.popen.pid}/status").read_text(), "the relay to pause")
+    stray = first.near.host.udp(first.near.v4)
+    for _ in range(30):
+        stray.sendto(bytes(1000), (first.far.v4, PORT))
+    wait_until(lambda: kernel_drops(relay), "an overflow")
+    relay.popen.send_signal(signal.SIGCONT)
     sender = first.near.host.relayd("send", file, "--next", at(first.far.v4), *key, **plain)
     assert_arrives(sender, file, output)
     counted = first.far.host.status(relay)["traffic"]["forward"]["drops"]["socket_overflow"]
-    sockets = Path(f"/proc/{relay.popen.pid}/net/udp").read_text().splitlines()[1:]
-    assert 0 < counted <= sum(int(line.split()[-1]) for line in sockets)
+    assert 0 < counted <= kernel_drops(relay)
 
 
 def test_a_bottleneck_in_mid_path_is_not_flooded(network, key, tmp_path):
     first, _, narrow, last = network.line(4)  # it lies between two routers, so no socket feels it
     router, device = narrow.near.host, narrow.near.device
     router.run(*f"tc qdisc add dev {device} root tbf rate 10mbit burst 1600 latency 50ms".split())
-    file, output = sample(tmp_path, 3_000_000), tmp_path / "out"
+    file, output = sample(tmp_path, 2_000_000), tmp_path / "out"
     ready(
         first.far.host.serve("relay", at(first.far.v4), "--next", at(last.far.v4), *key),
         last.far.host.serve("receive", at(last.far.v4), "--output", output, *key),

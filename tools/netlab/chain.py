@@ -53,11 +53,11 @@ class Chain:
             raise LabError("the file that arrived differs from the one sent")
         return Transfer(seconds, sender.stdout.strip().replace(str(file), file.name))
 
-    def tunnel(self, target: str) -> None:
+    def tunnel(self, target: str, latency: float) -> None:
         """Carry datagrams from ENTRANCE on the first host to `target` on the last."""
         self._serve("exit", "--target", target)
         flags = "--listen", "{}:{}".format(*ENTRANCE), "--next", self._addresses[0], *self._flags
-        self._ready(self._links[0].near.host.relayd("entry", *flags))
+        self._ready(self._links[0].near.host.relayd("entry", "--latency", f"{latency:f}s", *flags))
 
     def statuses(self) -> list[dict[str, Any]]:
         return [link.far.host.status(node) for link, node in zip(self._links, self.nodes, strict=True)]
