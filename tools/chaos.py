@@ -2,8 +2,9 @@
 
     python -m tools.chaos --seeds 10000
 
-Whatever the faults: nothing wrong or repeated comes out; traffic flows again within 2 s of the last one; a file
-arrives identical unless an outage outlasted the timeout or the disk filled; and every node ends idle and empty.
+Whatever the faults: nothing wrong or repeated comes out; traffic flows again within 2 s of the last one; a
+file arrives identical unless an outage outlasted the timeout or the disk filled; and every node ends idle and
+empty.
 """
 
 import argparse

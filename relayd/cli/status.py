@@ -95,7 +95,7 @@ def _lines(snapshot: dict[str, Any]) -> Iterator[str]:
 def _health(link: dict[str, Any]) -> str:
     if link["reporting"]:
         state = "held back" if link["budget_share"] < 1 else "ok"
-        parts = [state, f"loss {link['loss']:.1%} in runs of {link['burst']:.1f}"]
+        parts = [state, f"loss {link['loss']:.1%} in runs of {link['burst'] or 0:.1f}"]
         parts += [
             f"round trip {link['round_trip'] * 1e3:.1f} ms",
             f"queue {link['queue_delay'] * 1e3:.1f} ms",

@@ -85,10 +85,10 @@ def require_loopback(name: str, address: Address, file: str | None) -> None:
 def load(file: str) -> Config:
     table = _read_toml(file)
     role = table.pop("role", None)
-    if not isinstance(role, str) or role.strip() not in SERVICES:
+    if not isinstance(role, str) or role.strip().lower() not in SERVICES:
         problem = "role is missing" if role is None else f"role = {json.dumps(role, default=str)} is unknown"
         raise ConfigError(f"{file}: {problem}; write role = one of {', '.join(map(json.dumps, SERVICES))}")
-    role = role.strip()
+    role = role.strip().lower()
     options, given = options_of(role), {}
     for key, value in table.items():
         name = key.replace("_", "-")

@@ -96,7 +96,7 @@ class _Process:
     async def lead(
         self, listener: socket.socket | None, web: socket.socket | None, children: list[workers.Child]
     ) -> int:
-        loop, config = asyncio.get_running_loop(), self._config
+        loop = asyncio.get_running_loop()
         self._children, self._asking = children, asyncio.Lock()
         stopping = asyncio.Event()
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):

@@ -1,5 +1,6 @@
 """A node's state as plain data. `/status` serves it as it is, and the metrics are made from it."""
 
+import math
 from dataclasses import asdict
 from typing import Any, TypeAlias
 
@@ -66,6 +67,10 @@ def _of_senders(senders: list[LinkSender]) -> dict[str, Any]:
     }
 
 
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
+
+
 def _describe(sender: LinkSender) -> dict[str, Any]:
     monitor, planner, scheduler = sender.monitor, sender.planner, sender.scheduler
     fit = monitor.estimator if monitor.estimator.measured else sender.loss
@@ -74,11 +79,11 @@ def _describe(sender: LinkSender) -> dict[str, Any]:
         "reporting": monitor.reporting,
         "silent": monitor.silent,
         "loss": fit.loss_rate,
-        "burst": fit.mean_burst,
+        "burst": _finite(fit.mean_burst),
         "planned_loss": sender.loss.loss_rate,
         "round_trip": monitor.round_trip.mean if monitor.reporting else None,
         "queue_delay": monitor.governor.gauge.queue,
-        "rate_limit": scheduler.rate if scheduler.rate < float("inf") else None,
+        "rate_limit": _finite(scheduler.rate),
         "budget_share": min(scheduler.files.share, scheduler.live.share),
         "plan": planner
         and {

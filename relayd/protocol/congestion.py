@@ -19,7 +19,7 @@ _LEAST_SAMPLES = 3  # of delay; fewer could all be stragglers
 _LONGEST_INTERVAL = 3.0  # a longer one was mostly idle, and says nothing about the link's rate
 _SHORT_QUEUE, _LONG_QUEUE, _ALARMING_QUEUE = 0.003, 0.025, 0.2
 _LUMP = 8000  # bytes of repair that may be sent at once, and so are no sign of a standing queue
-_HEAVY_LOSS, _HEAVY_MARGIN = 0.5, 0.1
+_HEAVY_LOSS, _MARGIN = 0.5, 0.04
 _BLIND_CUTS = 2  # if this many do not cure heavy loss, it is the link's own
 _BELIEF = 300.0  # and is taken to be so for this long
 _BACK_OFF = 0.85
@@ -39,6 +39,16 @@ class Reading(NamedTuple):
     overflows: int
 
 
+def _lost(start: Reading, end: Reading) -> float:
+    return max(1 - (end.packets - start.packets) / (end.numbered - start.numbered), 0.0)
+
+
+def _lost_more(start: Reading, end: Reading, usual: float) -> bool:
+    """Whether the share lost is above the usual by more than chance."""
+    numbered = end.numbered - start.numbered
+    return _lost(start, end) > usual + 3 * math.sqrt(usual * numbered + 1) / numbered
+
+
 class Governor:
     def __init__(self) -> None:
         self.limit = math.inf  # bytes a second
@@ -49,6 +59,7 @@ class Governor:
         self._least, self._samples, self._first_queue = math.inf, 0, 0.0
         self._capacity = self._calm_rate = 0.0
         self._calm = self._heavy = self._full = self._unmoved = 0  # intervals in a row
+        self._queued: tuple[Reading, float] | None = None  # since when there is a queue, and the loss then
         self._believed_until = -math.inf
         self._peak_rate = 0.0
 
@@ -71,6 +82,8 @@ class Governor:
         self.gauge.add(delay, now)
         self._least = min(self._least, delay)
         self._samples += 1
+        if self._capacity < self.limit < math.inf and self.gauge.queue > self._long_queue(self._capacity) / 2:
+            self.limit, self.congested_at = max(0.95 * self._capacity, _LEAST_RATE), now  # it climbed too far
 
     def review(self, end: Reading, loss: float, given_loss: float, round_trip: float) -> bool:
         """End the interval if it is due, and move the limit. Returns whether it did end."""
@@ -89,23 +102,17 @@ class Governor:
         return True
 
     def _judge(self, start: Reading, end: Reading, interval: float, loss: float, given_loss: float) -> None:
-        sending = (end.sent_bytes - start.sent_bytes) / (end.now - start.now)
+        elapsed = end.now - start.now
         arriving = (end.bytes - start.bytes) / (end.clock - start.clock)
-        numbered = end.numbered - start.numbered
-        lost = 1 - (end.packets - start.packets) / numbered
         queue = self.gauge.excess(self._least)
-        draining = self.gauge.queue < self._first_queue - max(_SHORT_QUEUE, 0.05 * (end.now - start.now))
-        brisk = end.now - start.now < 2 * interval
-        long_queue = _LONG_QUEUE + min(_LUMP / max(arriving, 1), 1)
-
-        def above(usual: float) -> bool:
-            return lost > usual + 4 * math.sqrt(usual * numbered + 1) / numbered
-
-        full = (
-            queue > long_queue or end.overflows != start.overflows or (queue > _SHORT_QUEUE and above(loss))
-        )
+        draining = self.gauge.queue < self._first_queue - max(_SHORT_QUEUE, 0.05 * elapsed)
+        # The fitted loss would creep up with the queue's, so compare with the loss from before there was one.
+        self._queued = (self._queued or (start, loss)) if queue > _SHORT_QUEUE else None
+        spilling = self._queued is not None and _lost_more(self._queued[0], end, self._queued[1] + _MARGIN)
+        full = spilling or queue > self._long_queue(arriving) or end.overflows != start.overflows
         # A busy CPU looks like a full link for a moment, and a needless cut costs datagrams.
         self._full = self._full + 1 if full and not (draining and self.limit == math.inf) else 0
+        heavy = elapsed < 2 * interval and _lost_more(start, end, self._blind_bar(given_loss))
         if arriving > self._capacity > 0:  # it had only stalled, and has caught up
             self._capacity = arriving
         if self._route_changed(queue, arriving, draining):
@@ -114,24 +121,31 @@ class Governor:
         elif self._full:
             if self._full > 1 or self.limit < math.inf or queue > _ALARMING_QUEUE:
                 # Loss may come before the bottleneck or after it. Guess after, and cut again if wrong.
-                self._cut(arriving / (1 - min(loss, lost, 0.5)), draining, end.now)
-        elif brisk and end.now > self._believed_until and above(self._blind_bar(given_loss)):
-            self._heavy += 1  # the first such interval may be the end of an outage
-            if self._heavy > 1 + _BLIND_CUTS:
-                self._believed_until = end.now + _BELIEF
-                self._release()
-            elif self._heavy > 1:
-                self._cut(arriving / (1 - min(loss, 0.25)), False, end.now)
+                usual = min(self._queued[1] if self._queued else loss, _lost(start, end), 0.5)
+                self._cut(arriving / (1 - usual), draining, end.now)
+        elif heavy and end.now > self._believed_until:
+            self._on_heavy_loss(arriving / (1 - min(loss, 0.25)), end.now)
         else:
             if self._heavy > 1 and self.policed_loss is None:
-                self.policed_loss = max(lost, 0.0)
+                self.policed_loss = _lost(start, end)
             self._heavy, self._calm_rate = 0, arriving
-            self._climb(sending, end.now - start.now, end.now)
+            self._climb((end.sent_bytes - start.sent_bytes) / elapsed, elapsed, end.now)
+
+    def _on_heavy_loss(self, capacity: float, now: float) -> None:
+        self._heavy += 1  # the first such interval may be the end of an outage
+        if self._heavy > 1 + _BLIND_CUTS:
+            self._believed_until = now + _BELIEF
+            self._release()
+        elif self._heavy > 1:
+            self._cut(capacity, False, now)
+
+    def _long_queue(self, rate: float) -> float:
+        return _LONG_QUEUE + min(_LUMP / max(rate, 1), 1)
 
     def _blind_bar(self, given_loss: float) -> float:
         if self.policed_loss is None:
-            return max(_HEAVY_LOSS, given_loss + _HEAVY_MARGIN)
-        return self.policed_loss + _HEAVY_MARGIN / 2
+            return max(_HEAVY_LOSS, given_loss + 3 * _MARGIN)
+        return self.policed_loss + 2 * _MARGIN
 
     def _cut(self, capacity: float, draining: bool, now: float) -> None:
         cut_before, self._calm, self.congested_at = self._calm == 0 and self.limit < math.inf, 0, now

@@ -7,6 +7,7 @@ import logging
 import math
 import random
 from enum import IntEnum
+from weakref import WeakSet
 
 from relayd.native.packets import by_session
 from relayd.protocol import wire
@@ -63,6 +64,7 @@ class Node(Timed):
         self.files = Files()
         self.peers: tuple[dict[bytes, Peer], dict[bytes, Peer]] = {}, {}
         self._settings = [listen or LinkSettings(), next_ or LinkSettings()]
+        self._senders: WeakSet[LinkSender] = WeakSet()
         self._ready: dict[LinkSender, None] = {}
         self._notes_seen: dict[tuple[int, int], None] = {}
         self._failures: dict[tuple[Side, bytes], int] = {}  # checks failed in a row, by where from
@@ -126,13 +128,13 @@ class Node(Timed):
     def configure(self, listen: LinkSettings, next_: LinkSettings) -> None:
         """Take new settings without losing traffic."""
         for side, settings in zip(Side, (listen, next_), strict=True):
-            if bool(settings.keys) != bool(self._settings[side].keys):
-                self.peers[side].clear()
             for peer in self.peers[side].values():
                 peer.inbound.set_keys(settings.keys)
-                peer.sender.configure(settings)
+            if bool(settings.keys) != bool(self._settings[side].keys):
+                self.peers[side].clear()
             self._settings[side] = settings
-        self.next.configure(next_)
+        for sender in self._senders:  # a flow may still hold the link to a peer that has been forgotten
+            sender.configure(listen if sender.returning else next_)
 
     def flush(self, now: float) -> None:
         """Send everything that is being held, before stopping."""
@@ -187,7 +189,9 @@ class Node(Timed):
     def _sender(self, side: Side) -> LinkSender:
         returning = side == Side.LISTEN
         traffic = self.traffic[returning]
-        return LinkSender(self.context, self._settings[side], returning, traffic, self._ready.setdefault)
+        sender = LinkSender(self.context, self._settings[side], returning, traffic, self._ready.setdefault)
+        self._senders.add(sender)
+        return sender
 
     def _greet(self, side: Side, prefix: bytes, count: int, now: float) -> Inbound | None:
         """Make ready to check an unknown session. Nothing is kept or answered unless a packet passes."""

@@ -5,8 +5,8 @@ from relayd.native.packets import Batch
 
 class Outgoing:
     __slots__ = (
-        "asking", "batch", "closed", "deadline", "issued", "live", "rank_sent", "size", "target",
-        "uncoded_queued",
+        "asking", "batch", "closed", "deadline", "gone", "issued", "live", "rank_sent", "size",
+        "target", "uncoded_queued",
     )  # fmt: skip
 
     def __init__(self, batch: Batch, live: bool, deadline: float, size: int, target: int) -> None:
@@ -18,6 +18,7 @@ class Outgoing:
         self.closed = False  # its first round has been decided
         self.asking = False  # the next node is to report its rank, so that it can be topped up
         self.issued = 0  # packets sent or waiting to be
+        self.gone = 0  # those of them that have left, or were dropped
         self.uncoded_queued = 0
         self.rank_sent = 0  # its rank when packets were last issued
 

@@ -12,6 +12,7 @@ from collections import deque
 _FIRST_RATE, _LEAST_RATE = 125_000.0, 2000.0  # bytes a second
 _LEAST_LOOP = 0.03  # reports, notes and their filters take about this long on the shortest path
 _GAMMA = 0.5
+_FASTEST_GROWTH = 0.25  # in one loop
 _OVERFLOW_BACK_OFF = 0.85
 _DIP_INTERVAL = 10.0
 _PEAK_WINDOW = 5.0
@@ -90,11 +91,15 @@ class RateController:
         self._rate *= 1 + _GAMMA * loops * (target - queue) / (self._loop + queue)
         # On a long path α is a small step, so a queue that stays empty earns larger ones.
         self._empty_loops = self._empty_loops + loops if queue < target / 4 else 0.0
-        if self._empty_loops > 1:
-            self._rate *= (1 + min(0.02 * 2 ** min(self._empty_loops - 1, 5), 0.25)) ** loops
+        if self._empty_loops and self._rate < 0.8 * self._best_delivered.value:
+            self._rate *= (1 + _FASTEST_GROWTH) ** loops
+        elif self._empty_loops > 2:
+            self._rate *= (1 + min(0.01 * 1.4 ** min(self._empty_loops, 12), _FASTEST_GROWTH)) ** loops
         if queue > 2 * target and self._delivered:
             # Behind a standing queue, what is delivered is our share of the bottleneck.
-            self._rate = min(max(self._rate, min(0.9 * self._delivered, before)), 1.2 * self._delivered)
+            self._rate = min(
+                max(self._rate, min(0.9 * self._delivered, before)), 1.1 * self._best_delivered.value
+            )
 
     def on_delivery(self, at: float, sent_bytes: int, symbols: int, rank: int, now: float) -> None:
         """A batch arrived `at` some time. The rest are running totals: the bytes that had been sent when it

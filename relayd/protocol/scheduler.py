@@ -19,7 +19,7 @@ _LIVE_WEIGHT = 16  # so that files do not push live traffic past its delay limit
 _QUANTUM = 4  # packets that a flow sends in one turn while others wait
 _FILE_WAIT = 2.0  # a file's packet is dropped after this long in the queue
 _FLOW_PACKETS, _ENTRIES = 4096, 32768  # past either, new arrivals are dropped
-_INTERVAL, _RECENT = 0.1, 0.01
+_INTERVAL, _RECENT = 0.1, 0.015
 _FILE_LUMP, _LONGEST_LUMP = 200_000, 0.4  # about one interleaved group
 
 
@@ -50,11 +50,13 @@ class Pressure:
         self._tolerated, self._lump = tolerated, lump
         self._started, self._least, self._offered, self._first_backlog = -math.inf, math.inf, 0, 0
         self._shed = 0
-        self._dips, self._dips_since = [math.inf, math.inf], -math.inf
+        self._dips, self._dips_since = [0, 0], -math.inf  # the least backlog in this spell and the last
 
     def offer(self, size: int, rate: float, now: float) -> None:
         self._least = min(self._least, self.backlog / rate)
-        self._dips[0] = min(self._dips[0], self.backlog / rate)
+        if now - self._dips_since > _RECENT:
+            self._dips, self._dips_since = [self.backlog, self._dips[0]], now
+        self._dips[0] = min(self._dips[0], self.backlog)
         elapsed = now - self._started
         lump = min(self._lump / rate, _LONGEST_LUMP)
         if elapsed >= _INTERVAL + 2 * lump:
@@ -70,11 +72,9 @@ class Pressure:
         self.backlog += size
 
     def recent_delay(self, rate: float, now: float) -> float:
-        """Seconds of queue that have not drained since this was last asked, or a little before."""
-        delay = min(self._dips[0], self._dips[1], self.backlog / rate)
-        if now - self._dips_since > _RECENT:
-            self._dips, self._dips_since = [math.inf, self._dips[0]], now
-        return delay
+        """Seconds of queue that have not drained lately."""
+        recent = self._dips if now - self._dips_since < 2 * _RECENT else ()
+        return min([*recent, self.backlog]) / rate
 
     def shed(self, size: int) -> None:
         self.backlog -= size

@@ -103,7 +103,7 @@ class LinkSender(Timed):
         count = max(packets - out.issued, 0)
         self._traffic.batches_sent += 1
         if rounds >= 1:
-            self._top_up.hold(out, planner, count, now)
+            self._top_up.hold(out, planner, now)
         out.closed = True
         out.issued += count
         if depth > 1:
@@ -281,6 +281,7 @@ class LinkSender(Timed):
             flags |= SEALED | ASKING if out.asking else SEALED
         sealer, ttl = self.outbound.sealer, out.deadline - now if out.live else 0.0
         size = sealer.data(out.batch, count, flags, ttl, self.settings.systematic, self._datagrams)
+        out.gone += count
         if out.uncoded_queued:
             out.uncoded_queued = max(out.uncoded_queued - count, 0)
         if count:
@@ -295,6 +296,7 @@ class LinkSender(Timed):
 
     def _drop(self, out: Outgoing, count: int, reason: Drop, now: float) -> None:
         self._traffic.drops[reason] += count
+        out.gone += count
         if out.asking:
             self._top_up.on_left(out, count, -1, False, now)
 

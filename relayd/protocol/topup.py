@@ -1,7 +1,6 @@
 """Top-up: keep a batch until the next node has all its rank, and send what reports say it lacks."""
 
 import math
-from collections.abc import Callable
 from typing import Protocol
 
 from relayd.protocol.context import Context, Timed
@@ -28,18 +27,21 @@ class _Held(Timed):
     """One batch that is being kept."""
 
     __slots__ = ("confirmed", "expires", "flights", "key", "late", "out", "owner", "planner", "poll_at",
-                 "polls", "unknown", "waiting")  # fmt: skip
+                 "polls", "covered")  # fmt: skip
 
-    def __init__(self, owner: "TopUp", out: Outgoing, planner: Planner, waiting: int, now: float) -> None:
+    def __init__(self, owner: "TopUp", out: Outgoing, planner: Planner, now: float) -> None:
         super().__init__()
         self.owner, self.out, self.planner, self.key = owner, out, planner, out.key
         self.expires = out.deadline if out.live else now + FILE_PATIENCE
         self.confirmed = 0  # the rank last reported
-        self.unknown = out.issued + waiting  # packets issued whose fate that report does not cover
-        self.waiting = waiting  # those of them that have not left yet
+        self.covered = 0  # packets issued whose fate that report includes
         self.flights: list[tuple[int, int]] = []  # last sequence number and length of each round sent
         self.late = 0  # rank gained since the first round
         self.poll_at, self.polls = math.inf, 0
+
+    @property
+    def unknown(self) -> int:
+        return self.out.issued - self.covered
 
     def on_timer(self, now: float) -> None:
         self.owner.on_timer(self, now)
@@ -50,9 +52,9 @@ class TopUp:
         self._context, self._link = context, link
         self._held: dict[int, _Held] = {}
 
-    def hold(self, out: Outgoing, planner: Planner, first_round: int, now: float) -> None:
+    def hold(self, out: Outgoing, planner: Planner, now: float) -> None:
         """Keep a batch whose first round is about to be issued."""
-        held = self._held[out.key] = _Held(self, out, planner, first_round, now)
+        held = self._held[out.key] = _Held(self, out, planner, now)
         out.asking = True
         self._context.wake_by(held.expires, held)
 
@@ -61,7 +63,6 @@ class TopUp:
         held = self._held.get(out.key)
         if held is None:
             return
-        held.waiting = max(held.waiting - count, 0)
         if count:
             held.flights.append((sequence, count))
         if ended:
@@ -76,7 +77,7 @@ class TopUp:
         held = self._held.get(out.key)
         if held:
             held.late += gained
-            self._send(held, gained, now, self._link.issue)
+            self._link.issue(out, gained, now)
 
     def on_report(self, report: Report, now: float) -> None:
         for key, rank in report.ranks:
@@ -90,14 +91,15 @@ class TopUp:
             held.confirmed, held.polls = rank, 0
             held.flights = [flight for flight in held.flights if flight[0] > report.settled]
             in_flight = sum(min(count, last - report.settled) for last, count in held.flights)
-            held.unknown = held.waiting + in_flight
+            held.covered = held.out.gone - in_flight
             if rank < batch.rank and self._link.may_repair(held.out.live):
                 rounds = self._rounds(held, now)
                 if rounds < 1 or self._within_cap(held, 1) < 1:
                     self._last_round(held, now)
                     continue
                 wanted = held.planner.numbers_for(rounds, held.out.target)[batch.rank - rank] - held.unknown
-                self._send(held, self._within_cap(held, wanted), now, self._link.issue_top_up)
+                if wanted > 0:
+                    self._link.issue_top_up(held.out, self._within_cap(held, wanted), now)
 
     def on_timer(self, held: _Held, now: float) -> None:
         if now >= held.expires:
@@ -105,7 +107,7 @@ class TopUp:
             return
         if now >= held.poll_at:
             held.poll_at = math.inf
-            if held.confirmed < held.out.batch.rank and not held.waiting:
+            if held.confirmed < held.out.batch.rank and held.out.gone == held.out.issued:
                 held.polls += 1
                 self._link.issue(held.out, 0, now)
         self._context.wake_by(min(held.poll_at, held.expires), held)
@@ -134,14 +136,6 @@ class TopUp:
 
     def _within_cap(self, held: _Held, wanted: int) -> int:
         return min(wanted, held.planner.most(held.out.batch.rank) - held.out.issued)
-
-    def _send(
-        self, held: _Held, count: int, now: float, issue: Callable[[Outgoing, int, float], None]
-    ) -> None:
-        if count > 0:
-            held.unknown += count
-            held.waiting += count
-            issue(held.out, count, now)
 
     def _release(self, held: _Held) -> None:
         self._held.pop(held.key, None)

@@ -12,7 +12,7 @@ from relayd.protocol.tunnel import Exit
 from tests.protocol.helpers import CLEAN, LOSS, LOSSY, carry, cost, mean_rank, run_for
 
 RATE = 1.25e6  # 10 Mbit/s
-# No hand-set rate can beat this: 80% of packets arrive, and 1324 of a packet's 1414 bytes on the wire are file.
+# No hand-set rate can beat this: 80% of packets arrive, and 1324 of a packet's 1414 bytes are file.
 BEST_SHARE = 0.8 * 1324 / 1414
 
 
