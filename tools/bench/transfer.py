@@ -13,7 +13,7 @@ import numpy as np
 from relayd.lab.processes import Process, ProcessError
 from tools.bench.rig import Rig, peak_mib
 
-PATIENCE = 300.0
+_PATIENCE, _SLOWEST = 120.0, 5e6  # a transfer is given up after these seconds plus its size at this rate
 _CHUNK = 16 << 20
 _POLL, _WATCH_INTERVAL = 0.005, 0.25
 
@@ -54,12 +54,12 @@ def send(
     `watch` is given the sender four times a second.
     """
     sender = rig.start("send", file, "--metrics", rig.address(), "--timeout", "30s", *flags)
-    launched = time.monotonic()
+    launched, patience = time.monotonic(), _PATIENCE + file.stat().st_size / _SLOWEST
     started, watched, peak = None, launched, 0.0
     while not sender.stdout and sender.popen.poll() is None:
         now = time.monotonic()
-        if now > launched + PATIENCE:
-            raise ProcessError(f"the file was not through in {PATIENCE:.0f} s:\n{sender.stderr}")
+        if now > launched + patience:
+            raise ProcessError(f"the file was not through in {patience:.0f} s:\n{sender.stderr}")
         peak = max(peak, peak_mib(sender.popen.pid))
         if started is None:
             started = now if _has_socket(sender.popen.pid) else None
