@@ -1,0 +1,71 @@
+"""`relayd status` on a relay that has carried a file."""
+
+import json
+import re
+import signal
+
+import pytest
+from click.testing import CliRunner
+
+from relayd.cli import status
+from relayd.lab.processes import Path, Processes
+from tests.daemon.rig import ended, eventually, make_file, metric
+
+
+@pytest.fixture(scope="module")
+def relay(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("status")
+    with Processes() as running:
+        sink, listen = running.address(), running.address()
+        running.serve("receive", sink, "--output", folder / "in")
+        running.serve(
+            "relay", listen, "--next", Path(running, sink, [["--loss", "20%"]]).entrance, "--budget", 20
+        )
+        running.ready()
+        file = make_file(folder / "file", 2_000_000)
+        ended(running.start("send", file, "--next", listen, "--rate", "20mbit", "--batch-size", 16))
+        yield listen
+
+
+def show(*arguments):
+    return CliRunner().invoke(status.command, arguments, catch_exceptions=False)
+
+
+def test_it_shows_the_links_health_the_plan_and_the_ranks(relay):
+    text = show(relay).stdout
+    assert text.startswith("relay, ")
+    assert float(re.search(r"link .* loss ([\d.]+)%.* round trip .* no key", text)[1]) == pytest.approx(
+        20, abs=7
+    )
+    assert "budget 20.0 asked" in text
+    assert re.search(r"^ +16 +2\d\.\d\d +\d+ +#+$", text, re.M)
+
+
+def test_its_json_agrees_with_the_metrics(relay):
+    shown = json.loads(show("--metrics", relay, "--json").stdout)
+    assert shown["traffic"]["forward"]["packets_received"] == metric(relay, "packets_received_total") > 1400
+
+
+def test_it_watches_until_interrupted_even_while_there_is_no_node(relay, running):
+    watching = running.start("status", relay, "--watch", "--json")
+    lonely = running.start("status", running.address(), "--watch")
+    eventually(lambda: watching.stdout.count("\n") >= 2 and lonely.stderr.count("no status") >= 2)
+    for process in (watching, lonely):
+        process.popen.send_signal(signal.SIGINT)
+        ended(process)
+    assert {json.loads(line)["role"] for line in watching.stdout.splitlines()} == {"relay"}
+
+
+def test_with_no_node_it_fails_and_names_the_flag(running):
+    address = running.address()
+    result = show(address)
+    assert (result.exit_code, f"--metrics {address}" in result.stderr) == (1, True)
+    assert show().exit_code == 2
+
+
+def test_its_json_is_standard_even_for_a_link_that_loses_everything(running):
+    listen = running.address()
+    running.serve("relay", listen, "--next", running.address(), "--loss", "100%")
+    running.ready()
+    shown = json.loads(show(listen, "--json").stdout, parse_constant=pytest.fail)
+    assert shown["links"]["forward"]["loss"] == 1

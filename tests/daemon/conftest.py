@@ -1,0 +1,12 @@
+from contextlib import ExitStack
+
+import pytest
+
+from tests.daemon.rig import udp_socket
+
+
+@pytest.fixture
+def udp():
+    """Makes UDP sockets on loopback, and closes them after the test."""
+    with ExitStack() as stack:
+        yield lambda *arguments, **options: stack.enter_context(udp_socket(*arguments, **options))

@@ -1,0 +1,150 @@
+"""Keyed links between real processes, and what a node does with datagrams that fail its checks."""
+
+import signal
+
+import pytest
+
+from relayd.lab.processes import Path
+from relayd.native.packets import Sealer
+from tests.daemon.rig import (
+    contents,
+    dropped,
+    echo,
+    ended,
+    eventually,
+    key_file,
+    make_file,
+    metric,
+    name_of,
+    waiting,
+)
+
+
+def test_a_file_crosses_a_keyed_chain_that_changes_and_repeats_datagrams(running, tmp_path):
+    first, second = key_file(tmp_path / "first", b"a"), key_file(tmp_path / "second", b"b")
+    file, sink = make_file(tmp_path / "file", 2_000_000), running.address()
+    receiver = running.serve("receive", sink, "--output", tmp_path / "in", "--key-file", second)
+    links = [["--corrupt", "5%", "--duplicate", "5%"]] * 2
+    path = Path(running, sink, links, ["--key-file", first, "--next-key-file", second])
+    running.ready()
+    ended(running.start("send", file, "--next", path.entrance, "--key-file", first, "--rate", "30mbit"))
+    assert contents(tmp_path / "in") == {"file": file.read_bytes()}
+    for node, link in zip((*path.relays, receiver), path.links, strict=True):
+        drops, offered = node.status()["traffic"]["forward"]["drops"], link.counts()["forward"]["packets"]
+        assert drops["damaged"] == pytest.approx(0.05 * offered, rel=0.5)
+        assert drops["replayed"] == pytest.approx(0.05 * offered, rel=0.5)
+        assert "wrong key" not in node.stderr
+
+
+def test_a_wrong_or_missing_key_is_named_and_never_answered(running, tmp_path):
+    file, sink = make_file(tmp_path / "file", 10), running.address()
+    key = key_file(tmp_path / "right", b"a")
+    receiver = running.serve("receive", sink, "--output", tmp_path / "in", "--key-file", key)
+    path = Path(running, sink, [[]])
+    running.ready()
+    for flags, words in (
+        (["--key-file", key_file(tmp_path / "wrong", b"b")], "fails the check"),
+        ([], "no key"),
+    ):
+        before = dropped(sink, "wrong_key")
+        sender = running.start("send", file, "--next", path.entrance, "--timeout", "1s", *flags)
+        assert "no receiver answered" in ended(sender, 1).stderr
+        receiver.wait_for(words)
+        assert dropped(sink, "wrong_key") > before
+    assert receiver.stderr.count("wrong key") == 2
+    assert path.links[0].counts()["return"]["packets"] == metric(sink, "peers") == 0
+
+
+def test_a_keyed_link_hides_its_content_and_refuses_a_replay_from_anywhere(running, udp, tmp_path):
+    key, tap, stranger, server = key_file(tmp_path / "key", b"a"), udp(), udp(), udp()
+    entry, exit_ = running.address(), running.address()
+    running.serve("entry", entry, "--next", name_of(tap), "--key-file", key)
+    running.serve("exit", exit_, "--target", name_of(server), "--key-file", key)
+    running.ready()
+    udp(entry).send(b"secret" * 100)
+    captured = [tap.recv(2000)]
+    while len(captured[-1]) < 600:
+        captured.append(tap.recv(2000))
+    assert b"secret" not in b"".join(captured)
+    for sock in (udp(), stranger):
+        for datagram in captured:
+            sock.sendto(datagram, ("127.0.0.1", int(exit_.rpartition(":")[2])))
+    assert server.recv(2000) == b"secret" * 100
+    eventually(lambda: dropped(exit_, "replayed") == len(captured))
+    assert not waiting(server)
+    assert not waiting(stranger)
+
+
+def test_keys_rotate_with_no_datagram_lost_or_refused(running, udp, tmp_path):
+    server, addresses = udp(), [running.address() for _ in range(3)]
+    keys = [key_file(tmp_path / f"{at}.key", b"a") for at in range(3)]
+    onward = (
+        ("entry", "--next", addresses[1]),
+        ("relay", "--next", addresses[2]),
+        ("exit", "--target", name_of(server)),
+    )
+    nodes = [
+        running.serve(role, address, *flags, "--key-file", key)
+        for (role, *flags), address, key in zip(onward, addresses, keys, strict=True)
+    ]
+    running.ready()
+    client = udp(addresses[0])
+    for step, held in enumerate([(b"a", b"b"), (b"b", b"a"), (b"b",)], 1):
+        for node, key in zip(nodes, keys, strict=True):
+            key_file(key, *held)
+            node.popen.send_signal(signal.SIGHUP)
+            eventually(
+                lambda node=node, step=step: echo(client, server) and node.stderr.count("reloaded") == step
+            )
+            echo(client, server)
+    assert [dropped(address, reason) for address in addresses for reason in ("wrong_key", "damaged")] == [
+        0
+    ] * 6
+    key_file(keys[0], b"a")  # the old key has really gone
+    nodes[0].popen.send_signal(signal.SIGHUP)
+    eventually(lambda: client.send(b"x") and dropped(addresses[1], "wrong_key"))
+
+
+def test_each_bad_datagram_is_counted_under_its_reason_and_goes_no_further(running, udp):
+    listen, beyond = running.address(), udp()
+    relay = running.serve("relay", listen, "--next", name_of(beyond))
+    sealer, good = Sealer(b"\x10session!", 0, 0, None), []
+    for body in (b"\x63from a later release", b"\x01cut short"):
+        sealer.message(body, good)
+    bad = {
+        "short": [b"", b"x", good[0][:17]],
+        "unknown_version": [b"\x20" + good[0][1:], b"\xff" * 65507],
+        "damaged": [good[0][:-1], good[0] + b"\0"],
+        "wrong_key": [b"\x11" + good[0][1:]] * 100,
+        "unknown_type": good[:1],
+        "malformed": good[1:],
+        "replayed": good,
+    }
+    running.ready()
+    sock = udp(listen)
+    for reason, datagrams in bad.items():
+        for datagram in datagrams:
+            sock.send(datagram)
+        eventually(lambda reason=reason: dropped(listen, reason) == len(bad[reason]))
+    assert metric(listen, "packets_dropped_total") == sum(map(len, bad.values()))
+    assert not waiting(beyond)
+    assert len(relay.stderr.splitlines()) == 2  # that it is listening, and one about the key
+
+
+def test_nothing_leaves_in_the_clear_once_a_reload_has_added_a_key(running, udp, tmp_path):
+    server, tap, entry, exit_ = udp(), udp(), running.address(), running.address()
+    file, onward = tmp_path / "exit.toml", udp(exit_)
+    file.write_text(f'role = "exit"\nlisten = "{exit_}"\nmetrics = "{exit_}"\ntarget = "{name_of(server)}"\n')
+    node = running.start("run", file)
+    running.serve("entry", entry, "--next", name_of(tap))
+    running.ready()
+    node.wait_for("listening on")
+    udp(entry).send(b"request")
+    eventually(lambda: onward.send(tap.recv(2000)) and waiting(server))
+    file.write_text(file.read_text() + f'key-file = "{key_file(tmp_path / "key", b"a")}"')
+    node.popen.send_signal(signal.SIGHUP)
+    node.wait_for("reloaded")
+    server.sendto(b"secret", server.recvfrom(99)[1])
+    eventually(lambda: metric(exit_, "datagrams_accepted_total") or dropped(exit_, "no_route"))
+    while waiting(onward):
+        assert b"secret" not in onward.recv(2000)

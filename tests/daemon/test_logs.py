@@ -1,0 +1,47 @@
+"""No peer can make the log noisy."""
+
+import logging
+import os
+from types import SimpleNamespace
+
+import pytest
+
+from relayd.daemon import logs
+from tests.daemon.rig import ended
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    clock = SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
+    monkeypatch.setattr(logs, "time", clock)
+    return clock
+
+
+def logged(limit, texts, level=logging.WARNING, line=1):
+    records = [logging.LogRecord("relayd", level, "place.py", line, "%s", (text,), None) for text in texts]
+    return [record.getMessage() for record in records if limit.filter(record)]
+
+
+def test_a_warning_comes_once_a_minute_with_a_count_of_the_rest(clock):
+    limit = logs.RateLimit()
+    assert logged(limit, ["20% lost"] * 1000) == ["20% lost"]
+    clock.now = 59
+    assert logged(limit, ["20% lost"]) == []
+    clock.now = 61
+    assert logged(limit, ["20% lost"] * 2) == ["20% lost (1000 more like this were not logged)"]
+
+
+@pytest.mark.parametrize("level", [logging.INFO, logging.WARNING, logging.ERROR])
+def test_varying_the_text_gets_round_no_limit_and_silences_nothing_else(clock, level):
+    limit = logs.RateLimit()
+    assert 2 <= len(logged(limit, map(str, range(1000)), level)) <= 20
+    assert logged(limit, ["from elsewhere"], level, line=2) == ["from elsewhere"]
+
+
+def test_lines_for_the_journal_carry_their_priority(running, tmp_path):
+    # systemd names the stream by its device and inode.
+    script = 'JOURNAL_STREAM=$(stat -Lc %d:%i /proc/$$/fd/2) exec "$@"'
+    journal = running.start("run", tmp_path / "none.toml", prefix=["sh", "-c", script, "sh"])
+    other = running.start("run", tmp_path / "none.toml", env=os.environ | {"JOURNAL_STREAM": "1:1"})
+    assert ended(journal, 78).stderr.startswith(f"<3>{tmp_path}")
+    assert ended(other, 78).stderr.startswith(f"error: {tmp_path}")

@@ -1,0 +1,115 @@
+"""A service's life: reloads, and what it says to systemd."""
+
+import os
+import signal
+import socket
+
+import pytest
+
+from tests.daemon.rig import PATIENCE, children, echo, ended, eventually, metric, name_of, waiting
+
+
+def reload(node, file, text, words):
+    before = node.stderr.count(words)
+    file.write_text(text)
+    node.popen.send_signal(signal.SIGHUP)
+    eventually(lambda: node.stderr.count(words) > before)
+
+
+def test_a_reload_takes_new_settings_and_a_bad_one_changes_nothing(running, udp, tmp_path):
+    first, second, entry, exit_ = udp(), udp(), running.address(), running.address()
+    file, base = tmp_path / "exit.toml", f'role = "exit"\nlisten = "{exit_}"\nmetrics = "{exit_}"\n'
+    file.write_text(base + f'target = "{name_of(first)}"')
+    node = running.start("run", file)
+    running.serve("entry", entry, "--next", exit_)
+    running.ready()
+    node.wait_for("listening on")
+    client, moved = udp(entry), f'target = "{name_of(second)}"\n'
+    source = echo(client, first)
+    for text, words in (
+        (base + moved + "budgte = 3", "did you mean budget?; keeping the running settings"),
+        (base + moved + "workers = 2", "needs a restart; keeping"),
+        (base + moved + 'key-file = "gone"', "cannot read"),
+        ("", "role is missing"),
+    ):
+        reload(node, file, text, words)
+        assert echo(client, first) == source
+        assert metric(exit_, "config_last_reload_successful") == 0
+    reload(node, file, base + moved + 'rate = "8mbit"', "reloaded")
+    echo(client, second)
+    assert metric(exit_, "config_last_reload_successful") == 1
+    assert metric(exit_, "link_rate_limit_bytes_per_second") == 1_000_000
+
+
+def test_a_reload_reaches_every_worker(running, udp, tmp_path):
+    first, second, entry, file = udp(), udp(), running.address(), tmp_path / "entry.toml"
+    base = f'role = "entry"\nlisten = "{entry}"\nworkers = 2\nnext = '
+    file.write_text(f'{base}"{name_of(first)}"')
+    node = running.start("run", file)
+    node.wait_for("listening on")
+    reload(node, file, f'{base}"{name_of(second)}"', "reloaded")
+    clients, sources = [udp(entry) for _ in range(30)], set()
+
+    def both_have_moved():
+        for client in clients:
+            client.send(b"x")
+        while waiting(second):
+            sources.add(second.recvfrom(2000)[1])
+        return len(sources) == 2
+
+    assert eventually(both_have_moved)
+
+
+@pytest.fixture
+def manager():
+    """A stand-in for systemd's notification socket, and the environment that names it."""
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
+        sock.bind("")  # the kernel picks an abstract name
+        sock.settimeout(PATIENCE)
+        yield sock, os.environ | {"NOTIFY_SOCKET": "@" + sock.getsockname()[1:].decode()}
+
+
+def test_systemd_hears_of_readiness_reloads_and_stopping(running, udp, manager):
+    (sock, environment), listen = manager, running.address()
+    node = running.serve("relay", listen, "--next", name_of(udp()), env=environment)
+    assert sock.recv(999).startswith(f"READY=1\nSTATUS=relay listening on {listen}".encode())
+    assert metric(listen, "workers") == 1  # ready means that it answers
+    node.popen.send_signal(signal.SIGHUP)
+    assert sock.recv(999).startswith(b"RELOADING=1\nMONOTONIC_USEC=")
+    assert sock.recv(999) == b"READY=1"
+    node.popen.terminate()
+    assert sock.recv(999) == b"STOPPING=1"
+    ended(node)
+
+
+def test_the_watchdog_goes_hungry_while_a_worker_hangs(running, udp, manager):
+    sock, environment = manager
+    flags = "--next", name_of(udp()), "--workers", 2
+    node = running.serve("relay", running.address(), *flags, env=environment | {"WATCHDOG_USEC": "150000"})
+    assert [sock.recv(999)[:10] for _ in range(3)][1:] == [b"WATCHDOG=1"] * 2
+    (worker,) = children(node)
+    os.kill(worker, signal.SIGSTOP)
+    try:
+        eventually(lambda: not (waiting(sock, 1) and sock.recv(999)))
+    finally:
+        os.kill(worker, signal.SIGCONT)
+    assert sock.recv(999) == b"WATCHDOG=1"
+
+
+def activated(running, sock, *arguments):
+    script = f'LISTEN_PID=$$ LISTEN_FDS=1 exec "$@" 3<&{sock.fileno()}'
+    return running.start(*arguments, prefix=["bash", "-c", script, "bash"], pass_fds=[sock.fileno()])
+
+
+def test_a_socket_from_systemd_is_used_with_what_already_waits_in_it(running, udp):
+    passed, beyond = udp(), udp()
+    udp(name_of(passed)).send(b"early")
+    activated(running, passed, "entry", "--listen", running.address(), "--next", name_of(beyond))
+    assert eventually(lambda: b"early" in beyond.recv(2000))
+
+
+def test_a_socket_from_systemd_that_is_open_to_all_needs_a_key(running, udp):
+    node = activated(
+        running, udp(host="0.0.0.0"), "relay", "--listen", running.address(), "--next", name_of(udp())
+    )
+    assert "relayd keygen" in ended(node, 78).stderr
