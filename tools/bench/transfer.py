@@ -59,7 +59,8 @@ def send(
     while not sender.stdout and sender.popen.poll() is None:
         now = time.monotonic()
         if now > launched + patience:
-            raise ProcessError(f"the file was not through in {patience:.0f} s:\n{sender.stderr}")
+            link = sender.status()["links"]["forward"] | {"plan": None}
+            raise ProcessError(f"the file was not through in {patience:.0f} s: {link}\n{sender.stderr}")
         peak = max(peak, peak_mib(sender.popen.pid))
         if started is None:
             started = now if _has_socket(sender.popen.pid) else None
