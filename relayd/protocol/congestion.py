@@ -157,7 +157,8 @@ class Governor:
 
     def _climb(self, sending: float, elapsed: float, now: float) -> None:
         self._calm += 1
-        step = 1.02 if now - self.congested_at < _CAREFUL else min(4**elapsed, 2)
+        careful = now - self.congested_at < _CAREFUL or self.gauge.queue > _SHORT_QUEUE
+        step = 1.02 if careful else min(4**elapsed, 2)
         self.limit = max(self.limit * step, 0.95 * self._capacity)
         if self.limit > 2 * max(sending, self._capacity):
             self._release()

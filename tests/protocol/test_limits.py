@@ -21,7 +21,7 @@ from tests.protocol.helpers import CLEAN, LOSSY, cost, run_for
 def opening_packet(session, flow, size=128):
     """The first packet of a live batch that claims to be as large and as patient as can be."""
     batch, out = Batch(flow << 8, 0, 0, size, 0, Ledger()), []
-    batch.extend([bytes(1000)])
+    batch.extend([b"\xff" * 1000])  # no valid symbol, so an exit delivers none of it
     session.sealer.data(batch, 1, wire.LIVE, 60, True, out)
     return out
 

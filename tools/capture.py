@@ -1,0 +1,76 @@
+"""Record what this release puts on the wire, and keep its example configs, as fixtures for later releases.
+
+Run `python -m tools.capture` once for each release. tests/test_releases.py replays every folder that it made.
+"""
+
+import json
+import random
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+from relayd import __version__
+from relayd.daemon import keyfile
+from relayd.lab.chains import Chain, FileChain, TunnelChain
+from relayd.lab.channel import Channel, Impairment
+from relayd.planning import independent
+from relayd.protocol.settings import LinkSettings, SourceSettings
+
+ROOT = Path(__file__).resolve().parents[1]
+LOSS = independent(0.2)
+
+
+def tap(channel: Channel[bytes]) -> list[tuple[float, str]]:
+    """Collect what comes out of a channel."""
+    heard: list[tuple[float, str]] = []
+    take = channel.take
+
+    def take_and_keep(now: float) -> list[tuple[bytes, list[bytes]]]:
+        arrived = take(now)
+        heard.extend((round(now, 5), datagram.hex()) for _, datagrams in arrived for datagram in datagrams)
+        return arrived
+
+    channel.take = take_and_keep  # type: ignore[method-assign]
+    return heard
+
+
+def save(path: Path, chain: Chain, **fields: object) -> None:
+    path.write_text(json.dumps({"keyed": bool(chain.settings.keys), **fields}, indent=0) + "\n")
+
+
+def capture_file(path: Path, link: LinkSettings, field: int, size: int) -> None:
+    chain = FileChain([Impairment(LOSS)] * 2, link, SourceSettings(field=field, mtu=512))
+    forward, back = tap(chain.links[1].forward), tap(chain.links[0].backward)
+    chain.send(random.Random(size).randbytes(size), "résumé 1.bin".encode())
+    save(path, chain, name="résumé 1.bin", size=size, forward=forward, back=back)
+
+
+def capture_tunnel(path: Path, link: LinkSettings) -> None:
+    chain = TunnelChain([Impairment(LOSS)] * 2, link, SourceSettings(mtu=512, hops=2))
+    forward, back = tap(chain.links[1].forward), tap(chain.links[0].backward)
+    chain.offer(2000, 40, 0.06)
+    chain.offer(100, 600, 0.01)
+    chain.network.run(0.3)
+    sizes = [size for _, size in chain.forward.sent]
+    save(path, chain, sizes=sizes, forward=forward, back=back)
+
+
+def main() -> None:
+    folder = ROOT / "tests/fixtures" / __version__
+    folder.mkdir(parents=True)
+    for example in (ROOT / "config").glob("*.toml"):
+        shutil.copy(example, folder)
+    keyfile.create(str(folder / "link.key"))
+    plain, fixed = LinkSettings(), LinkSettings(loss=LOSS, budget=16)
+    keys = keyfile.load(str(folder / "link.key"))
+    capture_file(
+        folder / "file-keyed.json", replace(plain, keys=keys), 256, 125_000
+    )  # large enough for the precode
+    capture_file(folder / "file-gf16.json", fixed, 16, 9_000)
+    capture_file(folder / "file-gf2.json", fixed, 2, 9_000)
+    capture_tunnel(folder / "tunnel-keyed.json", replace(plain, keys=keys))
+    capture_tunnel(folder / "tunnel-outer.json", replace(fixed, interleave=2))
+
+
+if __name__ == "__main__":
+    main()
