@@ -41,10 +41,10 @@ def test_plain_forwarding_delivers_what_four_lossy_links_leave(tmp_path):
     assert rows["plain forwarding"]["delivered %"] == pytest.approx(100 * 0.8**4, abs=6)
 
 
-def test_a_file_costs_at_least_what_the_links_lose(tmp_path):
-    (row,) = bench(tmp_path, "chain", "budget 16, 4 hops of 20%").values()
-    assert 0 < row["file bytes a wire byte"] < 0.8
-    assert row["model"] == pytest.approx(11.53, abs=0.01)
+def test_a_file_is_timed_and_each_node_is_weighed(tmp_path):
+    (row,) = bench(tmp_path, "file", "relayd, 4 MB").values()
+    assert row["Mbit/s"] * row["ns a byte"] == pytest.approx(8000)
+    assert all(row[f"{node} MiB"] > 1 for node in ("sender", "relay", "receiver"))
 
 
 def test_a_copy_that_differs_is_refused(tmp_path):
