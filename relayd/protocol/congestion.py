@@ -103,6 +103,7 @@ class Governor:
 
     def _judge(self, start: Reading, end: Reading, interval: float, loss: float, given_loss: float) -> None:
         elapsed = end.now - start.now
+        sending = (end.sent_bytes - start.sent_bytes) / elapsed
         arriving = (end.bytes - start.bytes) / (end.clock - start.clock)
         queue = self.gauge.excess(self._least)
         draining = self.gauge.queue < self._first_queue - max(_SHORT_QUEUE, 0.05 * elapsed)
@@ -122,14 +123,16 @@ class Governor:
             if self._full > 1 or self.limit < math.inf or queue > _ALARMING_QUEUE:
                 # Loss may come before the bottleneck or after it. Guess after, and cut again if wrong.
                 usual = min(self._queued[1] if self._queued else loss, _lost(start, end), 0.5)
-                self._cut(arriving / (1 - usual), draining, end.now)
+                # A limit that we are not using is not what feeds the queue.
+                easing = draining or (sending < 0.9 * self.limit < math.inf)
+                self._cut(arriving / (1 - usual), easing, end.now)
         elif heavy and end.now > self._believed_until:
             self._on_heavy_loss(arriving / (1 - min(loss, 0.25)), end.now)
         else:
             if self._heavy > 1 and self.policed_loss is None:
                 self.policed_loss = _lost(start, end)
             self._heavy, self._calm_rate = 0, arriving
-            self._climb((end.sent_bytes - start.sent_bytes) / elapsed, elapsed, end.now)
+            self._climb(sending, elapsed, end.now)
 
     def _on_heavy_loss(self, capacity: float, now: float) -> None:
         self._heavy += 1  # the first such interval may be the end of an outage
@@ -147,11 +150,11 @@ class Governor:
             return max(_HEAVY_LOSS, given_loss + 3 * _MARGIN)
         return self.policed_loss + 2 * _MARGIN
 
-    def _cut(self, capacity: float, draining: bool, now: float) -> None:
+    def _cut(self, capacity: float, easing: bool, now: float) -> None:
         cut_before, self._calm, self.congested_at = self._calm == 0 and self.limit < math.inf, 0, now
         if not cut_before:  # one bad interval may be a stall
             capacity = max(capacity, self._calm_rate)
-        if not draining:
+        if not easing:
             self._capacity = min(capacity, self.limit / (_BACK_OFF**0.5 if cut_before else 1))
             self.limit = max(_BACK_OFF * self._capacity, _LEAST_RATE)
 
@@ -171,5 +174,6 @@ class Governor:
     def _route_changed(self, queue: float, arriving: float, draining: bool) -> bool:
         """Delay that stays when far less gets through is no queue of ours."""
         self._peak_rate = max(self._peak_rate, arriving) if queue > _SHORT_QUEUE else 0.0
-        self._unmoved = self._unmoved + 1 if arriving < 0.5 * self._peak_rate and not draining else 0
+        share = 0.5 if self.limit == math.inf else 0.75
+        self._unmoved = self._unmoved + 1 if arriving < share * self._peak_rate and not draining else 0
         return self._unmoved >= 3

@@ -14,7 +14,8 @@ from relayd.protocol.outgoing import Outgoing
 from relayd.protocol.stats import Drop
 
 PACKET_OVERHEAD = 48  # IPv6 and UDP headers: a rate counts them, as tc does
-_BURST = 0.003  # seconds of sending saved up; timers are about a millisecond coarse
+_BURST = 0.015  # seconds of sending saved up, so that a node which waited for the CPU can catch up
+_LIVE_GRACE = 0.005  # a last round is issued at its deadline, and still gets this long to leave
 _LIVE_WEIGHT = 16  # so that files do not push live traffic past its delay limit, and are never starved
 _QUANTUM = 4  # packets that a flow sends in one turn while others wait
 _FILE_WAIT = 2.0  # a file's packet is dropped after this long in the queue
@@ -117,8 +118,9 @@ class Scheduler:
             flow = self._flows[name] = _Flow()
             heapq.heappush(self._turns, (self._virtual, next(self._order), name))
         cost = out.batch.width + out.batch.size + 2 * PACKET_OVERHEAD
-        # A live batch's last round is issued at its deadline, and still gets a moment to leave.
-        expires = max(out.deadline, now + _BURST) if out.live else now + _FILE_WAIT + count * cost / self.rate
+        expires = (
+            max(out.deadline, now + _LIVE_GRACE) if out.live else now + _FILE_WAIT + count * cost / self.rate
+        )
         (flow.uncoded if uncoded else flow.other).append(_Entry(out, count, end, cost, expires))
         flow.packets += count
         self.entries += 1
