@@ -1,0 +1,1 @@
+"""A QEMU guest with real systemd and netem, in which the install page is followed and checked."""

@@ -1,0 +1,282 @@
+"""Runs inside the guest: an operator's story, as checks. Each result goes to the second serial port."""
+
+import filecmp
+import json
+import os
+import random
+import signal
+import socket
+import sys
+import time
+import traceback
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import TypeVar
+
+from .nodes import Node, follow, shell, unit_property, wait_until
+from .traffic import Echoes, netem, netem_drops
+
+T = TypeVar("T")
+
+RELAY, RECEIVE = Node("relay", 4750), Node("receive", 4751)
+ENTRY, EXIT = Node("entry", 4752), Node("exit", 4753)
+NODES = RELAY, RECEIVE, ENTRY, EXIT
+SERVER_PORT = 51820  # the example exit's target
+INBOX = Path("/var/lib/relayd/receive")
+
+
+def in_parallel(work: Callable[[T], object], items: Sequence[T]) -> None:
+    """Two at a time, as the guest has two CPUs."""
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(work, items))
+
+
+def send(name: str, size: int = 20_000, port: int = RELAY.port, flags: str = "") -> None:
+    Path(name).write_bytes(random.Random(name).randbytes(size))
+    shell(f"relayd send {name} --next {port} --key-file {RELAY.folder}/link.key --timeout 200s {flags}")
+    assert filecmp.cmp(name, INBOX / name, shallow=False)
+
+
+def send_over_netem(name: str, loss: str, per_datagram: bool) -> tuple[float, float]:
+    """Returns the share of data packets that the last link lost, and how many went with each drop.
+
+    Where loss is per datagram that is at most one. Control messages are so short that tbf leaves their
+    trains whole, so they are not counted.
+    """
+
+    def counts() -> tuple[int, int]:
+        relay, receiver = (node.status()["traffic"]["forward"] for node in (RELAY, RECEIVE))
+        return relay["packets_sent"], receiver["packets_received"]
+
+    before = counts()
+    with netem(loss, (RECEIVE.port, RELAY.port), per_datagram):
+        send(name, 600_000, flags="--gso on")
+        sent, arrived = (now - then for now, then in zip(counts(), before, strict=True))
+        drops = netem_drops()
+    print(f"    {sent} packets sent, {sent - arrived} lost, in {drops} drops")
+    return 1 - arrived / sent, (sent - arrived) / drops
+
+
+def the_install_page_installs() -> None:
+    # An emulated CPU takes a minute to compile every module. These imports compile what a node needs.
+    follow("install", PIP_NO_COMPILE="false")
+    modules = "relayd.cli.run, relayd.daemon.web, asyncio_dgram, cryptography.hazmat.primitives.kdf.hkdf"
+    shell(f"/opt/relayd/bin/python -c 'import {modules}'")
+    assert int(Path("/proc/sys/net/core/rmem_max").read_text()) == 4 << 20
+
+
+def every_role_is_ready_when_its_start_returns() -> None:
+    for node in NODES:
+        node.follow("configure", EDITOR="sed -i s/next.example.net/127.0.0.1/")
+    RELAY.follow("keygen")
+    for node in NODES[1:]:
+        shell(f"cp -p {RELAY.folder}/link.key {node.folder}")
+    EXIT.set("workers", 2)
+    ENTRY.set("latency", "2s")
+
+    def start(node: Node) -> None:
+        node.follow("start")
+        assert node.get("/healthz") == "ok\n"
+        assert node["UnitFileState"] == "enabled"
+        assert f"{node.name} listening on" in node["StatusText"]
+
+    in_parallel(start, NODES)
+    assert EXIT.status()["totals"]["workers"] == 2
+
+
+def a_node_runs_in_its_sandbox() -> None:
+    pid = RELAY["MainPID"]
+    status = dict(line.split(":", 1) for line in Path(f"/proc/{pid}/status").read_text().splitlines())
+    assert "0" not in status["Uid"].split()
+    assert [int(status[name], 16) for name in ("CapBnd", "NoNewPrivs", "Seccomp")] == [0, 1, 2]
+    for folder, read_only in (("run/relayd/relay", True), ("etc", True), ("var/lib/relayd/relay", False)):
+        assert bool(os.statvfs(f"/proc/{pid}/root/{folder}").f_flag & os.ST_RDONLY) == read_only, folder
+    assert "process_resident_memory_bytes" in RELAY.get("/metrics")
+
+
+def a_reload_takes_a_good_file() -> None:
+    pid = RELAY["MainPID"]
+    RELAY.set("gso", "on")
+    RELAY.set("rate", "900mbit")
+    RELAY.reload()
+    assert RELAY.status()["links"]["forward"]["rate_limit"] == 900e6 / 8
+    assert RELAY["MainPID"] == pid
+
+
+def a_reload_fails_on_a_bad_file() -> None:
+    pid = RELAY["MainPID"]
+    RELAY.set("rate", "fast")
+    try:
+        assert RELAY.follow("reload", check=False).returncode
+    finally:
+        RELAY.set("rate", "900mbit")
+    wait_until(lambda: 'relayd.toml: rate = "fast"' in RELAY.journal(), "the reason in the journal")
+    assert RELAY.status()["links"]["forward"]["rate_limit"] == 900e6 / 8
+    assert (RELAY["MainPID"], RELAY["ActiveState"]) == (pid, "active")
+
+
+def a_file_crosses_netem_that_loses_datagrams() -> None:
+    lost, in_a_drop = send_over_netem("random.bin", "20%", per_datagram=True)
+    assert 0.13 < lost < 0.27
+    assert in_a_drop <= 1
+
+
+def a_file_crosses_plain_netem_that_loses_trains() -> None:
+    _, in_a_drop = send_over_netem("trains.bin", "20%", per_datagram=False)
+    assert in_a_drop > 1
+
+
+def a_file_crosses_netem_that_loses_bursts() -> None:
+    lost, in_a_drop = send_over_netem("bursts.bin", "gemodel 6.25% 25%", per_datagram=True)
+    assert 0.05 < lost < 0.35
+    assert in_a_drop <= 1
+
+
+def the_operator_reads_files_and_no_keys() -> None:
+    def can_read(path: Path) -> bool:
+        assert path.exists(), path
+        return not shell(f"runuser -u ada -- head -c 0 {path}", check=False).returncode
+
+    shell("useradd ada")
+    assert not can_read(INBOX / "random.bin")
+    follow("reader", OPERATOR="ada")
+    assert can_read(INBOX / "random.bin")
+    for key in ("/etc/relayd/relay/", "/run/relayd/relay/", "/run/credentials/relayd@relay.service/relayd_"):
+        assert not can_read(Path(key + "link.key"))
+
+
+def a_key_rotates_with_no_loss() -> None:
+    ends = ENTRY, EXIT
+    pids = [node["MainPID"] for node in ends]
+    ENTRY.follow("new-key")
+    shell(f"cp -p {ENTRY.folder}/new.key {EXIT.folder}")
+    new_key = (ENTRY.folder / "new.key").read_text()
+    with Echoes(ENTRY.port, SERVER_PORT) as echoes:
+        for step in ("accept-key", "use-key", "retire-key"):
+            for node in ends:
+                node.reload(step)
+                sent = echoes.wait_for_new_answer()
+        wait_until(lambda: echoes.answered >= set(range(sent)), "every datagram's answer")
+    assert [node["MainPID"] for node in ends] == pids
+    for node in ends:
+        assert (node.folder / "link.key").read_text() == new_key
+        for traffic in node.status()["traffic"].values():
+            assert traffic["drops"]["wrong_key"] == traffic["drops"]["damaged"] == 0
+
+
+def the_old_key_is_refused_with_a_warning_in_the_journal() -> None:
+    flags = f"--next {EXIT.port} --key-file {RELAY.folder}/link.key --timeout 3s"
+    assert shell(f"relayd send docs/install.md {flags}", check=False).returncode == 1
+    wait_until(lambda: "wrong key" in EXIT.journal("warning"), "a warning")
+    assert "wrong key" not in EXIT.journal("err")
+    assert "listening on" in EXIT.journal("info")
+    assert "listening on" not in EXIT.journal("notice")
+
+
+def the_watchdog_restarts_a_hung_node() -> None:
+    """The exit starts again from the new key alone, so an answer also shows that the entry has it."""
+    assert ENTRY["NRestarts"] == EXIT["NRestarts"] == "0"
+    os.kill(int(EXIT["MainPID"]), signal.SIGSTOP)
+    wait_until(lambda: EXIT["NRestarts"] == "1" and EXIT["ActiveState"] == "active", "a restart")
+    assert "Watchdog timeout" in shell("journalctl -o cat -u relayd@exit").stdout
+    assert "most recent call first" in EXIT.journal()
+    with Echoes(ENTRY.port, SERVER_PORT) as echoes:
+        echoes.wait_for_new_answer()
+
+
+def a_stop_is_clean() -> None:
+    shell("systemctl stop relayd@entry relayd@exit")
+    for node in (ENTRY, EXIT):
+        assert (node["Result"], node["ExecMainStatus"]) == ("success", "0")
+
+
+def the_first_packet_starts_a_node_with_a_socket_unit() -> None:
+    RECEIVE.follow("socket", LISTEN=475)  # which the node has no right to bind
+    assert RECEIVE["ActiveState"] == "inactive"
+    send("activated.bin", port=475)
+    assert RECEIVE["ActiveState"] == "active"
+
+
+def a_bad_config_is_not_tried_again() -> None:
+    """Neither by Restart=, nor by the socket unit while a packet waits."""
+    shell("systemctl stop relayd@receive")
+    RECEIVE.set("outptu", "x")
+    try:
+        with socket.socket(type=socket.SOCK_DGRAM) as sock:
+            sock.sendto(b"wake up", ("127.0.0.1", 475))
+        wait_until(lambda: RECEIVE["ActiveState"] == "failed", "the failure")
+        wait_until(lambda: unit_property("relayd@receive.socket", "ActiveState") == "inactive", "the socket")
+        wait_until(lambda: "did you mean output?" in RECEIVE.journal("err"), "an error in the journal")
+    finally:
+        RECEIVE.set("outptu", None)
+    assert [RECEIVE[name] for name in ("ActiveState", "ExecMainStatus", "NRestarts")] == ["failed", "78", "0"]
+    assert RECEIVE.journal().count("did you mean") == 1
+
+
+def an_upgrade_restarts_the_running_nodes() -> None:
+    pid, marker = RELAY["MainPID"], next(Path("/opt/relayd").glob("lib/*/site-packages/relayd/py.typed"))
+    marker.write_text("the old release")
+    follow("upgrade", PIP_NO_COMPILE="false")
+    assert marker.read_text() == ""
+    assert RELAY["MainPID"] != pid
+    assert RELAY.get("/healthz") == "ok\n"
+    assert ENTRY["ActiveState"] == "inactive"
+
+
+def removal_leaves_nothing() -> None:
+    def left() -> set[str]:
+        return set(shell("find /etc /opt /usr/local /var/lib -name '*relayd*' -prune").stdout.split())
+
+    pid = RELAY["MainPID"]
+    follow("remove")
+    assert not Path("/proc", pid).exists()
+    assert left() == {"/etc/relayd", "/var/lib/relayd"}
+    follow("purge")
+    assert not left()
+    assert "relayd" not in Path("/etc/passwd").read_text()
+
+
+# Each list runs in order. The two in the middle use different nodes, and run side by side.
+_FIRST = [the_install_page_installs, every_role_is_ready_when_its_start_returns]
+_FILES = [
+    a_node_runs_in_its_sandbox,
+    a_reload_takes_a_good_file,
+    a_reload_fails_on_a_bad_file,
+    a_file_crosses_netem_that_loses_datagrams,
+    a_file_crosses_plain_netem_that_loses_trains,
+    a_file_crosses_netem_that_loses_bursts,
+    the_operator_reads_files_and_no_keys,
+    the_first_packet_starts_a_node_with_a_socket_unit,
+    a_bad_config_is_not_tried_again,
+]
+_TUNNEL = [
+    a_key_rotates_with_no_loss,
+    the_old_key_is_refused_with_a_warning_in_the_journal,
+    the_watchdog_restarts_a_hung_node,
+    a_stop_is_clean,
+]
+_LAST = [an_upgrade_restarts_the_running_nodes, removal_leaves_nothing]
+CHECKS = [*_FIRST, *_FILES, *_TUNNEL, *_LAST]
+
+
+def _run(checks: Sequence[Callable[[], None]]) -> bool:
+    passed = True
+    for check in checks:
+        started, failure = time.monotonic(), None
+        try:
+            check()
+        except Exception:
+            passed = False
+            failure = traceback.format_exc() + shell("journalctl -n 25 -u 'relayd@*'", check=False).stdout
+        print(f"{time.monotonic() - started:5.0f} s  {check.__name__}: {failure or 'ok'}")
+        Path("/dev/ttyS1").write_text(json.dumps([check.__name__, failure]) + "\n")
+    return passed
+
+
+if __name__ == "__main__":
+    if "systemd.unit=checks.service" not in Path("/proc/cmdline").read_text():
+        sys.exit("these checks install and remove things; run them in a guest, with `python -m tools.guest`")
+    if _run(_FIRST):  # or the rest would only wait for nodes that are not there
+        in_parallel(_run, [_FILES, _TUNNEL])
+        _run(_LAST)

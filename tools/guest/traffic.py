@@ -1,0 +1,83 @@
+"""Loss on the guest's loopback, and an application to put through a tunnel."""
+
+import json
+import select
+import socket
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Self
+
+from .nodes import shell, wait_until
+
+
+@contextmanager
+def netem(loss: str, ports: tuple[int, int], per_datagram: bool) -> Iterator[None]:
+    """Lose UDP to and from two ports. What goes to the first has a netem of its own, for `netem_drops`."""
+    lines = [f"qdisc add dev lo root handle 1: prio priomap{' 2' * 16}"]
+    for band in (1, 2):
+        parent = f"1:{band}"
+        if per_datagram:
+            lines.append(
+                f"qdisc add dev lo parent {parent} handle {band}0: tbf rate 1gbit burst 1600 limit 4m"
+            )
+            parent = f"{band}0:1"
+        lines.append(f"qdisc add dev lo parent {parent} handle {band}1: netem limit 20000 loss {loss}")
+    for port in ports:
+        for end in ("dport", "sport"):
+            band = 1 if (end, port) == ("dport", ports[0]) else 2
+            match = f"match ip protocol 17 0xff match ip {end} {port} 0xffff"
+            lines.append(f"filter add dev lo parent 1: protocol ip u32 {match} flowid 1:{band}")
+    try:
+        shell('echo "$LINES" | tc -batch -', LINES="\n".join(lines))
+        yield
+    finally:
+        shell("tc qdisc del dev lo root")
+
+
+def netem_drops() -> int:
+    """On the way to the first port. A GSO train that is dropped whole counts once."""
+    qdiscs = json.loads(shell("tc -json -statistics qdisc show dev lo").stdout)
+    return int(next(qdisc["drops"] for qdisc in qdiscs if qdisc["handle"] == "11:"))
+
+
+class Echoes(threading.Thread):
+    """A client that sends numbered datagrams to an entry, and the server that echoes them at the exit."""
+
+    _INTERVAL = 0.25
+
+    def __init__(self, entry_port: int, server_port: int) -> None:
+        super().__init__(daemon=True)
+        self.sent = 0
+        self.answered: set[int] = set()
+        self._client, self._server = (socket.socket(type=socket.SOCK_DGRAM) for _ in range(2))
+        self._client.connect(("127.0.0.1", entry_port))
+        self._server.bind(("127.0.0.1", server_port))
+        self._stopping = False
+
+    def __enter__(self) -> Self:
+        self.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stopping = True
+        self.join()
+        self._client.close()
+        self._server.close()
+
+    def run(self) -> None:
+        while not self._stopping:
+            readable = select.select([self._client, self._server], [], [], self._INTERVAL)[0]
+            if self._server in readable:
+                self._server.sendto(*self._server.recvfrom(64))
+            elif readable:
+                self.answered.add(int(self._client.recv(64)))
+            else:
+                self._client.send(b"%d" % self.sent)
+                self.sent += 1
+
+    def wait_for_new_answer(self) -> int:
+        """Returns the number of the first datagram that was sent after the call."""
+        first = self.sent
+        wait_until(lambda: max(self.answered.copy(), default=-1) >= first, "an answer through the tunnel")
+        return first
