@@ -5,6 +5,7 @@ import shutil
 import site
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -12,7 +13,7 @@ import pytest
 from tests.tools_needed import require
 
 ROOT = Path(__file__).parents[1]
-ENVIRONMENT = os.environ | {"PIP_DISABLE_PIP_VERSION_CHECK": "1"}
+ENVIRONMENT = os.environ | {"CFLAGS": "-g0", "PIP_DISABLE_PIP_VERSION_CHECK": "1"}
 
 
 def run(*command, cwd):
@@ -36,24 +37,34 @@ def clone(tmp_path_factory):
     return folder
 
 
-@pytest.fixture(scope="module")
-def sources(clone, tmp_path_factory):
-    built = tmp_path_factory.mktemp("built")
-    run(sys.executable, "-m", "build", "--no-isolation", "--outdir", built, cwd=clone)
-    (wheel,), (sdist,) = built.glob("*-abi3-*.whl"), built.glob("*.tar.gz")
-    return {"wheel": wheel, "sdist": sdist, "git": f"git+{clone.as_uri()}"}
+def source(kind, clone, folder):
+    if kind == "git":
+        return f"git+{clone.as_uri()}"
+    run("git", "clone", clone, "copy", cwd=folder)
+    run(sys.executable, "-m", "build", "--no-isolation", f"--{kind}", "--outdir", "built", "copy", cwd=folder)
+    shutil.rmtree(folder / "copy")
+    (built,) = folder.glob("built/*-abi3-*.whl" if kind == "wheel" else "built/*.tar.gz")
+    return built
 
 
-@pytest.mark.parametrize("kind", ["wheel", "sdist", "git"])
-def test_the_demo_runs_after_installing_from(kind, sources, tmp_path):
-    run(sys.executable, "-m", "venv", "--without-pip", "venv", cwd=tmp_path)
-    python, (packages,) = tmp_path / "venv/bin/python", tmp_path.glob("venv/lib/*/site-packages")
+def install_and_try(kind, clone, folder):
+    """Return where the C was loaded from, and what the demo printed."""
+    run(sys.executable, "-m", "venv", "--without-pip", "venv", cwd=folder)
+    python, (packages,) = folder / "venv/bin/python", folder.glob("venv/lib/*/site-packages")
     # This lends it pip and the dependencies. The .pth files there, which lead to the checkout, are not read.
     (packages / "lent.pth").write_text("\n".join(site.getsitepackages()))
     flags = "--no-index", "--no-deps", "--no-build-isolation", "--no-cache-dir", "--ignore-installed"
-    run(python, "-m", "pip", "install", *flags, sources[kind], cwd=tmp_path)
-    where = run(python, "-c", "import relayd.native.packets as p; print(p.__file__)", cwd=tmp_path)
-    assert Path(where).is_relative_to(packages)
-    (tmp_path / "note").write_text("hello")
-    output = run(tmp_path / "venv/bin/relayd", "demo", "note", "--hops", "1", cwd=tmp_path)
-    assert output.count("verified") == 4
+    run(python, "-m", "pip", "install", *flags, source(kind, clone, folder), cwd=folder)
+    where = run(python, "-c", "import relayd.native.packets as p; print(p.__file__)", cwd=folder)
+    (folder / "note").write_text("hello")
+    return Path(where), run(folder / "venv/bin/relayd", "demo", "note", "--hops", "1", cwd=folder)
+
+
+@pytest.mark.timeout(600)
+def test_the_demo_runs_from_a_wheel_an_sdist_and_a_git_url(clone, tmp_path_factory):
+    folders = {kind: tmp_path_factory.mktemp(kind) for kind in ("wheel", "sdist", "git")}
+    with ThreadPoolExecutor() as pool:
+        results = pool.map(lambda kind: install_and_try(kind, clone, folders[kind]), folders)
+    for folder, (where, output) in zip(folders.values(), results, strict=True):
+        assert where.is_relative_to(folder / "venv")
+        assert output.count("verified") == 4

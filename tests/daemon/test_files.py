@@ -199,7 +199,7 @@ def test_a_terminal_gets_a_progress_bar(receive, tmp_path):
                 shown += more
     os.close(screen)
     text = re.sub(r"\x1b\[[0-9;?]*[a-zA-Z]", "", shown.decode())
-    assert sender.returncode == 0
+    assert sender.returncode == 0, text
     assert len(set(re.findall(r"\[bold\]film .*? ([\d.]+)/1\.0 MB", text))) > 1
     assert "sent [bold]film: 1.0 MB" in text
 

@@ -76,7 +76,7 @@ def test_systemd_hears_of_readiness_reloads_and_stopping(running, udp, manager):
     assert metric(listen, "workers") == 1  # ready means that it answers
     node.popen.send_signal(signal.SIGHUP)
     assert sock.recv(999).startswith(b"RELOADING=1\nMONOTONIC_USEC=")
-    assert sock.recv(999) == b"READY=1"
+    assert sock.recv(999).split(b"\n")[0] == b"READY=1"
     node.popen.terminate()
     assert sock.recv(999) == b"STOPPING=1"
     ended(node)

@@ -13,8 +13,9 @@ MODULES = ("field", "outer", "packets", "udp")
 
 _SOURCES = ROOT / "relayd" / "native"
 _FOLDER_VARIABLE = "RELAYD_FUZZ_BUILD"
+# Unoptimised: no faulty access is optimised away, and the kernels build five times as fast.
 _FLAGS = (
-    "-O1", "-g1", "-std=gnu11", "-shared", "-fPIC", "-fvisibility=hidden", "-fno-omit-frame-pointer",
+    "-O0", "-g1", "-std=gnu11", "-shared", "-fPIC", "-fvisibility=hidden", "-fno-omit-frame-pointer",
     "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all",
     "-DPy_LIMITED_API=0x030B0000", f"-I{sysconfig.get_path('include')}",
 )  # fmt: skip
