@@ -57,7 +57,7 @@ class _Stderr(logging.Handler):
 
 def result(line: str) -> None:
     """Print to stdout. A transfer does not fail because nobody can read about it."""
-    encoding = sys.stdout.encoding if sys.stdout else "ascii"
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"  # a progress bar's stand-in has none
     try:
         print(line.encode(encoding, "backslashreplace").decode(encoding), flush=True)
     except OSError:

@@ -39,6 +39,8 @@ class QueueGauge:
 
     def add(self, delay: float, now: float) -> None:
         self._noise.add(delay)
+        if now >= self._window_end + _BASE_WINDOW:  # the clocks have drifted while the link was idle
+            self.rebase(delay)
         if now >= self._window_end:
             self._base, self._next_base, self._window_end = self._next_base, math.inf, now + _BASE_WINDOW
         self._base, self._next_base = min(self._base, delay), min(self._next_base, delay)

@@ -6,6 +6,7 @@ from relayd.protocol.messages import Status
 from relayd.protocol.rate import RateController
 from relayd.protocol.wire import PathFlag, PathState, difference
 
+_LONGEST_FILL = 0.3
 _COUNTER = 1 << 32
 _TIMED = 1 << 15  # batches; a longer flight loses its oldest times
 
@@ -54,7 +55,9 @@ class Flight:
             self._controller.on_delivery(now - status.held, newest[2], status.symbols, rank, now)
         if newest or sent:
             overflow = bool(path.flags & PathFlag.OVERFLOW)
-            self._controller.on_status(path.queue, overflow, self._full and not newest, self.round_trip, now)
+            # A low rate makes batches slow to fill, which must not in turn make the rate slow to rise.
+            round_trip = min(self.round_trip, path.hops * path.slowest + _LONGEST_FILL)
+            self._controller.on_status(path.queue, overflow, self._full and not newest, round_trip, now)
 
 
 def reached(count: int, batches: int) -> bool:

@@ -14,6 +14,7 @@ log = logging.getLogger(__name__)
 
 _SILENCE = 1.0  # reports have stopped when this long and this many packets pass with none
 _UNANSWERED = 24
+_PAUSE = 1.5  # what was sent before a pause this long is no longer waited for
 _LOSS_LAG = 0.25  # losses are counted this long after they happen
 _FRESH = 0.05  # an overflow is news for this long
 _LONG, _SHORT = 1 << 32, 1 << 16
@@ -44,9 +45,9 @@ class Monitor:
 
     def on_sent(self, packets: int, now: float) -> None:
         """Packets that deserve a report have left."""
+        if not self._unanswered or now - self.sent_at > _PAUSE:
+            self._unanswered, self._unanswered_since = 0, now
         self.sent_at = now
-        if not self._unanswered:
-            self._unanswered_since = now
         self._unanswered += packets
         if self.silent or self._unanswered < _UNANSWERED:
             return

@@ -43,7 +43,7 @@ class RateController:
         self._rate = _FIRST_RATE  # with no queue: the window over the loop's time
         self._loop, self._queue = _LEAST_LOOP, 0.0
         self._starting = True
-        self._updated_at = now
+        self._updated_at = self._measured_at = now
         self._empty_loops = 0.0
         self._backed_off_at = -math.inf
         self._dip_from, self._dip_until = now + _DIP_INTERVAL, -math.inf
@@ -81,7 +81,7 @@ class RateController:
             self._adjust(queue, target, loops)
         if blocked:
             self._rate = min(self._rate, before)
-        if self._delivered is not None:
+        if self._delivered is not None and now - self._measured_at < _PEAK_WINDOW:
             ahead = (4 if self._starting else 1.5) * self._best_delivered.value
             self._rate = min(self._rate, ahead or _FIRST_RATE)
         self._rate = max(self._rate, _LEAST_RATE)
@@ -120,6 +120,7 @@ class RateController:
         # Rank varies by chance, so only a clear fall in its share counts as bytes that did not get through.
         through = min(1.15 * share / self._best_share.value, 1.0) if share else 0.0
         self._delivered = through * (sent_bytes - bytes_then) / (at - then)
+        self._measured_at = now
         self._best_delivered.add(self._delivered, window, now)
 
     def restart(self) -> None:
