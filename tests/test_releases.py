@@ -1,4 +1,4 @@
-"""Every release's configs, key and packets still work. Never edit a fixture; `tools/capture.py` adds new ones."""
+"""Every release's configs, key and packets still work. Add fixtures with tools/capture.py; edit none."""
 
 import json
 import random

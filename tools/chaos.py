@@ -95,7 +95,8 @@ class Scenario:
 
     def _disorder(self) -> None:
         link, jitter = self.rng.choice(self._chain.links), self.rng.choice([0.005, 0.1, 3.0])
-        link.set(replace(self.normal, jitter=jitter, duplicate=0.2, corrupt=0.05))
+        late = {"jitter": jitter} if self.rng.random() < 0.6 else {"delay": jitter}  # some packets, or all
+        link.set(replace(self.normal, duplicate=0.2, corrupt=0.05, **late))
         self._wait(self.rng.uniform(0.2, 1))
         link.set(self.normal)
         self._stragglers_until = max(self._stragglers_until, self._chain.network.now + jitter + 0.5)

@@ -201,7 +201,7 @@ class _Process:
 
     def _snapshot(self) -> snapshot.Snapshot:
         self._service.turn()  # only a node whose data loop works may look healthy
-        return snapshot.take(self._config.role, self._service.node)
+        return snapshot.take(self._config.role, self._service.node, self._service.loop.time())
 
     async def _snapshot_of_all(self) -> snapshot.Snapshot:
         async with self._asking:

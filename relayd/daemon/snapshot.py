@@ -15,7 +15,7 @@ DIRECTIONS = ("forward", "return")
 _ADDITIVE = ("queue_packets", "sent_bytes")  # of a link's figures; the rest describe the busiest link
 
 
-def take(role: str, node: Node) -> Snapshot:
+def take(role: str, node: Node, now: float) -> Snapshot:
     senders = node.senders()
     links = [senders[:1] if role in ("send", "relay", "entry") else [], senders[1:]]
     return {
@@ -30,7 +30,7 @@ def take(role: str, node: Node) -> Snapshot:
             "files": asdict(node.files),
         },
         "traffic": {name: asdict(traffic) for name, traffic in zip(DIRECTIONS, node.traffic, strict=True)},
-        "links": {name: _of_senders(each) for name, each in zip(DIRECTIONS, links, strict=True) if each},
+        "links": {name: _of_senders(each, now) for name, each in zip(DIRECTIONS, links, strict=True) if each},
     }
 
 
@@ -57,11 +57,11 @@ def _busiest(links: list[dict[str, Any]]) -> dict[str, Any]:
     return busiest | {key: sum(link[key] for link in links) for key in _ADDITIVE}
 
 
-def _of_senders(senders: list[LinkSender]) -> dict[str, Any]:
+def _of_senders(senders: list[LinkSender], now: float) -> dict[str, Any]:
     """Return traffic has a link for each peer. The one described is the busiest of those in use."""
     latest = max(sender.monitor.sent_at for sender in senders)
     in_use = [sender for sender in senders if sender.monitor.sent_at >= latest - 5]
-    return _describe(max(in_use, key=lambda sender: sender.monitor.sent_bytes)) | {
+    return _describe(max(in_use, key=lambda sender: sender.monitor.sent_bytes), now) | {
         "queue_packets": sum(sender.scheduler.packets for sender in senders),
         "sent_bytes": sum(sender.monitor.sent_bytes for sender in senders),
     }
@@ -71,8 +71,9 @@ def _finite(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def _describe(sender: LinkSender) -> dict[str, Any]:
+def _describe(sender: LinkSender, now: float) -> dict[str, Any]:
     monitor, planner, scheduler = sender.monitor, sender.planner, sender.scheduler
+    pressures = scheduler.files, scheduler.live
     fit = monitor.estimator if monitor.estimator.measured else sender.loss
     return {
         "keyed": bool(sender.settings.keys),
@@ -84,7 +85,7 @@ def _describe(sender: LinkSender) -> dict[str, Any]:
         "round_trip": monitor.round_trip.mean if monitor.reporting else None,
         "queue_delay": monitor.governor.gauge.queue,
         "rate_limit": _finite(scheduler.rate),
-        "budget_share": min(scheduler.files.share, scheduler.live.share),
+        "budget_share": min(each.share if each.held_back(now) else 1.0 for each in pressures),
         "plan": planner
         and {
             "histogram": planner.counts,

@@ -17,6 +17,7 @@ from typing import BinaryIO
 from relayd.protocol.messages import MAX_NAME_BYTES, Outcome
 
 PARTIAL = ".relayd-partial-"
+_THREADS = 16  # on a disk that hangs, an aborted upload keeps its thread
 _AT_FDCWD, _RENAME_NOREPLACE = -100, 1
 
 
@@ -35,8 +36,10 @@ class Folder:
         with file:
             partial.unlink(missing_ok=True)
 
-    def begin(self, name: str, size: int) -> "DiskUpload":
+    def begin(self, name: str, size: int) -> "DiskUpload | None":
         self._uploads = [upload for upload in self._uploads if upload.is_alive()]
+        if len(self._uploads) >= _THREADS:
+            return None
         self._uploads.append(DiskUpload(self, name, size))
         return self._uploads[-1]
 

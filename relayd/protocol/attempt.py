@@ -90,7 +90,7 @@ class Attempt(Timed):
             if now - self._heard > 1 or last is None or status.missing != last.missing:
                 self._progress_at = now
             self._status, self._path, self._heard = status, path, now
-            self._flight.on_status(status, path, now)
+            self._flight.on_status(status, path, self._link.monitor.sent_bytes, now)
             self._tally.add(status.symbols, status.lacking)
             self.blocks.shortfall = self._tally.shortfall()
             self.blocks.on_missing(status.written, status.missing, now)

@@ -24,6 +24,7 @@ _BLIND_CUTS = 2  # if this many do not cure heavy loss, it is the link's own
 _BELIEF = 300.0  # and is taken to be so for this long
 _BACK_OFF = 0.85
 _CAREFUL = 1.0  # seconds of slow climbing after a cut; then the limit may have been wrong, and climbs fast
+_MEMORY = 15.0  # for this long, a queue brings the limit back at once
 _LEAST_RATE = 4000.0
 
 
@@ -163,7 +164,9 @@ class Governor:
         careful = now - self.congested_at < _CAREFUL or self.gauge.queue > _SHORT_QUEUE
         step = 1.02 if careful else min(4**elapsed, 2)
         self.limit = max(self.limit * step, 0.95 * self._capacity)
-        if self.limit > 2 * max(sending, self._capacity):
+        if self._capacity and self.gauge.queue <= _SHORT_QUEUE and self.policed_loss is None:
+            self._capacity = max(self._capacity, 0.9 * sending)
+        if now - self.congested_at > _MEMORY:
             self._release()
 
     def _release(self) -> None:

@@ -41,7 +41,7 @@ class Upload(Protocol):
     def abort(self) -> None: ...
 
 
-Begin: TypeAlias = Callable[[str, int], Upload]  # takes a plain name and a size
+Begin: TypeAlias = Callable[[str, int], Upload | None]  # takes a plain name and a size; None is busy
 
 
 class Received(NamedTuple):
@@ -61,7 +61,7 @@ class Transfer(Timed):
         super().__init__()
         self.route, self.offer, self.peer = route, offer, peer
         self.name = plain_name(offer.name)
-        self.heard = self._started = now
+        self.heard = self.started = now
         self._node, self._upload = node, upload
         self._identity = node.context.rng.getrandbits(32) or 1
         self._collector: Collector | None = None
@@ -134,7 +134,7 @@ class Transfer(Timed):
         share = math.floor(100 * self.bytes_arrived / (self.offer.size or 1))
         self._node.end(self, Outcome(False, f"incomplete, {share}% arrived: {why}; nothing was stored"), now)
 
-    def close(self, outcome: Outcome, now: float) -> Received:
+    def close(self, outcome: Outcome, now: float) -> None:
         if not outcome.ok:
             self._upload.abort()
         self._appended = self.offer.blocks  # nothing more is wanted
@@ -142,9 +142,6 @@ class Transfer(Timed):
         self._decoded.clear()
         if self._collector:
             self._node.context.wake_by(now, self._collector)
-        flags = self.offer.flags
-        more, one_way = bool(flags & OfferFlag.MORE), bool(flags & OfferFlag.ONE_WAY)
-        return Received(self.route, self.name, self.offer.size, now - self._started, outcome, more, one_way)
 
     def _written(self) -> int:
         return -(-self._upload.written // self.offer.block_bytes)
@@ -241,24 +238,31 @@ class FileReceiver(Node):
 
     def end(self, transfer: Transfer, outcome: Outcome, now: float) -> None:
         del self.transfers[transfer.route]
-        received = transfer.close(outcome, now)
-        self.received.append(received)
-        if received.outcome.ok:
+        transfer.close(outcome, now)
+        self._record(transfer.peer, transfer.route, transfer.offer, outcome, now - transfer.started, now)
+
+    def _record(
+        self, peer: Peer, route: int, offer: Offer, outcome: Outcome, seconds: float, now: float
+    ) -> None:
+        more, one_way = bool(offer.flags & OfferFlag.MORE), bool(offer.flags & OfferFlag.ONE_WAY)
+        self.received.append(
+            Received(route, plain_name(offer.name), offer.size, seconds, outcome, more, one_way)
+        )
+        if outcome.ok:
             self.files.done += 1
-            self.files.bytes_done += received.size
+            self.files.bytes_done += offer.size
         else:
             self.files.failed += 1
         if len(self._ended) >= MAX_FLOWS:
             oldest = next(iter(self._ended))
             del self._ended[oldest]
             self.unconfirmed.pop(oldest, None)
-        state = State.STORED if received.outcome.ok else State.FAILED
-        status = Status(state, text=received.outcome.text.encode())
-        self._ended[received.route] = None if received.one_way else status
-        if not received.one_way:
-            self.unconfirmed[received.route] = now
+        status = Status(State.STORED if outcome.ok else State.FAILED, text=outcome.text.encode())
+        self._ended[route] = None if one_way else status
+        if not one_way:
+            self.unconfirmed[route] = now
             if not self._stopping or outcome.ok:
-                self.answer(transfer.peer, received.route, status, now)
+                self.answer(peer, route, status, now)
 
     def _on_run(self, peer: Peer, run: Run, now: float) -> None:
         route = run[0] >> 8
@@ -297,27 +301,29 @@ class FileReceiver(Node):
     def _on_new_offer(self, peer: Peer, route: int, offer: Offer, now: float) -> None:
         if self._stopping:
             return
+        refusal = None
         if route in self._ended:
-            status = self._ended[route]
             if route in self.unconfirmed:
                 self.unconfirmed[route] = now
+            if status := self._ended[route]:
+                self.answer(peer, route, status, now)
         elif self._begin is None:
-            status = Status(State.FAILED, text=b"it is an exit with no --output, so it takes no files")
+            refusal = "it is an exit with no --output, so it takes no files"
         elif offer.receiver:
-            status = Status(State.FORGOTTEN)
-        elif not self._has_place(now):
-            self.traffic[Side.LISTEN].drops[Drop.TOO_MANY_FLOWS] += 1
-            log.warning("making a sender wait: %d files are already arriving", MAX_TRANSFERS)
-            status = Status(State.BUSY)
+            self.answer(peer, route, Status(State.FORGOTTEN), now)
         elif _too_large(offer):
-            status = Status(State.FAILED, text=b"the file or its blocks are larger than the protocol allows")
-        else:
-            upload = self._begin(plain_name(offer.name), offer.size)
+            refusal = "the file or its blocks are larger than the protocol allows"
+        elif self._has_place(now) and (upload := self._begin(plain_name(offer.name), offer.size)):
             transfer = self.transfers[route] = Transfer(self, route, offer, upload, peer, now)
             transfer.on_offer(offer, now)
-            return
-        if status and not offer.flags & OfferFlag.ONE_WAY:
-            self.answer(peer, route, status, now)
+        elif offer.flags & OfferFlag.ONE_WAY:
+            refusal = "too many files are arriving, and a one-way sender cannot wait; nothing was stored"
+        else:
+            self.traffic[Side.LISTEN].drops[Drop.TOO_MANY_FLOWS] += 1
+            log.warning("making a sender wait: too many files are arriving, or the disk has hung")
+            self.answer(peer, route, Status(State.BUSY), now)
+        if refusal:
+            self._record(peer, route, offer, Outcome(False, refusal), 0.0, now)
 
     def _has_place(self, now: float) -> bool:
         if len(self.transfers) >= MAX_TRANSFERS:

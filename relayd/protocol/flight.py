@@ -17,7 +17,6 @@ class Flight:
         self.round_trip = 0.0  # from making a batch to hearing that it closed, without queues
         self.last_sent = 0.0
         self._controller = controller
-        self._full = False
         self._sent: deque[tuple[int, float, int]] = deque(maxlen=_TIMED)  # count so far, time, bytes so far
 
     def on_sent(self, sent_bytes: int, now: float) -> None:
@@ -30,16 +29,15 @@ class Flight:
     def has_room(self, batch_bytes: int, held_on_path: int) -> bool:
         """`held_on_path` is how many batches the relays keep back to interleave."""
         room = self._controller.most_in_flight / batch_bytes if self._controller else _TIMED
-        self._full = len(self._sent) >= room + 2 + held_on_path
-        return not self._full
+        return len(self._sent) < room + 2 + held_on_path
 
     def overdue(self, since: float, path: PathState, now: float) -> bool:
         """Whether whatever was sent by then must have arrived or been lost."""
         return now - since > 0.3 + 2 * (self.round_trip + path.queue)
 
-    def on_status(self, status: Status, path: PathState, now: float) -> None:
+    def on_status(self, status: Status, path: PathState, sent_bytes: int, now: float) -> None:
         sent, newest = self._sent, None
-        while sent and difference(status.closed, sent[0][0], _COUNTER) >= 0:
+        while sent and reached(status.closed, sent[0][0]):
             newest = sent.popleft()
         if sent and reached(status.offered, self.batches) and self.overdue(self.last_sent, path, now):
             sent.clear()  # lost whole: only a later offer shows that they were sent
@@ -57,7 +55,7 @@ class Flight:
             overflow = bool(path.flags & PathFlag.OVERFLOW)
             # A low rate makes batches slow to fill, which must not in turn make the rate slow to rise.
             round_trip = min(self.round_trip, path.hops * path.slowest + _LONGEST_FILL)
-            self._controller.on_status(path.queue, overflow, self._full and not newest, round_trip, now)
+            self._controller.on_status(path.queue, overflow, sent_bytes, round_trip, now)
 
 
 def reached(count: int, batches: int) -> bool:

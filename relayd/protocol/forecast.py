@@ -10,6 +10,9 @@ from relayd.planning.line import line_ranks
 from relayd.planning.loss import LossModel
 from relayd.protocol.settings import LinkSettings
 
+# The model runs on the data loop, and is slow for large batches. A smaller one errs towards more repair.
+_LARGEST_MODELLED = 32
+
 
 class Shortfall(NamedTuple):
     """The rank that fails to arrive, for each symbol sent."""
@@ -31,20 +34,19 @@ class Tally:
         self._last = 0, 0, 0
         self.symbols = self._lacking = self._squares = 0.0
 
-    def add(self, symbols: int, lacking: int, squares: int = 0) -> int:
-        """Take the latest counts, and return the rank that has arrived since the last."""
+    def add(self, symbols: int, lacking: int, squares: int = 0) -> None:
+        """Take the latest counts."""
         new, short, squared = (
             (now - last) % (1 << 32)
             for now, last in zip((symbols, lacking, squares), self._last, strict=True)
         )
         self._last = symbols, lacking, squares
         if new >= 1 << 31 or short > new:  # the far end restarted, or the note was overtaken
-            return 0
+            return
         fade = math.exp(-new / self._memory)
         self.symbols = self.symbols * fade + new
         self._lacking = self._lacking * fade + short
         self._squares = self._squares * fade + squared
-        return new - short
 
     def shortfall(self, batch_size: float = 0) -> Shortfall:
         if not self.symbols:
@@ -56,7 +58,8 @@ class Tally:
 def predict(link: LinkSettings, loss: LossModel, hops: int, size: int, field: int) -> Shortfall:
     """With nothing coming back, take every link to be like the first."""
     budget = size / max(1 - loss.loss_rate, 0.05) if link.budget is None else link.budget
-    return _predict(loss, hops, size, field, budget, link.adaptive, link.systematic)
+    modelled = min(size, _LARGEST_MODELLED)
+    return _predict(loss, hops, modelled, field, budget * modelled / size, link.adaptive, link.systematic)
 
 
 @lru_cache(maxsize=32)

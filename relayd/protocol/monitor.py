@@ -61,7 +61,7 @@ class Monitor:
     ) -> bool:
         """Take a report in. Returns False for one that a newer report overtook."""
         last = self._last if reporter == self._reporter else None
-        if last and report.highest < last.highest:
+        if last and _overtaken(report, last):
             return False
         self._last, self._reporter, self._unanswered = report, reporter, 0
         if self.silent:
@@ -113,3 +113,13 @@ class Monitor:
             for counts in self._doubtful:
                 estimator.add(*counts, now)
             self._doubtful.clear()
+
+
+def _overtaken(report: Report, last: Report) -> bool:
+    if report.highest != last.highest:
+        return report.highest < last.highest
+    # Only stragglers came between the two.
+    return (
+        difference(report.packets, last.packets, _SHORT) < 0
+        or difference(report.total, last.total, _LONG) < 0
+    )

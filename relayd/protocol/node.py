@@ -13,6 +13,7 @@ from relayd.native.packets import by_session
 from relayd.protocol import wire
 from relayd.protocol.context import MEMORY_TIGHT, Context, Timed
 from relayd.protocol.inbound import Inbound, Run
+from relayd.protocol.messages import Kind
 from relayd.protocol.sender import LinkSender
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Drop, Files, Traffic
@@ -262,7 +263,8 @@ class Node(Timed):
         if len(seen) >= _NOTES_REMEMBERED:
             self._notes_seen = seen = dict.fromkeys(list(seen)[_NOTES_REMEMBERED // 2 :])
         seen[name] = None
-        self._on_note(peer, note._replace(path=peer.sender.extend(note.path, now)), now)
+        path = peer.sender.extend(note.path, note.kind == Kind.TUNNEL, now)
+        self._on_note(peer, note._replace(path=path), now)
 
 
 def _who(side: Side) -> str:

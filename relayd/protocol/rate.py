@@ -43,6 +43,7 @@ class RateController:
         self._rate = _FIRST_RATE  # with no queue: the window over the loop's time
         self._loop, self._queue = _LEAST_LOOP, 0.0
         self._starting = True
+        self._sent_bytes = 0
         self._updated_at = self._measured_at = now
         self._empty_loops = 0.0
         self._backed_off_at = -math.inf
@@ -60,9 +61,11 @@ class RateController:
         """Bytes. Pacing alone would go on filling a queue that no answer has told of yet."""
         return 3 * self._rate * self._loop
 
-    def on_status(self, queue: float, overflow: bool, blocked: bool, round_trip: float, now: float) -> None:
-        """`round_trip` is a batch's, without the queue. A `blocked` sender could not use its rate."""
+    def on_status(self, queue: float, overflow: bool, sent_bytes: int, round_trip: float, now: float) -> None:
+        """`round_trip` is a batch's, without the queue. `sent_bytes` is a running total."""
         elapsed, self._updated_at = now - self._updated_at, now
+        used, self._sent_bytes = sent_bytes - self._sent_bytes, sent_bytes
+        unused = used < 0.5 * self.pace(now) * elapsed
         loop = self._loop = max(round_trip + _LEAST_LOOP, min(elapsed, 0.25))
         self._queue = queue
         if now >= self._dip_from:
@@ -79,7 +82,7 @@ class RateController:
         else:
             self._starting = False
             self._adjust(queue, target, loops)
-        if blocked:
+        if unused:  # an empty queue says nothing about a rate that was not tried
             self._rate = min(self._rate, before)
         if self._delivered is not None and now - self._measured_at < _PEAK_WINDOW:
             ahead = (4 if self._starting else 1.5) * self._best_delivered.value
@@ -118,7 +121,7 @@ class RateController:
         share, window = (rank - rank_then) / (symbols - symbols_then), max(_PEAK_WINDOW, 8 * self._loop)
         self._best_share.add(share, window, now)
         # Rank varies by chance, so only a clear fall in its share counts as bytes that did not get through.
-        through = min(1.15 * share / self._best_share.value, 1.0) if share else 0.0
+        through = min(1.15 * share / self._best_share.value, 1.0) if share > 0 else 0.0
         self._delivered = through * (sent_bytes - bytes_then) / (at - then)
         self._measured_at = now
         self._best_delivered.add(self._delivered, window, now)

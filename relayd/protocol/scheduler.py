@@ -21,6 +21,7 @@ _QUANTUM = 4  # packets that a flow sends in one turn while others wait
 _FILE_WAIT = 2.0  # a file's packet is dropped after this long in the queue
 _FLOW_PACKETS, _ENTRIES = 4096, 32768  # past either, new arrivals are dropped
 _INTERVAL, _RECENT = 0.1, 0.015
+_STOPPED = 1.0
 _FILE_LUMP, _LONGEST_LUMP = 200_000, 0.4  # about one interleaved group
 
 
@@ -77,6 +78,12 @@ class Pressure:
         recent = self._dips if now - self._dips_since < 2 * _RECENT else ()
         return min([*recent, self.backlog]) / rate
 
+    def held_back(self, now: float) -> bool:
+        """Traffic that has stopped is not being held back."""
+        if self.share < 1 and not self.backlog and now - self._dips_since > _STOPPED:
+            self.share = 1.0
+        return self.share < 1
+
     def shed(self, size: int) -> None:
         self.backlog -= size
         self._shed += size
@@ -118,9 +125,8 @@ class Scheduler:
             flow = self._flows[name] = _Flow()
             heapq.heappush(self._turns, (self._virtual, next(self._order), name))
         cost = out.batch.width + out.batch.size + 2 * PACKET_OVERHEAD
-        expires = (
-            max(out.deadline, now + _LIVE_GRACE) if out.live else now + _FILE_WAIT + count * cost / self.rate
-        )
+        patience = max(out.deadline - now, _LIVE_GRACE) if out.live else _FILE_WAIT
+        expires = now + patience + count * cost / self.rate
         (flow.uncoded if uncoded else flow.other).append(_Entry(out, count, end, cost, expires))
         flow.packets += count
         self.entries += 1

@@ -215,8 +215,8 @@ class LinkSender(Timed):
             self._set_rate()
             self._top_up.on_report(report, now)
 
-    def extend(self, path: PathState, now: float) -> PathState:
-        """Add this link to what a note says of the path."""
+    def extend(self, path: PathState, live: bool, now: float) -> PathState:
+        """Add this link to what a note says of the path, as live traffic or a file sees it."""
         monitor, scheduler, flags = self.monitor, self.scheduler, path.flags
         if self.settings.budget is not None:
             flags |= PathFlag.FIXED | PathFlag.OPEN_LOOP
@@ -224,13 +224,14 @@ class LinkSender(Timed):
             flags |= PathFlag.OPEN_LOOP
         if self.planner and self.planner.capped:
             flags |= PathFlag.CAPPED
-        if scheduler.live.share < 1 or scheduler.files.share < 1:
+        pressure = scheduler.live if live else scheduler.files
+        if pressure.held_back(now):
             flags |= PathFlag.HELD_BACK
         if monitor.overflowing(now):
             flags |= PathFlag.OVERFLOW
         queue = monitor.governor.gauge.queue
         if self._pace == math.inf:  # a source's own backlog is its choice
-            queue += scheduler.files.recent_delay(scheduler.rate, now)
+            queue += pressure.recent_delay(scheduler.rate, now)
         trip = monitor.round_trip.mean if monitor.reporting else 0.0
         return PathState(path.hops + 1, flags, path.queue + queue, max(path.slowest, trip))
 

@@ -26,8 +26,19 @@ class Link(Protocol):
 class _Held(Timed):
     """One batch that is being kept."""
 
-    __slots__ = ("confirmed", "expires", "flights", "key", "late", "out", "owner", "planner", "poll_at",
-                 "polls", "covered")  # fmt: skip
+    __slots__ = (
+        "confirmed",
+        "covered",
+        "expires",
+        "flights",
+        "key",
+        "late",
+        "out",
+        "owner",
+        "planner",
+        "poll_at",
+        "polls",
+    )  # fmt: skip
 
     def __init__(self, owner: "TopUp", out: Outgoing, planner: Planner, now: float) -> None:
         super().__init__()

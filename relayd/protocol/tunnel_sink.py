@@ -1,15 +1,18 @@
 """One direction of a tunnel, receiving: every datagram comes out once, as soon as it is known."""
 
+import math
 from collections.abc import Callable
 
 from relayd.coding.outer import BlockDecoder
 from relayd.native.packets import Batch
 from relayd.protocol.collector import Collector, Incoming
-from relayd.protocol.context import MEMORY_LIMIT, Context, Timed
+from relayd.protocol.context import MEMORY_LIMIT, MEMORY_TIGHT, Context, Timed
 from relayd.protocol.inbound import Run
 from relayd.protocol.stats import Drop, Traffic
 from relayd.protocol.symbols import FRAGMENT, HEAD, MAX_DATAGRAM, PROTECTED, REPAIR, Shape, place_of
+from relayd.protocol.wire import START_STEP
 
+_RECENT_BLOCKS = 8
 _SERIALS = 1 << 32
 _LEAST_PERIOD = 0.5  # what is still incomplete after one or two periods is given up
 _PART_OVERHEAD = 256  # bytes of bookkeeping for each fragment held
@@ -40,6 +43,7 @@ class TunnelSink(Timed):
         self._marks: list[int] = []  # the serial numbers at which the last period and this one began
         self._counts = [0, 0]  # datagrams delivered with serial numbers in each
         self._next_serial = 0
+        self._forgotten = -math.inf  # the first batch of the newest block that is no longer kept
 
     def patient(self, incoming: Incoming, now: float) -> bool:
         return False
@@ -52,7 +56,7 @@ class TunnelSink(Timed):
         if label & (PROTECTED | REPAIR):
             self._period = max(incoming.deadline - now + _LEAST_PERIOD, self._period)
             block = self._block(incoming.number - place_of(label))
-            if block.done:
+            if block is None or block.done:
                 return
             block.batches[place_of(label)] = batch
         if block and label & REPAIR:
@@ -80,6 +84,7 @@ class TunnelSink(Timed):
 
     def on_timer(self, now: float) -> None:
         self._context.ledger.used -= self._charged[1]
+        self._forgotten = max(self._blocks[1], default=self._forgotten)
         self._blocks, self._parts = [{}, self._blocks[0]], [{}, self._parts[0]]
         self._charged = [0, self._charged[0]]
         if self._marks:
@@ -89,8 +94,15 @@ class TunnelSink(Timed):
         if self._blocks[1] or self._parts[1] or len(set(self._marks)) > 1:
             self._context.wake_by(now + self._period, self)
 
-    def _block(self, first: int) -> _Block:
-        return self._blocks[1].get(first) or self._blocks[0].setdefault(first, _Block())
+    def _block(self, first: int) -> _Block | None:
+        """None for a block that may have been forgotten: nothing could tell what it has already given."""
+        block = self._blocks[0].get(first) or self._blocks[1].get(first)
+        if block or 0 <= self._forgotten - first < START_STEP:
+            return block
+        if self._context.ledger.used > MEMORY_TIGHT // 2:  # repair follows its block closely, if it comes
+            for old in [*self._blocks[1].values(), *self._blocks[0].values()][:-_RECENT_BLOCKS]:
+                old.batches.clear()
+        return self._blocks[0].setdefault(first, _Block())
 
     def _repair(self, block: _Block, shape: Shape) -> None:
         if len(block.given) < shape.symbols:

@@ -109,3 +109,25 @@ def test_a_file_does_not_push_live_traffic_past_its_limit(known):
     assert chain.forward.delivered(3) >= 0.999
     assert chain.forward.delay(0.99, 3) <= 0.05 + 0.003
     assert (sender.bytes_arrived - before) / 4.5 > 0.5 * BEST_SHARE * RATE
+
+
+def test_small_files_do_not_talk_the_rate_up_for_a_large_one():
+    chain = FileChain([CLEAN, replace(CLEAN, rate=RATE, queue=0.5)])
+    for _ in range(30):
+        carry(chain, 1000)
+    carry(chain, 3_000_000)
+    assert chain.links[1].forward.counts.overflowed == 0
+
+
+def test_a_link_stops_being_held_back_when_the_traffic_stops():
+    settings = LinkSettings(loss=LOSS, budget=16)
+    chain = FileChain([LOSSY] * 2, settings)
+    relay = chain.hosts[1].node
+    chain.sender.configure(settings, replace(settings, rate=2 * RATE))
+    relay.configure(settings, replace(settings, rate=RATE))
+    chain.start(bytes(5_000_000))
+    run_for(chain, 1.5)
+    assert relay.next.scheduler.files.held_back(chain.network.now)
+    chain.hosts[0].node = None
+    run_for(chain, 4)
+    assert not relay.next.scheduler.files.held_back(chain.network.now)

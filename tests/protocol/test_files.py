@@ -11,6 +11,7 @@ from relayd.protocol.file_receiver import MAX_TRANSFERS, FileReceiver
 from relayd.protocol.file_sender import File, FileSender
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
+from relayd.protocol.tunnel import Exit
 from tests.protocol.helpers import (
     BURSTS,
     CLEAN,
@@ -195,3 +196,12 @@ def test_more_senders_than_the_limit_take_turns():
     assert [sender.outcome.ok for sender in senders] == [True] * len(senders)
     assert chain.folder == {str(n): content(100_000 + n) for n in range(len(senders))}
     assert chain.receiver.traffic[0].drops[Drop.TOO_MANY_FLOWS] > 0
+
+
+@pytest.mark.parametrize("one_way", [False, True])
+def test_a_refused_file_is_named_at_both_ends(one_way):
+    chain = FileChain([CLEAN], PAPER, one_way=one_way)
+    end = chain.hosts[-1].node = Exit(chain.network.rng(), PAPER)
+    outcome = chain.send(b"x", b"report")
+    assert [(each.name, each.outcome.ok) for each in end.received] == [("report", False)]
+    assert one_way or "no --output" in outcome.text

@@ -178,3 +178,31 @@ def test_a_repair_label_gives_back_the_blocks_shape(shape):
     assert shape.label(127) < 1 << 24
     assert Shape.from_label(shape.label(127)) == shape
     assert sum(shape.sizes()) == shape.symbols
+
+
+def test_reports_that_overtake_each_other_do_not_spoil_the_fit():
+    chain = settled([replace(LOSSY, jitter=0.004)] * 2)
+    cost(chain, 2000, 1200, 3)
+    run_for(chain, 1)
+    for host in chain.hosts[:-1]:
+        assert host.node.next.loss.loss_rate == pytest.approx(0.2, abs=0.05)
+    assert chain.forward.delivered() > 0.998
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_repair_that_comes_seconds_after_its_block_repeats_nothing(seed):
+    chain = TunnelChain([LOSSY] * 2, LinkSettings(loss=LOSS, budget=16), seed=seed)
+    chain.offer(2000, 100, 0.01)
+    chain.network.at(0.02, lambda: chain.links[1].set(replace(LOSSY, delay=1.5), LOSSY))
+    run_for(chain, 5)
+    assert chain.forward.delays
+    assert chain.forward.faults == 0
+
+
+def test_blocks_kept_for_repair_that_never_comes_do_not_fill_an_exit():
+    chain = TunnelChain(
+        [CLEAN], LinkSettings(loss=parse_loss("0%"), budget=16), SourceSettings(latency=10, mtu=9000)
+    )
+    cost(chain, 2000, 8000, 4)
+    run_for(chain, 1)
+    assert chain.forward.delivered() == 1

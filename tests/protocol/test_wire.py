@@ -36,7 +36,7 @@ def exit_after(*datagrams):
     return node
 
 
-# DATA, live; route 7; batch 0 of 16 symbols; 50 ms to live; label 0. Then index 0, and client 9's first datagram.
+# DATA, live; route 7; batch 0 of 16 symbols; 50 ms to live; label 0. And client 9's first datagram.
 HEADER, SYMBOL = "01 08 0000000700 000000 10 59 000000", "0002 00000009 00000000 6869"
 
 
@@ -79,7 +79,8 @@ def test_no_two_starts_or_directions_share_a_session():
 MESSAGES = [
     (
         Report(1, 10, 2, 3 * 32e-6, 6, 5, 6, 7, 8, 9, 10, [(0x0700_000003, 12)]),
-        "03 00000001 0000000a 00000002 0003 0004 00000005 00000006 00000007 00000008 0009 000a 01 0000000700 000003 0c",
+        "03 00000001 0000000a 00000002 0003 0004 00000005 00000006 00000007 00000008 0009 000a"
+        "01 0000000700 000003 0c",
     ),
     (
         Offer(OfferFlag.ONE_WAY, 1, 2, 3, 4, 5, 6, b"a", b""),
