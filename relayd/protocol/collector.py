@@ -176,14 +176,15 @@ class Collector(Timed):
             batch = incoming.batch
             if batch is None or incoming.rank < batch.size:
                 due = self._closing_time(incoming, now)
+                more = incoming.more if incoming.sealed else self._asking
+                if due <= now and more and self._consumer.patient(incoming, now):
+                    due = incoming.deadline if self.live else incoming.deadline - FILE_PATIENCE + _LINGER
                 if due > now:
                     self._context.wake_by(due, self)
                     return
             self._close(incoming, now)
 
     def _closing_time(self, incoming: Incoming, now: float) -> float:
-        if (incoming.more if incoming.sealed else self._asking) and self._consumer.patient(incoming, now):
-            return incoming.deadline if self.live else incoming.deadline - FILE_PATIENCE + _LINGER
         if incoming.number <= self._ended:
             return now
         if not self.live:

@@ -55,6 +55,7 @@ class Governor:
         self.limit = math.inf  # bytes a second
         self.gauge = QueueGauge()
         self.congested_at = -math.inf
+        self.flooded = False  # a queue is building faster than intervals can find the rate to hold it to
         self.policed_loss: float | None = None  # the link's own loss, behind a bottleneck with no queue
         self._start: Reading | None = None
         self._least, self._samples, self._first_queue = math.inf, 0, 0.0
@@ -74,15 +75,11 @@ class Governor:
         """Whether the last interval showed a sign that the next may confirm."""
         return self._heavy > 0 or self._full > 0
 
-    @property
-    def flooded(self) -> bool:
-        """Whether a queue is building faster than intervals can find the rate to hold it to."""
-        return self.limit == math.inf and self.gauge.queue > _ALARMING_QUEUE
-
     def on_delay(self, delay: float, now: float) -> None:
         self.gauge.add(delay, now)
         self._least = min(self._least, delay)
         self._samples += 1
+        self.flooded = self.limit == math.inf and self.gauge.queue > _ALARMING_QUEUE
         if self._capacity < self.limit < math.inf and self.gauge.queue > self._long_queue(self._capacity) / 2:
             self.limit, self.congested_at = max(0.95 * self._capacity, _LEAST_RATE), now  # it climbed too far
 

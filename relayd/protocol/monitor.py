@@ -53,7 +53,7 @@ class Monitor:
             return
         patience = _SILENCE + (4 * self.round_trip.mean if self.reporting else _SILENCE)
         if now - self._unanswered_since > patience:
-            self.silent, self.reporting = True, False
+            self.silent, self.reporting, self.governor.flooded = True, False, False
             log.warning("no reports from %s: keeping the last plan, with no top-up", self._name)
 
     def on_report(

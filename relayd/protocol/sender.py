@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 
 from relayd.planning.loss import LossModel
 from relayd.protocol.context import MEMORY_TIGHT, Context, Timed
@@ -18,6 +19,11 @@ from relayd.protocol.wire import ASKING, END, FIELDS, LIVE, SEALED, Note, PathFl
 
 _NOTE_FAILURE, _MOST_COPIES = 0.02, 10  # for each hop; whatever a note says, a later one says again
 _TURNAROUND = 0.001  # timer and scheduling slack in a round of top-up
+
+
+@lru_cache(maxsize=64)
+def _copies_for(loss: LossModel) -> int:
+    return next((n for n in range(1, _MOST_COPIES) if loss.all_lost(n) <= _NOTE_FAILURE), _MOST_COPIES)
 
 
 class LinkSender(Timed):
@@ -44,7 +50,7 @@ class LinkSender(Timed):
         self._datagrams: list[bytes] = []
         self._answerable = 0
         self._pace = math.inf
-        self._copies: tuple[LossModel | None, int] = None, 1
+        self._derived: tuple[LossModel | None, int, int] = None, 1, 1
         self._set_rate()
 
     def configure(self, settings: LinkSettings) -> None:
@@ -131,7 +137,7 @@ class LinkSender(Timed):
         # Top-up repairs a burst with no waste, and an entry outlasts one by making its batches long.
         if settings.budget is None and (live or self.rounds(False, 0) >= 1):
             return 1
-        return depth_for(self.loss)
+        return self._for_loss()[2]
 
     def rounds(self, live: bool, time_left: float) -> float:
         """How many times a batch closed now could be topped up."""
@@ -174,6 +180,13 @@ class LinkSender(Timed):
         if count > 0:
             self.issue(out, count, now)
 
+    def _for_loss(self) -> tuple[LossModel | None, int, int]:
+        """The loss model, the copies that a note needs under it, and the depth that hides its bursts."""
+        loss = self.loss
+        if self._derived[0] is not loss:
+            self._derived = loss, _copies_for(loss), depth_for(loss)
+        return self._derived
+
     def _planner(self, size: int, field: int, live: bool) -> Planner:
         # Sizes are rounded up to a power of two, which bounds the plans that peers can make a node keep.
         key = 1 << (size - 1).bit_length(), field, live
@@ -189,15 +202,11 @@ class LinkSender(Timed):
         waiting = self._interleavers[False]
         if any(out.batch.flow >> 8 == note.route for out, _ in waiting.group):
             waiting.release(now)
-        loss = self.loss
-        if self._copies[0] is not loss:
-            enough = (n for n in range(1, _MOST_COPIES) if loss.all_lost(n) <= _NOTE_FAILURE)
-            self._copies = loss, next(enough, _MOST_COPIES)
         body = note.encode()
         if self.scheduler.in_debt(now):
             self._traffic.drops[Drop.QUEUE_FULL] += 1
             return
-        for _ in range(self._copies[1]):
+        for _ in range(self._for_loss()[1]):
             self.send_control(body, now)
         self._answerable += 1
 
