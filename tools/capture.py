@@ -45,6 +45,19 @@ def capture_file(path: Path, link: LinkSettings, field: int, size: int) -> None:
     save(path, chain, name="résumé 1.bin", size=size, forward=forward, back=back)
 
 
+def capture_topped_up_file(path: Path) -> None:
+    """A first file teaches the sender that every link tops up. An outage then makes it mend the second."""
+    chain = FileChain([Impairment(delay=0.001)] * 2, source=SourceSettings(mtu=512))
+    chain.send(bytes(50_000))
+    chain.network.run(1)
+    forward, back = tap(chain.links[1].forward), tap(chain.links[0].backward)
+    chain.network.at(1.03, lambda: chain.links[0].set(Impairment(independent(1))))
+    chain.network.at(5, lambda: chain.links[0].set(Impairment(delay=0.001)))
+    size = 125_000
+    chain.send(random.Random(size).randbytes(size), b"plain")
+    save(path, chain, name="plain", size=size, forward=forward, back=back)
+
+
 def capture_tunnel(path: Path, link: LinkSettings) -> None:
     chain = TunnelChain([Impairment(LOSS)] * 2, link, SourceSettings(mtu=512, hops=2))
     forward, back = tap(chain.links[1].forward), tap(chain.links[0].backward)
@@ -68,6 +81,7 @@ def main() -> None:
     )  # large enough for the precode
     capture_file(folder / "file-gf16.json", fixed, 16, 9_000)
     capture_file(folder / "file-gf2.json", fixed, 2, 9_000)
+    capture_topped_up_file(folder / "file-topped-up.json")
     capture_tunnel(folder / "tunnel-keyed.json", replace(plain, keys=keys))
     capture_tunnel(folder / "tunnel-outer.json", replace(fixed, interleave=2))
 

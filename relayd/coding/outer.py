@@ -30,10 +30,10 @@ def check_count(symbols: int) -> int:
     return 0 if symbols <= SMALL_BLOCK else 3 * (symbols // 48 + 4)
 
 
-def batch_degree(symbols: int, seed: int, size: int) -> int:
+def batch_degree(symbols: int, seed: int, size: int, dense: bool = False) -> int:
     """Say how many of a block's source and parity symbols a batch mixes."""
-    if symbols <= SMALL_BLOCK:
-        return symbols
+    if dense or symbols <= SMALL_BLOCK:
+        return symbols + check_count(symbols)
     spread = _SPREADS[(seed * _GOLDEN % 2**32 * len(_SPREADS)) >> 32]
     # A block that takes only a few batches cannot count on drawing a high degree.
     margin = 1 + 10 * size * size // symbols
@@ -59,9 +59,9 @@ class BlockEncoder:
         _require_block(self.symbols, symbol_size)
         self._native = native.Encoder(data, self.symbols, check_count(self.symbols), symbol_size)
 
-    def batch(self, seed: int, size: int) -> list[bytes]:
+    def batch(self, seed: int, size: int, dense: bool = False) -> list[bytes]:
         """Make the `size` (1 to 128) symbols of the batch with this 32-bit seed."""
-        return self._native.batch(seed, size, batch_degree(self.symbols, seed, size))
+        return self._native.batch(seed, size, batch_degree(self.symbols, seed, size, dense))
 
 
 class BlockDecoder:
@@ -79,9 +79,9 @@ class BlockDecoder:
         self.symbols = symbols
         self._native = native.Decoder(symbols, check_count(symbols), symbol_size)
 
-    def add(self, seed: int, size: int, rows: Sequence[bytes]) -> None:
-        """Take rows whose coefficients apply to the symbols of `BlockEncoder.batch(seed, size)`."""
-        self._native.add(seed, size, batch_degree(self.symbols, seed, size), rows)
+    def add(self, seed: int, size: int, rows: Sequence[bytes], dense: bool = False) -> None:
+        """Take rows whose coefficients apply to the symbols of `BlockEncoder.batch(seed, size, dense)`."""
+        self._native.add(seed, size, batch_degree(self.symbols, seed, size, dense), rows)
 
     def add_source(self, first: int, size: int, rows: Sequence[bytes]) -> None:
         """Take rows whose coefficients apply to `size` (1 to 256) source symbols from `first` on."""

@@ -93,6 +93,7 @@ class Attempt(Timed):
             self._flight.on_status(status, path, self._link.monitor.sent_bytes, now)
             self._tally.add(status.symbols, status.lacking)
             self.blocks.shortfall = self._tally.shortfall()
+            self.blocks.topped_up = not path.flags & (PathFlag.OPEN_LOOP | PathFlag.HELD_BACK)
             self.blocks.on_missing(status.written, status.missing, now)
             self.blocks.make_up(lambda block: self._settled(block, status, now))
 
@@ -115,12 +116,13 @@ class Attempt(Timed):
     def _send_batch(self, block: Block, size: int, now: float) -> None:
         node, flight = self._node, self._flight
         field = FIELDS.index(node.source.field)
-        batch = Batch(self.route << 8, flight.batches, block.index, size, field, node.context.ledger)
-        batch.extend(block.encoder.batch(flight.batches % NUMBERS, size))
+        label, symbols = block.next_batch(flight.batches % NUMBERS, size)
+        batch = Batch(
+            self.route << 8, flight.batches, label.encode(), len(symbols), field, node.context.ledger
+        )
+        batch.extend(symbols)
         self._link.close(Outgoing(batch, False, math.inf, size, DEFAULT_TARGET), now)
         flight.on_sent(self._link.monitor.sent_bytes + self._link.scheduler.files.backlog, now)
-        block.sent += size
-        block.owed = max(block.owed - size, 0)
         block.batches, block.changed_at = flight.batches, now
 
     def _settled(self, block: Block, status: Status, now: float) -> bool:

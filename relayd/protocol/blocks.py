@@ -10,24 +10,44 @@ from collections.abc import Callable
 
 from relayd.coding.outer import BlockEncoder
 from relayd.protocol.forecast import Shortfall
+from relayd.protocol.labels import Label, Mix
 from relayd.protocol.messages import Offer
 
+_NEARLY_WHOLE = 0.005  # of the rank lost; above this, dense batches cost more than coding it all
 _ONE_WAY_DEVIATIONS, _ONE_WAY_MARGIN = 5.0, 1.05  # the margin covers the outer code, and some error in --loss
 
 
 class Block:
-    def __init__(self, index: int, encoder: BlockEncoder, now: float) -> None:
-        self.index, self.encoder = index, encoder
+    def __init__(self, index: int, data: bytes, symbol_size: int, plain: bool, now: float) -> None:
+        self.index = index
+        self.plain = plain  # its first pass is its symbols as they are
+        self.symbols = self.missing = -(-len(data) // symbol_size)
         self.sent = 0  # symbols
         self.owed = 0.0  # symbols to send, after the first pass
-        self.missing = encoder.symbols
         self.batches = 0  # the flow's count after this block's last batch
         self.changed_at = now
+        self._data, self._symbol_size = data, symbol_size
+        self._encoder: BlockEncoder | None = None
+
+    def next_batch(self, seed: int, size: int) -> tuple[Label, list[bytes]]:
+        step = self._symbol_size
+        if self.plain and self.sent < self.symbols:
+            label, places = Label(Mix.SOURCE, self.index, self.sent), range(self.sent, self.symbols)[:size]
+            symbols = [self._data[place * step : (place + 1) * step] for place in places]
+        else:
+            if self._encoder is None:
+                self._encoder, self._data = BlockEncoder(self._data, step), b""
+            label = Label(Mix.DENSE if self.plain else Mix.SPARSE, self.index)
+            symbols = self._encoder.batch(seed, size, dense=self.plain)
+        self.sent += len(symbols)
+        self.owed = max(self.owed - len(symbols), 0)
+        return label, symbols
 
 
 class Blocks:
     def __init__(self, offer: Offer, read: Callable[[int, int], bytes]) -> None:
         self.shortfall = Shortfall(0.0, 0.0)
+        self.topped_up = False  # on every link
         self.allowed = 0  # blocks that the receiver has room for, counted from the file's start
         self.open: dict[int, Block] = {}
         self.digest = b""
@@ -79,7 +99,9 @@ class Blocks:
                 block.owed = (block.missing + spare) / share
 
     def _goal(self, block: Block, one_way: bool) -> float:
-        symbols, lacking = block.encoder.symbols, self.shortfall.mean
+        symbols, lacking = block.symbols, self.shortfall.mean
+        if block.plain:
+            return symbols
         if one_way:
             return self.shortfall.symbols_for(symbols * _ONE_WAY_MARGIN + 8, _ONE_WAY_DEVIATIONS)
         return (symbols + 2) * (1 - min(lacking, 0.01)) / max(1 - lacking, 0.05)
@@ -90,7 +112,8 @@ class Blocks:
         self._hash.update(data)
         self._opened += 1
         self._finish_hash()
-        block = self.open[index] = Block(index, BlockEncoder(data, offer.symbol_size), now)
+        plain = self.topped_up and self.shortfall.mean < _NEARLY_WHOLE
+        block = self.open[index] = Block(index, data, offer.symbol_size, plain, now)
         return block
 
     def _finish_hash(self) -> None:

@@ -6,11 +6,12 @@ import random
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeAlias
 
-from relayd.coding.outer import BlockDecoder
 from relayd.native.packets import Batch
+from relayd.protocol.assembly import Assembly
 from relayd.protocol.collector import Collector, Incoming
 from relayd.protocol.context import Timed
 from relayd.protocol.inbound import Run
+from relayd.protocol.labels import Label
 from relayd.protocol.messages import Kind, Offer, OfferFlag, Outcome, State, Status
 from relayd.protocol.names import plain_name
 from relayd.protocol.node import MAX_FLOWS, Node, Peer, Side
@@ -65,7 +66,7 @@ class Transfer(Timed):
         self._node, self._upload = node, upload
         self._identity = node.context.rng.getrandbits(32) or 1
         self._collector: Collector | None = None
-        self._decoders: dict[int, BlockDecoder] = {}
+        self._assemblies: dict[int, Assembly] = {}
         self._decoded: dict[int, bytes] = {}  # waiting for the blocks before them
         self._appended = 0
         self._finishing = False
@@ -75,7 +76,7 @@ class Transfer(Timed):
     @property
     def bytes_arrived(self) -> int:
         offer = self.offer
-        partial = sum(decoder.symbols - decoder.missing for decoder in self._decoders.values())
+        partial = sum(each.symbols - each.missing for each in self._assemblies.values())
         whole = (self._appended + len(self._decoded)) * offer.block_bytes
         return min(whole + partial * offer.symbol_size, offer.size)
 
@@ -138,7 +139,7 @@ class Transfer(Timed):
         if not outcome.ok:
             self._upload.abort()
         self._appended = self.offer.blocks  # nothing more is wanted
-        self._decoders.clear()
+        self._assemblies.clear()
         self._decoded.clear()
         if self._collector:
             self._node.context.wake_by(now, self._collector)
@@ -154,30 +155,24 @@ class Transfer(Timed):
         return range(first, min(first + min(max(blocks, 1), _WINDOW_BLOCKS), self.offer.blocks))
 
     def _take(self, incoming: Incoming, batch: Batch, now: float) -> None:
-        index, drops = batch.label, self._node.traffic[Side.LISTEN].drops
-        first, incoming.taken = incoming.taken, batch.rank
+        label, drops = Label.decode(batch.label, self._appended), self._node.traffic[Side.LISTEN].drops
+        index, first, incoming.taken = label.block, incoming.taken, batch.rank
         if index < self._appended or index in self._decoded:
             return
-        if index >= self.offer.blocks or batch.width > self.offer.symbol_size:
+        if index not in self._assemblies and index in self._window():
+            self._assemblies[index] = Assembly(self.offer.symbols_in(index), self.offer.symbol_size)
+        assembly = self._assemblies.get(index)
+        if assembly is None and index < self.offer.blocks:
+            drops[Drop.MEMORY] += batch.rank - first
+            if self.offer.flags & OfferFlag.ONE_WAY:
+                slow = self._written() < self._appended
+                self.fail(
+                    "the disk is too slow for the sender's --rate" if slow else "too much was lost", now
+                )
+        elif assembly is None or not assembly.fits(label, batch):
             drops[Drop.MALFORMED] += batch.rank - first
-            return
-        decoder = self._decoders.get(index)
-        if decoder is None:
-            if index not in self._window():
-                drops[Drop.MEMORY] += batch.rank - first
-                if self.offer.flags & OfferFlag.ONE_WAY:
-                    slow = self._written() < self._appended
-                    self.fail(
-                        "the disk is too slow for the sender's --rate" if slow else "too much was lost", now
-                    )
-                return
-            decoder = self._decoders[index] = BlockDecoder(
-                self.offer.symbols_in(index), self.offer.symbol_size
-            )
-        decoder.add(batch.number, batch.size, batch.rows(first))
-        data = decoder.decode()
-        if data is not None:
-            del self._decoders[index]
+        elif data := assembly.add(label, batch, first):
+            del self._assemblies[index]
             self._decoded[index] = data
             self._write()
 
@@ -193,7 +188,7 @@ class Transfer(Timed):
     def _missing(self, index: int) -> int:
         if index < self._appended or index in self._decoded:
             return 0
-        return self._decoders[index].missing if index in self._decoders else self.offer.symbols_in(index)
+        return self._assemblies[index].missing if index in self._assemblies else self.offer.symbols_in(index)
 
     def _tell(self, now: float) -> None:
         window, collector = self._window(), self._collector

@@ -15,6 +15,7 @@ from relayd.protocol.stats import Drop
 
 PACKET_OVERHEAD = 48  # IPv6 and UDP headers: a rate counts them, as tc does
 _BURST = 0.015  # seconds of sending saved up, so that a node which waited for the CPU can catch up
+_LEAST_WAIT = 0.001  # or a fast link would spin, sending a packet or two at each turn
 _LIVE_GRACE = 0.005  # a last round is issued at its deadline, and still gets this long to leave
 _LIVE_WEIGHT = 16  # so that files do not push live traffic past its delay limit, and are never starved
 _QUANTUM = 4  # packets that a flow sends in one turn while others wait
@@ -156,7 +157,7 @@ class Scheduler:
                 heapq.heappush(turns, (self._virtual + used, next(self._order), name))
             else:
                 del self._flows[name]
-        return now + (1 - self._tokens) / self.rate if turns else math.inf
+        return now + max((1 - self._tokens) / self.rate, _LEAST_WAIT) if turns else math.inf
 
     def _serve(self, flow: _Flow, most: int, now: float) -> float:
         queue = flow.uncoded or flow.other

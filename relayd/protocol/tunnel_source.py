@@ -17,8 +17,8 @@ from relayd.protocol.wire import FIELDS, MAX_BATCH_SIZE, PathFlag, PathState, pa
 
 # Shares of the latency. A block stays open longer when links get one round, since a large batch needs less
 # spare repair; with top-up, the time is better spent on rounds. The rest is slack for timers.
-_OPEN_FOR_ONE_ROUND, _OPEN_FOR_TOP_UP, _DEADLINE = 0.7, 0.3, 0.85
-_TOP_UP_ROUND_TRIP = 0.15  # links slower than this share of the latency are as good as one-round
+_OPEN_FOR_ONE_ROUND, _OPEN_FOR_TOP_UP, _DEADLINE = 0.66, 0.22, 0.85
+_TOP_UP_ROUND_TRIP = 0.3  # links slower than this share of the latency are as good as one-round
 _QUEUE_MARGIN, _QUEUE_MEMORY = 1.2, 0.7  # a note gives the least that a queue has lately been
 _SOURCE_BATCHES = 32  # in a block, which leaves places for three times as many repair batches
 _ENOUGH_EVIDENCE = 64  # symbols

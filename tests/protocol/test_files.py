@@ -1,5 +1,6 @@
 """Files over simulated chains. Expected ranks are those of an independent implementation of the paper."""
 
+from collections import Counter
 from dataclasses import replace
 
 import pytest
@@ -7,8 +8,10 @@ import pytest
 from relayd.lab.chains import FileChain, MemoryUpload
 from relayd.lab.channel import Impairment
 from relayd.planning import parse_loss
+from relayd.protocol.assembly import Assembly
 from relayd.protocol.file_receiver import MAX_TRANSFERS, FileReceiver
 from relayd.protocol.file_sender import File, FileSender
+from relayd.protocol.labels import Label, Mix
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
 from relayd.protocol.tunnel import Exit
@@ -205,3 +208,24 @@ def test_a_refused_file_is_named_at_both_ends(one_way):
     outcome = chain.send(b"x", b"report")
     assert [(each.name, each.outcome.ok) for each in end.received] == [("report", False)]
     assert one_way or "no --output" in outcome.text
+
+
+def test_where_every_link_tops_up_blocks_go_uncoded_and_dense_batches_mend_an_outage(monkeypatch):
+    mixes, add = Counter(), Assembly.add
+    monkeypatch.setattr(
+        Assembly, "add", lambda self, label, *rest: mixes.update([label.mix]) or add(self, label, *rest)
+    )
+    chain = paced(FileChain([LOSSY] * 2))
+    chain.network.at(0.9, lambda: chain.links[1].set(DARK))
+    chain.network.at(5, lambda: chain.links[1].set(LOSSY))
+    carry(chain, 6_000_000)
+    assert mixes[Mix.SOURCE] > 0
+    assert mixes[Mix.DENSE] > 0
+
+
+@pytest.mark.parametrize("near", [0, 2047, 2048, 10**6])
+def test_a_label_names_its_block_however_long_the_file(near):
+    for block in (near - 20, near, near + 20):
+        label = Label(Mix.DENSE, block, 2047)
+        assert label.encode() < 1 << 24
+        assert Label.decode(label.encode(), near) == label

@@ -1,0 +1,53 @@
+"""One block of a file, as the receiver gathers it. A decoder is made only if coded batches come."""
+
+from relayd.coding.outer import BlockDecoder
+from relayd.native.packets import Batch
+from relayd.protocol.labels import Label, Mix
+
+
+class Assembly:
+    def __init__(self, symbols: int, symbol_size: int) -> None:
+        self.symbols, self._symbol_size = symbols, symbol_size
+        self._decoder: BlockDecoder | None = None
+        self._known: dict[int, bytes] = {}  # symbols of whole source batches
+        self._partial: dict[int, Batch] = {}  # the other source batches, by their first symbol
+
+    @property
+    def missing(self) -> int:
+        """The rank still needed."""
+        if self._decoder:
+            return self._decoder.missing
+        return max(self.symbols - len(self._known) - sum(batch.rank for batch in self._partial.values()), 1)
+
+    def fits(self, label: Label, batch: Batch) -> bool:
+        inside = label.mix != Mix.SOURCE or label.first + batch.size <= self.symbols
+        return label.mix <= max(Mix) and inside and batch.width <= self._symbol_size
+
+    def add(self, label: Label, batch: Batch, first_row: int) -> bytes | None:
+        """Take a batch's rows from `first_row` on. Returns the padded block, once it is known."""
+        if label.mix != Mix.SOURCE:
+            self._decoder = self._decoder or self._start_decoding()
+            self._decoder.add(batch.number, batch.size, batch.rows(first_row), dense=label.mix == Mix.DENSE)
+        elif self._decoder:
+            self._decoder.add_source(label.first, batch.size, batch.rows(first_row))
+        elif batch.rank < batch.size:
+            self._partial[label.first] = batch
+        else:
+            self._partial.pop(label.first, None)
+            self._known.update({label.first + index: symbol for index, symbol in batch.solve(True)})
+        if self._decoder:
+            return self._decoder.decode()
+        if len(self._known) < self.symbols:
+            return None
+        return b"".join([self._known[index].ljust(self._symbol_size, b"\0") for index in range(self.symbols)])
+
+    def _start_decoding(self) -> BlockDecoder:
+        decoder = BlockDecoder(self.symbols, self._symbol_size)
+        for index, symbol in self._known.items():
+            decoder.add_source(index, 1, [b"\x01" + symbol])
+        for first, batch in self._partial.items():
+            if batch.width <= self._symbol_size:  # it may have grown since it was checked
+                decoder.add_source(first, batch.size, batch.rows(0))
+        self._known.clear()
+        self._partial.clear()
+        return decoder
