@@ -189,7 +189,7 @@ def _age(rng: Random, chain: Chain, now: float) -> None:
             node.poll_transmit(now)
             assert node.context.ledger.used >= 0, "more memory was given back than was taken"
             if silence in (0, 20):
-                json.dumps(snapshot.take("relay", node), allow_nan=False)
+                json.dumps(snapshot.take("relay", node, now), allow_nan=False)
     for node in nodes:
         if isinstance(node, FileSender) and node.one_way:
             continue  # it needs no peer, so it is still sending

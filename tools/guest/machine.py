@@ -57,7 +57,7 @@ def _pack_clone(clone: Path, archive: Path) -> None:
 
 def _boot(image: Image, archive: Path, console: str, results: Path) -> None:
     command = [
-        "qemu-system-x86_64", "-accel", "kvm", "-accel", "tcg", "-cpu", "Nehalem", "-smp", "2", "-m", "1G",
+        "qemu-system-x86_64", "-accel", "tcg", "-cpu", "Nehalem", "-smp", "2", "-m", "1G",
         "-nodefaults", "-nic", "none", "-display", "none", "-no-reboot",
         "-kernel", str(image.kernel), "-append", f"{_KERNEL_FLAGS} {_INIT_FLAGS}",
         "-serial", console, "-serial", f"file:{results}", "-device", "nvme,serial=disks",
