@@ -22,7 +22,8 @@ _JOINED_AT_START = 32
 _LINGER = 0.25  # seconds that a batch which is not whole waits for stragglers
 _LINGER_BATCHES = 8  # or, for a file with no top-up, this many later batches
 _NEWCOMER_SECONDS = 1.0
-_FILE_QUIET = 0.025, 2.0  # the least and the most that a file's open batch waits for its next packet
+_FILE_QUIET = 0.05, 2.0  # the least and the most that a file's open batch waits for its next packet
+_SECOND_LOOK = 0.001
 _LIVE_QUIET = 0.002
 _LIVE_REPORT_DELAY = 0.001
 
@@ -63,6 +64,7 @@ class Collector(Timed):
         self._gap = 0.01  # between arrivals
         self._last_size = size
         self._asking = False
+        self._doubted = -math.inf  # `heard`, when the timer last fired
         self._start(number)
 
     def _start(self, number: int) -> None:
@@ -121,6 +123,11 @@ class Collector(Timed):
         self._retire_due(now)
 
     def on_timer(self, now: float) -> None:
+        # The silence may be our own, spent decoding or waiting for the CPU. Let the socket be read first.
+        if not self.live and self._doubted != self.heard:
+            self._doubted = self.heard
+            self._context.wake_by(now + _SECOND_LOOK, self)
+            return
         self._close_due(now)
         self._retire_due(now)
 

@@ -1,5 +1,6 @@
 """Files over simulated chains. Expected ranks are those of an independent implementation of the paper."""
 
+import random
 from collections import Counter
 from dataclasses import replace
 
@@ -7,11 +8,14 @@ import pytest
 
 from relayd.lab.chains import FileChain, MemoryUpload
 from relayd.lab.channel import Impairment
+from relayd.native.packets import Batch, Ledger
 from relayd.planning import parse_loss
 from relayd.protocol.assembly import Assembly
 from relayd.protocol.file_receiver import MAX_TRANSFERS, FileReceiver
 from relayd.protocol.file_sender import File, FileSender
 from relayd.protocol.labels import Label, Mix
+from relayd.protocol.node import Side
+from relayd.protocol.outbound import Outbound
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
 from relayd.protocol.tunnel import Exit
@@ -229,3 +233,14 @@ def test_a_label_names_its_block_however_long_the_file(near):
         label = Label(Mix.DENSE, block, 2047)
         assert label.encode() < 1 << 24
         assert Label.decode(label.encode(), near) == label
+
+
+def test_a_node_that_was_busy_does_not_take_its_own_silence_for_the_end_of_a_batch():
+    batch, packets = Batch(1 << 8, 0, 0, 16, 0, Ledger()), []
+    batch.extend([bytes([index]) for index in range(16)])
+    Outbound(False, (), random.Random(0)).sealer.data(batch, 16, 0, 0, True, packets)
+    relay = FileChain([CLEAN], PAPER).new_relay()
+    relay.handle_datagrams(Side.LISTEN, b"peer", packets[:8], 0)
+    relay.poll_transmit(1)  # it comes back from other work, with the rest waiting in its socket
+    relay.handle_datagrams(Side.LISTEN, b"peer", packets[8:], 1)
+    assert mean_rank(relay) == 16
