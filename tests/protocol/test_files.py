@@ -65,7 +65,7 @@ def test_a_numeric_budget_is_the_papers_scheme(hops, changes, field, expected):
 def test_interleaving_undoes_most_of_what_bursts_cost(interleave):
     link = LinkSettings(loss=BURSTS, budget=16, interleave=interleave)
     chain = paced(FileChain([Impairment(BURSTS, 0.001)] * 8, link))
-    carry(chain, 8_000_000)
+    carry(chain, 20_000_000)  # over less, a link's loss strays by two points from its 20%
     assert mean_rank(chain.receiver) >= 10.5  # 8.477 without
 
 
