@@ -5,7 +5,7 @@ from relayd.planning.errors import PlanningError
 from relayd.planning.gains import GainTable, custom_table, gain_table
 from relayd.planning.line import line_ranks
 from relayd.planning.loss import LossModel, four_state, gilbert_elliott, independent, markov_chain, parse_loss
-from relayd.planning.path import best_setting, path_rates
+from relayd.planning.path import HopRates, Setting, best_setting, path_rates
 from relayd.planning.plan import Plan, allocate, solve
 from relayd.planning.sliding import SlidingPlan
 from relayd.planning.trace import fit_trace, parse_trace
@@ -13,9 +13,11 @@ from relayd.planning.tuning import fill, retune, tune, why_not_preferred
 
 __all__ = [
     "GainTable",
+    "HopRates",
     "LossModel",
     "Plan",
     "PlanningError",
+    "Setting",
     "SlidingPlan",
     "allocate",
     "best_setting",
