@@ -21,6 +21,7 @@ _RANKS_PER_REPORT = 48  # fits the least MTU
 
 # A report goes out after _BUSY_INTERVAL if that many packets came, and otherwise after _IDLE_INTERVAL.
 _BUSY_PACKETS, _BUSY_INTERVAL, _IDLE_INTERVAL = 24, 0.01, 0.25
+_FIRST_PACKETS = 12  # these are answered at once, so that the sender sees the delay from before its own queue
 
 
 class Inbound:
@@ -67,6 +68,8 @@ class Inbound:
         """Something other than a report arrived. Reports go unanswered, or they would never stop."""
         busy = self.opener.packets - self._reported_packets >= _BUSY_PACKETS
         due = self._reported_at + (_BUSY_INTERVAL if busy else _IDLE_INTERVAL)
+        if self.opener.packets <= _FIRST_PACKETS:
+            due = now
         if due < self.report_due:
             self.report_due = max(due, now)
 

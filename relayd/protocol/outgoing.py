@@ -5,14 +5,15 @@ from relayd.native.packets import Batch
 
 class Outgoing:
     __slots__ = (
-        "asking", "batch", "closed", "deadline", "gone", "issued", "live", "rank_sent", "size",
-        "target", "uncoded_queued",
+        "asking", "batch", "closed", "deadline", "fresh_until", "gone", "issued", "live", "rank_sent",
+        "size", "target", "uncoded_queued",
     )  # fmt: skip
 
     def __init__(self, batch: Batch, live: bool, deadline: float, size: int, target: int) -> None:
         self.batch = batch
         self.live = live
-        self.deadline = deadline  # of a live batch
+        self.deadline = deadline  # of a live batch; a crowded link puts it off
+        self.fresh_until = deadline  # for its uncoded packets, which get no such grace
         self.size = size  # of the flow's batches; this one may be sealed smaller
         self.target = target
         self.closed = False  # its first round has been decided

@@ -16,14 +16,17 @@ from relayd.protocol.stats import Drop
 PACKET_OVERHEAD = 48  # IPv6 and UDP headers: a rate counts them, as tc does
 _BURST = 0.015  # seconds of sending saved up, so that a node which waited for the CPU can catch up
 _LEAST_WAIT = 0.001  # or a fast link would spin, sending a packet or two at each turn
-_LIVE_GRACE = 0.005  # a last round is issued at its deadline, and still gets this long to leave
+_LIVE_SLACK = 0.005  # a last round is issued at its deadline, and still gets this long to leave
 _LIVE_WEIGHT = 16  # so that files do not push live traffic past its delay limit, and are never starved
 _QUANTUM = 4  # packets that a flow sends in one turn while others wait
-_FILE_WAIT = 2.0  # a file's packet is dropped after this long in the queue
+# A file's packet is dropped after this long in the queue or, on a slow link, after the time of this many
+# packets, since a whole interleaved group joins the queue at once.
+_FILE_WAIT, _FILE_PLACES = 2.0, 1024
 _FLOW_PACKETS, _ENTRIES = 4096, 32768  # past either, new arrivals are dropped
 _INTERVAL, _RECENT = 0.1, 0.015
 _STOPPED = 1.0
 _FILE_LUMP, _LONGEST_LUMP = 200_000, 0.4  # about one interleaved group
+_LEAST_LUMP = 90_000  # however slow the link: a few batches
 
 
 @dataclass(slots=True)
@@ -61,7 +64,7 @@ class Pressure:
             self._dips, self._dips_since = [self.backlog, self._dips[0]], now
         self._dips[0] = min(self._dips[0], self.backlog)
         elapsed = now - self._started
-        lump = min(self._lump / rate, _LONGEST_LUMP)
+        lump = min(self._lump / rate, max(_LONGEST_LUMP, _LEAST_LUMP / rate))
         if elapsed >= _INTERVAL + 2 * lump:
             served = self._offered + self._first_backlog - self.backlog - self._shed
             if self._least > self._tolerated + lump:
@@ -126,7 +129,10 @@ class Scheduler:
             flow = self._flows[name] = _Flow()
             heapq.heappush(self._turns, (self._virtual, next(self._order), name))
         cost = out.batch.width + out.batch.size + 2 * PACKET_OVERHEAD
-        patience = max(out.deadline - now, _LIVE_GRACE) if out.live else _FILE_WAIT
+        if out.live:
+            patience = max((out.fresh_until if uncoded else out.deadline) - now, _LIVE_SLACK)
+        else:
+            patience = max(_FILE_WAIT, _FILE_PLACES * cost / self.rate)
         expires = now + patience + count * cost / self.rate
         (flow.uncoded if uncoded else flow.other).append(_Entry(out, count, end, cost, expires))
         flow.packets += count

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 from relayd.planning.loss import LossModel
 from relayd.protocol.context import MEMORY_TIGHT, Context, Timed
+from relayd.protocol.grace import Grace
 from relayd.protocol.interleaver import Interleaver, depth_for
 from relayd.protocol.monitor import Monitor
 from relayd.protocol.outbound import LAST_SEQUENCE, Outbound
@@ -46,6 +47,7 @@ class LinkSender(Timed):
         self._context, self._traffic, self._ready = context, traffic, ready
         self._planners: dict[tuple[int, int, bool], Planner] = {}
         self._top_up = TopUp(context, self)
+        self._grace = Grace()
         self._interleavers = Interleaver(context, False, self._send), Interleaver(context, True, self._send)
         self._datagrams: list[bytes] = []
         self._answerable = 0
@@ -83,6 +85,8 @@ class LinkSender(Timed):
             self._send_late(out, rank, now)
         elif self.settings.systematic:
             if out.live:
+                if not out.issued:  # the next node takes its deadline from the first packet
+                    self._give_grace(out, now)
                 count = rank - out.issued
             elif self.depth(False) > 1:
                 return
@@ -101,9 +105,14 @@ class LinkSender(Timed):
         loss, spacing = self.loss, interleaver.achieved(depth) if depth > 1 else 1
         if planner.loss is not loss or planner.depth != spacing:
             planner.set_loss(loss, spacing)
+        if live:
+            self._give_grace(out, now)
         rounds = self.rounds(live, out.deadline - now)
-        share = (self.scheduler.live if live else self.scheduler.files).share
-        packets = planner.first_round(rank, batch.size, rounds, out.target, share)
+        share, planned = self._share(live), rounds
+        if live and share < 1 and self.monitor.reporting:
+            # It asks for what it would need with top-up, or it could never fit again.
+            planned = self._grace.seconds / self.round_time(True)
+        packets = planner.first_round(rank, batch.size, planned, out.target, share)
         if live and self.settings.systematic:
             packets = max(packets, rank)
         count = max(packets - out.issued, 0)
@@ -153,8 +162,7 @@ class LinkSender(Timed):
 
     def may_repair(self, live: bool) -> bool:
         """More repair is never the answer to a full queue."""
-        share = (self.scheduler.live if live else self.scheduler.files).share
-        return share == 1 and not self.monitor.governor.flooded
+        return self._share(live) == 1 and not self.monitor.governor.flooded
 
     def issue(self, out: Outgoing, count: int, now: float) -> None:
         """Send one more round. With no packets, it is a mark that asks for a report."""
@@ -164,6 +172,21 @@ class LinkSender(Timed):
     def issue_top_up(self, out: Outgoing, count: int, now: float) -> None:
         self._traffic.top_ups_sent += count
         self.issue(out, count, now)
+
+    def _share(self, live: bool) -> float:
+        return (self.scheduler.live if live else self.scheduler.files).share
+
+    def _review_grace(self, now: float) -> None:
+        live, governor = self.scheduler.live, self.monitor.governor
+        on_link = governor.gauge.queue
+        queue = on_link + live.recent_delay(self.scheduler.rate, now)
+        bare_round = self.round_time(True) - on_link
+        self._grace.update(queue, governor.limit < math.inf, live.held_back(now), bare_round, now)
+
+    def _give_grace(self, out: Outgoing, now: float) -> None:
+        """A link that is held back repairs nothing, so more time would only lengthen its queue."""
+        if self._grace.seconds and self.rounds(True, self._grace.seconds):
+            out.deadline = max(out.deadline, now + self._grace.seconds)
 
     def _send_late(self, out: Outgoing, rank: int, now: float) -> None:
         gained, out.rank_sent = rank - out.rank_sent, rank
@@ -222,6 +245,7 @@ class LinkSender(Timed):
         sent_at = outbound.time_sent(report.highest)
         if self.monitor.on_report(report, reporter, sent_at, self.settings.loss, now):
             self._set_rate()
+            self._review_grace(now)
             self._top_up.on_report(report, now)
 
     def extend(self, path: PathState, live: bool, now: float) -> PathState:
@@ -291,6 +315,7 @@ class LinkSender(Timed):
             flags |= SEALED | ASKING if out.asking else SEALED
         sealer, ttl = self.outbound.sealer, out.deadline - now if out.live else 0.0
         size = sealer.data(out.batch, count, flags, ttl, self.settings.systematic, self._datagrams)
+        self._grace.sent[out.live] += size
         out.gone += count
         if out.uncoded_queued:
             out.uncoded_queued = max(out.uncoded_queued - count, 0)

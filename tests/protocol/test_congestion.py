@@ -14,6 +14,7 @@ from tests.protocol.helpers import CLEAN, LOSS, LOSSY, carry, cost, mean_rank, r
 RATE = 1.25e6  # 10 Mbit/s
 # No hand-set rate can beat this: 80% of packets arrive, and 1324 of a packet's 1414 bytes are file.
 BEST_SHARE = 0.8 * 1324 / 1414
+NEEDED = 200 * (1200 + 84) / 0.8  # bytes a second on a lossy link, for 200 datagrams with their headers
 
 
 def endless(network, into, start=0.0):
@@ -131,3 +132,23 @@ def test_a_link_stops_being_held_back_when_the_traffic_stops():
     chain.hosts[0].node = None
     run_for(chain, 4)
     assert not relay.next.scheduler.files.held_back(chain.network.now)
+
+
+@pytest.mark.parametrize(
+    ("path", "settings", "least_in_time"),
+    [
+        ([replace(LOSSY, rate=1.3 * NEEDED)] * 2, LinkSettings(), 0.9),
+        ([replace(LOSSY, rate=2 * NEEDED)] * 2, LinkSettings(), 0.98),
+        ([LOSSY, replace(LOSSY, rate=1.3 * NEEDED), LOSSY], LinkSettings(), 0.9),
+        ([replace(LOSSY, rate=1.3 * NEEDED, queue=0.01)] * 2, LinkSettings(), 0.9),
+        ([LOSSY] * 2, LinkSettings(rate=1.3 * NEEDED), 0.98),
+    ],
+    ids=["1.3 times", "2 times", "in the middle", "short queue", "--rate"],
+)
+def test_a_tunnel_that_fits_a_slow_link_does_not_fill_it_with_repair(path, settings, least_in_time):
+    chain = TunnelChain(path, settings, seed=1)
+    cost(chain, 200, 1200, 4)
+    assert cost(chain, 200, 1200, 6) < 1.5
+    run_for(chain, 1)
+    assert chain.forward.delivered(4) >= 0.998
+    assert chain.forward.delay(least_in_time, 4) <= 0.05 + 0.004 * len(path)
