@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from relayd.native.packets import Batch
 from relayd.protocol.blocks import Block, Blocks
+from relayd.protocol.collector import QUIET_GAPS
 from relayd.protocol.context import Timed
 from relayd.protocol.flight import Flight, reached
 from relayd.protocol.forecast import Tally
@@ -25,6 +26,7 @@ _LEAD = 0.004  # seconds of packets kept ready for the link
 _BATCHES_PER_TURN = 16
 _TICK = 0.03
 _OFFER_INTERVAL = 0.1  # while nothing else is being sent, or nothing is heard
+BYTES_PER_OFFER = 4000  # of the link's rate, at the least; an offer's copies take about a tenth of that
 _ONE_WAY_OFFERS, _ONE_WAY_INTERVAL = 10, 0.5  # before the data and again after it; and during it
 
 
@@ -42,7 +44,7 @@ class Attempt(Timed):
         self._tally = Tally(memory=4096)
         self._status: Status | None = None
         self._path = PathState()
-        self._heard = self._progress_at = self._offered_at = now
+        self._heard = self._progress_at = self._offered_at = self._busy_at = now
         self._offers = self._final_offers = 0
         self._offer_file(now)
 
@@ -101,17 +103,25 @@ class Attempt(Timed):
         if self.outcome or self.forgotten:
             return
         self._node.context.wake_by(now + _TICK, self)
+        if not self._link.idle:
+            self._busy_at = now
         if self._node.one_way:
             self._on_one_way_timer(now)
             return
-        interval = _OFFER_INTERVAL + min(self._flight.round_trip, 1) / 2
+        interval = max(_OFFER_INTERVAL + min(self._flight.round_trip, 1) / 2, self._offer_spacing)
         quiet = now - self._flight.last_sent > interval or now - self._heard > interval + 0.3
         if quiet and now - self._offered_at >= interval:
             self._offer_file(now)
         self._check_time(now)
 
+    @property
+    def _offer_spacing(self) -> float:
+        """Offers skip the link's queue, so on a slow link they must leave room for the data."""
+        return BYTES_PER_OFFER / self._link.scheduler.rate
+
     def _answering(self, now: float) -> bool:
-        return self._status is not None and now - self._heard < 1 + 2 * self._flight.round_trip
+        patience = 1 + 2 * self._flight.round_trip + self._offer_spacing
+        return self._status is not None and now - self._heard < patience
 
     def _send_batch(self, block: Block, size: int, now: float) -> None:
         node, flight = self._node, self._flight
@@ -132,7 +142,8 @@ class Attempt(Timed):
             topping_up = 0.02 + 5 * path.slowest + path.queue
             return bool(path.flags & PathFlag.FIXED) or now - block.changed_at > topping_up
         offered = reached(status.offered, block.batches)
-        return offered and self._link.idle and self._flight.overdue(block.changed_at, path, now)
+        since = max(block.changed_at, self._busy_at)
+        return offered and self._link.idle and self._flight.overdue(since, path, now)
 
     def _offer_file(self, now: float) -> None:
         offer = self._offer._replace(
@@ -147,13 +158,21 @@ class Attempt(Timed):
         self._node.context.wake_by(now + _TICK, self)
 
     def _on_one_way_timer(self, now: float) -> None:
-        if self._offers < _ONE_WAY_OFFERS or now - self._offered_at > _ONE_WAY_INTERVAL:
+        interval = max(_ONE_WAY_INTERVAL, self._offer_spacing)
+        if self._offers < _ONE_WAY_OFFERS or now - self._offered_at > interval:
             self._offer_file(now)
-        elif self.blocks.digest and not self.blocks.open and self._link.idle:
+        elif self.blocks.digest and not self.blocks.open and self._drained(now):
             self._final_offers += 1
             self._offer_file(now)
             if self._final_offers == _ONE_WAY_OFFERS:
                 self.outcome = Outcome(True, plain_text(self._offer.name))
+
+    def _drained(self, now: float) -> bool:
+        """Whether the relays are through with a one-way file. Its last offers would overtake their data."""
+        link, size = self._link, self._node.batch_size(self._path)
+        group = min(link.depth(False), self._flight.batches) * (link.settings.budget or 2 * size)
+        each_relay = (group + QUIET_GAPS) * self._offer.symbol_size / link.scheduler.rate
+        return link.idle and now - self._busy_at >= (self._node.source.hops - 1) * each_relay
 
     def _check_time(self, now: float) -> None:
         timeout = self._node.patience

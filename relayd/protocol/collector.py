@@ -22,7 +22,10 @@ _JOINED_AT_START = 32
 _LINGER = 0.25  # seconds that a batch which is not whole waits for stragglers
 _LINGER_BATCHES = 8  # or, for a file with no top-up, this many later batches
 _NEWCOMER_SECONDS = 1.0
-_FILE_QUIET = 0.05, 2.0  # the least and the most that a file's open batch waits for its next packet
+_FILE_QUIET = 0.05, 30.0  # the least and the most that a file's open batch waits for its next packet
+QUIET_GAPS = 24  # between those, it waits as long as this many packets take, which outlasts a burst of losses
+_SLOW_GAP = 0.125
+_ENTRY_BYTES = 256  # charged for each batch number that is tracked: one packet can open many
 _SECOND_LOOK = 0.001
 _LIVE_QUIET = 0.002
 _LIVE_REPORT_DELAY = 0.001
@@ -53,7 +56,7 @@ class Consumer(Protocol):
 class Collector(Timed):
     def __init__(self, context: Context, traffic: Traffic, consumer: Consumer, run: Run, now: float) -> None:
         super().__init__()
-        _, number, flags, size, *_ = run
+        _, number, flags, size, _, _, count, _ = run
         self.live = bool(flags & LIVE)
         self.field = flags & FIELD_MASK
         self.size = size  # the largest seen
@@ -61,7 +64,8 @@ class Collector(Timed):
         self.symbols = self.lacking = self.lacking_squares = 0  # over the batches counted
         self._context, self._traffic, self._consumer = context, traffic, consumer
         self._batches: dict[int, Incoming] = {}
-        self._gap = 0.01  # between arrivals
+        # Between arrivals. A file's first packet may come alone because its link is very slow.
+        self._gap, self._gaps_seen = (0.01 if self.live or count > 1 else _SLOW_GAP), 0
         self._last_size = size
         self._asking = False
         self._doubted = -math.inf  # `heard`, when the timer last fired
@@ -77,9 +81,9 @@ class Collector(Timed):
         flow, wire_number, flags, size, ttl, label, count, packets = run
         number = self._top + (wire_number - self._top + NUMBERS // 2) % NUMBERS - NUMBERS // 2
         drops = self._traffic.drops
-        incoming = self._batches.get(number) or self._open(number, ttl, now)
+        incoming = self._batches.get(number)
         batch = incoming.batch if incoming else None
-        if incoming is None or (batch is None and incoming.rank):
+        if (batch is None and incoming.rank) if incoming else self._floor - START_STEP < number < self._floor:
             drops[Drop.DEPENDENT if incoming or number >= self._floor - _SPAN else Drop.LATE] += count
             if flags & ASKING:
                 source.report_rank(flow << 24 | wire_number, ENOUGH, self._report_by(flags, now))
@@ -87,13 +91,18 @@ class Collector(Timed):
                 self._ended = number
             return
         if now > self.heard:
-            self._gap += (min(now - self.heard, 8 * self._gap + 0.005) - self._gap) / 8
+            if self._gaps_seen < 8 and not self.live:
+                self._gaps_seen += 1
+                self._gap += (now - self.heard - self._gap) / self._gaps_seen
+            else:
+                self._gap += (min(now - self.heard, 8 * self._gap + 0.005) - self._gap) / 8
             self.heard = now
+        if batch is None and not self._has_room(now):
+            drops[Drop.MEMORY] += count
+            self._context.wake_by(now + _LINGER, self)
+            return
+        incoming = incoming or self._open(number, ttl, now)
         if batch is None:
-            if not self._has_room(now):
-                drops[Drop.MEMORY] += count
-                self._context.wake_by(now + _LINGER, self)
-                return
             batch = incoming.batch = Batch(flow, wire_number, label, size, self.field, self._context.ledger)
             if size > self.size:
                 self.size = size
@@ -140,12 +149,11 @@ class Collector(Timed):
 
     def discard(self) -> None:
         """Let go of everything, and send nothing on."""
+        self._context.ledger.used -= len(self._batches) * _ENTRY_BYTES
         self._batches.clear()
         self._floor = self.unclosed = self._top
 
-    def _open(self, number: int, ttl: float, now: float) -> Incoming | None:
-        if self._floor - START_STEP < number < self._floor:
-            return None
+    def _open(self, number: int, ttl: float, now: float) -> Incoming:
         if not 0 <= number - self._top <= _LONGEST_GAP:  # an outage, or the source started again
             self.flush(now)
             if 0 < number - self._top < START_STEP:
@@ -156,6 +164,7 @@ class Collector(Timed):
         deadline = now + (ttl if self.live else FILE_PATIENCE)
         for fresh in range(self._top, number + 1):
             incoming = self._batches[fresh] = Incoming(fresh, deadline)
+        self._context.ledger.used += (number + 1 - self._top) * _ENTRY_BYTES
         self._top = number + 1
         while self._top - self._floor > _SPAN:
             if self._floor == self.unclosed:
@@ -195,12 +204,17 @@ class Collector(Timed):
         if incoming.number <= self._ended:
             return now
         if not self.live:
-            least, most = _FILE_QUIET
-            return self.heard + min(max(8 * self._gap, least), most)
+            return self.heard + self.file_quiet
         if not incoming.sealed:
             return incoming.deadline
         quiet = max(min(4 * self._gap, (incoming.deadline - self.heard) / 4), _LIVE_QUIET)
         return min(self.heard + quiet, max(incoming.deadline, self.heard + _LIVE_QUIET))
+
+    @property
+    def file_quiet(self) -> float:
+        """A silence this long is a pause in a file, and no mere run of losses."""
+        least, most = _FILE_QUIET
+        return min(max(QUIET_GAPS * self._gap, least), most)
 
     def _close(self, incoming: Incoming, now: float) -> None:
         incoming.closed = True
@@ -242,14 +256,17 @@ class Collector(Timed):
             return -math.inf
         if self.live:
             return incoming.deadline + _LINGER
+        if incoming.number > self._ended:  # it was closed on silence, and its round may yet go on
+            return self.heard + FILE_PATIENCE + self.file_quiet
         if incoming.more:
-            return incoming.deadline
-        if self.unclosed - incoming.number > _LINGER_BATCHES:
+            return incoming.deadline + self.file_quiet
+        if self._ended - incoming.number >= _LINGER_BATCHES:
             return -math.inf
-        return incoming.deadline - FILE_PATIENCE + _LINGER
+        return incoming.deadline - FILE_PATIENCE + max(_LINGER, self.file_quiet)
 
     def _retire(self) -> None:
         incoming = self._batches.pop(self._floor)
         self._floor += 1
+        self._context.ledger.used -= _ENTRY_BYTES
         if not incoming.counted:
             self._count(incoming)

@@ -114,13 +114,12 @@ class Transfer(Timed):
         if self._node.transfers.get(self.route) is not self:
             return
         offer, upload = self.offer, self._upload
+        stragglers = _ONE_WAY_QUIET + (self._collector.file_quiet if self._collector else 0)
         if upload.outcome:
             self._node.end(self, upload.outcome, now)
         elif not self._finishing and now - self.heard > offer.timeout:
             self.fail(f"nothing came from the sender for {offer.timeout} s", now)
-        elif (
-            not self._finishing and offer.flags & OfferFlag.FINISHED and now - self._data_at > _ONE_WAY_QUIET
-        ):
+        elif not self._finishing and offer.flags & OfferFlag.FINISHED and now - self._data_at > stragglers:
             self.fail("the sender has finished", now)
         else:
             due = _BUSY_INTERVAL if self._packets >= _BUSY_PACKETS else _IDLE_INTERVAL

@@ -6,7 +6,7 @@ import random
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from relayd.protocol.attempt import Attempt
+from relayd.protocol.attempt import BYTES_PER_OFFER, Attempt
 from relayd.protocol.forecast import predict
 from relayd.protocol.messages import Kind, Offer, OfferFlag, Outcome, Status
 from relayd.protocol.names import plain_text
@@ -102,7 +102,9 @@ class FileSender(Node):
         large = rank_varies and (link.rate or 0) < _FAST_RATE and symbol_size <= 2048
         symbols = _LARGE_BLOCK if large else _SMALL_BLOCK
         flags = OfferFlag(OfferFlag.MORE * file.more | OfferFlag.ONE_WAY * self.one_way)
-        timeout = self.timeout or (CONTACT_TIMEOUT if self.one_way else STALL_TIMEOUT)
+        timeout = self.timeout or STALL_TIMEOUT
+        if self.one_way and not self.timeout:  # long enough to miss a run of offers, however slow the link
+            timeout = max(CONTACT_TIMEOUT, 16 * BYTES_PER_OFFER / self.next.scheduler.rate)
         return Offer(
             flags, 0, 0, file.size, symbol_size, symbols, min(math.ceil(timeout), 0xFFFF), file.name, b""
         )

@@ -76,6 +76,8 @@ class TopUp:
             return
         if count:
             held.flights.append((sequence, count))
+            if not out.live:  # on a slow link, a round itself takes seconds
+                held.expires = now + FILE_PATIENCE
         if ended:
             wait = self._link.round_time(out.live)
             if held.polls:  # a poll or its answer is as likely to be lost as any packet

@@ -1,6 +1,7 @@
 """Past its limits a node refuses quickly, stays small, and keeps carrying what it already carried."""
 
 import random
+import tracemalloc
 
 import pytest
 
@@ -18,9 +19,9 @@ from relayd.protocol.tunnel import MAX_CLIENTS
 from tests.protocol.helpers import CLEAN, LOSSY, cost, run_for
 
 
-def opening_packet(session, flow, size=128):
+def opening_packet(session, flow, size=128, number=0):
     """The first packet of a live batch that claims to be as large and as patient as can be."""
-    batch, out = Batch(flow << 8, 0, 0, size, 0, Ledger()), []
+    batch, out = Batch(flow << 8, number, 0, size, 0, Ledger()), []
     batch.extend([b"\xff" * 1000])  # no valid symbol, so an exit delivers none of it
     session.sealer.data(batch, 1, wire.LIVE, 60, True, out)
     return out
@@ -113,3 +114,18 @@ def test_an_offer_that_claims_huge_sizes_is_refused(size, symbol_size, block_sym
 )
 def test_a_name_from_the_network_stays_plain(sent, stored):
     assert plain_name(sent) == stored
+
+
+def test_gaps_in_batch_numbers_cannot_get_round_the_memory_limit():
+    relay, session = TunnelChain([CLEAN] * 2).hosts[1].node, Outbound(False, (), random.Random(0))
+    tracemalloc.start()
+    try:
+        for step in range(30):
+            for flow in range(300):
+                relay.handle_datagrams(
+                    Side.LISTEN, b"flood", opening_packet(session, flow, 16, 64 * step), step / 10
+                )
+            relay.poll_transmit(step / 10)
+        assert tracemalloc.get_traced_memory()[1] < MEMORY_LIMIT
+    finally:
+        tracemalloc.stop()
