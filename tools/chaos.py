@@ -9,6 +9,7 @@ empty.
 
 import argparse
 import logging
+import math
 import multiprocessing
 import random
 import sys
@@ -50,7 +51,11 @@ class Scenario:
             interleave=rng.choice([None, None, 1, 3]),
             keys=(rng.randbytes(32),) * (rng.random() < 0.3),
         )
-        self.source = SourceSettings(field=rng.choice([256, 256, 16, 2]), mtu=rng.choice([512, 1400]))
+        self.source = SourceSettings(
+            field=rng.choice([256, 256, 16, 2]),
+            mtu=rng.choice([512, 1400]),
+            latency=rng.choice([0.05, 0.05, 0.2, 1.0]),
+        )
         self.story: list[str] = []
         self.longest_outage = 0.0
         self._stragglers_until = 0.0
@@ -131,13 +136,15 @@ def run_tunnel(scenario: Scenario, seed: int) -> None:
     def revive(index: int) -> Node:
         if index == 0:
             return Entry(network.rng(), scenario.link, scenario.source)
-        return Exit(network.rng(), scenario.link) if index == len(chain.links) else chain.new_relay()
+        if index == len(chain.links):
+            return Exit(network.rng(), scenario.link, alone_since=math.inf)
+        return chain.new_relay()
 
     scenario.inflict(chain, wait, revive)
     wait(RECOVERY)
     start = network.now
     wait(1.0)
-    network.run(network.now + 1)
+    network.run(network.now + 1 + scenario.source.latency)
     for stream in (chain.forward, chain.backward):
         sent = [number for number, (at, _) in enumerate(stream.sent) if at >= start]
         lost = sum(number not in stream.delays for number in sent)

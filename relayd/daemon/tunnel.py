@@ -1,6 +1,8 @@
 """The application's side of a tunnel: the entry's clients, and the exit's socket for each of them."""
 
+import asyncio
 import logging
+import math
 import random
 import resource
 import socket
@@ -12,7 +14,7 @@ from relayd.daemon.files import ReceiveService
 from relayd.daemon.remote import Health
 from relayd.daemon.service import Service
 from relayd.daemon.sockets import Endpoint, Groups, Target
-from relayd.protocol.node import Side
+from relayd.protocol.node import CROWDED_TIMEOUT, Side
 from relayd.protocol.stats import Drop
 from relayd.protocol.tunnel import MAX_CLIENTS, Entry, Exit
 
@@ -50,7 +52,9 @@ class ExitService(ReceiveService[Exit]):
     remote_option = "target"
 
     def __init__(self, config: Config) -> None:
-        super().__init__(config, Exit)
+        # An entry moves to another worker when the node before this one restarts.
+        alone_since = math.inf if config["workers"] > 1 else asyncio.get_running_loop().time()
+        super().__init__(config, partial(Exit, alone_since=alone_since))
         self._target: Target | None = None
         self._clients: dict[tuple[int, int], Endpoint] = {}
         self._active: dict[tuple[int, int], float] = {}  # the longest silent comes first
@@ -68,9 +72,7 @@ class ExitService(ReceiveService[Exit]):
 
     def _probe(self) -> Health:
         """This runs twice a second, so it also expires clients."""
-        idle_since = self.loop.time() - self.config["client-timeout"]
-        while self._active and self._active[oldest := next(iter(self._active))] < idle_since:
-            self._close(oldest)
+        self._expire(self.loop.time() - self.config["client-timeout"], 0)
         error, self._error = self._error, None
         forward, back = self.node.traffic
         # The application may never answer, so silence alone is no reason to leave an address.
@@ -82,7 +84,7 @@ class ExitService(ReceiveService[Exit]):
         if not deliveries:
             return
         for client, datagrams in deliveries.items():
-            endpoint = self._clients.get(client) or self._open(client, len(datagrams))
+            endpoint = self._clients.get(client) or self._open(client, len(datagrams), now)
             if endpoint:
                 self._touch(client, now)
                 endpoint.send(datagrams, b"", now)
@@ -90,7 +92,9 @@ class ExitService(ReceiveService[Exit]):
                     self._error, endpoint.error = endpoint.error, None
         deliveries.clear()
 
-    def _open(self, client: tuple[int, int], datagrams: int) -> Endpoint | None:
+    def _open(self, client: tuple[int, int], datagrams: int, now: float) -> Endpoint | None:
+        if len(self._clients) >= MAX_CLIENTS:  # perhaps with those of an entry that has restarted
+            self._expire(now - CROWDED_TIMEOUT, MAX_CLIENTS - 1)
         if len(self._clients) >= MAX_CLIENTS:
             log.warning("refusing new clients: there are already %d", MAX_CLIENTS)
             self._drop(Side.LISTEN, Drop.TOO_MANY_CLIENTS, datagrams)
@@ -115,6 +119,10 @@ class ExitService(ReceiveService[Exit]):
     def _touch(self, client: tuple[int, int], now: float) -> None:
         self._active.pop(client, None)
         self._active[client] = now
+
+    def _expire(self, idle_since: float, down_to: int) -> None:
+        while len(self._active) > down_to and self._active[oldest := next(iter(self._active))] < idle_since:
+            self._close(oldest)
 
     def _close(self, client: tuple[int, int]) -> None:
         del self._active[client]

@@ -9,6 +9,7 @@ from functools import partial
 
 from relayd.protocol.context import Timed
 from relayd.protocol.file_receiver import Begin, FileReceiver
+from relayd.protocol.horizon import LONGEST_LIFE, Horizon
 from relayd.protocol.inbound import Run
 from relayd.protocol.messages import Kind, TunnelNote
 from relayd.protocol.node import Node, Peer, Side
@@ -32,11 +33,19 @@ _NOTE_INTERVAL, _QUIET_NOTE_TICKS, _BUSY_DATAGRAMS = 0.25, 4, 32
 class _End:
     """What an entry, or an exit for each of its entries, keeps of a tunnel."""
 
-    def __init__(self, node: Node, route: int, source: TunnelSource, deliver: Callable[[int, bytes], None]):
+    def __init__(
+        self,
+        node: Node,
+        route: int,
+        source: TunnelSource,
+        deliver: Callable[[int, bytes], None],
+        doubt_until: float = -math.inf,
+    ) -> None:
         self.route, self.source = route, source
         self._node, self._deliver = node, deliver
         self._sinks: dict[int, TunnelSink] = {}
         self._sink: TunnelSink | None = None
+        self._horizon = Horizon(doubt_until)
 
     def on_run(self, peer: Peer, run: Run, now: float) -> None:
         sinks, node = self._sinks, self._node
@@ -44,7 +53,9 @@ class _End:
         if sink is None:
             if len(sinks) >= _SINKS:
                 sinks.pop(min(sinks, key=lambda flow: sinks[flow].collector.heard)).collector.flush(now)
-            sink = sinks[run[0]] = TunnelSink(node.context, node.traffic[peer.side], self._deliver, run, now)
+            sink = sinks[run[0]] = TunnelSink(
+                node.context, node.traffic[peer.side], self._deliver, self._horizon, run, now
+            )
         self._sink = sink
         sink.collector.absorb(run, peer.inbound, now)
 
@@ -52,6 +63,7 @@ class _End:
         content = TunnelNote.decode(note.content)
         self._node.traffic[peer.side].unknown_options += content.options
         self.source.on_note(content, note.path)
+        self._horizon.mark(content.datagrams)
         if self._sink:
             self._sink.expect(content.datagrams, now)
         return content.settings
@@ -170,8 +182,16 @@ class Exit(FileReceiver):
     A chain has one last node, so an exit can take the chain's files too.
     """
 
-    def __init__(self, rng: random.Random, link: LinkSettings, begin: Begin | None = None) -> None:
+    def __init__(
+        self,
+        rng: random.Random,
+        link: LinkSettings,
+        begin: Begin | None = None,
+        alone_since: float = -math.inf,
+    ) -> None:
+        """Before `alone_since`, another process may have served any of its entries."""
         super().__init__(rng, link, begin)
+        self._alone_since = alone_since
         self.deliveries: dict[tuple[int, int], list[bytes]] = {}
         self._entries: dict[int, _Upstream] = {}
 
@@ -223,7 +243,8 @@ class Exit(FileReceiver):
                 self.traffic[Side.LISTEN].drops[Drop.TOO_MANY_FLOWS] += packets
                 log.warning("refusing new entries: there are already %d", MAX_ENTRIES)
                 return None
-            end = _End(self, route, self._source(route, peer.sender), partial(self._deliver, route))
+            source, deliver = self._source(route, peer.sender), partial(self._deliver, route)
+            end = _End(self, route, source, deliver, min(self._alone_since, now) + LONGEST_LIFE)
             entry = self._entries[route] = _Upstream(end, peer, now)
         elif entry.peer is not peer and peer.replaces(entry.peer, now):
             entry.end.source.close(now)

@@ -7,13 +7,13 @@ from relayd.coding.outer import BlockDecoder
 from relayd.native.packets import Batch
 from relayd.protocol.collector import Collector, Incoming
 from relayd.protocol.context import MEMORY_LIMIT, MEMORY_TIGHT, Context, Timed
+from relayd.protocol.horizon import SERIALS, Horizon
 from relayd.protocol.inbound import Run
 from relayd.protocol.stats import Drop, Traffic
 from relayd.protocol.symbols import FRAGMENT, HEAD, MAX_DATAGRAM, PROTECTED, REPAIR, Shape, place_of
 from relayd.protocol.wire import START_STEP
 
 _RECENT_BLOCKS = 8
-_SERIALS = 1 << 32
 _LEAST_PERIOD = 0.5  # what is still incomplete after one or two periods is given up
 _PART_OVERHEAD = 256  # bytes of bookkeeping for each fragment held
 
@@ -30,11 +30,18 @@ class _Block:
 
 class TunnelSink(Timed):
     def __init__(
-        self, context: Context, traffic: Traffic, deliver: Callable[[int, bytes], None], run: Run, now: float
+        self,
+        context: Context,
+        traffic: Traffic,
+        deliver: Callable[[int, bytes], None],
+        horizon: Horizon,
+        run: Run,
+        now: float,
     ) -> None:
         super().__init__()
         self.collector = Collector(context, traffic, self, run, now)
         self._context, self._traffic, self._deliver = context, traffic, deliver
+        self._horizon = horizon
         self._period = _LEAST_PERIOD
         # Each of these has an entry for this period and one for the last.
         self._blocks: list[dict[int, _Block]] = [{}, {}]
@@ -66,11 +73,11 @@ class TunnelSink(Timed):
             incoming.taken += uncoded
             symbols = batch.solve(incoming.closed or batch.rank == batch.size)
             for position, (index, symbol) in enumerate(symbols):
-                self._take(symbol, recovered=position >= uncoded)
+                self._take(symbol, now, recovered=position >= uncoded)
                 if block:
                     block.given.add((place_of(label), index))
         if block and block.shape:
-            self._repair(block, block.shape)
+            self._repair(block, block.shape, now)
 
     def on_close(self, incoming: Incoming, now: float) -> None:
         if incoming.batch:
@@ -78,7 +85,7 @@ class TunnelSink(Timed):
 
     def expect(self, datagrams: int, now: float) -> None:
         """The source has sent this many, so the last of them are missed even if nothing follows."""
-        if self._marks and 0 < (datagrams - self._next_serial) % _SERIALS < _SERIALS // 2:
+        if self._marks and 0 < (datagrams - self._next_serial) % SERIALS < SERIALS // 2:
             self._next_serial = datagrams
             self._context.wake_by(now + self._period, self)
 
@@ -89,7 +96,7 @@ class TunnelSink(Timed):
         self._charged = [0, self._charged[0]]
         if self._marks:
             older, newer = self._marks
-            self._traffic.datagrams_lost += max((newer - older) % _SERIALS - self._counts[1], 0)
+            self._traffic.datagrams_lost += max((newer - older) % SERIALS - self._counts[1], 0)
             self._marks, self._counts = [newer, self._next_serial], [0, self._counts[0]]
         if self._blocks[1] or self._parts[1] or len(set(self._marks)) > 1:
             self._context.wake_by(now + self._period, self)
@@ -104,7 +111,7 @@ class TunnelSink(Timed):
                 old.batches.clear()
         return self._blocks[0].setdefault(first, _Block())
 
-    def _repair(self, block: _Block, shape: Shape) -> None:
+    def _repair(self, block: _Block, shape: Shape, now: float) -> None:
         if len(block.given) < shape.symbols:
             if sum(batch.rank for batch in block.batches.values()) < shape.symbols:
                 return
@@ -115,12 +122,12 @@ class TunnelSink(Timed):
             names = [(place, index) for place, size in enumerate(sizes) for index in range(size)]
             for at, name in enumerate(names):
                 if name not in block.given:
-                    self._take(data[at * width : (at + 1) * width], recovered=True)
+                    self._take(data[at * width : (at + 1) * width], now, recovered=True)
         block.done = True
         block.batches.clear()
         block.given.clear()
 
-    def _take(self, symbol: bytes, recovered: bool) -> None:
+    def _take(self, symbol: bytes, now: float, recovered: bool) -> None:
         length, client, serial = (
             HEAD.unpack_from(symbol) if len(symbol) >= HEAD.size else (MAX_DATAGRAM, 0, 0)
         )
@@ -129,6 +136,9 @@ class TunnelSink(Timed):
         if end > len(symbol):
             self._traffic.drops[Drop.MALFORMED] += 1
             return
+        if not self._horizon.admits(serial, not recovered, now):
+            self._traffic.drops[Drop.LATE] += 1
+            return
         datagram: bytes | None = symbol[start:end]
         if length & FRAGMENT:
             datagram = self._join(serial, symbol[HEAD.size], symbol[HEAD.size + 1], symbol[start:end])
@@ -136,9 +146,9 @@ class TunnelSink(Timed):
             return
         if not self._marks:
             self._marks, self._next_serial = [serial, serial], serial
-        if (serial - self._next_serial) % _SERIALS < _SERIALS // 2:
+        if (serial - self._next_serial) % SERIALS < SERIALS // 2:
             self._next_serial = serial + 1
-        self._counts[(serial - self._marks[1]) % _SERIALS >= _SERIALS // 2] += 1
+        self._counts[(serial - self._marks[1]) % SERIALS >= SERIALS // 2] += 1
         self._traffic.datagrams_delivered += 1
         self._traffic.datagrams_recovered += recovered
         self._deliver(client, datagram)

@@ -3,13 +3,27 @@
 import os
 import random
 import signal
+import time
 from functools import partial
 from types import SimpleNamespace
 
 import pytest
 
 from relayd.lab.processes import Path
-from tests.daemon.rig import alive, children, echo, ended, eventually, key_file, metric, name_of, waiting
+from relayd.protocol.node import CROWDED_TIMEOUT
+from relayd.protocol.tunnel import MAX_CLIENTS
+from tests.daemon.rig import (
+    alive,
+    children,
+    echo,
+    ended,
+    eventually,
+    key_file,
+    metric,
+    name_of,
+    udp_socket,
+    waiting,
+)
 from tests.tools_needed import unavailable
 
 
@@ -89,6 +103,19 @@ def test_an_idle_client_is_forgotten_at_both_ends_and_can_come_back(tunnel):
     assert len(os.listdir(descriptors)) == idle + 1
     eventually(lambda: metric(chain.at["entry"], "flows") == 0 and len(os.listdir(descriptors)) == idle)
     echo(chain.client, chain.server)
+
+
+def test_the_clients_of_a_dead_entry_give_way_at_a_full_exit(tunnel, udp):
+    chain = tunnel()
+    for number in range(MAX_CLIENTS):
+        with udp_socket(chain.at["entry"], host=f"127.1.{number // 200}.{number % 200 + 1}") as client:
+            client.send(b"old")
+        assert chain.server.recv(99) == b"old"
+    chain.nodes["entry"].popen.kill()
+    chain.nodes["entry"].popen.wait()
+    chain.serve("entry").wait_for(" listening on ")
+    time.sleep(CROWDED_TIMEOUT)
+    echo(udp(chain.at["entry"]), chain.server)
 
 
 def test_hops_may_mix_ipv6_and_ipv4(running, udp):

@@ -6,6 +6,7 @@ import pytest
 
 from relayd.lab.chains import FileChain, TunnelChain
 from relayd.protocol import outbound
+from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.tunnel import Entry, Exit
 from relayd.protocol.wire import NUMBERS
 from tests.protocol.helpers import DARK, LOSSY, content, cost, run_for
@@ -45,6 +46,23 @@ def test_any_node_of_a_tunnel_can_restart(index, down):
         index
     ]
     assert_flows_again(chain)
+
+
+@pytest.mark.parametrize("systematic", [True, False])
+@pytest.mark.parametrize("latency", [1, 5])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_restarted_exit_does_not_deliver_again_what_is_still_being_repaired(seed, latency, systematic):
+    chain = TunnelChain(
+        [LOSSY] * 2, LinkSettings(systematic=systematic), SourceSettings(latency=latency), seed
+    )
+    chain.offer(10, 100, 12)
+    run_for(chain, 5 + 0.13 * seed)
+    chain.hosts[-1].node = None
+    run_for(chain, 0.5)
+    back = chain.network.now
+    chain.hosts[-1].node = Exit(chain.network.rng(), chain.settings, alone_since=back)
+    run_for(chain, 20)
+    assert (chain.forward.faults, chain.forward.delivered(back + 2)) == (0, 1)
 
 
 def test_replies_alone_find_their_way_back_after_a_relay_restarts():

@@ -206,3 +206,12 @@ def test_blocks_kept_for_repair_that_never_comes_do_not_fill_an_exit():
     cost(chain, 2000, 8000, 4)
     run_for(chain, 1)
     assert chain.forward.delivered() == 1
+
+
+def test_with_no_way_back_an_automatic_budget_meets_the_target_for_thin_traffic():
+    chain = TunnelChain([LOSSY] * 4, LinkSettings(loss=LOSS), SourceSettings(hops=4))
+    for link in chain.links:
+        link.set(LOSSY, DARK)
+    assert cost(chain, 50, 200, 20) < 6  # a budget of 20 for each batch of two costs twice that
+    run_for(chain, 1)
+    assert chain.forward.delivered() >= 0.998
