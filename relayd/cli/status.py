@@ -93,18 +93,18 @@ def _lines(snapshot: dict[str, Any]) -> Iterator[str]:
 
 
 def _health(link: dict[str, Any]) -> str:
+    loss = f"planning for {link['planned_loss']:.1%} loss"
     if link["reporting"]:
-        state = "held back" if link["budget_share"] < 1 else "ok"
-        parts = [state, f"loss {link['loss']:.1%} in runs of {link['burst'] or 0:.1f}"]
-        parts += [
+        if link["measured"]:
+            loss = f"loss {link['loss']:.1%} in runs of {link['burst'] or 0:.1f}"
+        parts = [
+            "held back" if link["budget_share"] < 1 else "ok",
+            loss,
             f"round trip {link['round_trip'] * 1e3:.1f} ms",
             f"queue {link['queue_delay'] * 1e3:.1f} ms",
         ]
     else:
-        parts = [
-            "NO REPORTS" if link["silent"] else "no reports yet",
-            f"planning for {link['planned_loss']:.1%} loss",
-        ]
+        parts = ["NO REPORTS" if link["silent"] else "no reports yet", loss]
     if link["rate_limit"]:
         parts.append(f"held to {link['rate_limit'] * 8e-6:.1f} Mbit/s")
     return ", ".join([*parts, "keyed" if link["keyed"] else "no key"])

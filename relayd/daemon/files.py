@@ -150,8 +150,9 @@ class ReceiveService(_FileService[R]):
         try:
             self._folder = Folder(config["output"]) if config["output"] else None
         except OSError as error:
-            why = "it is not a directory" if isinstance(error, FileExistsError) else error.strerror
-            raise ConfigError(f"output {config['output']}: cannot store files there: {why}") from None
+            raise ConfigError(
+                f"output {config['output']}: cannot store files there: {error.strerror}"
+            ) from None
         begin = self._folder.begin if self._folder else None
         super().__init__(config, make(random.SystemRandom(), config.listen_link, begin))
         self._last: Received | None = None

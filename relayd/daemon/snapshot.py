@@ -79,6 +79,7 @@ def _describe(sender: LinkSender, now: float) -> dict[str, Any]:
         "keyed": bool(sender.settings.keys),
         "reporting": monitor.reporting,
         "silent": monitor.silent,
+        "measured": monitor.estimator.measured,
         "loss": fit.loss_rate,
         "burst": _finite(fit.mean_burst),
         "planned_loss": sender.loss.loss_rate,

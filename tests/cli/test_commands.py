@@ -50,9 +50,10 @@ def test_check_passes_a_good_file_without_touching_its_port_or_folder(tmp_path):
     assert os.listdir(tmp_path) == ["node.toml"]
 
 
-@pytest.mark.parametrize("name", ["bad.toml", "missing.toml", "."])
+@pytest.mark.parametrize("name", ["bad.toml", "into-a-file.toml", "missing.toml", "."])
 def test_check_exits_78_and_names_the_file(tmp_path, name):
     (tmp_path / "bad.toml").write_text('role = "rely"')
+    (tmp_path / "into-a-file.toml").write_text('role = "receive"\nlisten = "4750"\noutput = "bad.toml"')
     result = invoke(check, tmp_path / name)
     assert (result.exit_code, result.stdout) == (78, "")
     assert result.stderr.startswith(f"error: {tmp_path / name}: ")

@@ -41,6 +41,14 @@ def test_it_shows_the_links_health_the_plan_and_the_ranks(relay):
     assert re.search(r"^ +16 +2\d\.\d\d +\d+ +#+$", text, re.M)
 
 
+def test_a_guess_at_the_loss_is_not_shown_as_a_measurement(relay):
+    link = json.loads(show(relay, "--json").stdout)["links"]["forward"] | {
+        "measured": False,
+        "planned_loss": 0.3,
+    }
+    assert status._health(link).startswith("ok, planning for 30.0% loss, round trip")
+
+
 def test_its_json_agrees_with_the_metrics(relay):
     shown = json.loads(show("--metrics", relay, "--json").stdout)
     assert shown["traffic"]["forward"]["packets_received"] == metric(relay, "packets_received_total") > 1400
