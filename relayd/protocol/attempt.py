@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 _LEAD = 0.004  # seconds of packets kept ready for the link
 _BATCHES_PER_TURN = 16
 _TICK = 0.03
+_NOTICEABLE = 3.0  # a wait that is worth a line in the log
 _OFFER_INTERVAL = 0.1  # while nothing else is being sent, or nothing is heard
 BYTES_PER_OFFER = 4000  # of the link's rate, at the least; an offer's copies take about a tenth of that
 _ONE_WAY_OFFERS, _ONE_WAY_INTERVAL = 10, 0.5  # before the data and again after it; and during it
@@ -37,7 +38,7 @@ class Attempt(Timed):
         super().__init__()
         self.route = node.context.rng.getrandbits(32)
         self.outcome: Outcome | None = None
-        self.forgotten = False
+        self.forgotten = self._told_of_wait = False
         self.blocks = Blocks(offer, read)
         self._node, self._link, self._offer = node, node.next, offer
         self._flight = Flight(node.controller)
@@ -89,7 +90,8 @@ class Attempt(Timed):
             self._heard = now
             log.warning("the receiver is busy with other files; waiting")
         elif last is None or status.serial > last.serial:
-            if now - self._heard > 1 or last is None or status.missing != last.missing:
+            self._progress_at += max(now - self._heard - 1, 0)  # an outage is timed apart
+            if last is None or status.missing != last.missing:
                 self._progress_at = now
             self._status, self._path, self._heard = status, path, now
             self._flight.on_status(status, path, self._link.monitor.sent_bytes, now)
@@ -172,7 +174,13 @@ class Attempt(Timed):
         link, size = self._link, self._node.batch_size(self._path)
         group = min(link.depth(False), self._flight.batches) * (link.settings.budget or 2 * size)
         each_relay = (group + QUIET_GAPS) * self._offer.symbol_size / link.scheduler.rate
-        return link.idle and now - self._busy_at >= (self._node.source.hops - 1) * each_relay
+        wait = (self._node.source.hops - 1) * each_relay
+        if link.idle and wait > _NOTICEABLE and not self._told_of_wait:
+            self._told_of_wait = True
+            log.info(
+                "all sent; giving the relays %.0f s to pass it on (--hops says how many there are)", wait
+            )
+        return link.idle and now - self._busy_at >= wait
 
     def _check_time(self, now: float) -> None:
         timeout = self._node.patience

@@ -19,11 +19,12 @@ _LEAST_SAMPLES = 3  # of delay; fewer could all be stragglers
 _LONGEST_INTERVAL = 3.0  # a longer one was mostly idle, and says nothing about the link's rate
 _SHORT_QUEUE, _LONG_QUEUE, _ALARMING_QUEUE = 0.003, 0.025, 0.2
 _LUMP = 8000  # bytes of repair that may be sent at once, and so are no sign of a standing queue
-_HEAVY_LOSS, _MARGIN = 0.5, 0.04
+_HEAVY_LOSS, _CURE, _MARGIN = 0.5, 0.2, 0.04
 _BLIND_CUTS = 2  # if this many do not cure heavy loss, it is the link's own
 _BELIEF = 300.0  # and is taken to be so for this long
 _BACK_OFF = 0.85
 _CAREFUL = 1.0  # seconds of slow climbing after a cut; then the limit may have been wrong, and climbs fast
+_LARGEST_STEP = 1.25  # on a long link, a step too far stands for a round trip before it is seen
 _MEMORY = 15.0  # for this long, a queue brings the limit back at once
 _LEAST_RATE = 4000.0
 
@@ -55,11 +56,13 @@ class Governor:
         self.limit = math.inf  # bytes a second
         self.gauge = QueueGauge()
         self.congested_at = -math.inf
+        self.long_queue_at = -math.inf
         self.flooded = False  # a queue is building faster than intervals can find the rate to hold it to
         self.policed_loss: float | None = None  # the link's own loss, behind a bottleneck with no queue
         self._start: Reading | None = None
         self._least, self._samples, self._first_queue = math.inf, 0, 0.0
-        self._capacity = self._calm_rate = 0.0
+        self._capacity = self._calm_rate = self._heavy_loss = 0.0
+        self._arriving = math.inf
         self._calm = self._heavy = self._full = self._unmoved = 0  # intervals in a row
         self._queued: tuple[Reading, float] | None = None  # since when there is a queue, and the loss then
         self._believed_until = -math.inf
@@ -79,6 +82,8 @@ class Governor:
         self.gauge.add(delay, now)
         self._least = min(self._least, delay)
         self._samples += 1
+        if self.gauge.queue > self._long_queue(self._arriving):
+            self.long_queue_at = now
         self.flooded = self.limit == math.inf and self.gauge.queue > _ALARMING_QUEUE
         if self._capacity < self.limit < math.inf and self.gauge.queue > self._long_queue(self._capacity) / 2:
             self.limit, self.congested_at = max(0.95 * self._capacity, _LEAST_RATE), now  # it climbed too far
@@ -102,7 +107,7 @@ class Governor:
     def _judge(self, start: Reading, end: Reading, interval: float, loss: float, given_loss: float) -> None:
         elapsed = end.now - start.now
         sending = (end.sent_bytes - start.sent_bytes) / elapsed
-        arriving = (end.bytes - start.bytes) / (end.clock - start.clock)
+        arriving = self._arriving = (end.bytes - start.bytes) / (end.clock - start.clock)
         queue = self.gauge.excess(self._least)
         draining = self.gauge.queue < self._first_queue - max(_SHORT_QUEUE, 0.05 * elapsed)
         # The fitted loss would creep up with the queue's, so compare with the loss from before there was one.
@@ -112,6 +117,10 @@ class Governor:
         # A busy CPU looks like a full link for a moment, and a needless cut costs datagrams.
         self._full = self._full + 1 if full and not (draining and self.limit == math.inf) else 0
         heavy = elapsed < 2 * interval and _lost_more(start, end, self._blind_bar(given_loss))
+        if self._heavy > 1 and self.policed_loss is None:  # a cut has cured nothing unless the loss fell
+            heavy = heavy or _lost(start, end) > self._heavy_loss - _CURE
+        elif heavy:
+            self._heavy_loss = _lost(start, end)
         if arriving > self._capacity > 0:  # it had only stalled, and has caught up
             self._capacity = arriving
         if self._route_changed(queue, arriving, draining):
@@ -127,7 +136,9 @@ class Governor:
         elif heavy and end.now > self._believed_until:
             self._on_heavy_loss(arriving / (1 - min(loss, 0.25)), end.now)
         else:
-            if self._heavy > 1 and self.policed_loss is None:
+            if self.policed_loss is not None:  # its first measure began before the cut took hold
+                self.policed_loss = min(self.policed_loss, _lost(start, end) + _MARGIN)
+            elif self._heavy > 1:
                 self.policed_loss = _lost(start, end)
             self._heavy, self._calm_rate = 0, arriving
             self._climb(sending, elapsed, end.now)
@@ -159,7 +170,7 @@ class Governor:
     def _climb(self, sending: float, elapsed: float, now: float) -> None:
         self._calm += 1
         careful = now - self.congested_at < _CAREFUL or self.gauge.queue > _SHORT_QUEUE
-        step = 1.02 if careful else min(4**elapsed, 2)
+        step = 1.02 if careful else min(4**elapsed, _LARGEST_STEP)
         self.limit = max(self.limit * step, 0.95 * self._capacity)
         if self._capacity and self.gauge.queue <= _SHORT_QUEUE and self.policed_loss is None:
             self._capacity = max(self._capacity, 0.9 * sending)

@@ -41,8 +41,8 @@ class Flight:
             newest = sent.popleft()
         if sent and reached(status.offered, self.batches) and self.overdue(self.last_sent, path, now):
             sent.clear()  # lost whole: only a later offer shows that they were sent
-        if not self.round_trip:
-            self.round_trip = path.slowest
+        # The first answer can pass a link before that link's round trip is known.
+        self.round_trip = max(self.round_trip, path.slowest - path.queue)
         if newest:
             sample = max(now - newest[1] - status.held - path.queue, path.slowest)
             self.round_trip += (min(sample, 2 * self.round_trip + 0.1) - self.round_trip) / 4

@@ -1,8 +1,8 @@
-"""Which datagrams an exit can be sure that no process before it has delivered.
+"""Which datagrams are new, to an exit that may be taking over from another process.
 
 Repair that was meant for an exit which has since restarted lets the new one decode datagrams that the old one
 passed on. A datagram is known to be new only if it, or an earlier one, came here uncoded, or if a note that
-came here had not counted it yet.
+came here had not counted it yet. That holds unless a link delays a packet for longer than the takeover lasts.
 """
 
 SERIALS = 1 << 32

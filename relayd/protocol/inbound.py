@@ -19,7 +19,7 @@ _MARKS_KEPT = 512
 _REPEATS = 3  # reports that carry each rank
 _RANKS_PER_REPORT = 48  # fits the least MTU
 
-# A report goes out after _BUSY_INTERVAL if that many packets came, and otherwise after _IDLE_INTERVAL.
+# A report goes out after _BUSY_INTERVAL if that many packets were sent, and otherwise after _IDLE_INTERVAL.
 _BUSY_PACKETS, _BUSY_INTERVAL, _IDLE_INTERVAL = 24, 0.01, 0.25
 _FIRST_PACKETS = 12  # these are answered at once, so that the sender sees the delay from before its own queue
 
@@ -37,7 +37,7 @@ class Inbound:
         self._highest_at = 0.0
         self._lateness, self._lateness_at = 0.0, 0.0
         self._ranks: dict[int, list[int]] = {}
-        self._reported_at, self._reported_packets = -math.inf, 0
+        self._reported_at, self._reported_highest = -math.inf, 0
 
     def set_keys(self, keys: tuple[bytes, ...]) -> None:
         if keys:
@@ -66,7 +66,7 @@ class Inbound:
 
     def wants_report(self, now: float) -> None:
         """Something other than a report arrived. Reports go unanswered, or they would never stop."""
-        busy = self.opener.packets - self._reported_packets >= _BUSY_PACKETS
+        busy = self.opener.highest - self._reported_highest >= _BUSY_PACKETS
         due = self._reported_at + (_BUSY_INTERVAL if busy else _IDLE_INTERVAL)
         if self.opener.packets <= _FIRST_PACKETS:
             due = now
@@ -91,7 +91,7 @@ class Inbound:
             entry[1] -= 1
             if not entry[1]:
                 del self._ranks[key]
-        self.report_due, self._reported_at, self._reported_packets = math.inf, now, opener.packets
+        self.report_due, self._reported_at, self._reported_highest = math.inf, now, opener.highest
         return [
             Report(
                 int.from_bytes(self.prefix[5:]), opener.highest, int(self._highest_at / CLOCK_UNIT),

@@ -103,7 +103,7 @@ class Monitor:
         ended = governor.review(self._reading, loss, given.loss_rate if given else 0, self.round_trip.mean)
         if governor.policed_loss is not None and not policed:
             self.estimator = LossEstimator()  # it had been learning the bottleneck's losses
-        if now - max(governor.congested_at, self._overflowed_at) < _LOSS_LAG:
+        if now - max(governor.congested_at, governor.long_queue_at, self._overflowed_at) < _LOSS_LAG:
             self._doubtful.clear()
             return
         if report.total != last.total:

@@ -1,10 +1,12 @@
 """Bottlenecks, rates and sharing, in virtual time."""
 
+import math
 from dataclasses import replace
 
 import pytest
 
 from relayd.lab.chains import FileChain, MemoryUpload, TunnelChain
+from relayd.planning import independent
 from relayd.protocol.file_sender import File, FileSender
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
@@ -148,7 +150,45 @@ def test_a_link_stops_being_held_back_when_the_traffic_stops():
 def test_a_tunnel_that_fits_a_slow_link_does_not_fill_it_with_repair(path, settings, least_in_time):
     chain = TunnelChain(path, settings, seed=1)
     cost(chain, 200, 1200, 4)
-    assert cost(chain, 200, 1200, 6) < 1.5
+    capacity = settings.rate or min(link.rate for link in path if link.rate)
+    assert 200 * 1200 * cost(chain, 200, 1200, 6) < 0.85 * capacity
     run_for(chain, 1)
     assert chain.forward.delivered(4) >= 0.998
     assert chain.forward.delay(least_in_time, 4) <= 0.05 + 0.004 * len(path)
+
+
+SATELLITE = replace(LOSSY, loss=independent(0.1), delay=0.3)
+
+
+def peak_rate(chain, seconds):
+    """The most that the last link is offered in any half second."""
+    counts, peak = chain.links[-1].forward.counts, 0
+    for _ in range(2 * seconds):
+        before = counts.bytes
+        run_for(chain, 0.5)
+        peak = max(peak, 2 * (counts.bytes - before))
+    return peak
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_long_links_overflow_is_not_answered_with_more_repair(seed):
+    chain = TunnelChain([LOSSY, replace(SATELLITE, rate=RATE / 2)], seed=seed)
+    chain.offer(300, 1200, 6)
+    assert peak_rate(chain, 6) < 2.5 * RATE / 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_file_from_a_fast_link_does_not_flood_a_long_slow_one(seed):
+    chain = FileChain([CLEAN, replace(SATELLITE, rate=RATE / 5)], seed=seed)
+    chain.start(bytes(3_000_000))
+    assert peak_rate(chain, 20) < 2 * RATE / 5
+    assert chain.sender.outcome.ok
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_heavy_loss_that_sending_less_does_not_cure_is_the_links_own(seed):
+    chain = TunnelChain([replace(LOSSY, loss=independent(0.7), delay=0.005)], seed=seed)
+    cost(chain, 300, 1200, 5)
+    run_for(chain, 1)
+    assert chain.entry.next.scheduler.rate == math.inf
+    assert chain.forward.delivered(3) > 0.99
