@@ -117,10 +117,10 @@ def cpu_seconds(*pids: int) -> float:
     return sum(time.clock_gettime(~pid << 3 | 2) for pid in pids)
 
 
-def machine_ticks() -> tuple[int, int]:
-    """Clock ticks of all cores so far: those not spent idle, and all."""
+def machine_ticks() -> tuple[int, int, int]:
+    """Clock ticks of all cores so far: those not spent idle, those that a hypervisor took, and all."""
     ticks = [int(word) for word in Path("/proc/stat").read_text().split(maxsplit=9)[1:9]]
-    return sum(ticks) - ticks[3] - ticks[4], sum(ticks)
+    return sum(ticks) - ticks[3] - ticks[4], ticks[7], sum(ticks)
 
 
 def peak_mib(pid: int) -> float:

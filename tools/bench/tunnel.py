@@ -49,7 +49,7 @@ def measure(options: Options, scene: Scene, carrier: Carrier, warm_up: float, se
         _ask_for_counts(links)
         before = machine_ticks()
         numbers = stream.send(options.size(seconds, 0.5), scene.rate)
-        busy, ticks = np.subtract(machine_ticks(), before).tolist()
+        busy, stolen, ticks = np.subtract(machine_ticks(), before).tolist()
         _ask_for_counts(links)
         stream.send(carrier.holds, scene.rate)
         stream.settle(10)
@@ -63,6 +63,7 @@ def measure(options: Options, scene: Scene, carrier: Carrier, warm_up: float, se
         "return bytes a byte": max(back) / offered,
         LAST_LINK: forward[-1] * 8e-6 * scene.rate / len(numbers),
         "machine busy %": round(100 * busy / ticks),
+        "stolen by the host %": round(100 * stolen / ticks),
     }
 
 
@@ -169,6 +170,12 @@ def _overloaded(section: Section) -> None:
     _compare(section, scene, "The same with nothing to repair, so that every header displaces data.", {})
 
 
+def _crowded(section: Section) -> None:
+    method = """200 datagrams a second need 2.6 Mbit/s with their headers and repair, and the third link
+        carries 3.4; 20% loss and 1 ms a hop. Added delay includes each datagram's 3 ms on that link."""
+    _compare(section, Scene("30% to spare", rate=200, bottleneck="3400kbit", seconds=15), method, {})
+
+
 def _beside_a_file(section: Section) -> None:
     def build(rig: Rig, links: Links, target: str) -> Route:
         tunnel = carriers.relayd(("--rate", "20mbit"), ("--output", rig.folder / "out"))
@@ -188,5 +195,5 @@ def _beside_a_file(section: Section) -> None:
 
 
 def run(section: Section) -> None:
-    for part in (_lossy, _clean, _long_datagrams, _overloaded, _beside_a_file):
+    for part in (_lossy, _clean, _long_datagrams, _overloaded, _crowded, _beside_a_file):
         part(section)
