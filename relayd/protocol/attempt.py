@@ -177,9 +177,7 @@ class Attempt(Timed):
         wait = (self._node.source.hops - 1) * each_relay
         if link.idle and wait > _NOTICEABLE and not self._told_of_wait:
             self._told_of_wait = True
-            log.info(
-                "all sent; giving the relays %.0f s to pass it on (--hops says how many there are)", wait
-            )
+            log.info("all sent; giving the relays %.0f s to pass it on, going by --hops", wait)
         return link.idle and now - self._busy_at >= wait
 
     def _check_time(self, now: float) -> None:

@@ -83,7 +83,8 @@ class Collector(Timed):
         drops = self._traffic.drops
         incoming = self._batches.get(number)
         batch = incoming.batch if incoming else None
-        if (batch is None and incoming.rank) if incoming else self._floor - START_STEP < number < self._floor:
+        retired = self._floor - START_STEP < number < self._floor
+        if retired or (incoming and incoming.rank and batch is None):
             drops[Drop.DEPENDENT if incoming or number >= self._floor - _SPAN else Drop.LATE] += count
             if flags & ASKING:
                 source.report_rank(flow << 24 | wire_number, ENOUGH, self._report_by(flags, now))

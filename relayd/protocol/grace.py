@@ -7,9 +7,7 @@ packets while it drops the others. So such a link repairs frugally, and late if 
 
 import math
 
-_PER_QUEUE = (
-    8  # rounds, which keeps each of them frugal; a queue under 5 ms adds nothing to the usual deadline
-)
+_PER_QUEUE = 8  # rounds, which keeps each frugal. A queue under 5 ms adds nothing to the usual deadline
 _LONGEST = 0.3
 _LEAST_ROUNDS = 3  # with fewer, late repair would cost nearly as much as blind repair
 # A cut in the rate may be the only sign of a queue too short to measure. It is acted on where rounds are so
