@@ -19,9 +19,13 @@ _NEEDED_BY_ROUNDS = ((7.0, 0.8), (4.0, 0.6), (2.0, 0.3), (1.0, 0.05))
 _SMOOTHING = 1 / 32
 
 
-@lru_cache(maxsize=16)
-def _table(loss: LossModel, depth: int, size: int, field: int, systematic: bool, cap: int) -> GainTable:
+def _build_table(loss: LossModel, depth: int, size: int, field: int, systematic: bool, cap: int) -> GainTable:
     return gain_table(loss.spaced(depth), size, field, systematic=systematic, cap=cap)
+
+
+# A fit that wavers between a few models reuses their tables. Those of large batches take up to a megabyte.
+_SMALL_BATCH = 32
+_small_table, _large_table = lru_cache(maxsize=16)(_build_table), lru_cache(maxsize=2)(_build_table)
 
 
 class Planner:
@@ -45,7 +49,8 @@ class Planner:
     def set_loss(self, loss: LossModel, depth: int) -> None:
         """Plan for the loss that a batch sees when it has every `depth`-th place on the link."""
         self.loss, self.depth = loss, depth
-        self._table = _table(loss, depth, self.size, self._field, self._settings.systematic, self._cap)
+        table = _small_table if self.size <= _SMALL_BATCH else _large_table
+        self._table = table(loss, depth, self.size, self._field, self._settings.systematic, self._cap)
         self._by_bar: dict[float, list[int]] = {}
 
     def observe_lost(self) -> None:

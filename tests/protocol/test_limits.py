@@ -7,16 +7,18 @@ import pytest
 
 from relayd.lab.chains import FileChain, TunnelChain
 from relayd.native.packets import Batch, Ledger
+from relayd.planning import gilbert_elliott
 from relayd.protocol import wire
 from relayd.protocol.context import MEMORY_LIMIT
 from relayd.protocol.messages import Kind, Offer, OfferFlag
 from relayd.protocol.names import plain_name
 from relayd.protocol.node import MAX_FLOWS, MAX_PEERS, Side
 from relayd.protocol.outbound import Outbound
+from relayd.protocol.planner import Planner
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Drop
 from relayd.protocol.tunnel import MAX_CLIENTS
-from tests.protocol.helpers import CLEAN, LOSSY, cost, run_for
+from tests.protocol.helpers import BURSTS, CLEAN, LOSSY, cost, run_for
 
 
 def opening_packet(session, flow, size=128, number=0):
@@ -127,5 +129,16 @@ def test_gaps_in_batch_numbers_cannot_get_round_the_memory_limit():
                 )
             relay.poll_transmit(step / 10)
         assert tracemalloc.get_traced_memory()[1] < MEMORY_LIMIT
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_loss_fit_that_keeps_changing_leaves_few_large_tables_behind():
+    planner = Planner(LinkSettings(), BURSTS, 128, 256, live=True)
+    tracemalloc.start()
+    try:
+        for step in range(20):
+            planner.set_loss(gilbert_elliott(0.02 + step / 1000, 0.15), 1)
+        assert tracemalloc.get_traced_memory()[0] < 2 << 20
     finally:
         tracemalloc.stop()
