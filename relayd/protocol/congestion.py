@@ -24,7 +24,7 @@ _BLIND_CUTS = 2  # if this many do not cure heavy loss, it is the link's own
 _BELIEF = 300.0  # and is taken to be so for this long
 _BACK_OFF = 0.85
 _CAREFUL = 1.0  # seconds of slow climbing after a cut; then the limit may have been wrong, and climbs fast
-_LARGEST_STEP = 1.25  # on a long link, a step too far stands for a round trip before it is seen
+_LONG_INTERVAL, _LONG_STEP = 0.3, 1.25  # on a long link, a step too far stands for a while before it is seen
 _MEMORY = 15.0  # for this long, a queue brings the limit back at once
 _LEAST_RATE = 4000.0
 
@@ -141,7 +141,7 @@ class Governor:
             elif self._heavy > 1:
                 self.policed_loss = _lost(start, end)
             self._heavy, self._calm_rate = 0, arriving
-            self._climb(sending, elapsed, end.now)
+            self._climb(sending, min(4**elapsed, 2 if interval < _LONG_INTERVAL else _LONG_STEP), end.now)
 
     def _on_heavy_loss(self, capacity: float, now: float) -> None:
         self._heavy += 1  # the first such interval may be the end of an outage
@@ -167,10 +167,10 @@ class Governor:
             self._capacity = min(capacity, self.limit / (_BACK_OFF**0.5 if cut_before else 1))
             self.limit = max(_BACK_OFF * self._capacity, _LEAST_RATE)
 
-    def _climb(self, sending: float, elapsed: float, now: float) -> None:
+    def _climb(self, sending: float, fast_step: float, now: float) -> None:
         self._calm += 1
         careful = now - self.congested_at < _CAREFUL or self.gauge.queue > _SHORT_QUEUE
-        step = 1.02 if careful else min(4**elapsed, _LARGEST_STEP)
+        step = 1.02 if careful else fast_step
         self.limit = max(self.limit * step, 0.95 * self._capacity)
         if self._capacity and self.gauge.queue <= _SHORT_QUEUE and self.policed_loss is None:
             self._capacity = max(self._capacity, 0.9 * sending)

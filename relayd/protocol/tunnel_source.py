@@ -21,7 +21,7 @@ _OPEN_FOR_ONE_ROUND, _OPEN_FOR_TOP_UP, _DEADLINE = 0.66, 0.22, 0.85
 _TOP_UP_ROUND_TRIP = 0.3  # links slower than this share of the latency are as good as one-round
 _QUEUE_MARGIN, _QUEUE_MEMORY = 1.2, 0.7  # a note gives the least that a queue has lately been
 _SOURCE_BATCHES = 32  # in a block, which leaves places for three times as many repair batches
-_ENOUGH_EVIDENCE = 64  # symbols
+_SOME_EVIDENCE, _ENOUGH_EVIDENCE = 64, 512  # symbols. A few lucky batches must not switch repair off
 
 
 class _Block:
@@ -180,7 +180,9 @@ class TunnelSource(Timed):
             self.link.close(out, now)
 
     def _shortfall(self, size: int, settings: SourceSettings) -> Shortfall:
+        measured = self._tally.shortfall(size)
         if self._tally.symbols >= _ENOUGH_EVIDENCE:
-            return self._tally.shortfall(size)
+            return measured
         rounded = min(1 << (size - 1).bit_length(), self._size)
-        return predict(self.link.settings, self.link.loss, settings.hops, rounded, settings.field)
+        predicted = predict(self.link.settings, self.link.loss, settings.hops, rounded, settings.field)
+        return max(measured, predicted) if self._tally.symbols >= _SOME_EVIDENCE else predicted

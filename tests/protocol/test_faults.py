@@ -13,7 +13,7 @@ from tests.protocol.helpers import DARK, LOSSY, content, cost, run_for
 from tools import chaos
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", [*range(60), 6638, 6938])  # the last two each found a fault
 def test_mixed_faults_break_no_invariant(seed):
     assert chaos.run(seed) is None
 
