@@ -5,6 +5,8 @@ passed on. A datagram is known to be new only if it, or an earlier one, came her
 came here had not counted it yet. That holds unless a link delays a packet for longer than the takeover lasts.
 """
 
+from relayd.protocol.wire import difference
+
 SERIALS = 1 << 32
 LONGEST_LIFE = 65.0  # of a live batch: the most that a packet's time to live can say
 
@@ -27,4 +29,4 @@ class Horizon:
         return self._covers(serial)
 
     def _covers(self, serial: int) -> bool:
-        return self._first is not None and (serial - self._first) % SERIALS < SERIALS // 2
+        return self._first is not None and difference(serial, self._first, SERIALS) >= 0

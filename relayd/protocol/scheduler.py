@@ -113,6 +113,9 @@ class Scheduler:
     def packets(self) -> int:
         return sum(flow.packets for flow in self._flows.values())
 
+    def pressure(self, live: bool) -> Pressure:
+        return self.live if live else self.files
+
     def set_rate(self, rate: float) -> None:
         self.rate = rate
         if rate == math.inf:
@@ -137,7 +140,7 @@ class Scheduler:
         (flow.uncoded if uncoded else flow.other).append(_Entry(out, count, end, cost, expires))
         flow.packets += count
         self.entries += 1
-        (self.live if out.live else self.files).offer(count * cost, self.rate, now)
+        self.pressure(out.live).offer(count * cost, self.rate, now)
 
     def bypass(self, size: int, now: float) -> None:
         """Pay for a control message, which skips the queue."""
@@ -175,7 +178,7 @@ class Scheduler:
             count = min(count, int(self._tokens / entry.cost) + 1)
         entry.count -= count
         flow.packets -= count
-        (self.live if entry.out.live else self.files).backlog -= count * entry.cost
+        self.pressure(entry.out.live).backlog -= count * entry.cost
         if not entry.count:
             queue.popleft()
             self.entries -= 1
@@ -190,7 +193,7 @@ class Scheduler:
             entry = queue.popleft()
             self.entries -= 1
             flow.packets -= entry.count
-            (self.live if entry.out.live else self.files).shed(entry.count * entry.cost)
+            self.pressure(entry.out.live).shed(entry.count * entry.cost)
             self._drop(entry.out, entry.count, Drop.EXPIRED, now)
 
     def _fill(self, now: float) -> None:

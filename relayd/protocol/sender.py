@@ -108,7 +108,7 @@ class LinkSender(Timed):
         if live:
             self._give_grace(out, now)
         rounds = self.rounds(live, out.deadline - now)
-        share, planned = self._share(live), rounds
+        share, planned = self.scheduler.pressure(live).share, rounds
         if live and share < 1 and self.monitor.reporting:
             # It asks for what it would need with top-up, or it could never fit again.
             planned = self._grace.seconds / self.round_time(True)
@@ -162,7 +162,7 @@ class LinkSender(Timed):
 
     def may_repair(self, live: bool) -> bool:
         """More repair is never the answer to a full queue."""
-        return self._share(live) == 1 and not self.monitor.governor.flooded
+        return self.scheduler.pressure(live).share == 1 and not self.monitor.governor.flooded
 
     def issue(self, out: Outgoing, count: int, now: float) -> None:
         """Send one more round. With no packets, it is a mark that asks for a report."""
@@ -172,9 +172,6 @@ class LinkSender(Timed):
     def issue_top_up(self, out: Outgoing, count: int, now: float) -> None:
         self._traffic.top_ups_sent += count
         self.issue(out, count, now)
-
-    def _share(self, live: bool) -> float:
-        return (self.scheduler.live if live else self.scheduler.files).share
 
     def _review_grace(self, now: float) -> None:
         live, governor = self.scheduler.live, self.monitor.governor
@@ -257,7 +254,7 @@ class LinkSender(Timed):
             flags |= PathFlag.OPEN_LOOP
         if self.planner and self.planner.capped:
             flags |= PathFlag.CAPPED
-        pressure = scheduler.live if live else scheduler.files
+        pressure = scheduler.pressure(live)
         if pressure.held_back(now):
             flags |= PathFlag.HELD_BACK
         if monitor.overflowing(now):
