@@ -57,7 +57,7 @@ def build(role: str, given: Mapping[str, object], file: str | None = None) -> Co
     }
     if file and values.get("output"):
         values["output"] = str(Path(file).parent / values["output"])
-    if values.get("output") and os.path.exists(values["output"]) and not os.path.isdir(values["output"]):
+    if values.get("output") and os.path.lexists(values["output"]) and not os.path.isdir(values["output"]):
         raise ConfigError(f"{_named('output', values['output'], file)} is not a directory; name a folder")
     listen_keys = _keys(values, "key-file", file)
     next_keys = _keys(values, "next-key-file", file) or listen_keys
