@@ -12,7 +12,7 @@ from relayd.protocol.node import Side
 from relayd.protocol.relay import Relay
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Drop
-from relayd.protocol.tunnel import Exit
+from relayd.protocol.tunnel.end import Exit
 
 FIXTURES = Path(__file__).parent / "fixtures"
 MISREAD = Drop.SHORT, Drop.UNKNOWN_VERSION, Drop.UNKNOWN_TYPE, Drop.DAMAGED, Drop.WRONG_KEY, Drop.MALFORMED

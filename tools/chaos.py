@@ -21,14 +21,14 @@ from relayd.lab.chains import Chain, FileChain, MemoryUpload, TunnelChain
 from relayd.lab.channel import Impairment
 from relayd.native.packets import Sealer
 from relayd.planning import independent, parse_loss
-from relayd.protocol import outbound
-from relayd.protocol.file_receiver import FileReceiver
-from relayd.protocol.file_sender import STALL_TIMEOUT
-from relayd.protocol.messages import Outcome
+from relayd.protocol.link import send_session
 from relayd.protocol.node import IDLE_TIMEOUT, Node
 from relayd.protocol.settings import LinkSettings, SourceSettings
-from relayd.protocol.tunnel import CLIENT_TIMEOUT, Entry, Exit
-from relayd.protocol.wire import NUMBERS
+from relayd.protocol.transfer.files import Outcome
+from relayd.protocol.transfer.receiver import FileReceiver
+from relayd.protocol.transfer.sender import STALL_TIMEOUT
+from relayd.protocol.tunnel.end import CLIENT_TIMEOUT, Entry, Exit
+from relayd.protocol.wire.packets import NUMBERS
 
 RECOVERY = 2.0
 _LOSSES = [parse_loss(spec) for spec in ("0%", "5%", "20%", "20%", "gemodel 3% 30%")]
@@ -111,10 +111,10 @@ class Scenario:
         node = self.rng.choice(self._chain.hosts).node
         for sender in node.senders() if node else ():
             session = sender.outbound
-            session.sealer = _advanced(session, sender.settings, outbound.LAST_SEQUENCE - 20)
+            session.sealer = _advanced(session, sender.settings, send_session.LAST_SEQUENCE - 20)
 
 
-def _advanced(session: outbound.Outbound, settings: LinkSettings, sequence: int) -> Sealer:
+def _advanced(session: send_session.SendSession, settings: LinkSettings, sequence: int) -> Sealer:
     return session._sealer(settings.keys, max(sequence, session.sealer.sequence))
 
 
@@ -220,7 +220,7 @@ def _check_at_rest(chain: Chain) -> None:
     for index, host in enumerate(chain.hosts):
         assert host.node is not None
         assert host.node.flow_count == 0, f"host {index} keeps a flow"
-        assert host.node.context.ledger.used == 0, f"host {index} keeps batches"
+        assert host.node.context.memory.used == 0, f"host {index} keeps batches"
 
 
 def run(seed: int) -> str | None:

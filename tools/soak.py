@@ -31,7 +31,7 @@ LEAST_ECHOED = 0.98  # of round trips; each step in loss costs a few
 
 
 @dataclass
-class Tally:
+class ShortfallEstimator:
     sent: int = 0
     echoed: int = 0
     wrong: int = 0
@@ -50,7 +50,7 @@ async def echo(address: str) -> None:
         await stream.send(*await stream.recv())
 
 
-async def client(address: str, rng: random.Random, tally: Tally) -> None:
+async def client(address: str, rng: random.Random, tally: ShortfallEstimator) -> None:
     """Send for a few seconds from a new port, and wait for the last echoes."""
     stream, waiting = await asyncio_dgram.connect(target(address)[1]), set[bytes]()
 
@@ -74,12 +74,12 @@ async def client(address: str, rng: random.Random, tally: Tally) -> None:
     stream.close()
 
 
-async def clients(address: str, rng: random.Random, tally: Tally) -> None:
+async def clients(address: str, rng: random.Random, tally: ShortfallEstimator) -> None:
     while True:
         await client(address, rng, tally)
 
 
-async def files(running: Processes, folder: Path, flags: list[object], tally: Tally) -> None:
+async def files(running: Processes, folder: Path, flags: list[object], tally: ShortfallEstimator) -> None:
     file, copy = folder / "sample.bin", folder / "incoming/sample.bin"
     file.write_bytes(random.Random(0).randbytes(2_000_000))
     while True:
@@ -106,7 +106,7 @@ def usage(node: Process) -> tuple[float, int]:
 
 
 async def soak(running: Processes, folder: Path, seconds: float) -> bool:
-    rng, tally, links = random.Random(0), Tally(), list[LossyLink]()
+    rng, tally, links = random.Random(0), ShortfallEstimator(), list[LossyLink]()
     keyfile.create(str(folder / "key"))
     key: list[object] = ["--key-file", folder / "key"]
 
@@ -136,7 +136,7 @@ async def soak(running: Processes, folder: Path, seconds: float) -> bool:
     return report(samples, tally)
 
 
-def report(samples: list[dict[str, tuple[float, int]]], tally: Tally) -> bool:
+def report(samples: list[dict[str, tuple[float, int]]], tally: ShortfallEstimator) -> bool:
     """Compare the second quarter with the last. The first is for caches and tables to fill."""
     print(f"{tally.echoed} of {tally.sent} datagrams echoed, {tally.files} files, {tally.wrong} wrong")
     passed = not tally.wrong and tally.files > 0 and tally.echoed >= LEAST_ECHOED * tally.sent

@@ -12,7 +12,7 @@ from relayd.cli.params import Parsed
 from relayd.daemon import values
 from relayd.daemon.values import Address
 from relayd.lab.processes import fetch
-from relayd.protocol.names import plain_text
+from relayd.protocol.transfer.names import plain_text
 
 _ADDRESS = Parsed("addr", values.quoting(values.address))
 _BAR, _ROWS = 30, 17

@@ -16,11 +16,11 @@ from relayd.daemon import logs, progress
 from relayd.daemon.config import Config, ConfigError
 from relayd.daemon.service import N, Service
 from relayd.daemon.storage import Folder
-from relayd.protocol.file_receiver import Begin, FileReceiver, Received
-from relayd.protocol.file_sender import File, FileSender
-from relayd.protocol.messages import Outcome
-from relayd.protocol.names import plain_text
 from relayd.protocol.settings import LinkSettings
+from relayd.protocol.transfer.files import Begin, File, Outcome, Received
+from relayd.protocol.transfer.names import plain_text
+from relayd.protocol.transfer.receiver import FileReceiver
+from relayd.protocol.transfer.sender import FileSender
 
 log = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ import binascii
 import os
 import secrets
 
-from relayd.protocol.keys import KEY_BYTES
+from relayd.protocol.wire.envelope import KEY_BYTES
 from relayd.text import read_text
 
 MAX_KEYS = 4  # a packet that fails the check is tried with each

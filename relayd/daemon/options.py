@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from relayd.daemon import values
 from relayd.planning.loss import parse_loss
-from relayd.protocol.wire import FIELDS, MAX_BATCH_SIZE, MAX_HOPS, MAX_MTU, MIN_MTU
+from relayd.protocol.wire.notes import MAX_HOPS
+from relayd.protocol.wire.packets import FIELDS, MAX_BATCH_SIZE, MAX_MTU, MIN_MTU
 
 SERVICES = ("relay", "receive", "entry", "exit")  # the long-lived roles
 _ALL = ("send", *SERVICES)

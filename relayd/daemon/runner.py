@@ -18,8 +18,8 @@ from relayd.daemon.remote import CHECK_INTERVAL, resolve
 from relayd.daemon.service import Service
 from relayd.daemon.tunnel import EntryService, ExitService
 from relayd.daemon.values import Address
-from relayd.protocol.file_receiver import FileReceiver
 from relayd.protocol.relay import Relay
+from relayd.protocol.transfer.receiver import FileReceiver
 
 log = logging.getLogger(__name__)
 

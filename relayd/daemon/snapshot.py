@@ -26,7 +26,7 @@ def take(role: str, node: Node, now: float) -> Snapshot:
             "workers": 1,
             "flows": node.flow_count,
             "peers": len(node.peers[Side.LISTEN]),
-            "memory_bytes": node.context.ledger.used,
+            "memory_bytes": node.context.memory.used,
             "files": asdict(node.files),
         },
         "traffic": {name: asdict(traffic) for name, traffic in zip(DIRECTIONS, node.traffic, strict=True)},

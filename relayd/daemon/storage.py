@@ -14,7 +14,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from relayd.protocol.messages import MAX_NAME_BYTES, Outcome
+from relayd.protocol.transfer.files import Outcome
+from relayd.protocol.wire.messages import MAX_NAME_BYTES
 
 PARTIAL = ".relayd-partial-"
 _THREADS = 16  # on a disk that hangs, an aborted upload keeps its thread

@@ -16,7 +16,7 @@ from relayd.daemon.service import Service
 from relayd.daemon.sockets import Endpoint, Groups, Target
 from relayd.protocol.node import CROWDED_TIMEOUT, Side
 from relayd.protocol.stats import Drop
-from relayd.protocol.tunnel import MAX_CLIENTS, Entry, Exit
+from relayd.protocol.tunnel.end import MAX_CLIENTS, Entry, Exit
 
 log = logging.getLogger(__name__)
 

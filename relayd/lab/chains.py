@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 from relayd.lab.channel import Impairment
 from relayd.lab.network import Host, Link, Network
-from relayd.protocol.file_receiver import FileReceiver
-from relayd.protocol.file_sender import File, FileSender
-from relayd.protocol.messages import Outcome
 from relayd.protocol.node import Node
 from relayd.protocol.relay import Relay
 from relayd.protocol.settings import LinkSettings, SourceSettings
-from relayd.protocol.tunnel import Entry, Exit
+from relayd.protocol.transfer.files import File, Outcome
+from relayd.protocol.transfer.receiver import FileReceiver
+from relayd.protocol.transfer.sender import FileSender
+from relayd.protocol.tunnel.end import Entry, Exit
 
 _STAMP = struct.Struct(">I")
 

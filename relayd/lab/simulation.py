@@ -14,7 +14,7 @@ from relayd.planning import LossModel, independent, line_ranks
 from relayd.planning.line import mean_rank
 from relayd.protocol.node import Node
 from relayd.protocol.settings import LinkSettings, SourceSettings
-from relayd.protocol.wire import payload_size
+from relayd.protocol.wire.packets import payload_size
 
 _RATE = 5e6  # bytes a second at the source; the links themselves have no limit
 _GROUPS, _T_95 = 20, 2.093  # neighbouring batches share bursts, so the interval comes from means of groups

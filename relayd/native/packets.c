@@ -2,7 +2,7 @@
 #include "packets.h"
 
 const Field *gf;
-PyTypeObject *batch_type, *ledger_type;
+PyTypeObject *batch_type, *memory_type;
 
 static PyObject *by_session(PyObject *Py_UNUSED(module), PyObject *datagrams) {
     if (!PyList_Check(datagrams)) return refuse("datagrams come in a list");
@@ -42,7 +42,7 @@ PyMODINIT_FUNC PyInit_packets(void) {
     format_init();
     PyObject *module = PyModule_Create(&definition);
     if (module && !((batch_type = add_type(module, &batch_spec)) &&
-                    (ledger_type = add_type(module, &ledger_spec)) && add_type(module, &sealer_spec) &&
+                    (memory_type = add_type(module, &memory_spec)) && add_type(module, &sealer_spec) &&
                     add_type(module, &opener_spec)))
         Py_CLEAR(module);
     return module;

@@ -35,17 +35,17 @@ typedef struct {
 typedef struct {
     PyObject_HEAD
     Py_ssize_t used;
-} Ledger;
+} MemoryUse;
 
 typedef struct {
     PyObject_HEAD
-    Ledger *ledger;
+    MemoryUse *memory;
     Py_ssize_t charged;
     uint64_t flow;
     uint32_t number, label;
     int field;    /* the wire's code: 0 is GF(256), 1 is GF(16), 2 is GF(2) */
     int stride;   /* the size it was made with, and the length of every vector below */
-    int size;     /* shrinks when the source seals a batch early */
+    int size;     /* shrinks when the source closes a batch early */
     int columns;  /* one more than the highest symbol that any row involves */
     int rank, width, uncoded_waiting, passed;
     Row *rows;
@@ -55,8 +55,8 @@ typedef struct {
 } Batch;
 
 extern const Field *gf;
-extern PyTypeObject *batch_type, *ledger_type;
-extern PyType_Spec batch_spec, ledger_spec, sealer_spec, opener_spec;
+extern PyTypeObject *batch_type, *memory_type;
+extern PyType_Spec batch_spec, memory_spec, sealer_spec, opener_spec;
 
 static inline uint64_t load(const uint8_t *at, int bytes) {
     uint64_t value = 0;

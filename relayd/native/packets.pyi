@@ -11,8 +11,8 @@ def by_session(datagrams: list[bytes], /) -> list[tuple[bytes, list[bytes]]]:
     """Split a burst where the envelope's first 9 bytes change. Short datagrams get an empty prefix."""
 
 @final
-class Ledger:
-    used: int  # bytes held by the batches made with this ledger, until they are freed
+class MemoryUse:
+    used: int  # bytes held by the batches made with this memory, until they are freed
 
 @final
 class Batch:
@@ -25,7 +25,7 @@ class Batch:
     width: int  # the longest payload
     uncoded_waiting: int  # uncoded packets that no Sealer has passed on yet
     def __new__(
-        cls, flow: int, number: int, label: int, size: int, field: int, ledger: Ledger, /
+        cls, flow: int, number: int, label: int, size: int, field: int, memory: MemoryUse, /
     ) -> Batch: ...
     def absorb(self, packets: list[bytes], enveloped: bool, /) -> int:
         """Keep the independent packets, and return how many contradicted the batch.
@@ -34,7 +34,7 @@ class Batch:
         """
     def extend(self, symbols: list[bytes], /) -> None:
         """Add a source's next symbols."""
-    def seal(self) -> None:
+    def truncate(self) -> None:
         """Shrink the batch to the symbols it has."""
     def rows(self, first: int, /) -> list[bytes]:
         """The packets kept, from the `first` on, each as `size` coefficients and a payload."""

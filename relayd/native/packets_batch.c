@@ -7,20 +7,20 @@ static void charge(Batch *self) {
     enum { OBJECT = 96 }; /* around a payload: its packet's headers, and those of a bytes object */
     Py_ssize_t bytes = OBJECT + sizeof(Batch) + self->stride * (sizeof(Row) + 2 * self->stride) +
                        self->rank * (self->width + self->stride + OBJECT);
-    self->ledger->used += bytes - self->charged;
+    self->memory->used += bytes - self->charged;
     self->charged = bytes;
 }
 
 static PyObject *batch_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(keywords)) {
     unsigned long long flow, number, label;
     int size, field;
-    PyObject *ledger;
-    if (!PyArg_ParseTuple(args, "KKKiiO!", &flow, &number, &label, &size, &field, ledger_type, &ledger)) return NULL;
+    PyObject *memory;
+    if (!PyArg_ParseTuple(args, "KKKiiO!", &flow, &number, &label, &size, &field, memory_type, &memory)) return NULL;
     if (size < 1 || size > MAX_SIZE) return refuse("a batch has 1 to 128 symbols");
     if (field < 0 || field > 2) return refuse("the field's code is 0, 1 or 2");
     Batch *self = (Batch *)PyType_GenericAlloc(type, 0);
     if (!self) return NULL;
-    self->ledger = (Ledger *)Py_NewRef(ledger);
+    self->memory = (MemoryUse *)Py_NewRef(memory);
     self->rows = PyMem_Calloc(size, sizeof(Row) + 2 * size + 1);
     if (!self->rows) {
         Py_DECREF(self);
@@ -41,8 +41,8 @@ static PyObject *batch_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUS
 static void batch_free(Batch *self) {
     for (int i = 0; i < self->rank; i++) Py_DECREF(self->rows[i].owner);
     PyMem_Free(self->rows);
-    self->ledger->used -= self->charged;
-    Py_DECREF(self->ledger);
+    self->memory->used -= self->charged;
+    Py_DECREF(self->memory);
     free_object((PyObject *)self);
 }
 
@@ -119,7 +119,7 @@ static PyObject *batch_extend(Batch *self, PyObject *symbols) {
     Py_RETURN_NONE;
 }
 
-static PyObject *batch_seal(Batch *self, PyObject *Py_UNUSED(args)) {
+static PyObject *batch_truncate(Batch *self, PyObject *Py_UNUSED(args)) {
     if (!self->columns) return refuse("the batch is empty");
     self->size = self->columns;
     Py_RETURN_NONE;
@@ -228,7 +228,7 @@ static PyObject *batch_solve(Batch *self, PyObject *argument) {
 static PyMethodDef methods[] = {
     {"absorb", (PyCFunction)batch_absorb, METH_VARARGS, NULL},
     {"extend", (PyCFunction)batch_extend, METH_O, NULL},
-    {"seal", (PyCFunction)batch_seal, METH_NOARGS, NULL},
+    {"truncate", (PyCFunction)batch_truncate, METH_NOARGS, NULL},
     {"rows", (PyCFunction)batch_rows, METH_O, NULL},
     {"solve", (PyCFunction)batch_solve, METH_O, NULL},
     {0},
@@ -250,6 +250,6 @@ static PyType_Slot slots[] = {
 };
 PyType_Spec batch_spec = {"relayd.native.packets.Batch", sizeof(Batch), 0, Py_TPFLAGS_DEFAULT, slots};
 
-static PyMemberDef ledger_members[] = {{"used", T_PYSSIZET, offsetof(Ledger, used), 0, NULL}, {0}};
-static PyType_Slot ledger_slots[] = {{Py_tp_dealloc, free_object}, {Py_tp_members, ledger_members}, {0}};
-PyType_Spec ledger_spec = {"relayd.native.packets.Ledger", sizeof(Ledger), 0, Py_TPFLAGS_DEFAULT, ledger_slots};
+static PyMemberDef memory_members[] = {{"used", T_PYSSIZET, offsetof(MemoryUse, used), 0, NULL}, {0}};
+static PyType_Slot memory_slots[] = {{Py_tp_dealloc, free_object}, {Py_tp_members, memory_members}, {0}};
+PyType_Spec memory_spec = {"relayd.native.packets.MemoryUse", sizeof(MemoryUse), 0, Py_TPFLAGS_DEFAULT, memory_slots};

@@ -5,7 +5,7 @@ import itertools
 import math
 import random
 
-from relayd.native.packets import Ledger
+from relayd.native.packets import MemoryUse
 
 # Batches held at once. At 100 Mbit/s that is 4 s of traffic, where a relay normally holds some 20 ms.
 MEMORY_LIMIT = 48 << 20
@@ -27,7 +27,7 @@ class Timed:
 class Context:
     def __init__(self, rng: random.Random) -> None:
         self.rng = rng
-        self.ledger = Ledger()
+        self.memory = MemoryUse()
         self._timers: list[tuple[float, int, Timed]] = []
         self._order = itertools.count()
 

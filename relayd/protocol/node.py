@@ -10,14 +10,17 @@ from enum import IntEnum
 from weakref import WeakSet
 
 from relayd.native.packets import by_session
-from relayd.protocol import wire
 from relayd.protocol.context import MEMORY_TIGHT, Context, Timed
-from relayd.protocol.inbound import Inbound, Run
-from relayd.protocol.messages import Kind
+from relayd.protocol.link.receive_session import ReceiveSession, Run
 from relayd.protocol.sender import LinkSender
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Drop, Files, Traffic
-from relayd.protocol.wire import MalformedError, Note, PathState, Report
+from relayd.protocol.wire.codec import MalformedError
+from relayd.protocol.wire.envelope import CHECKSUMMED, KEYED
+from relayd.protocol.wire.messages import Kind
+from relayd.protocol.wire.notes import Note, PathState
+from relayd.protocol.wire.packets import DATA, MARK, NOTE, OPTIONS, REPORT
+from relayd.protocol.wire.reports import Report
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +44,9 @@ class Side(IntEnum):
 class Peer(Timed):
     """A session that has passed the checks, and the link that leads back to it."""
 
-    def __init__(self, node: "Node", side: Side, inbound: Inbound, sender: LinkSender, now: float) -> None:
+    def __init__(
+        self, node: "Node", side: Side, inbound: ReceiveSession, sender: LinkSender, now: float
+    ) -> None:
         super().__init__()
         self.side, self.inbound, self.sender, self.born = side, inbound, sender, now
         self._node = node
@@ -101,7 +106,7 @@ class Node(Timed):
             for run in runs:
                 traffic.packets_received += run[6]
                 traffic.control_received += len(run[7]) - run[6]
-                if run[2] & wire.OPTIONS:
+                if run[2] & OPTIONS:
                     traffic.unknown_options += 1
                 self._on_run(peer, run, now)
             if runs:
@@ -112,7 +117,7 @@ class Node(Timed):
     def poll_transmit(self, now: float) -> list[tuple[Side, bytes, list[bytes]]]:
         """Fire the timers that are due, and return what to send: side, path and datagrams."""
         self.context.run_timers(now)
-        if self.context.ledger.used > MEMORY_TIGHT:
+        if self.context.memory.used > MEMORY_TIGHT:
             self._make_room(now)
         transmits = []
         for sender in list(self._ready):
@@ -194,16 +199,16 @@ class Node(Timed):
         self._senders.add(sender)
         return sender
 
-    def _greet(self, side: Side, prefix: bytes, count: int, now: float) -> Inbound | None:
+    def _greet(self, side: Side, prefix: bytes, count: int, now: float) -> ReceiveSession | None:
         """Make ready to check an unknown session. Nothing is kept or answered unless a packet passes."""
         keys = self._settings[side].keys
         if len(self.peers[side]) >= MAX_PEERS:
             self._make_room(now)
         if not prefix:
             reason = Drop.SHORT
-        elif prefix[0] not in (wire.CHECKSUMMED, wire.KEYED):
+        elif prefix[0] not in (CHECKSUMMED, KEYED):
             reason = Drop.UNKNOWN_VERSION
-        elif (prefix[0] == wire.KEYED) != bool(keys):
+        elif (prefix[0] == KEYED) != bool(keys):
             reason = Drop.WRONG_KEY
             has = "no key, and this node has one" if keys else "a key, and this node has none"
             log.warning("wrong key: %s uses %s; give both ends the same key file", _who(side), has)
@@ -213,11 +218,11 @@ class Node(Timed):
             reason = Drop.TOO_MANY_PEERS
             log.warning("refusing new peers: there are already %d", MAX_PEERS)
         else:
-            return Inbound(prefix, keys)
+            return ReceiveSession(prefix, keys)
         self.traffic[side].drops[reason] += count
         return None
 
-    def _admit(self, side: Side, inbound: Inbound, now: float) -> Peer:
+    def _admit(self, side: Side, inbound: ReceiveSession, now: float) -> Peer:
         peers = self.peers[side]
         if side == Side.NEXT and len(peers) >= _NEXT_SESSIONS:
             del peers[min(peers, key=lambda prefix: peers[prefix].inbound.heard)]
@@ -241,15 +246,15 @@ class Node(Timed):
     def _on_message(self, peer: Peer, body: bytes, now: float) -> None:
         traffic = self.traffic[peer.side]
         try:
-            if body[0] == wire.REPORT:
+            if body[0] == REPORT:
                 report = Report.decode(body)
                 traffic.unknown_options += report.options
                 peer.sender.on_report(report, peer.inbound.prefix, now)
-            elif body[0] == wire.NOTE:
+            elif body[0] == NOTE:
                 peer.inbound.wants_report(now)
                 self._take_note(peer, Note.decode(body), now)
             else:
-                traffic.drops[Drop.MALFORMED if body[0] in (wire.DATA, wire.MARK) else Drop.UNKNOWN_TYPE] += 1
+                traffic.drops[Drop.MALFORMED if body[0] in (DATA, MARK) else Drop.UNKNOWN_TYPE] += 1
                 return
         except MalformedError:
             traffic.drops[Drop.MALFORMED] += 1

@@ -4,14 +4,14 @@ import logging
 import random
 
 from relayd.native.packets import Batch
-from relayd.protocol.collector import Collector, Incoming
-from relayd.protocol.inbound import Run
+from relayd.protocol.link.outgoing import OutgoingBatch
+from relayd.protocol.link.receive_session import Run
 from relayd.protocol.node import MAX_FLOWS, Node, Peer, Side
-from relayd.protocol.outgoing import Outgoing
+from relayd.protocol.recoding.collector import Collector, IncomingBatch
 from relayd.protocol.sender import LinkSender
 from relayd.protocol.settings import DEFAULT_TARGET, PAPER_BATCH_SIZE, LinkSettings
 from relayd.protocol.stats import Drop
-from relayd.protocol.wire import Note
+from relayd.protocol.wire.notes import Note
 
 log = logging.getLogger(__name__)
 
@@ -38,24 +38,24 @@ class _Flow:
     def _link(self) -> LinkSender:
         return self._next or self._route.upstream.sender
 
-    def patient(self, incoming: Incoming, now: float) -> bool:
+    def patient(self, incoming: IncomingBatch, now: float) -> bool:
         """A link that gets one round only should spend it on all the rank that is coming."""
         return self._link.rounds(self.collector.live, incoming.deadline - now) < 1
 
-    def on_rank(self, incoming: Incoming, batch: Batch, now: float) -> None:
+    def on_rank(self, incoming: IncomingBatch, batch: Batch, now: float) -> None:
         if incoming.out is None and incoming.closed:  # it had been given up as lost whole
             self._link.close(self._outgoing(incoming, batch), now)
         else:
             self._link.advance(incoming.out or self._outgoing(incoming, batch), now)
 
-    def on_close(self, incoming: Incoming, now: float) -> None:
+    def on_close(self, incoming: IncomingBatch, now: float) -> None:
         if incoming.batch and incoming.rank:
             self._link.close(incoming.out or self._outgoing(incoming, incoming.batch), now)
         else:
             self._link.skip(self._size(), self.collector.field, self.collector.live)
 
-    def _outgoing(self, incoming: Incoming, batch: Batch) -> Outgoing:
-        incoming.out = Outgoing(
+    def _outgoing(self, incoming: IncomingBatch, batch: Batch) -> OutgoingBatch:
+        incoming.out = OutgoingBatch(
             batch, self.collector.live, incoming.deadline, self._size(), self._route.target
         )
         return incoming.out

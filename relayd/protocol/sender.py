@@ -6,17 +6,19 @@ from functools import lru_cache
 
 from relayd.planning.loss import LossModel
 from relayd.protocol.context import MEMORY_TIGHT, Context, Timed
-from relayd.protocol.grace import Grace
-from relayd.protocol.interleaver import Interleaver, depth_for
-from relayd.protocol.monitor import Monitor
-from relayd.protocol.outbound import LAST_SEQUENCE, Outbound
-from relayd.protocol.outgoing import Outgoing
-from relayd.protocol.planner import Planner
-from relayd.protocol.scheduler import PACKET_OVERHEAD, Scheduler
+from relayd.protocol.link.grace import Grace
+from relayd.protocol.link.monitor import PathMonitor
+from relayd.protocol.link.outgoing import OutgoingBatch
+from relayd.protocol.link.pacer import PACKET_OVERHEAD, Pacer
+from relayd.protocol.link.send_session import LAST_SEQUENCE, SendSession
+from relayd.protocol.recoding.interleaver import Interleaver, depth_for
+from relayd.protocol.recoding.planner import Planner
+from relayd.protocol.recoding.top_up import FILE_PATIENCE, FILE_REPORT_DELAY, TopUp
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Drop, Traffic
-from relayd.protocol.topup import FILE_PATIENCE, FILE_REPORT_DELAY, TopUp
-from relayd.protocol.wire import ASKING, END, FIELDS, LIVE, SEALED, Note, PathFlag, PathState, Report
+from relayd.protocol.wire.notes import Note, PathFlag, PathState
+from relayd.protocol.wire.packets import ACK_ELICITING, CLOSED, END, FIELDS, LIVE
+from relayd.protocol.wire.reports import Report
 
 _NOTE_FAILURE, _MOST_COPIES = 0.02, 10  # for each hop; whatever a note says, a later one says again
 _TURNAROUND = 0.001  # timer and scheduling slack in a round of top-up
@@ -40,10 +42,10 @@ class LinkSender(Timed):
         self.path = b""  # where the daemon is to send; a node's next link needs none
         self.returning = returning
         self.settings = settings
-        self.monitor = Monitor("the previous node" if returning else "the next node")
-        self.scheduler = Scheduler(self._emit, self._drop)
+        self.monitor = PathMonitor("the previous node" if returning else "the next node")
+        self.scheduler = Pacer(self._emit, self._drop)
         self.planner: Planner | None = None  # the one last used
-        self.outbound = Outbound(returning, settings.keys, context.rng)
+        self.outbound = SendSession(returning, settings.keys, context.rng)
         self._context, self._traffic, self._ready = context, traffic, ready
         self._planners: dict[tuple[int, int, bool], Planner] = {}
         self._top_up = TopUp(context, self)
@@ -78,7 +80,7 @@ class LinkSender(Timed):
 
     # Batches
 
-    def advance(self, out: Outgoing, now: float) -> None:
+    def advance(self, out: OutgoingBatch, now: float) -> None:
         """The batch's rank has risen: pass the new packets on."""
         rank = out.batch.rank
         if out.closed:
@@ -96,7 +98,7 @@ class LinkSender(Timed):
                 out.issued += count
                 self._send(out, count, False, now)
 
-    def close(self, out: Outgoing, now: float) -> None:
+    def close(self, out: OutgoingBatch, now: float) -> None:
         """No more of the batch is expected: re-tune, and send its first round."""
         batch, live = out.batch, out.live
         rank = out.rank_sent = batch.rank
@@ -152,7 +154,7 @@ class LinkSender(Timed):
         """How many times a batch closed now could be topped up."""
         if self.settings.budget is not None or not self.monitor.reporting or not self.may_repair(live):
             return 0
-        if self._context.ledger.used > MEMORY_TIGHT:
+        if self._context.memory.used > MEMORY_TIGHT:
             return 0
         return (time_left if live else FILE_PATIENCE / 3) / self.round_time(live)
 
@@ -164,12 +166,12 @@ class LinkSender(Timed):
         """More repair is never the answer to a full queue."""
         return self.scheduler.pressure(live).share == 1 and not self.monitor.governor.flooded
 
-    def issue(self, out: Outgoing, count: int, now: float) -> None:
+    def issue(self, out: OutgoingBatch, count: int, now: float) -> None:
         """Send one more round. With no packets, it is a mark that asks for a report."""
         out.issued += count
         self._send(out, count, True, now)
 
-    def issue_top_up(self, out: Outgoing, count: int, now: float) -> None:
+    def issue_top_up(self, out: OutgoingBatch, count: int, now: float) -> None:
         self._traffic.top_ups_sent += count
         self.issue(out, count, now)
 
@@ -180,12 +182,12 @@ class LinkSender(Timed):
         bare_round = self.round_time(True) - on_link
         self._grace.update(queue, governor.limit < math.inf, live.held_back(now), bare_round, now)
 
-    def _give_grace(self, out: Outgoing, now: float) -> None:
+    def _give_grace(self, out: OutgoingBatch, now: float) -> None:
         """A link that is held back repairs nothing, so more time would only lengthen its queue."""
         if self._grace.seconds and self.rounds(True, self._grace.seconds):
             out.deadline = max(out.deadline, now + self._grace.seconds)
 
-    def _send_late(self, out: Outgoing, rank: int, now: float) -> None:
+    def _send_late(self, out: OutgoingBatch, rank: int, now: float) -> None:
         gained, out.rank_sent = rank - out.rank_sent, rank
         if out.asking:
             self._top_up.on_rank(out, gained, now)
@@ -256,7 +258,7 @@ class LinkSender(Timed):
             flags |= PathFlag.CAPPED
         pressure = scheduler.pressure(live)
         if pressure.held_back(now):
-            flags |= PathFlag.HELD_BACK
+            flags |= PathFlag.RATE_LIMITED
         if monitor.overflowing(now):
             flags |= PathFlag.OVERFLOW
         queue = monitor.governor.gauge.queue
@@ -277,7 +279,7 @@ class LinkSender(Timed):
             self.monitor.on_sent(self._answerable, now)
             self._answerable = 0
         if self.outbound.sealer.sequence > LAST_SEQUENCE:
-            self.outbound = Outbound(self.returning, self.settings.keys, self._context.rng)
+            self.outbound = SendSession(self.returning, self.settings.keys, self._context.rng)
             self.monitor.restart()
             self._top_up.finish_all(now)
         return datagrams
@@ -291,7 +293,7 @@ class LinkSender(Timed):
             self.scheduler.set_rate(rate)
             self._ready(self)
 
-    def _send(self, out: Outgoing, count: int, end: bool, now: float) -> None:
+    def _send(self, out: OutgoingBatch, count: int, end: bool, now: float) -> None:
         scheduler = self.scheduler
         if scheduler.rate == math.inf and not scheduler.entries:
             self._emit(out, count, end, now)
@@ -306,10 +308,10 @@ class LinkSender(Timed):
             scheduler.push(out, count - uncoded, end, False, now)
         self._ready(self)
 
-    def _emit(self, out: Outgoing, count: int, end: bool, now: float) -> int:
+    def _emit(self, out: OutgoingBatch, count: int, end: bool, now: float) -> int:
         flags = (LIVE if out.live else 0) | (END if end else 0)
         if out.closed:
-            flags |= SEALED | ASKING if out.asking else SEALED
+            flags |= CLOSED | ACK_ELICITING if out.asking else CLOSED
         sealer, ttl = self.outbound.sealer, out.deadline - now if out.live else 0.0
         size = sealer.data(out.batch, count, flags, ttl, self.settings.systematic, self._datagrams)
         self._grace.sent[out.live] += size
@@ -326,7 +328,7 @@ class LinkSender(Timed):
             self._top_up.on_left(out, count, sealer.sequence - 1, end, now)
         return size
 
-    def _drop(self, out: Outgoing, count: int, reason: Drop, now: float) -> None:
+    def _drop(self, out: OutgoingBatch, count: int, reason: Drop, now: float) -> None:
         self._traffic.drops[reason] += count
         out.gone += count
         if out.asking:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from enum import StrEnum
 
-from relayd.protocol.wire import MAX_BATCH_SIZE
+from relayd.protocol.wire.packets import MAX_BATCH_SIZE
 
 
 class Drop(StrEnum):

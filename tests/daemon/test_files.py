@@ -14,10 +14,11 @@ from contextlib import suppress
 import pytest
 
 from relayd.lab.processes import Path
-from relayd.protocol.file_sender import File, FileSender
 from relayd.protocol.node import Side
 from relayd.protocol.settings import LinkSettings, SourceSettings
-from relayd.protocol.wire import payload_size
+from relayd.protocol.transfer.files import File
+from relayd.protocol.transfer.sender import FileSender
+from relayd.protocol.wire.packets import payload_size
 from tests.daemon.rig import PATIENCE, contents, ended, eventually, make_file, metric, name_of, waiting
 
 RELAYD = sys.executable, "-m", "relayd"

@@ -11,7 +11,7 @@ import pytest
 
 from relayd.lab.processes import Path
 from relayd.protocol.node import CROWDED_TIMEOUT
-from relayd.protocol.tunnel import MAX_CLIENTS
+from relayd.protocol.tunnel.end import MAX_CLIENTS
 from tests.daemon.rig import (
     alive,
     children,

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from relayd.native.packets import Batch, Ledger, Opener, Sealer, by_session
+from relayd.native.packets import Batch, MemoryUse, Opener, Sealer, by_session
 
 PREFIX = b"\x10session!"
 FLOW, NUMBER, LABEL = 0xF102030405, 0xE60708, 0xD90A0B
@@ -106,8 +106,8 @@ def padded(source):
     return [list(symbol.ljust(max(map(len, source)), b"\0")) for symbol in source]
 
 
-def new_batch(size, q=256, symbols=(), ledger=None):
-    batch = Batch(FLOW, NUMBER, LABEL, size, CODES[q], ledger or Ledger())
+def new_batch(size, q=256, symbols=(), memory=None):
+    batch = Batch(FLOW, NUMBER, LABEL, size, CODES[q], memory or MemoryUse())
     batch.extend(list(symbols))
     return batch
 
@@ -237,19 +237,19 @@ def test_uncoded_symbols_come_out_unpadded_with_no_elimination():
 
 @every_field
 @pytest.mark.parametrize("straggler", [False, True])
-def test_a_batch_sealed_early_is_whole_at_its_new_size(q, straggler):
+def test_a_batch_truncateed_early_is_whole_at_its_new_size(q, straggler):
     source, sink = new_batch(16, q, [b"one", b"two", b"three"]), new_batch(16, q)
     before = emit(source, 3, systematic=True)[:1]
-    source.seal()
+    source.truncate()
     after = emit(source, 20)
     assert sink.absorb(after[:1] + before + after[1:] if straggler else before + after, True) == 0
     assert (source.size, sink.size, sink.rank) == (3, 3, 3)
     assert stripped(sink.solve(True)) == {0: b"one", 1: b"two", 2: b"three"}
 
 
-def test_a_mark_seals_a_batch_and_later_packets_must_fit():
+def test_a_mark_truncates_a_batch_and_later_packets_must_fit():
     source, sink = new_batch(16, 256, [b"a", b"b"]), new_batch(16)
-    source.seal()
+    source.truncate()
     assert sink.absorb(emit(source, 0), True) == 0
     assert sink.absorb([uncoded(16, 2)], False) == 1
     assert (sink.size, sink.rank) == (2, 0)
@@ -292,7 +292,7 @@ def test_options_are_skipped():
         (lambda: new_batch(1, 256, [b"a", b"b"]), "full"),
         (lambda: new_batch(1, 256, [b""]), "1 to 9000"),
         (lambda: new_batch(1, 256, [bytes(9001)]), "1 to 9000"),
-        (lambda: new_batch(1).seal(), "empty"),
+        (lambda: new_batch(1).truncate(), "empty"),
         (lambda: emit(new_batch(1), 1), "rank 0"),
         (lambda: emit(new_batch(1, 256, [b"a"]), 4097), "0 to 4096"),
         (lambda: sealed(b""), "type"),
@@ -304,12 +304,12 @@ def test_a_callers_mistake_is_refused_with_its_reason(call, reason):
 
 
 def test_the_ledger_covers_what_batches_hold_and_returns_to_zero():
-    ledger = Ledger()
-    batches = [new_batch(16, 256, [b"x"] * 15 + [bytes(1000)], ledger) for _ in range(10)]
-    assert 160_000 < ledger.used < 240_000  # recoding pads every payload to the longest
+    memory = MemoryUse()
+    batches = [new_batch(16, 256, [b"x"] * 15 + [bytes(1000)], memory) for _ in range(10)]
+    assert 160_000 < memory.used < 240_000  # recoding pads every payload to the longest
     batches[0].absorb(emit(batches[1], 5), True)
     batches.clear()
-    assert ledger.used == 0
+    assert memory.used == 0
 
 
 def test_the_checksum_is_crc32c():

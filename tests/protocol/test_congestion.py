@@ -7,10 +7,11 @@ import pytest
 
 from relayd.lab.chains import FileChain, MemoryUpload, TunnelChain
 from relayd.planning import independent
-from relayd.protocol.file_sender import File, FileSender
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
-from relayd.protocol.tunnel import Exit
+from relayd.protocol.transfer.files import File
+from relayd.protocol.transfer.sender import FileSender
+from relayd.protocol.tunnel.end import Exit
 from tests.protocol.helpers import CLEAN, LOSS, LOSSY, carry, cost, mean_rank, run_for
 
 RATE = 1.25e6  # 10 Mbit/s

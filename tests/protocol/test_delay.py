@@ -1,7 +1,7 @@
 import pytest
 
-from relayd.protocol.delay import QueueGauge
-from relayd.protocol.monitor import Monitor
+from relayd.protocol.link.delay import QueueGauge
+from relayd.protocol.link.monitor import PathMonitor
 
 
 def gauge_after(delays):
@@ -29,7 +29,7 @@ def test_clocks_that_drift_apart_make_no_queue(idle):
 
 
 def test_a_few_packets_unanswered_long_ago_do_not_make_a_link_silent():
-    monitor = Monitor("a peer")
+    monitor = PathMonitor("a peer")
     monitor.on_sent(3, 0)
     monitor.on_sent(100, 3600)
     assert not monitor.silent

@@ -5,10 +5,10 @@ from dataclasses import replace
 import pytest
 
 from relayd.lab.chains import FileChain, TunnelChain
-from relayd.protocol import outbound
+from relayd.protocol.link import send_session
 from relayd.protocol.settings import LinkSettings, SourceSettings
-from relayd.protocol.tunnel import Entry, Exit
-from relayd.protocol.wire import NUMBERS
+from relayd.protocol.tunnel.end import Entry, Exit
+from relayd.protocol.wire.packets import NUMBERS
 from tests.protocol.helpers import DARK, LOSSY, content, cost, run_for
 from tools import chaos
 
@@ -94,7 +94,7 @@ def test_counters_wrap_without_losing_a_datagram(monkeypatch):
     assert (chain.forward.delivered(), chain.forward.faults) == (1, 0)
     assert chain.exit.traffic[0].datagrams_lost == 0
     assert len(chain.exit.peers[0]) > 3  # each was a new session, and so had new nonces
-    assert outbound.LAST_SEQUENCE < 1 << 32
+    assert send_session.LAST_SEQUENCE < 1 << 32
 
 
 def test_packets_repeated_and_delayed_by_seconds_never_come_out_twice():

@@ -8,17 +8,18 @@ import pytest
 
 from relayd.lab.chains import FileChain, MemoryUpload
 from relayd.lab.channel import Impairment
-from relayd.native.packets import Batch, Ledger
+from relayd.native.packets import Batch, MemoryUse
 from relayd.planning import parse_loss
-from relayd.protocol.assembly import Assembly
-from relayd.protocol.file_receiver import MAX_TRANSFERS, FileReceiver
-from relayd.protocol.file_sender import File, FileSender
-from relayd.protocol.labels import Label, Mix
+from relayd.protocol.link.send_session import SendSession
 from relayd.protocol.node import Side
-from relayd.protocol.outbound import Outbound
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
-from relayd.protocol.tunnel import Exit
+from relayd.protocol.transfer.assembly import Assembly
+from relayd.protocol.transfer.files import File
+from relayd.protocol.transfer.receiver import MAX_TRANSFERS, FileReceiver
+from relayd.protocol.transfer.sender import FileSender
+from relayd.protocol.tunnel.end import Exit
+from relayd.protocol.wire.labels import Label, Mix
 from tests.protocol.helpers import (
     BURSTS,
     CLEAN,
@@ -236,9 +237,9 @@ def test_a_label_names_its_block_however_long_the_file(near):
 
 
 def test_a_node_that_was_busy_does_not_take_its_own_silence_for_the_end_of_a_batch():
-    batch, packets = Batch(1 << 8, 0, 0, 16, 0, Ledger()), []
+    batch, packets = Batch(1 << 8, 0, 0, 16, 0, MemoryUse()), []
     batch.extend([bytes([index]) for index in range(16)])
-    Outbound(False, (), random.Random(0)).sealer.data(batch, 16, 0, 0, True, packets)
+    SendSession(False, (), random.Random(0)).sealer.data(batch, 16, 0, 0, True, packets)
     relay = FileChain([CLEAN], PAPER).new_relay()
     relay.handle_datagrams(Side.LISTEN, b"peer", packets[:8], 0)
     relay.poll_transmit(1)  # it comes back from other work, with the rest waiting in its socket

@@ -6,34 +6,33 @@ import tracemalloc
 import pytest
 
 from relayd.lab.chains import FileChain, TunnelChain
-from relayd.native.packets import Batch, Ledger
+from relayd.native.packets import Batch, MemoryUse
 from relayd.planning import gilbert_elliott
-from relayd.protocol import wire
 from relayd.protocol.context import MEMORY_LIMIT
-from relayd.protocol.messages import Kind, Offer, OfferFlag
-from relayd.protocol.names import plain_name
+from relayd.protocol.link.send_session import SendSession
 from relayd.protocol.node import MAX_FLOWS, MAX_PEERS, Side
-from relayd.protocol.outbound import Outbound
-from relayd.protocol.planner import Planner
+from relayd.protocol.recoding.planner import Planner
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Drop
-from relayd.protocol.tunnel import MAX_CLIENTS
+from relayd.protocol.transfer.names import plain_name
+from relayd.protocol.tunnel.end import MAX_CLIENTS
+from relayd.protocol.wire.messages import Kind, Offer, OfferFlag
+from relayd.protocol.wire.notes import Note, PathState
+from relayd.protocol.wire.packets import LIVE
 from tests.protocol.helpers import BURSTS, CLEAN, LOSSY, cost, run_for
 
 
 def opening_packet(session, flow, size=128, number=0):
     """The first packet of a live batch that claims to be as large and as patient as can be."""
-    batch, out = Batch(flow << 8, number, 0, size, 0, Ledger()), []
+    batch, out = Batch(flow << 8, number, 0, size, 0, MemoryUse()), []
     batch.extend([b"\xff" * 1000])  # no valid symbol, so an exit delivers none of it
-    session.sealer.data(batch, 1, wire.LIVE, 60, True, out)
+    session.sealer.data(batch, 1, LIVE, 60, True, out)
     return out
 
 
 def note(session, kind, content, route=1):
     out = []
-    session.sealer.message(
-        wire.Note(route, session.sealer.sequence, wire.PathState(), 30, kind, content).encode(), out
-    )
+    session.sealer.message(Note(route, session.sealer.sequence, PathState(), 30, kind, content).encode(), out)
     return out
 
 
@@ -41,13 +40,13 @@ def note(session, kind, content, route=1):
 def test_a_hundred_thousand_new_flows_leave_the_old_one_moving(own_sessions):
     chain, rng = TunnelChain([CLEAN] * 2), random.Random(0)
     cost(chain, 200, 1000, 1.5)
-    relay, session, peak = chain.hosts[1].node, Outbound(False, (), rng), 0
+    relay, session, peak = chain.hosts[1].node, SendSession(False, (), rng), 0
     chain.offer(200, 1000, 1)
     for step in range(100):
         for flow in range(1000 * step, 1000 * step + 1000):
-            session = Outbound(False, (), rng) if own_sessions else session
+            session = SendSession(False, (), rng) if own_sessions else session
             relay.handle_datagrams(Side.LISTEN, b"flood", opening_packet(session, flow), chain.network.now)
-        peak = max(peak, relay.context.ledger.used)
+        peak = max(peak, relay.context.memory.used)
         run_for(chain, 0.01)
     run_for(chain, 0.5)
     assert chain.forward.delivered() == 1
@@ -58,7 +57,7 @@ def test_a_hundred_thousand_new_flows_leave_the_old_one_moving(own_sessions):
 
 
 def test_a_new_flow_gets_in_soon_after_a_flood_stops():
-    chain, session = TunnelChain([CLEAN] * 2), Outbound(False, (), random.Random(0))
+    chain, session = TunnelChain([CLEAN] * 2), SendSession(False, (), random.Random(0))
     for flow in range(2 * MAX_FLOWS):
         chain.hosts[1].node.handle_datagrams(Side.LISTEN, b"flood", opening_packet(session, flow), 0)
     chain.network.wake(chain.hosts[1])
@@ -73,7 +72,7 @@ def test_ten_times_a_relays_rate_is_shed_in_bounded_memory():
     relay.configure(LinkSettings(), LinkSettings(rate=500_000))
     for _ in range(3):
         cost(chain, 4000, 1200, 1)
-        peaks.append(relay.context.ledger.used)
+        peaks.append(relay.context.memory.used)
     assert max(peaks) < 2 << 20
     assert chain.forward.delivered(1, 2.5) > 0.9 * 0.8 * 500_000 / 1300 / 4000
     assert chain.forward.delay(0.99) < 0.055
@@ -94,7 +93,7 @@ def test_an_entry_refuses_clients_past_its_limit_and_forgets_idle_ones():
     [(1 << 63, 1340, 1022), (10**9, 65535, 1000), (10**9, 1340, 65535)],
 )
 def test_an_offer_that_claims_huge_sizes_is_refused(size, symbol_size, block_symbols):
-    receiver, session = FileChain([CLEAN]).receiver, Outbound(False, (), random.Random(0))
+    receiver, session = FileChain([CLEAN]).receiver, SendSession(False, (), random.Random(0))
     offer = Offer(OfferFlag(0), 0, 0, size, symbol_size, block_symbols, 60, b"huge", b"")
     receiver.handle_datagrams(Side.LISTEN, b"peer", note(session, Kind.OFFER, offer.encode()), 0)
     answers = b"".join(datagram for _, _, datagrams in receiver.poll_transmit(0) for datagram in datagrams)
@@ -119,7 +118,7 @@ def test_a_name_from_the_network_stays_plain(sent, stored):
 
 
 def test_gaps_in_batch_numbers_cannot_get_round_the_memory_limit():
-    relay, session = TunnelChain([CLEAN] * 2).hosts[1].node, Outbound(False, (), random.Random(0))
+    relay, session = TunnelChain([CLEAN] * 2).hosts[1].node, SendSession(False, (), random.Random(0))
     tracemalloc.start()
     try:
         for step in range(30):

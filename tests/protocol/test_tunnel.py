@@ -9,7 +9,7 @@ from relayd.lab.chains import TunnelChain
 from relayd.lab.channel import Impairment
 from relayd.planning import parse_loss
 from relayd.protocol.settings import LinkSettings, SourceSettings
-from relayd.protocol.symbols import Shape
+from relayd.protocol.wire.symbols import Shape
 from tests.protocol.helpers import BURSTS, CLEAN, DARK, LOSS, LOSSY, cost, run_for
 
 FAR = Impairment(LOSS, delay=0.03)  # no round trip fits the latency

@@ -7,14 +7,16 @@ import random
 import pytest
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from relayd.native.packets import Batch, Ledger
-from relayd.protocol.messages import Offer, OfferFlag, State, Status, TunnelNote
+from relayd.native.packets import Batch, MemoryUse
+from relayd.protocol.link.send_session import SendSession
 from relayd.protocol.node import Side
-from relayd.protocol.outbound import Outbound
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
-from relayd.protocol.tunnel import Exit
-from relayd.protocol.wire import MalformedError, Note, PathFlag, PathState, Report
+from relayd.protocol.tunnel.end import Exit
+from relayd.protocol.wire.codec import MalformedError
+from relayd.protocol.wire.messages import Offer, OfferFlag, State, Status, TunnelNote
+from relayd.protocol.wire.notes import Note, PathFlag, PathState
+from relayd.protocol.wire.reports import Report
 
 KEY = bytes(range(32))
 SESSION = bytes.fromhex("0102030405060708")
@@ -45,9 +47,9 @@ def test_a_packet_made_from_the_spec_is_delivered():
 
 
 def test_a_packet_that_relayd_seals_reads_as_the_spec_says():
-    batch, out = Batch(7 << 8, 0, 0, 16, 0, Ledger()), []
+    batch, out = Batch(7 << 8, 0, 0, 16, 0, MemoryUse()), []
     batch.extend([bytes.fromhex(SYMBOL)])
-    Outbound(False, (KEY,), random.Random(0)).sealer.data(batch, 1, 0x08, 0.05, True, out)
+    SendSession(False, (KEY,), random.Random(0)).sealer.data(batch, 1, 0x08, 0.05, True, out)
     (datagram,) = out
     assert (datagram[0], datagram[1] >> 7, datagram[9:13]) == (0x11, 0, bytes(4))
     body = cipher(datagram[1:9]).decrypt(datagram[1:13], datagram[13:], None)
@@ -72,7 +74,7 @@ def test_a_repeat_or_a_reflection_is_refused_and_moves_no_address():
 def test_no_two_starts_or_directions_share_a_session():
     out = []
     for returning in (False, True) * 50:
-        Outbound(returning, (KEY,), random.SystemRandom()).sealer.message(b"x", out)
+        SendSession(returning, (KEY,), random.SystemRandom()).sealer.message(b"x", out)
     assert len({datagram[1:13] for datagram in out}) == len({datagram[13:] for datagram in out}) == 100
 
 

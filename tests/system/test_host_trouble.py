@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from relayd.protocol.outbound import Outbound
+from relayd.protocol.link.send_session import SendSession
 from tests.protocol.test_limits import opening_packet
 from tests.round_trips import RoundTrips
 from tests.tools_needed import unavailable
@@ -48,7 +48,7 @@ def resident_mib(process):
 def test_under_a_flood_of_new_flows_memory_levels_off_and_the_rest_goes_on(tunnel):
     relay, address, trips, server = tunnel()
     trips.complete(server, count=60)
-    session, sizes = Outbound(False, (), random.Random(0)), []
+    session, sizes = SendSession(False, (), random.Random(0)), []
     with socket.socket(type=socket.SOCK_DGRAM) as flood:
         for step in range(10):
             for flow in range(10_000 * step, 10_000 * (step + 1)):

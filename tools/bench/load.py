@@ -26,7 +26,7 @@ Source = Callable[[int], list[bytes]]  # about that many more datagrams
 
 
 @dataclass
-class Tally:
+class ShortfallEstimator:
     offered: int = 0
     arrived: int = 0
     cpu: float = 0.0
@@ -59,9 +59,9 @@ class Load:
     def pids(self) -> list[int]:
         return [pid for stage in self._stages for pid in stage]
 
-    def offer(self, seconds: float, rate: float | None) -> Tally:
+    def offer(self, seconds: float, rate: float | None) -> ShortfallEstimator:
         """Evenly at `rate` a second, or else at saturation."""
-        tally, before = Tally(), cpu_seconds(*self.pids)
+        tally, before = ShortfallEstimator(), cpu_seconds(*self.pids)
         if rate:
             self._pace(tally, seconds, rate)
         else:
@@ -74,7 +74,7 @@ class Load:
         tally.arrived += self._collect()
         return tally
 
-    def _turn(self, tally: Tally) -> None:
+    def _turn(self, tally: ShortfallEstimator) -> None:
         datagrams = self._source(self.backlog)
         try:
             _signal(self.pids, signal.SIGSTOP)
@@ -90,7 +90,7 @@ class Load:
         tally.busy += time.monotonic() - started
         tally.arrived += self._collect()
 
-    def _pace(self, tally: Tally, seconds: float, rate: float) -> None:
+    def _pace(self, tally: ShortfallEstimator, seconds: float, rate: float) -> None:
         started = time.monotonic()
         while tally.offered < seconds * rate:
             for datagram in self._source(16):
@@ -98,7 +98,7 @@ class Load:
                 self._send([datagram], tally)
             tally.arrived += self._collect()
 
-    def _send(self, datagrams: list[bytes], tally: Tally) -> None:
+    def _send(self, datagrams: list[bytes], tally: ShortfallEstimator) -> None:
         done, error = udp.send(self._out.fileno(), datagrams, 0, b"", self._trains)
         if error:
             raise OSError(error, f"the generator could not send: {os.strerror(error)}")

@@ -8,9 +8,9 @@ from functools import partial
 
 from relayd.daemon import keyfile
 from relayd.lab.processes import ProcessError, mean_rank
-from relayd.native.packets import Batch, Ledger, Sealer
-from relayd.protocol import wire
-from relayd.protocol.keys import session_cipher
+from relayd.native.packets import Batch, MemoryUse, Sealer
+from relayd.protocol.wire import envelope
+from relayd.protocol.wire.packets import CLOSED, END, payload_size
 from tools.bench.load import Load
 from tools.bench.report import Figures, Options, Section, add_ratios, figure, ratio
 from tools.bench.rig import Rig, attached, cpu_seconds, peak_mib, with_children
@@ -27,16 +27,14 @@ class Upstream:
 
     def __init__(self, key: bytes = b"", flows: int = 1, sessions: int = 1, loss: float = 0.0) -> None:
         self._rng, self._loss, self._flows = random.Random(1), loss, flows
-        self._symbols = [
-            self._rng.randbytes(wire.payload_size(MTU, BATCH_SIZE, 256)) for _ in range(BATCH_SIZE)
-        ]
-        self._ledger, self._turns = Ledger(), itertools.count()
+        self._symbols = [self._rng.randbytes(payload_size(MTU, BATCH_SIZE, 256)) for _ in range(BATCH_SIZE)]
+        self._ledger, self._turns = MemoryUse(), itertools.count()
         self._sealers = []
         for index in range(sessions):  # consecutive names, which workers share out evenly
             session = index.to_bytes(8)
-            prefix = bytes([wire.KEYED if key else wire.CHECKSUMMED]) + session
+            prefix = bytes([envelope.KEYED if key else envelope.CHECKSUMMED]) + session
             self._sealers.append(
-                Sealer(prefix, 0, index, session_cipher(key, session).encrypt if key else None)
+                Sealer(prefix, 0, index, envelope.session_cipher(key, session).encrypt if key else None)
             )
 
     def __call__(self, count: int) -> list[bytes]:
@@ -46,7 +44,7 @@ class Upstream:
             batch = Batch(flow + 1 << 8, number, 0, BATCH_SIZE, 0, self._ledger)
             batch.extend(self._symbols)
             sealer = self._sealers[flow % len(self._sealers)]
-            sealer.data(batch, BATCH_SIZE, wire.SEALED | wire.END, 0.0, False, datagrams)
+            sealer.data(batch, BATCH_SIZE, CLOSED | END, 0.0, False, datagrams)
         return [each for each in datagrams if self._rng.random() >= self._loss]
 
 

@@ -4,14 +4,28 @@ import struct
 from random import Random
 
 from relayd.native.packets import Sealer
-from relayd.protocol import symbols, wire
-from relayd.protocol.messages import Kind, Offer, OfferFlag, State, Status
+from relayd.protocol.wire import symbols
+from relayd.protocol.wire.messages import Kind, Offer, OfferFlag, State, Status
+from relayd.protocol.wire.notes import Note, PathFlag, PathState
+from relayd.protocol.wire.packets import (
+    CLOSED,
+    DATA,
+    FIELD_MASK,
+    LIVE,
+    MARK,
+    MAX_MTU,
+    MIN_MTU,
+    NOTE,
+    OPTIONS,
+    REPORT,
+)
+from relayd.protocol.wire.reports import CLOCK_UNIT, Report
 from tools.fuzz.mutate import blob, length, mutate, number
 
 PREFIX, ENVELOPE, CHECKSUM, HEADER = 9, 13, 4, 15
 CODED = 0x04
 
-_NOTE_HEAD = len(wire.Note(0, 0, wire.PathState(), 0, 0, b"").encode())
+_NOTE_HEAD = len(Note(0, 0, PathState(), 0, 0, b"").encode())
 _NAMES = (b"", b".", b"..", b"../x", b"/x", b"a\0b", b"\x1b[2J\n", b"\xff" * 255, "é".encode() * 127)
 
 
@@ -23,15 +37,15 @@ def envelop(prefix: bytes, sequence: int, body: bytes) -> bytes:
 
 def packet(rng: Random, flow: int, batch: int, label: int, size: int, flags: int, payload: bytes) -> bytes:
     """A DATA message with any vector, or a MARK if there is no payload."""
-    flags |= rng.choice((0, CODED)) | rng.choice((0, 0, wire.SEALED, rng.getrandbits(4) << 4))
-    head = bytes([wire.DATA if payload else wire.MARK, flags]) + flow.to_bytes(5) + batch.to_bytes(3)
+    flags |= rng.choice((0, CODED)) | rng.choice((0, 0, CLOSED, rng.getrandbits(4) << 4))
+    head = bytes([DATA if payload else MARK, flags]) + flow.to_bytes(5) + batch.to_bytes(3)
     head += bytes([size, rng.choice((100, number(rng, 8)))]) + label.to_bytes(3)
-    if flags & wire.OPTIONS:
+    if flags & OPTIONS:
         options = blob(rng, 20)
         head += bytes([len(options)]) + options
     if not flags & CODED:
         return head + bytes([rng.randrange(size or 1)]) + payload
-    count = -(-size * (8, 4, 1, 8)[flags & wire.FIELD_MASK] // 8)
+    count = -(-size * (8, 4, 1, 8)[flags & FIELD_MASK] // 8)
     return head + rng.choice((rng.randbytes(count), blob(rng, count).ljust(count, b"\0"))) + payload
 
 
@@ -40,10 +54,8 @@ class Forger:
 
     def __init__(self, rng: Random) -> None:
         self._rng = rng
-        self._flows = {
-            rng.getrandbits(40): [0, 0, 4, rng.choice((0, wire.LIVE))]
-        }  # batch, label, size, flags
-        self._report = wire.Report(0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, [])
+        self._flows = {rng.getrandbits(40): [0, 0, 4, rng.choice((0, LIVE))]}  # batch, label, size, flags
+        self._report = Report(0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, [])
         self._receiver = self._serial = 0
         self._oddness = rng.choice((0.03, 0.3, 1, 1, 2))  # some faults take a long run of plausible messages
         makers = self._packets, self._notes, self._reports
@@ -51,12 +63,12 @@ class Forger:
         self._width = 1 + length(rng, 200)
 
     def overhear(self, body: bytes) -> None:
-        if body[0] in (wire.DATA, wire.MARK):
+        if body[0] in (DATA, MARK):
             flow, batch, label = (int.from_bytes(body[a:b]) for a, b in ((2, 7), (7, 10), (12, 15)))
-            self._flows[flow] = [batch, label, body[10], body[1] & (wire.LIVE | wire.FIELD_MASK)]
-        elif body[0] == wire.REPORT:
-            self._report = wire.Report.decode(body)
-        elif body[0] == wire.NOTE:
+            self._flows[flow] = [batch, label, body[10], body[1] & (LIVE | FIELD_MASK)]
+        elif body[0] == REPORT:
+            self._report = Report.decode(body)
+        elif body[0] == NOTE:
             self._flows.setdefault(int.from_bytes(body[1:5]) << 8, [0, 0, 16, 0])
             if body[_NOTE_HEAD - 1 : _NOTE_HEAD] == bytes([Kind.STATUS]):
                 self._serial = int.from_bytes(body[_NOTE_HEAD + 5 : _NOTE_HEAD + 9])
@@ -65,7 +77,7 @@ class Forger:
     def receive(self, datagram: bytes) -> None:
         """Take what the victim sent, so that reports can be about it."""
         session, highest = int.from_bytes(datagram[5:PREFIX]), int.from_bytes(datagram[PREFIX:ENVELOPE])
-        if datagram[ENVELOPE] != wire.REPORT:
+        if datagram[ENVELOPE] != REPORT:
             self.overhear(datagram[ENVELOPE:-CHECKSUM])
         self._report = self._report._replace(session=session, highest=highest)
 
@@ -87,8 +99,8 @@ class Forger:
         batch, label, size, flags = self._flows[flow]
         batch = self._odd(batch + rng.choice((0, 0, 1, 1, 1, 2, -1, rng.randint(-70, 70))), 24, 0.03)
         size = rng.choice((size, size, size, 1 + length(rng, 127)))
-        flags = flags if rng.random() < 0.9 else rng.randrange(3) | rng.choice((0, wire.LIVE))
-        label = self._odd(self._label(batch, size) if flags & wire.LIVE else label, 24, 0.05)
+        flags = flags if rng.random() < 0.9 else rng.randrange(3) | rng.choice((0, LIVE))
+        label = self._odd(self._label(batch, size) if flags & LIVE else label, 24, 0.05)
         self._flows[flow] = [batch, label, size, flags]
         return [
             packet(rng, flow, batch, label, self._odd(size, 8, 0.03), flags, self._payload(flags))
@@ -106,7 +118,7 @@ class Forger:
     def _payload(self, flags: int) -> bytes:
         rng = self._rng
         data = blob(rng, rng.choice((self._width,) * 30 + (9001,)))
-        if not flags & wire.LIVE or rng.random() < 0.1:
+        if not flags & LIVE or rng.random() < 0.1:
             return data
         fragment = rng.choice((b"", bytes([self._odd(rng.randrange(3), 8), self._odd(2, 8)])))
         size = self._odd(len(data) | (symbols.FRAGMENT if fragment else 0), 16, 0.05)
@@ -121,8 +133,8 @@ class Forger:
         ]
         steps = (last.total, last.lost, last.bursts, last.octets, last.packets, last.overflows)
         total, lost, bursts, octets, packets, overflows = (odd(n + length(rng, 300), 32) for n in steps)
-        self._report = wire.Report(
-            last.session, highest, odd(last.arrived + length(rng, 5000), 32), odd(0, 16) * wire.CLOCK_UNIT,
+        self._report = Report(
+            last.session, highest, odd(last.arrived + length(rng, 5000), 32), odd(0, 16) * CLOCK_UNIT,
             highest - odd(0, 16), total, lost, bursts, octets, packets,
             rng.choice((last.overflows, overflows)), ranks,
         )  # fmt: skip
@@ -137,8 +149,8 @@ class Forger:
             Kind.TUNNEL.value: self.tunnel,
         }
         content = makers[kind]() if kind in makers else blob(rng, 500)
-        path = wire.PathState(odd(1, 6), wire.PathFlag(odd(0, 8, 0.5)), odd(0, 16) / 1e4, odd(9, 16) / 1e4)
-        return [wire.Note(flow >> 8, rng.getrandbits(32), path, odd(40, 8, 0.5), kind, content).encode()]
+        path = PathState(odd(1, 6), PathFlag(odd(0, 8, 0.5)), odd(0, 16) / 1e4, odd(9, 16) / 1e4)
+        return [Note(flow >> 8, rng.getrandbits(32), path, odd(40, 8, 0.5), kind, content).encode()]
 
     def offer(self) -> bytes:
         rng, odd = self._rng, self._odd
@@ -162,6 +174,6 @@ class Forger:
 
     def tunnel(self) -> bytes:
         rng, odd = self._rng, self._odd
-        mtu = odd(rng.choice((wire.MIN_MTU, 1400, wire.MAX_MTU)), 16)
+        mtu = odd(rng.choice((MIN_MTU, 1400, MAX_MTU)), 16)
         settings = mtu, length(rng, 129), odd(rng.randrange(3), 8), odd(8, 8), odd(50_000, 32), odd(10**6, 32)
         return struct.pack(">HBBBIIIIII", *settings, *(odd(length(rng, 5000), 32) for _ in range(4)))

@@ -89,20 +89,20 @@ def _row(rng: Random, inputs: list[bytes]) -> bytes:
 
 def fuzz_packets(rng: Random) -> None:
     field.use(rng.choice(field.kernels()))
-    ledger = packets.Ledger()
-    _use_packets(rng, ledger)
-    assert ledger.used == 0, "a batch was leaked, or paid back the wrong amount"
+    memory = packets.MemoryUse()
+    _use_packets(rng, memory)
+    assert memory.used == 0, "a batch was leaked, or paid back the wrong amount"
 
 
-def _use_packets(rng: Random, ledger: packets.Ledger) -> None:
+def _use_packets(rng: Random, memory: packets.MemoryUse) -> None:
     size, code, widest = 1 + length(rng, 127), rng.randrange(3), 1 + length(rng, 9000)
     prefix, keyed = rng.randbytes(9), rng.random() < 0.3
     # These stand in for an AEAD, and sometimes break its promises.
     encrypt: Any = keyed and (lambda _, body, __: body + _TAG if rng.random() < 0.99 else None)
     decrypt: Any = keyed and (lambda _, text, __: rng.choice((text[:-16],) * 50 + (b"", None)))
     sealer = packets.Sealer(prefix, number(rng, 32), rng.getrandbits(64), encrypt or None)
-    opener, batches = packets.Opener(), [packets.Batch(1, 2, 3, size, code, ledger) for _ in range(2)]
-    _misuse(rng, packets.Batch, 1, 2, 3, size, code, ledger)
+    opener, batches = packets.Opener(), [packets.Batch(1, 2, 3, size, code, memory) for _ in range(2)]
+    _misuse(rng, packets.Batch, 1, 2, 3, size, code, memory)
     _misuse(rng, packets.Sealer, prefix, 0, 0, None)
     wire: list[bytes] = []
     for _ in range(length(rng, 60)):
@@ -117,7 +117,7 @@ def _use_packets(rng: Random, ledger: packets.Ledger) -> None:
             (batch.absorb, bodies, rng.random() < 0.1),
             (batch.absorb, wire, not keyed),
             (batch.extend, [blob(rng, widest) or b"x" for _ in range(length(rng, size))]),
-            (batch.seal,) if rng.random() < 0.3 else (batch.rows, length(rng, size)),
+            (batch.truncate,) if rng.random() < 0.3 else (batch.rows, length(rng, size)),
             (batch.solve, rng.random() < 0.7),
             (
                 sealer.data,

@@ -14,13 +14,17 @@ from relayd.daemon import snapshot
 from relayd.lab.chains import Chain, FileChain, TunnelChain
 from relayd.lab.channel import Impairment
 from relayd.planning import parse_loss
-from relayd.protocol import wire
-from relayd.protocol.file_sender import FileSender
-from relayd.protocol.messages import Offer, Status, TunnelNote
-from relayd.protocol.names import plain_name
 from relayd.protocol.node import Node, Side
 from relayd.protocol.settings import LinkSettings, SourceSettings
-from relayd.protocol.tunnel import Entry, Exit
+from relayd.protocol.transfer.names import plain_name
+from relayd.protocol.transfer.sender import FileSender
+from relayd.protocol.tunnel.end import Entry, Exit
+from relayd.protocol.wire.codec import MalformedError
+from relayd.protocol.wire.envelope import CHECKSUMMED
+from relayd.protocol.wire.messages import Offer, Status, TunnelNote
+from relayd.protocol.wire.notes import Note
+from relayd.protocol.wire.packets import DATA, FIELDS, MIN_MTU
+from relayd.protocol.wire.reports import Report
 from tools.fuzz.forge import CHECKSUM, ENVELOPE, PREFIX, Forger, envelop
 from tools.fuzz.mutate import blob, length, mutate, number
 
@@ -35,8 +39,8 @@ def fuzz_messages(rng: Random) -> None:
     forger = Forger(rng)
     valid = rng.choice((forger.offer(), forger.status(), forger.tunnel(), forger.bodies()[0]))
     for data in (valid, mutate(rng, valid), blob(rng, 600)):
-        for kind in (wire.Report, wire.Note, Offer, Status, TunnelNote):
-            with suppress(wire.MalformedError):
+        for kind in (Report, Note, Offer, Status, TunnelNote):
+            with suppress(MalformedError):
                 kind.decode(data).encode()
         name = plain_name(data)
         assert name not in ("", ".", ".."), name
@@ -88,15 +92,15 @@ def _fuzz_role(rng: Random, live: bool, victim: int) -> None:
     strangers, sequence = [rng.randbytes(7) for _ in range(rng.choice((1, 2, 6)))], count(number(rng, 32))
 
     def forged(side: Side) -> list[bytes]:
-        prefix = bytes([wire.CHECKSUMMED, side << 7]) + rng.choice(strangers)
+        prefix = bytes([CHECKSUMMED, side << 7]) + rng.choice(strangers)
         return [envelop(prefix, next(sequence), body) for body in forger.bodies()]
 
     def tamper(side: Side, datagram: bytes) -> list[bytes]:
         prefix, body = datagram[:PREFIX], datagram[ENVELOPE:-CHECKSUM]
         place = int.from_bytes(datagram[PREFIX:ENVELOPE])
-        with suppress(wire.MalformedError):
+        with suppress(MalformedError):
             forger.overhear(body)
-        if rng.random() > (chance if body[0] == wire.DATA else 0.1 + chance):
+        if rng.random() > (chance if body[0] == DATA else 0.1 + chance):
             return [datagram]
         match rng.randrange(4):
             case 0:
@@ -151,7 +155,7 @@ def _chain(rng: Random, live: bool, keys: tuple[bytes, ...]) -> Chain:
     if one_way:
         link = replace(link, loss=loss)
     size = rng.choice((None, None, 1 + length(rng, 40)))
-    source = SourceSettings(size, rng.choice(wire.FIELDS), wire.MIN_MTU, hops=2)
+    source = SourceSettings(size, rng.choice(FIELDS), MIN_MTU, hops=2)
     if live:
         tunnel = TunnelChain(path, link, source, rng.getrandbits(32))
         for backward in (False, True):
@@ -187,13 +191,13 @@ def _age(rng: Random, chain: Chain, now: float) -> None:
             if rng.random() < 0.02:
                 node.flush(now)
             node.poll_transmit(now)
-            assert node.context.ledger.used >= 0, "more memory was given back than was taken"
+            assert node.context.memory.used >= 0, "more memory was given back than was taken"
             if silence in (0, 20):
                 json.dumps(snapshot.take("relay", node, now), allow_nan=False)
     for node in nodes:
         if isinstance(node, FileSender) and node.one_way:
             continue  # it needs no peer, so it is still sending
-        if node.context.ledger.used:
+        if node.context.memory.used:
             gc.collect()
-        left = node.flow_count, node.context.ledger.used, node.next_deadline()
+        left = node.flow_count, node.context.memory.used, node.next_deadline()
         assert left == (0, 0, math.inf), f"{type(node).__name__} has flows, memory or a timer left: {left}"

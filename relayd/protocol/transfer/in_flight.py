@@ -2,16 +2,17 @@
 
 from collections import deque
 
-from relayd.protocol.messages import Status
-from relayd.protocol.rate import RateController
-from relayd.protocol.wire import PathFlag, PathState, difference
+from relayd.protocol.transfer.rate import RateController
+from relayd.protocol.wire.codec import difference
+from relayd.protocol.wire.messages import Status
+from relayd.protocol.wire.notes import PathFlag, PathState
 
 _LONGEST_FILL = 0.3
 _COUNTER = 1 << 32
 _TIMED = 1 << 15  # batches; a longer flight loses its oldest times
 
 
-class Flight:
+class InFlight:
     def __init__(self, controller: RateController | None) -> None:
         self.batches = 0
         self.round_trip = 0.0  # from making a batch to hearing that it closed, without queues

@@ -26,7 +26,7 @@ class Shortfall(NamedTuple):
         return ((spread + math.sqrt(spread * spread + 4 * share * needed)) / (2 * share)) ** 2
 
 
-class Tally:
+class ShortfallEstimator:
     """The shortfall lately measured, from the far end's cumulative counts."""
 
     def __init__(self, memory: int) -> None:

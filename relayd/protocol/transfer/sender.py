@@ -3,18 +3,18 @@
 import logging
 import math
 import random
-from collections.abc import Callable
-from dataclasses import dataclass
 
-from relayd.protocol.attempt import BYTES_PER_OFFER, Attempt
-from relayd.protocol.forecast import predict
-from relayd.protocol.messages import Kind, Offer, OfferFlag, Outcome, Status
-from relayd.protocol.names import plain_text
 from relayd.protocol.node import Node, Peer, Side
-from relayd.protocol.rate import RateController
+from relayd.protocol.recoding.forecast import predict
 from relayd.protocol.settings import DEFAULT_TARGET, PAPER_BATCH_SIZE, LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
-from relayd.protocol.wire import NUMBERS, Note, PathFlag, PathState, payload_size
+from relayd.protocol.transfer.attempt import BYTES_PER_OFFER, Attempt
+from relayd.protocol.transfer.files import File, Outcome
+from relayd.protocol.transfer.names import plain_text
+from relayd.protocol.transfer.rate import RateController
+from relayd.protocol.wire.messages import Kind, Offer, OfferFlag, Status
+from relayd.protocol.wire.notes import Note, PathFlag, PathState
+from relayd.protocol.wire.packets import NUMBERS, payload_size
 
 log = logging.getLogger(__name__)
 
@@ -27,14 +27,6 @@ _SMALL_BLOCK, _LARGE_BLOCK = 1022, 2046
 _SLOW_RATE = 500_000
 _FAST_RATE = 20e6
 _ATTEMPTS = 5
-
-
-@dataclass(frozen=True)
-class File:
-    name: bytes
-    size: int
-    read: Callable[[int, int], bytes]  # offset and length; raises OSError
-    more: bool = False  # another follows
 
 
 class FileSender(Node):

@@ -3,21 +3,21 @@
 import logging
 import math
 import random
-from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeAlias
 
 from relayd.native.packets import Batch
-from relayd.protocol.assembly import Assembly
-from relayd.protocol.collector import Collector, Incoming
 from relayd.protocol.context import Timed
-from relayd.protocol.inbound import Run
-from relayd.protocol.labels import Label
-from relayd.protocol.messages import Kind, Offer, OfferFlag, Outcome, State, Status
-from relayd.protocol.names import plain_name
+from relayd.protocol.link.receive_session import Run
 from relayd.protocol.node import MAX_FLOWS, Node, Peer, Side
+from relayd.protocol.recoding.collector import Collector, IncomingBatch
 from relayd.protocol.settings import DEFAULT_TARGET, LinkSettings
 from relayd.protocol.stats import Drop
-from relayd.protocol.wire import LIVE, MAX_MTU, NUMBERS, Note
+from relayd.protocol.transfer.assembly import Assembly
+from relayd.protocol.transfer.files import Begin, Outcome, Received, Upload
+from relayd.protocol.transfer.names import plain_name
+from relayd.protocol.wire.labels import Label
+from relayd.protocol.wire.messages import Kind, Offer, OfferFlag, State, Status
+from relayd.protocol.wire.notes import Note
+from relayd.protocol.wire.packets import LIVE, MAX_MTU, NUMBERS
 
 log = logging.getLogger(__name__)
 
@@ -29,30 +29,6 @@ _ONE_WAY_QUIET = 2.0  # for stragglers, after a one-way sender has finished
 _TICK = 0.01
 # A status goes out every _BUSY_INTERVAL if that many packets came, and otherwise every _IDLE_INTERVAL.
 _BUSY_PACKETS, _BUSY_INTERVAL, _IDLE_INTERVAL = 32, 0.015, 0.2
-
-
-class Upload(Protocol):
-    """A file being written. No call blocks: the attributes show how far the disk has got."""
-
-    written: int
-    outcome: Outcome | None
-
-    def append(self, data: memoryview) -> None: ...
-    def finish(self, digest: bytes) -> None: ...
-    def abort(self) -> None: ...
-
-
-Begin: TypeAlias = Callable[[str, int], Upload | None]  # takes a plain name and a size; None is busy
-
-
-class Received(NamedTuple):
-    route: int
-    name: str
-    size: int
-    seconds: float
-    outcome: Outcome
-    more: bool  # the same sender has another file
-    one_way: bool
 
 
 class Transfer(Timed):
@@ -98,14 +74,14 @@ class Transfer(Timed):
         self._collector.absorb(run, self.peer.inbound, now)
         self._node.context.wake_by(now + _TICK, self)
 
-    def patient(self, incoming: Incoming, now: float) -> bool:
+    def patient(self, incoming: IncomingBatch, now: float) -> bool:
         return False
 
-    def on_rank(self, incoming: Incoming, batch: Batch, now: float) -> None:
+    def on_rank(self, incoming: IncomingBatch, batch: Batch, now: float) -> None:
         if incoming.closed:
             self._take(incoming, batch, now)
 
-    def on_close(self, incoming: Incoming, now: float) -> None:
+    def on_close(self, incoming: IncomingBatch, now: float) -> None:
         self._closed_at = now
         if incoming.batch:
             self._take(incoming, incoming.batch, now)
@@ -153,7 +129,7 @@ class Transfer(Timed):
         first = self._written()
         return range(first, min(first + min(max(blocks, 1), _WINDOW_BLOCKS), self.offer.blocks))
 
-    def _take(self, incoming: Incoming, batch: Batch, now: float) -> None:
+    def _take(self, incoming: IncomingBatch, batch: Batch, now: float) -> None:
         label, drops = Label.decode(batch.label, self._appended), self._node.traffic[Side.LISTEN].drops
         index, first, incoming.taken = label.block, incoming.taken, batch.rank
         if index < self._appended or index in self._decoded:

@@ -3,7 +3,7 @@
 from enum import IntEnum
 from typing import NamedTuple
 
-from relayd.protocol.wire import difference
+from relayd.protocol.wire.codec import difference
 
 _BLOCKS = _SYMBOLS = 1 << 11
 

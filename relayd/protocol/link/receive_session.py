@@ -5,8 +5,8 @@ from collections import deque
 from typing import TypeAlias
 
 from relayd.native.packets import Opener
-from relayd.protocol.keys import Cipher, session_cipher
-from relayd.protocol.wire import CLOCK_UNIT, Report
+from relayd.protocol.wire.envelope import Cipher, session_cipher
+from relayd.protocol.wire.reports import CLOCK_UNIT, Report
 
 # One batch's share of a burst: flow, number, flags, size, seconds to live, label, data packets, packets.
 Run: TypeAlias = tuple[int, int, int, int, float, int, int, list[bytes]]
@@ -24,7 +24,7 @@ _BUSY_PACKETS, _BUSY_INTERVAL, _IDLE_INTERVAL = 24, 0.01, 0.25
 _FIRST_PACKETS = 12  # these are answered at once, so that the sender sees the delay from before its own queue
 
 
-class Inbound:
+class ReceiveSession:
     def __init__(self, prefix: bytes, keys: tuple[bytes, ...]) -> None:
         self.prefix = prefix
         self.enveloped = not keys

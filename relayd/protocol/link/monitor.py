@@ -4,11 +4,12 @@ import logging
 import math
 
 from relayd.planning.loss import LossModel
-from relayd.protocol.congestion import Governor, Reading
-from relayd.protocol.delay import Smoothed
-from relayd.protocol.estimator import LossEstimator
-from relayd.protocol.scheduler import PACKET_OVERHEAD
-from relayd.protocol.wire import CLOCK_UNIT, Report, difference
+from relayd.protocol.link.congestion import CongestionController, Reading
+from relayd.protocol.link.delay import Smoothed
+from relayd.protocol.link.loss import LossEstimator
+from relayd.protocol.link.pacer import PACKET_OVERHEAD
+from relayd.protocol.wire.codec import difference
+from relayd.protocol.wire.reports import CLOCK_UNIT, Report
 
 log = logging.getLogger(__name__)
 
@@ -20,11 +21,11 @@ _FRESH = 0.05  # an overflow is news for this long
 _LONG, _SHORT = 1 << 32, 1 << 16
 
 
-class Monitor:
+class PathMonitor:
     def __init__(self, name: str) -> None:
         self.round_trip = Smoothed()
         self.estimator = LossEstimator()
-        self.governor = Governor()
+        self.governor = CongestionController()
         self.reporting = self.silent = False
         self.sent_at = -math.inf
         self.sent_bytes = 0
@@ -70,7 +71,7 @@ class Monitor:
         if last:
             self._advance(report, last, now)
         else:
-            self.governor = Governor()  # the clock is another node's, and so may the link be
+            self.governor = CongestionController()  # the clock is another node's, and so may the link be
         if sent_at is not None:
             self.round_trip.add(max(now - sent_at - report.held, 0.0))
             self.governor.on_delay(self._reading.clock - sent_at, now)

@@ -8,17 +8,19 @@ from dataclasses import replace
 from functools import partial
 
 from relayd.protocol.context import Timed
-from relayd.protocol.file_receiver import Begin, FileReceiver
-from relayd.protocol.horizon import LONGEST_LIFE, Horizon
-from relayd.protocol.inbound import Run
-from relayd.protocol.messages import Kind, TunnelNote
+from relayd.protocol.link.receive_session import Run
 from relayd.protocol.node import Node, Peer, Side
 from relayd.protocol.sender import LinkSender
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
-from relayd.protocol.tunnel_sink import TunnelSink
-from relayd.protocol.tunnel_source import TunnelSource
-from relayd.protocol.wire import FIELD_MASK, FIELDS, LIVE, MIN_MTU, NUMBERS, START_STEP, Note
+from relayd.protocol.transfer.files import Begin
+from relayd.protocol.transfer.receiver import FileReceiver
+from relayd.protocol.tunnel.restart import LONGEST_LIFE, RestartFilter
+from relayd.protocol.tunnel.sink import TunnelSink
+from relayd.protocol.tunnel.source import TunnelSource
+from relayd.protocol.wire.messages import Kind, TunnelNote
+from relayd.protocol.wire.notes import Note
+from relayd.protocol.wire.packets import FIELD_MASK, FIELDS, LIVE, MIN_MTU, NUMBERS, START_STEP
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +47,7 @@ class _End:
         self._node, self._deliver = node, deliver
         self._sinks: dict[int, TunnelSink] = {}
         self._sink: TunnelSink | None = None
-        self._horizon = Horizon(doubt_until)
+        self._horizon = RestartFilter(doubt_until)
 
     def on_run(self, peer: Peer, run: Run, now: float) -> None:
         sinks, node = self._sinks, self._node

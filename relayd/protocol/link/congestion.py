@@ -11,7 +11,7 @@ The answer follows Google Congestion Control: drop to 85% of what gets through, 
 import math
 from typing import NamedTuple
 
-from relayd.protocol.delay import QueueGauge
+from relayd.protocol.link.delay import QueueGauge
 
 _INTERVAL = 0.1
 _LEAST_PACKETS = 32  # an interval lasts until it has this many, unless the queue is alarming
@@ -51,7 +51,7 @@ def _lost_more(start: Reading, end: Reading, usual: float) -> bool:
     return _lost(start, end) > usual + 3 * math.sqrt(usual * numbered + 1) / numbered
 
 
-class Governor:
+class CongestionController:
     def __init__(self) -> None:
         self.limit = math.inf  # bytes a second
         self.gauge = QueueGauge()

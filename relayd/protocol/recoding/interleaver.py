@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from relayd.planning.loss import LossModel
 from relayd.protocol.context import Context, Timed
-from relayd.protocol.outgoing import Outgoing
+from relayd.protocol.link.outgoing import OutgoingBatch
 
 DEEPEST = 16
 _LIVE_WAIT = 0.001  # an entry closes its interleaved batches together, so they arrive together
@@ -30,10 +30,10 @@ def spread(counts: list[int]) -> list[int]:
 
 
 class Interleaver(Timed):
-    def __init__(self, context: Context, live: bool, send: Callable[[Outgoing, int, bool, float], None]):
+    def __init__(self, context: Context, live: bool, send: Callable[[OutgoingBatch, int, bool, float], None]):
         super().__init__()
         self._context, self._live, self._send = context, live, send
-        self.group: list[tuple[Outgoing, int]] = []
+        self.group: list[tuple[OutgoingBatch, int]] = []
         self._due = 0.0
         self._gap, self._added_at = 0.01, 0.0  # between batches
         self._achieved = 0.0
@@ -42,7 +42,7 @@ class Interleaver(Timed):
         """The depth that groups really reach: traffic may be too thin for the one asked."""
         return min(round(self._achieved), depth) or depth
 
-    def add(self, out: Outgoing, count: int, depth: int, now: float) -> None:
+    def add(self, out: OutgoingBatch, count: int, depth: int, now: float) -> None:
         self._gap += (min(now - self._added_at, 4 * depth * self._gap + 0.005) - self._gap) / 32
         self._added_at = now
         if not self.group:

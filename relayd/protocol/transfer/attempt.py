@@ -6,19 +6,21 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from relayd.native.packets import Batch
-from relayd.protocol.blocks import Block, Blocks
-from relayd.protocol.collector import QUIET_GAPS
 from relayd.protocol.context import Timed
-from relayd.protocol.flight import Flight, reached
-from relayd.protocol.forecast import Tally
-from relayd.protocol.messages import Kind, Offer, OfferFlag, Outcome, State, Status
-from relayd.protocol.names import plain_text
-from relayd.protocol.outgoing import Outgoing
+from relayd.protocol.link.outgoing import OutgoingBatch
+from relayd.protocol.recoding.collector import QUIET_GAPS
+from relayd.protocol.recoding.forecast import ShortfallEstimator
 from relayd.protocol.settings import DEFAULT_TARGET
-from relayd.protocol.wire import FIELDS, NUMBERS, PathFlag, PathState
+from relayd.protocol.transfer.blocks import Block, Blocks
+from relayd.protocol.transfer.files import Outcome
+from relayd.protocol.transfer.in_flight import InFlight, reached
+from relayd.protocol.transfer.names import plain_text
+from relayd.protocol.wire.messages import Kind, Offer, OfferFlag, State, Status
+from relayd.protocol.wire.notes import PathFlag, PathState
+from relayd.protocol.wire.packets import FIELDS, NUMBERS
 
 if TYPE_CHECKING:
-    from relayd.protocol.file_sender import FileSender
+    from relayd.protocol.transfer.sender import FileSender
 
 log = logging.getLogger(__name__)
 
@@ -41,8 +43,8 @@ class Attempt(Timed):
         self.forgotten = self._told_of_wait = False
         self.blocks = Blocks(offer, read)
         self._node, self._link, self._offer = node, node.next, offer
-        self._flight = Flight(node.controller)
-        self._tally = Tally(memory=4096)
+        self._flight = InFlight(node.controller)
+        self._tally = ShortfallEstimator(memory=4096)
         self._status: Status | None = None
         self._path = PathState()
         self._heard = self._progress_at = self._offered_at = self._busy_at = now
@@ -97,7 +99,7 @@ class Attempt(Timed):
             self._flight.on_status(status, path, self._link.monitor.sent_bytes, now)
             self._tally.add(status.symbols, status.lacking)
             self.blocks.shortfall = self._tally.shortfall()
-            self.blocks.topped_up = not path.flags & (PathFlag.OPEN_LOOP | PathFlag.HELD_BACK)
+            self.blocks.topped_up = not path.flags & (PathFlag.OPEN_LOOP | PathFlag.RATE_LIMITED)
             self.blocks.on_missing(status.written, status.missing, now)
             self.blocks.make_up(lambda block: self._settled(block, status, now))
 
@@ -130,10 +132,10 @@ class Attempt(Timed):
         field = FIELDS.index(node.source.field)
         label, symbols = block.next_batch(flight.batches % NUMBERS, size)
         batch = Batch(
-            self.route << 8, flight.batches, label.encode(), len(symbols), field, node.context.ledger
+            self.route << 8, flight.batches, label.encode(), len(symbols), field, node.context.memory
         )
         batch.extend(symbols)
-        self._link.close(Outgoing(batch, False, math.inf, size, DEFAULT_TARGET), now)
+        self._link.close(OutgoingBatch(batch, False, math.inf, size, DEFAULT_TARGET), now)
         flight.on_sent(self._link.monitor.sent_bytes + self._link.scheduler.files.backlog, now)
         block.batches, block.changed_at = flight.batches, now
 

@@ -5,13 +5,13 @@ passed on. A datagram is known to be new only if it, or an earlier one, came her
 came here had not counted it yet. That holds unless a link delays a packet for longer than the takeover lasts.
 """
 
-from relayd.protocol.wire import difference
+from relayd.protocol.wire.codec import difference
 
 SERIALS = 1 << 32
 LONGEST_LIFE = 65.0  # of a live batch: the most that a packet's time to live can say
 
 
-class Horizon:
+class RestartFilter:
     def __init__(self, doubt_until: float) -> None:
         self._doubt_until = doubt_until
         self._first: int | None = None  # the lowest serial number known to be new

@@ -5,15 +5,8 @@ from enum import IntEnum, IntFlag
 from typing import NamedTuple
 
 from relayd.protocol.settings import SourceSettings
-from relayd.protocol.wire import (
-    FIELDS,
-    MAX_BATCH_SIZE,
-    MAX_MTU,
-    MIN_MTU,
-    MalformedError,
-    count_options,
-    unpack,
-)
+from relayd.protocol.wire.codec import MalformedError, count_options, unpack
+from relayd.protocol.wire.packets import FIELDS, MAX_BATCH_SIZE, MAX_MTU, MIN_MTU
 
 DIGEST_BYTES = 32  # SHA-256
 MAX_NAME_BYTES = 255
@@ -98,11 +91,6 @@ class State(IntEnum):
     FAILED = 2
     BUSY = 3  # ask again later
     FORGOTTEN = 4  # the receiver has restarted: start the file again
-
-
-class Outcome(NamedTuple):
-    ok: bool
-    text: str  # the name it was stored under, or why it failed
 
 
 class Status(NamedTuple):

@@ -4,9 +4,9 @@ import math
 from typing import Protocol
 
 from relayd.protocol.context import Context, Timed
-from relayd.protocol.outgoing import Outgoing
-from relayd.protocol.planner import Planner
-from relayd.protocol.wire import ENOUGH, Report
+from relayd.protocol.link.outgoing import OutgoingBatch
+from relayd.protocol.recoding.planner import Planner
+from relayd.protocol.wire.reports import ENOUGH, Report
 
 FILE_PATIENCE = 3.0  # seconds that a file's batch is kept for top-up, at both ends of a link
 FILE_REPORT_DELAY = 0.004  # a receiver gathers a file's ranks this long, to save reports
@@ -19,8 +19,8 @@ class Link(Protocol):
 
     def round_time(self, live: bool) -> float: ...
     def may_repair(self, live: bool) -> bool: ...
-    def issue(self, out: Outgoing, count: int, now: float) -> None: ...
-    def issue_top_up(self, out: Outgoing, count: int, now: float) -> None: ...
+    def issue(self, out: OutgoingBatch, count: int, now: float) -> None: ...
+    def issue_top_up(self, out: OutgoingBatch, count: int, now: float) -> None: ...
 
 
 class _Held(Timed):
@@ -40,7 +40,7 @@ class _Held(Timed):
         "polls",
     )  # fmt: skip
 
-    def __init__(self, owner: "TopUp", out: Outgoing, planner: Planner, now: float) -> None:
+    def __init__(self, owner: "TopUp", out: OutgoingBatch, planner: Planner, now: float) -> None:
         super().__init__()
         self.owner, self.out, self.planner, self.key = owner, out, planner, out.key
         self.expires = out.deadline if out.live else now + FILE_PATIENCE
@@ -63,13 +63,13 @@ class TopUp:
         self._context, self._link = context, link
         self._held: dict[int, _Held] = {}
 
-    def hold(self, out: Outgoing, planner: Planner, now: float) -> None:
+    def hold(self, out: OutgoingBatch, planner: Planner, now: float) -> None:
         """Keep a batch whose first round is about to be issued."""
         held = self._held[out.key] = _Held(self, out, planner, now)
         out.asking = True
         self._context.wake_by(held.expires, held)
 
-    def on_left(self, out: Outgoing, count: int, sequence: int, ended: bool, now: float) -> None:
+    def on_left(self, out: OutgoingBatch, count: int, sequence: int, ended: bool, now: float) -> None:
         """Packets of a held batch have left, or were dropped. `sequence` is the link's latest number."""
         held = self._held.get(out.key)
         if held is None:
@@ -85,7 +85,7 @@ class TopUp:
             held.poll_at = now + max(wait, _LEAST_POLL)
             self._context.wake_by(held.poll_at, held)
 
-    def on_rank(self, out: Outgoing, gained: int, now: float) -> None:
+    def on_rank(self, out: OutgoingBatch, gained: int, now: float) -> None:
         """Rank that came late travels on at once."""
         held = self._held.get(out.key)
         if held:

@@ -3,7 +3,7 @@
 from relayd.native.packets import Batch
 
 
-class Outgoing:
+class OutgoingBatch:
     __slots__ = (
         "asking", "batch", "closed", "deadline", "fresh_until", "gone", "issued", "live", "rank_sent",
         "size", "target", "uncoded_queued",

@@ -9,9 +9,9 @@ import hashlib
 from collections.abc import Callable
 
 from relayd.coding.outer import BlockEncoder
-from relayd.protocol.forecast import Shortfall
-from relayd.protocol.labels import Label, Mix
-from relayd.protocol.messages import Offer
+from relayd.protocol.recoding.forecast import Shortfall
+from relayd.protocol.wire.labels import Label, Mix
+from relayd.protocol.wire.messages import Offer
 
 _NEARLY_WHOLE = 0.005  # of the rank lost; above this, dense batches cost more than coding it all
 _ONE_WAY_DEVIATIONS, _ONE_WAY_MARGIN = 5.0, 1.05  # the margin covers the outer code, and some error in --loss

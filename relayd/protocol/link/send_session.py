@@ -4,15 +4,14 @@ import random
 from collections import deque
 
 from relayd.native.packets import Sealer
-from relayd.protocol.keys import session_cipher
-from relayd.protocol.wire import CHECKSUMMED, KEYED
+from relayd.protocol.wire.envelope import CHECKSUMMED, KEYED, session_cipher
 
 # A session ends well before its 32-bit sequence number would, so that no nonce can repeat.
 LAST_SEQUENCE = (1 << 32) - (1 << 24)
 _TIMES_KEPT = 2048  # when they are all awaiting a report, further sends go untimed
 
 
-class Outbound:
+class SendSession:
     def __init__(self, returning: bool, keys: tuple[bytes, ...], rng: random.Random) -> None:
         # The top bit gives the direction, so a packet sent back to its sender is never accepted.
         self._session = (returning << 63 | rng.getrandbits(63)).to_bytes(8)

@@ -2,7 +2,7 @@
 
 from relayd.coding.outer import BlockDecoder
 from relayd.native.packets import Batch
-from relayd.protocol.labels import Label, Mix
+from relayd.protocol.wire.labels import Label, Mix
 
 
 class Assembly:

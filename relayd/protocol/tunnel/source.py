@@ -6,14 +6,15 @@ from statistics import NormalDist
 from relayd.coding.outer import BlockEncoder
 from relayd.native.packets import Batch
 from relayd.protocol.context import MEMORY_LIMIT, Context, Timed
-from relayd.protocol.forecast import Shortfall, Tally, predict
-from relayd.protocol.messages import TunnelNote
-from relayd.protocol.outgoing import Outgoing
+from relayd.protocol.link.outgoing import OutgoingBatch
+from relayd.protocol.recoding.forecast import Shortfall, ShortfallEstimator, predict
 from relayd.protocol.sender import LinkSender
 from relayd.protocol.settings import PAPER_BATCH_SIZE, SourceSettings
 from relayd.protocol.stats import Drop, Traffic
-from relayd.protocol.symbols import MAX_BLOCK_BATCHES, MAX_BLOCK_SYMBOLS, Shape, source_label, to_symbols
-from relayd.protocol.wire import FIELDS, MAX_BATCH_SIZE, PathFlag, PathState, payload_size
+from relayd.protocol.wire.messages import TunnelNote
+from relayd.protocol.wire.notes import PathFlag, PathState
+from relayd.protocol.wire.packets import FIELDS, MAX_BATCH_SIZE, payload_size
+from relayd.protocol.wire.symbols import MAX_BLOCK_BATCHES, MAX_BLOCK_SYMBOLS, Shape, source_label, to_symbols
 
 # Shares of the latency. A block stays open longer when links get one round, since a large batch needs less
 # spare repair; with top-up, the time is better spent on rounds. The rest is slack for timers.
@@ -33,7 +34,7 @@ class _Block:
         batches = lanes if lanes > 1 or not protected else _SOURCE_BATCHES
         self.room = min(batches * size, MAX_BLOCK_SYMBOLS)
         self.symbols: list[bytes] = []
-        self.batches: list[Outgoing] = []
+        self.batches: list[OutgoingBatch] = []
 
     def shape(self) -> Shape:
         return Shape(len(self.symbols), self.lanes > 1, self.lanes if self.lanes > 1 else self.size)
@@ -57,12 +58,12 @@ class TunnelSource(Timed):
         self._block: _Block | None = None
         self._path = PathState(flags=PathFlag.OPEN_LOOP)
         self._queue = 0.0
-        self._tally = Tally(memory=4096)
+        self._tally = ShortfallEstimator(memory=4096)
         self._expected = 0.0  # symbols that a block would get if only time closed it
         self._size = PAPER_BATCH_SIZE
 
     def send(self, client: int, datagrams: list[bytes], now: float) -> None:
-        if self._context.ledger.used > MEMORY_LIMIT:
+        if self._context.memory.used > MEMORY_LIMIT:
             self._traffic.drops[Drop.MEMORY] += len(datagrams)
             return
         self._traffic.datagrams_accepted += len(datagrams)
@@ -99,7 +100,7 @@ class TunnelSource(Timed):
             return
         for out in block.batches:
             if not out.closed:
-                out.batch.seal()
+                out.batch.truncate()
                 self.link.close(out, now)
         if block.protected:
             self._send_repair(block, now)
@@ -116,7 +117,7 @@ class TunnelSource(Timed):
             size = self._size
         self._size = size
         lanes = max(min(link.depth(True), int(self._expected) // size, _SOURCE_BATCHES), 1)
-        protected = (fixed or bool(path.flags & PathFlag.CAPPED)) and not path.flags & PathFlag.HELD_BACK
+        protected = (fixed or bool(path.flags & PathFlag.CAPPED)) and not path.flags & PathFlag.RATE_LIMITED
         block = self._block = _Block(size, lanes, protected, settings, now)
         top_up = not (protected or path.flags & PathFlag.OPEN_LOOP)
         top_up = top_up and path.slowest < _TOP_UP_ROUND_TRIP * settings.latency
@@ -153,11 +154,11 @@ class TunnelSource(Timed):
         if len(block.symbols) == block.room:
             self.close(now)
 
-    def _batch(self, block: _Block, label: int, size: int) -> Outgoing:
+    def _batch(self, block: _Block, label: int, size: int) -> OutgoingBatch:
         field = FIELDS.index(block.settings.field)
-        batch = Batch(self._flow, self._number, label, size, field, self._context.ledger)
+        batch = Batch(self._flow, self._number, label, size, field, self._context.memory)
         self._number += 1
-        return Outgoing(batch, True, block.deadline, max(block.size, PAPER_BATCH_SIZE), self.target)
+        return OutgoingBatch(batch, True, block.deadline, max(block.size, PAPER_BATCH_SIZE), self.target)
 
     def _send_repair(self, block: _Block, now: float) -> None:
         """Where a link cannot spend what the target needs, the outer code makes up the rank it loses."""

@@ -1,4 +1,4 @@
-"""From a link key to the cipher of one session."""
+"""The envelope around every message: its first byte, and the cipher of one session."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeAlias
@@ -6,6 +6,9 @@ from typing import TYPE_CHECKING, TypeAlias
 if TYPE_CHECKING:
     from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
+VERSION = 1
+CHECKSUMMED, KEYED = VERSION << 4, VERSION << 4 | 1  # a datagram's first byte
+KEYED_OVERHEAD = 13 + 16  # bytes: the envelope and the tag
 KEY_BYTES = 32
 Cipher: TypeAlias = Callable[[bytes, bytes, None], bytes]
 

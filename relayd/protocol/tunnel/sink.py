@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 from relayd.coding.outer import BlockDecoder
 from relayd.native.packets import Batch
-from relayd.protocol.collector import Collector, Incoming
 from relayd.protocol.context import MEMORY_LIMIT, MEMORY_TIGHT, Context, Timed
-from relayd.protocol.horizon import SERIALS, Horizon
-from relayd.protocol.inbound import Run
+from relayd.protocol.link.receive_session import Run
+from relayd.protocol.recoding.collector import Collector, IncomingBatch
 from relayd.protocol.stats import Drop, Traffic
-from relayd.protocol.symbols import FRAGMENT, HEAD, MAX_DATAGRAM, PROTECTED, REPAIR, Shape, place_of
-from relayd.protocol.wire import START_STEP
+from relayd.protocol.tunnel.restart import SERIALS, RestartFilter
+from relayd.protocol.wire.packets import START_STEP
+from relayd.protocol.wire.symbols import FRAGMENT, HEAD, MAX_DATAGRAM, PROTECTED, REPAIR, Shape, place_of
 
 _RECENT_BLOCKS = 8
 _LEAST_PERIOD = 0.5  # what is still incomplete after one or two periods is given up
@@ -34,7 +34,7 @@ class TunnelSink(Timed):
         context: Context,
         traffic: Traffic,
         deliver: Callable[[int, bytes], None],
-        horizon: Horizon,
+        horizon: RestartFilter,
         run: Run,
         now: float,
     ) -> None:
@@ -52,10 +52,10 @@ class TunnelSink(Timed):
         self._next_serial = 0
         self._forgotten = -math.inf  # the first batch of the newest block that is no longer kept
 
-    def patient(self, incoming: Incoming, now: float) -> bool:
+    def patient(self, incoming: IncomingBatch, now: float) -> bool:
         return False
 
-    def on_rank(self, incoming: Incoming, batch: Batch, now: float) -> None:
+    def on_rank(self, incoming: IncomingBatch, batch: Batch, now: float) -> None:
         if now < self.wake - 2 * self._period:  # the timer is not running
             self._period = max(incoming.deadline - now + _LEAST_PERIOD, self._period)
             self._context.wake_by(now + self._period, self)
@@ -79,7 +79,7 @@ class TunnelSink(Timed):
         if block and block.shape:
             self._repair(block, block.shape, now)
 
-    def on_close(self, incoming: Incoming, now: float) -> None:
+    def on_close(self, incoming: IncomingBatch, now: float) -> None:
         if incoming.batch:
             self.on_rank(incoming, incoming.batch, now)
 
@@ -90,7 +90,7 @@ class TunnelSink(Timed):
             self._context.wake_by(now + self._period, self)
 
     def on_timer(self, now: float) -> None:
-        self._context.ledger.used -= self._charged[1]
+        self._context.memory.used -= self._charged[1]
         self._forgotten = max(self._blocks[1], default=self._forgotten)
         self._blocks, self._parts = [{}, self._blocks[0]], [{}, self._parts[0]]
         self._charged = [0, self._charged[0]]
@@ -106,7 +106,7 @@ class TunnelSink(Timed):
         block = self._blocks[0].get(first) or self._blocks[1].get(first)
         if block or 0 <= self._forgotten - first < START_STEP:
             return block
-        if self._context.ledger.used > MEMORY_TIGHT // 2:  # repair follows its block closely, if it comes
+        if self._context.memory.used > MEMORY_TIGHT // 2:  # repair follows its block closely, if it comes
             for old in [*self._blocks[1].values(), *self._blocks[0].values()][:-_RECENT_BLOCKS]:
                 old.batches.clear()
         return self._blocks[0].setdefault(first, _Block())
@@ -154,8 +154,8 @@ class TunnelSink(Timed):
         self._deliver(client, datagram)
 
     def _join(self, serial: int, index: int, count: int, part: bytes) -> bytes | None:
-        ledger = self._context.ledger
-        if index >= count or ledger.used > MEMORY_LIMIT:
+        memory = self._context.memory
+        if index >= count or memory.used > MEMORY_LIMIT:
             self._traffic.drops[Drop.MALFORMED if index >= count else Drop.MEMORY] += 1
             return None
         age = int(serial in self._parts[1])
@@ -168,7 +168,7 @@ class TunnelSink(Timed):
             cost -= len(datagram) + count * _PART_OVERHEAD
             del self._parts[age][serial]
         self._charged[age] += cost
-        ledger.used += cost
+        memory.used += cost
         return datagram if datagram is None or len(datagram) <= MAX_DATAGRAM else None
 
 

@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from relayd.protocol.outgoing import Outgoing
+from relayd.protocol.link.outgoing import OutgoingBatch
 from relayd.protocol.stats import Drop
 
 PACKET_OVERHEAD = 48  # IPv6 and UDP headers: a rate counts them, as tc does
@@ -31,7 +31,7 @@ _LEAST_LUMP = 90_000  # however slow the link: a few batches
 
 @dataclass(slots=True)
 class _Entry:
-    out: Outgoing
+    out: OutgoingBatch
     count: int
     end: bool
     cost: int  # bytes for each packet
@@ -93,11 +93,11 @@ class Pressure:
         self._shed += size
 
 
-class Scheduler:
+class Pacer:
     def __init__(
         self,
-        emit: Callable[[Outgoing, int, bool, float], int],
-        drop: Callable[[Outgoing, int, Drop, float], None],
+        emit: Callable[[OutgoingBatch, int, bool, float], int],
+        drop: Callable[[OutgoingBatch, int, Drop, float], None],
     ) -> None:
         self.rate = math.inf
         self.entries = 0
@@ -122,7 +122,7 @@ class Scheduler:
             self.files.share = self.live.share = 1.0
             self._tokens = 0.0
 
-    def push(self, out: Outgoing, count: int, end: bool, uncoded: bool, now: float) -> None:
+    def push(self, out: OutgoingBatch, count: int, end: bool, uncoded: bool, now: float) -> None:
         name = out.batch.flow
         flow = self._flows.get(name)
         if self.entries >= _ENTRIES or (flow and flow.packets >= _FLOW_PACKETS):

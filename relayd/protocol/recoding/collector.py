@@ -10,11 +10,12 @@ from typing import Protocol
 
 from relayd.native.packets import Batch
 from relayd.protocol.context import MEMORY_LIMIT, MEMORY_TIGHT, Context, Timed
-from relayd.protocol.inbound import Inbound, Run
-from relayd.protocol.outgoing import Outgoing
+from relayd.protocol.link.outgoing import OutgoingBatch
+from relayd.protocol.link.receive_session import ReceiveSession, Run
+from relayd.protocol.recoding.top_up import FILE_PATIENCE, FILE_REPORT_DELAY
 from relayd.protocol.stats import Drop, Traffic
-from relayd.protocol.topup import FILE_PATIENCE, FILE_REPORT_DELAY
-from relayd.protocol.wire import ASKING, END, ENOUGH, FIELD_MASK, LIVE, NUMBERS, SEALED, START_STEP
+from relayd.protocol.wire.packets import ACK_ELICITING, CLOSED, END, FIELD_MASK, LIVE, NUMBERS, START_STEP
+from relayd.protocol.wire.reports import ENOUGH
 
 _SPAN = 4096  # batch numbers tracked at once
 _LONGEST_GAP = 64  # batches lost in a row; more is an outage, which says nothing about the ranks to come
@@ -31,7 +32,7 @@ _LIVE_QUIET = 0.002
 _LIVE_REPORT_DELAY = 0.001
 
 
-class Incoming:
+class IncomingBatch:
     __slots__ = ("batch", "closed", "counted", "deadline", "more", "number", "out", "rank", "sealed", "taken")
 
     def __init__(self, number: int, deadline: float) -> None:
@@ -41,16 +42,16 @@ class Incoming:
         self.rank = 0
         self.sealed = self.closed = self.counted = False
         self.more = False  # the sender may top it up
-        self.out: Outgoing | None = None  # a relay's
+        self.out: OutgoingBatch | None = None  # a relay's
         self.taken = 0  # a sink's: rows given to its decoder
 
 
 class Consumer(Protocol):
-    def patient(self, incoming: Incoming, now: float) -> bool:
+    def patient(self, incoming: IncomingBatch, now: float) -> bool:
         """Whether to wait for top-ups before closing."""
 
-    def on_rank(self, incoming: Incoming, batch: Batch, now: float) -> None: ...
-    def on_close(self, incoming: Incoming, now: float) -> None: ...
+    def on_rank(self, incoming: IncomingBatch, batch: Batch, now: float) -> None: ...
+    def on_close(self, incoming: IncomingBatch, now: float) -> None: ...
 
 
 class Collector(Timed):
@@ -63,7 +64,7 @@ class Collector(Timed):
         self.heard = self._born = now
         self.symbols = self.lacking = self.lacking_squares = 0  # over the batches counted
         self._context, self._traffic, self._consumer = context, traffic, consumer
-        self._batches: dict[int, Incoming] = {}
+        self._batches: dict[int, IncomingBatch] = {}
         # Between arrivals. A file's first packet may come alone because its link is very slow.
         self._gap, self._gaps_seen = (0.01 if self.live or count > 1 else _SLOW_GAP), 0
         self._last_size = size
@@ -77,7 +78,7 @@ class Collector(Timed):
         self._floor = self.unclosed = self._top = number  # oldest kept, oldest open, and one past the newest
         self._ended = number - 1  # the newest batch with an end signal
 
-    def absorb(self, run: Run, source: Inbound, now: float) -> None:
+    def absorb(self, run: Run, source: ReceiveSession, now: float) -> None:
         flow, wire_number, flags, size, ttl, label, count, packets = run
         number = self._top + (wire_number - self._top + NUMBERS // 2) % NUMBERS - NUMBERS // 2
         drops = self._traffic.drops
@@ -86,7 +87,7 @@ class Collector(Timed):
         retired = self._floor - START_STEP < number < self._floor
         if retired or (incoming and incoming.rank and batch is None):
             drops[Drop.DEPENDENT if incoming or number >= self._floor - _SPAN else Drop.LATE] += count
-            if flags & ASKING:
+            if flags & ACK_ELICITING:
                 source.report_rank(flow << 24 | wire_number, ENOUGH, self._report_by(flags, now))
             if flags & END and incoming is None and number > self._ended:
                 self._ended = number
@@ -104,7 +105,7 @@ class Collector(Timed):
             return
         incoming = incoming or self._open(number, ttl, now)
         if batch is None:
-            batch = incoming.batch = Batch(flow, wire_number, label, size, self.field, self._context.ledger)
+            batch = incoming.batch = Batch(flow, wire_number, label, size, self.field, self._context.memory)
             if size > self.size:
                 self.size = size
             if self.live:
@@ -115,9 +116,9 @@ class Collector(Timed):
         if gained < count:
             drops[Drop.MALFORMED] += refused
             drops[Drop.DEPENDENT] += max(count - gained - refused, 0)
-        if flags & SEALED:
+        if flags & CLOSED:
             incoming.sealed = True
-            incoming.more = self._asking = bool(flags & ASKING)
+            incoming.more = self._asking = bool(flags & ACK_ELICITING)
             if incoming.more:
                 source.report_rank(flow << 24 | wire_number, rank, self._report_by(flags, now))
             if flags & END and number > self._ended:
@@ -150,11 +151,11 @@ class Collector(Timed):
 
     def discard(self) -> None:
         """Let go of everything, and send nothing on."""
-        self._context.ledger.used -= len(self._batches) * _ENTRY_BYTES
+        self._context.memory.used -= len(self._batches) * _ENTRY_BYTES
         self._batches.clear()
         self._floor = self.unclosed = self._top
 
-    def _open(self, number: int, ttl: float, now: float) -> Incoming:
+    def _open(self, number: int, ttl: float, now: float) -> IncomingBatch:
         if not 0 <= number - self._top <= _LONGEST_GAP:  # an outage, or the source started again
             self.flush(now)
             if 0 < number - self._top < START_STEP:
@@ -164,8 +165,8 @@ class Collector(Timed):
                 self._start(number)
         deadline = now + (ttl if self.live else FILE_PATIENCE)
         for fresh in range(self._top, number + 1):
-            incoming = self._batches[fresh] = Incoming(fresh, deadline)
-        self._context.ledger.used += (number + 1 - self._top) * _ENTRY_BYTES
+            incoming = self._batches[fresh] = IncomingBatch(fresh, deadline)
+        self._context.memory.used += (number + 1 - self._top) * _ENTRY_BYTES
         self._top = number + 1
         while self._top - self._floor > _SPAN:
             if self._floor == self.unclosed:
@@ -175,7 +176,7 @@ class Collector(Timed):
 
     def _has_room(self, now: float) -> bool:
         """Memory is for settled flows first, and among them for those that hold the least."""
-        used = self._context.ledger.used
+        used = self._context.memory.used
         if used < MEMORY_TIGHT:
             return True
         modest = self._top - self._floor <= 64
@@ -201,7 +202,7 @@ class Collector(Timed):
                     return
             self._close(incoming, now)
 
-    def _closing_time(self, incoming: Incoming, now: float) -> float:
+    def _closing_time(self, incoming: IncomingBatch, now: float) -> float:
         if incoming.number <= self._ended:
             return now
         if not self.live:
@@ -217,7 +218,7 @@ class Collector(Timed):
         least, most = _FILE_QUIET
         return min(max(QUIET_GAPS * self._gap, least), most)
 
-    def _close(self, incoming: Incoming, now: float) -> None:
+    def _close(self, incoming: IncomingBatch, now: float) -> None:
         incoming.closed = True
         self.unclosed += 1
         batch = incoming.batch
@@ -227,7 +228,7 @@ class Collector(Timed):
         if not incoming.more or (batch and incoming.rank == batch.size):
             self._count(incoming)
 
-    def _count(self, incoming: Incoming) -> None:
+    def _count(self, incoming: IncomingBatch) -> None:
         """Record the batch's final rank, and let go of it if it is whole."""
         batch = incoming.batch
         if batch and (incoming.sealed or incoming.rank == batch.size):
@@ -252,8 +253,8 @@ class Collector(Timed):
                     return
             self._retire()
 
-    def _retiring_time(self, incoming: Incoming) -> float:
-        if self._context.ledger.used > MEMORY_TIGHT:
+    def _retiring_time(self, incoming: IncomingBatch) -> float:
+        if self._context.memory.used > MEMORY_TIGHT:
             return -math.inf
         if self.live:
             return incoming.deadline + _LINGER
@@ -268,6 +269,6 @@ class Collector(Timed):
     def _retire(self) -> None:
         incoming = self._batches.pop(self._floor)
         self._floor += 1
-        self._context.ledger.used -= _ENTRY_BYTES
+        self._context.memory.used -= _ENTRY_BYTES
         if not incoming.counted:
             self._count(incoming)

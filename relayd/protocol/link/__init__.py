@@ -1,0 +1,1 @@
+"""One neighbour: its sessions, path measurement, congestion controller and pacer."""

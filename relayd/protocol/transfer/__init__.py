@@ -1,0 +1,1 @@
+"""Files: the sender, the receiver, and the blocks that they code."""

@@ -1,0 +1,1 @@
+"""The formats of docs/protocol.md. Nothing here keeps state or decides anything."""
