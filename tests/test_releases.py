@@ -8,11 +8,10 @@ import pytest
 
 from relayd.daemon import config, keyfile
 from relayd.lab.chains import MemoryUpload
-from relayd.protocol.node import Side
 from relayd.protocol.relay import Relay
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Drop
-from relayd.protocol.tunnel.end import Exit
+from relayd.protocol.tunnel.exit import Exit
 
 FIXTURES = Path(__file__).parent / "fixtures"
 MISREAD = Drop.SHORT, Drop.UNKNOWN_VERSION, Drop.UNKNOWN_TYPE, Drop.DAMAGED, Drop.WRONG_KEY, Drop.MALFORMED
@@ -30,19 +29,19 @@ def replay(path):
     link = LinkSettings(keys=keyfile.load(path.parent / "link.key") if capture["keyed"] else ())
     relay = Relay(random.Random(1), link, link)
     end = Exit(random.Random(2), link, lambda name, _: MemoryUpload(folder, name))
-    events = [(at, Side.LISTEN, text) for at, text in capture["forward"]]
-    events += [(at, Side.NEXT, text) for at, text in capture["back"]]
-    events += [(max(events)[0] + step / 100, Side.LISTEN, None) for step in range(100)]
-    for now, side, text in sorted(events, key=lambda event: event[0]):
+    events = [(at, relay.listen, text) for at, text in capture["forward"]]
+    events += [(at, relay.paths[0], text) for at, text in capture["back"]]
+    events += [(max(at for at, _, _ in events) + step / 100, relay.listen, None) for step in range(100)]
+    for now, port, text in sorted(events, key=lambda event: event[0]):
         if text:
-            relay.handle_datagrams(side, b"old", [bytes.fromhex(text)], now)
+            relay.handle_datagrams(port, b"old", [bytes.fromhex(text)], now)
         for towards, _, datagrams in relay.poll_transmit(now):
-            if towards == Side.NEXT:
-                end.handle_datagrams(Side.LISTEN, b"relay", datagrams, now)
+            if not towards.upstream:
+                end.handle_datagrams(end.listen, b"relay", datagrams, now)
         end.poll_transmit(now)
     for traffic in (*relay.traffic, end.traffic[0]):
         assert [traffic.drops[reason] for reason in MISREAD] == [0] * len(MISREAD)
-    assert relay.traffic[Side.NEXT].control_received == len(capture["back"])
+    assert relay.traffic.back.control_received == len(capture["back"])
     return capture, end, folder
 
 

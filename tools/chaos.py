@@ -19,15 +19,16 @@ from dataclasses import replace
 
 from relayd.lab.chains import Chain, FileChain, MemoryUpload, TunnelChain
 from relayd.lab.channel import Impairment
-from relayd.native.packets import Sealer
 from relayd.planning import independent, parse_loss
 from relayd.protocol.link import send_session
-from relayd.protocol.node import IDLE_TIMEOUT, Node
+from relayd.protocol.node import Node
 from relayd.protocol.settings import LinkSettings, SourceSettings
+from relayd.protocol.sweeper import IDLE_TIMEOUT
+from relayd.protocol.transfer.attempt import STALL_TIMEOUT
 from relayd.protocol.transfer.files import Outcome
-from relayd.protocol.transfer.receiver import FileReceiver
-from relayd.protocol.transfer.sender import STALL_TIMEOUT
-from relayd.protocol.tunnel.end import CLIENT_TIMEOUT, Entry, Exit
+from relayd.protocol.transfer.receiver import Receiver
+from relayd.protocol.tunnel.entry import CLIENT_TIMEOUT, Entry
+from relayd.protocol.tunnel.exit import Exit
 from relayd.protocol.wire.packets import NUMBERS
 
 RECOVERY = 2.0
@@ -109,13 +110,11 @@ class Scenario:
     def _wrap(self) -> None:
         """Bring a link's sequence number to the end of its range."""
         node = self.rng.choice(self._chain.hosts).node
-        for sender in node.senders() if node else ():
-            session = sender.outbound
-            session.sealer = _advanced(session, sender.settings, send_session.LAST_SEQUENCE - 20)
-
-
-def _advanced(session: send_session.SendSession, settings: LinkSettings, sequence: int) -> Sealer:
-    return session._sealer(settings.keys, max(sequence, session.sealer.sequence))
+        for neighbour in node.neighbours() if node else ():
+            session, keys = neighbour.link._transmitter._session, neighbour.link.settings.keys
+            session.sealer = session._sealer(
+                keys, max(send_session.LAST_SEQUENCE - 20, session.sealer.sequence)
+            )
 
 
 def run_tunnel(scenario: Scenario, seed: int) -> None:
@@ -184,8 +183,8 @@ def run_file(scenario: Scenario, seed: int) -> None:
     network, data = chain.network, rng.randbytes(rng.choice([0, 1, 30_000, 200_000, 600_000]))
     delay, room = rng.choice([0, 0, 0.01, 3]), rng.choice([float("inf")] * 9 + [1])
 
-    def receiver() -> FileReceiver:
-        return FileReceiver(network.rng(), scenario.link, lambda name, _: _BadDisk(chain, name, delay, room))
+    def receiver() -> Receiver:
+        return Receiver(network.rng(), scenario.link, lambda name, _: _BadDisk(chain, name, delay, room))
 
     def revive(index: int) -> Node | None:
         return None if index == 0 else receiver() if index == len(chain.links) else chain.new_relay()

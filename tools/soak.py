@@ -23,7 +23,7 @@ from relayd.lab.channel import Impairment
 from relayd.lab.link import LossyLink
 from relayd.lab.processes import Process, Processes
 from relayd.planning import parse_loss
-from relayd.protocol.node import IDLE_TIMEOUT
+from relayd.protocol.sweeper import IDLE_TIMEOUT
 
 LOSSES = [parse_loss(spec) for spec in ("0%", "5%", "20%", "30%", "gemodel 6.25% 25%", "gemodel 2% 15%")]
 MEMORY_SLACK_MIB, DESCRIPTOR_SLACK = 4, 4

@@ -19,12 +19,13 @@ from relayd.daemon.storage import Folder
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.transfer.files import Begin, File, Outcome, Received
 from relayd.protocol.transfer.names import plain_text
-from relayd.protocol.transfer.receiver import FileReceiver
+from relayd.protocol.transfer.receiver import Receiver
 from relayd.protocol.transfer.sender import FileSender
+from relayd.protocol.tunnel.exit import Exit
 
 log = logging.getLogger(__name__)
 
-R = TypeVar("R", bound=FileReceiver)
+R = TypeVar("R", bound=Receiver | Exit)
 
 _LINGER = 3.0  # with --once, how long to go on answering a sender whose goodbye has not come
 _NEXT_FILE_WAIT = 60.0  # and how long to wait for a file that the sender said would follow
@@ -98,7 +99,7 @@ class SendService(_FileService[FileSender]):
             self._fail(shown, f"cannot read it: {error.strerror}")
             return
         self._current = shown, reader
-        self._started, self._sent_before = self.loop.time(), self.node.traffic[0].bytes_sent
+        self._started, self._sent_before = self.loop.time(), self.node.traffic.forward.bytes_sent
         name = os.fsencode(os.path.basename(path))
         self.node.start(File(name, reader.size, reader.read, more=bool(self._paths)), self._started)
         self.loop.call_soon(self.turn)
@@ -122,7 +123,7 @@ class SendService(_FileService[FileSender]):
                 self._finish(0)
 
     def _summary(self, shown: str, size: int, outcome: Outcome, now: float) -> str:
-        cost = (self.node.traffic[0].bytes_sent - self._sent_before) / max(size, 1)
+        cost = (self.node.traffic.forward.bytes_sent - self._sent_before) / max(size, 1)
         costs = f", {cost:.2f} wire bytes per byte" if size >= 100_000 else ""
         result = (
             "one way, so not confirmed"
@@ -155,12 +156,13 @@ class ReceiveService(_FileService[R]):
             ) from None
         begin = self._folder.begin if self._folder else None
         super().__init__(config, make(random.SystemRandom(), config.listen_link, begin))
+        self._receiver = self.node.file_receiver
         self._last: Received | None = None
         self._last_at = math.inf
 
     def _after_turn(self, now: float) -> None:
-        while self.node.received:
-            received = self._last = self.node.received.pop(0)
+        while self._receiver.received:
+            received = self._last = self._receiver.received.pop(0)
             self._last_at = now
             if received.outcome.ok:
                 summary = progress.describe(received.size, received.seconds)
@@ -173,21 +175,22 @@ class ReceiveService(_FileService[R]):
     def _check_once(self, last: Received) -> None:
         if last is not self._last or self.finished.done():
             return
-        now, node = self.loop.time(), self.node
+        now, receiver = self.loop.time(), self._receiver
         expecting = last.more and (last.outcome.ok or last.one_way)
-        if node.transfers or now - node.unconfirmed.get(last.route, -math.inf) < _LINGER:
+        if receiver.transfers or now - receiver.unconfirmed.get(last.route, -math.inf) < _LINGER:
             self.loop.call_later(0.02, self._check_once, last)
         elif expecting and now - self._last_at < _NEXT_FILE_WAIT:
             self.loop.call_later(0.2, self._check_once, last)
         else:
             if expecting:
                 log.error("the sender had another file after %s, and it never came", last.name)
-            self._finish(int(expecting or node.files.failed > 0))
+            self._finish(int(expecting or self.node.files.failed > 0))
 
     def _drained(self) -> bool:
-        return super()._drained() and not (self.node.transfers or (self._folder and self._folder.busy))
+        return super()._drained() and not (self._receiver.transfers or (self._folder and self._folder.busy))
 
     def _transfers(self) -> progress.Transfers:
         return {
-            each: (each.name, each.bytes_arrived, each.offer.size) for each in self.node.transfers.values()
+            each: (each.name, each.bytes_arrived, each.offer.size)
+            for each in self._receiver.transfers.values()
         }

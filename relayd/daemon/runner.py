@@ -19,7 +19,7 @@ from relayd.daemon.service import Service
 from relayd.daemon.tunnel import EntryService, ExitService
 from relayd.daemon.values import Address
 from relayd.protocol.relay import Relay
-from relayd.protocol.transfer.receiver import FileReceiver
+from relayd.protocol.transfer.receiver import Receiver
 
 log = logging.getLogger(__name__)
 
@@ -144,7 +144,7 @@ class _Process:
         if config.role == "send":
             return SendService(config, self._files)
         if config.role == "receive":
-            return ReceiveService(config, FileReceiver)
+            return ReceiveService(config, Receiver)
         return EntryService(config) if config.role == "entry" else ExitService(config)
 
     async def _stop(self, ended: list[asyncio.Task[None]]) -> int:

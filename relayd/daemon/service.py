@@ -11,8 +11,9 @@ from relayd.daemon import sockets
 from relayd.daemon.config import Config
 from relayd.daemon.remote import Health, Remote
 from relayd.daemon.sockets import Endpoint, Groups, Target
-from relayd.protocol.node import Node, Side
-from relayd.protocol.stats import Drop
+from relayd.protocol.node import Node
+from relayd.protocol.port import Port
+from relayd.protocol.stats import Drop, Traffic
 
 N = TypeVar("N", bound=Node)
 
@@ -27,19 +28,19 @@ class Service(Generic[N]):
         self.loop = asyncio.get_running_loop()
         self.finished: asyncio.Future[int] = self.loop.create_future()  # the exit code of a role that ends
         self.remote: Remote | None = None
-        self._endpoints: list[Endpoint | None] = [None, None]  # by side
+        self._endpoints: dict[Port, Endpoint] = {}
         self._timer: asyncio.TimerHandle | None = None
         self._timer_due = math.inf
 
     async def start(self, listener: socket.socket | None) -> None:
         await self._start_remote()
         if listener:
-            self._endpoints[Side.LISTEN] = self._listen(listener)
+            self._endpoints[self.node.listen] = self._listen(listener)
 
     async def reload(self, config: Config) -> None:
         self.config = config
         self.node.configure(config.listen_link, config.next_link)
-        for endpoint in filter(None, self._endpoints):
+        for endpoint in self._endpoints.values():
             endpoint.gso = config["gso"]
         if self.remote and self.remote.address != config[self.remote_option]:
             self.remote.close()
@@ -55,7 +56,7 @@ class Service(Generic[N]):
             if self._drained() or self.loop.time() > give_up:
                 break
             await asyncio.sleep(0.005)
-        for closing in filter(None, (self.remote, *self._endpoints)):
+        for closing in filter(None, (self.remote, *self._endpoints.values())):
             closing.close()
         if self._timer:
             self._timer.cancel()
@@ -63,12 +64,12 @@ class Service(Generic[N]):
     def turn(self) -> None:
         """Send what the node has to send, and set the timer for its next deadline."""
         now = self.loop.time()
-        for side, path, datagrams in self.node.poll_transmit(now):
-            endpoint = self._endpoints[side]
+        for port, address, datagrams in self.node.poll_transmit(now):
+            endpoint = self._endpoints.get(port)
             if endpoint:
-                endpoint.send(datagrams, path, now)
+                endpoint.send(datagrams, address, now)
             else:
-                self.node.traffic[1 - side].drops[Drop.SEND_ERROR] += len(datagrams)
+                port.sent.drops[Drop.SEND_ERROR] += len(datagrams)
         self._after_turn(now)
         due = self.node.next_deadline()
         if due < self._timer_due:  # a later deadline leaves the timer alone: waking early is cheaper
@@ -84,24 +85,28 @@ class Service(Generic[N]):
         """Hand the node's results to the world outside the chain."""
 
     def _drained(self) -> bool:
-        return all(sender.idle for sender in self.node.senders())
+        return all(neighbour.idle for neighbour in self.node.neighbours())
 
     def _listen(self, listener: socket.socket) -> Endpoint:
-        return self._endpoint(listener, Side.LISTEN, partial(self._on_link, Side.LISTEN))
+        return self._link_endpoint(listener, self.node.listen)
+
+    def _link_endpoint(self, sock: socket.socket, port: Port) -> Endpoint:
+        return self._endpoint(sock, port.received, port.sent, partial(self._on_link, port), is_link=True)
 
     def _endpoint(
-        self, sock: socket.socket, side: Side, receive: Callable[[Groups], None], is_link: bool = True
+        self,
+        sock: socket.socket,
+        received: Traffic,
+        sent: Traffic,
+        receive: Callable[[Groups], None],
+        is_link: bool,
     ) -> Endpoint:
-        drop_in, drop_out = partial(self._drop, side), partial(self._drop, 1 - side)
-        return Endpoint(sock, receive, drop_in, drop_out, self.config["gso"], is_link)
+        return Endpoint(sock, receive, received.drop, sent.drop, self.config["gso"], is_link)
 
-    def _drop(self, direction: int, reason: Drop, count: int) -> None:
-        self.node.traffic[direction].drops[reason] += count
-
-    def _on_link(self, side: Side, groups: Groups) -> None:
+    def _on_link(self, port: Port, groups: Groups) -> None:
         now = self.loop.time()
-        for path, datagrams in groups:
-            self.node.handle_datagrams(side, path, datagrams, now)
+        for address, datagrams in groups:
+            self.node.handle_datagrams(port, address, datagrams, now)
         self.turn()
 
     async def _start_remote(self) -> None:
@@ -110,13 +115,16 @@ class Service(Generic[N]):
             await self.remote.start()
 
     def _use(self, target: Target) -> None:
-        endpoint = self._endpoint(sockets.connect(target), Side.NEXT, partial(self._on_link, Side.NEXT))
-        old, self._endpoints[Side.NEXT] = self._endpoints[Side.NEXT], endpoint
+        port = self.node.paths[0]
+        old, self._endpoints[port] = (
+            self._endpoints.get(port),
+            self._link_endpoint(sockets.connect(target), port),
+        )
         if old:
             old.close()
 
     def _probe(self) -> Health:
-        endpoint, (forward, back) = self._endpoints[Side.NEXT], self.node.traffic
+        endpoint, (forward, back) = self._endpoints.get(self.node.paths[0]), self.node.traffic
         error = None
         if endpoint:
             error, endpoint.error = endpoint.error, None

@@ -6,18 +6,21 @@ from typing import Any, TypeAlias
 
 from relayd import __version__
 from relayd.native import field
-from relayd.protocol.node import Node, Side
-from relayd.protocol.sender import LinkSender
+from relayd.protocol.node import Node
+from relayd.protocol.recoding.neighbour import Neighbour
 
 Snapshot: TypeAlias = dict[str, Any]
 DIRECTIONS = ("forward", "return")
 
+_IN_USE = 5.0  # seconds: a link that sent this shortly before the latest one is still in use
 _ADDITIVE = ("queue_packets", "sent_bytes")  # of a link's figures; the rest describe the busiest link
 
 
 def take(role: str, node: Node, now: float) -> Snapshot:
-    senders = node.senders()
-    links = [senders[:1] if role in ("send", "relay", "entry") else [], senders[1:]]
+    links = (
+        [port.neighbour for port in node.paths if role not in ("receive", "exit")],
+        node.listen.neighbours(),
+    )
     return {
         "role": role,
         "version": __version__,
@@ -25,12 +28,14 @@ def take(role: str, node: Node, now: float) -> Snapshot:
         "totals": {
             "workers": 1,
             "flows": node.flow_count,
-            "peers": len(node.peers[Side.LISTEN]),
+            "peers": len(node.listen.peers),
             "memory_bytes": node.context.memory.used,
             "files": asdict(node.files),
         },
         "traffic": {name: asdict(traffic) for name, traffic in zip(DIRECTIONS, node.traffic, strict=True)},
-        "links": {name: _of_senders(each, now) for name, each in zip(DIRECTIONS, links, strict=True) if each},
+        "links": {
+            name: _describe_links(each, now) for name, each in zip(DIRECTIONS, links, strict=True) if each
+        },
     }
 
 
@@ -57,43 +62,32 @@ def _busiest(links: list[dict[str, Any]]) -> dict[str, Any]:
     return busiest | {key: sum(link[key] for link in links) for key in _ADDITIVE}
 
 
-def _of_senders(senders: list[LinkSender], now: float) -> dict[str, Any]:
-    """Return traffic has a link for each peer. The one described is the busiest of those in use."""
-    latest = max(sender.monitor.sent_at for sender in senders)
-    in_use = [sender for sender in senders if sender.monitor.sent_at >= latest - 5]
-    return _describe(max(in_use, key=lambda sender: sender.monitor.sent_bytes), now) | {
-        "queue_packets": sum(sender.scheduler.packets for sender in senders),
-        "sent_bytes": sum(sender.monitor.sent_bytes for sender in senders),
-    }
-
-
 def _finite(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def _describe(sender: LinkSender, now: float) -> dict[str, Any]:
-    monitor, planner, scheduler = sender.monitor, sender.planner, sender.scheduler
-    pressures = scheduler.files, scheduler.live
-    fit = monitor.estimator if monitor.estimator.measured else sender.loss
+def _describe_links(neighbours: list[Neighbour], now: float) -> dict[str, Any]:
+    """Return traffic has a link for each peer. The one described is the busiest of those in use."""
+    statuses = {neighbour: neighbour.link.status(now) for neighbour in neighbours}
+    latest = max(status.measured.last_sent for status in statuses.values())
+    in_use = [each for each, status in statuses.items() if status.measured.last_sent >= latest - _IN_USE]
+    busiest = max(in_use, key=lambda neighbour: statuses[neighbour].sent_bytes)
+    link, plan = statuses[busiest], busiest.plan()
+    measured, planned = link.measured, link.planned_loss
+    loss, burst = measured.loss or (planned.loss_rate, planned.mean_burst)
     return {
-        "keyed": bool(sender.settings.keys),
-        "reporting": monitor.reporting,
-        "silent": monitor.silent,
-        "measured": monitor.estimator.measured,
-        "loss": fit.loss_rate,
-        "burst": _finite(fit.mean_burst),
-        "planned_loss": sender.loss.loss_rate,
-        "round_trip": monitor.round_trip.mean if monitor.reporting else None,
-        "queue_delay": monitor.governor.gauge.queue,
-        "rate_limit": _finite(scheduler.rate),
-        "budget_share": min(each.share if each.held_back(now) else 1.0 for each in pressures),
-        "plan": planner
-        and {
-            "histogram": planner.counts,
-            "recoding_numbers": planner.numbers,
-            "predicted_rank": planner.predicted_rank,
-            "budget_asked": planner.asked,
-            "budget_spent": planner.spent,
-            "interleave": planner.depth,
-        },
+        "keyed": link.keyed,
+        "reporting": measured.reporting,
+        "silent": measured.silent,
+        "measured": measured.loss is not None,
+        "loss": loss,
+        "burst": _finite(burst),
+        "planned_loss": planned.loss_rate,
+        "round_trip": measured.round_trip,
+        "queue_delay": measured.queue_delay,
+        "rate_limit": _finite(link.rate),
+        "budget_share": link.budget_share,
+        "plan": plan and plan._asdict(),
+        "queue_packets": sum(status.queued_packets for status in statuses.values()),
+        "sent_bytes": sum(status.sent_bytes for status in statuses.values()),
     }

@@ -14,9 +14,10 @@ from relayd.daemon.files import ReceiveService
 from relayd.daemon.remote import Health
 from relayd.daemon.service import Service
 from relayd.daemon.sockets import Endpoint, Groups, Target
-from relayd.protocol.node import CROWDED_TIMEOUT, Side
 from relayd.protocol.stats import Drop
-from relayd.protocol.tunnel.end import MAX_CLIENTS, Entry, Exit
+from relayd.protocol.sweeper import CROWDED_TIMEOUT
+from relayd.protocol.tunnel.entry import MAX_CLIENTS, Entry
+from relayd.protocol.tunnel.exit import Exit
 
 log = logging.getLogger(__name__)
 
@@ -32,19 +33,19 @@ class EntryService(Service[Entry]):
         await super().reload(config)
 
     def _listen(self, listener: socket.socket) -> Endpoint:
-        return self._endpoint(listener, Side.LISTEN, self._on_clients, is_link=False)
+        return self._endpoint(listener, *self.node.traffic, self._on_clients, is_link=False)
 
     def _on_clients(self, groups: Groups) -> None:
         now = self.loop.time()
-        for path, datagrams in groups:
-            self.node.handle_client(path, datagrams, now)
+        for address, datagrams in groups:
+            self.node.handle_client(address, datagrams, now)
         self.turn()
 
     def _after_turn(self, now: float) -> None:
-        deliveries, endpoint = self.node.deliveries, self._endpoints[Side.LISTEN]
+        deliveries, endpoint = self.node.deliveries, self._endpoints.get(self.node.listen)
         if deliveries and endpoint:
-            for path, datagrams in deliveries.items():
-                endpoint.send(datagrams, path, now)
+            for address, datagrams in deliveries.items():
+                endpoint.send(datagrams, address, now)
             deliveries.clear()
 
 
@@ -97,16 +98,17 @@ class ExitService(ReceiveService[Exit]):
             self._expire(now - CROWDED_TIMEOUT, MAX_CLIENTS - 1)
         if len(self._clients) >= MAX_CLIENTS:
             log.warning("refusing new clients: there are already %d", MAX_CLIENTS)
-            self._drop(Side.LISTEN, Drop.TOO_MANY_CLIENTS, datagrams)
+            self.node.traffic.forward.drop(Drop.TOO_MANY_CLIENTS, datagrams)
             return None
         try:
             if self._target:
                 sock, receive = sockets.connect(self._target), partial(self._on_replies, client)
-                self._clients[client] = self._endpoint(sock, Side.NEXT, receive, is_link=False)
+                forward, back = self.node.traffic
+                self._clients[client] = self._endpoint(sock, back, forward, receive, is_link=False)
                 return self._clients[client]
         except OSError as error:
             log.warning("cannot open a socket to %s: %s", self.config["target"], error.strerror)
-        self._drop(Side.LISTEN, Drop.SEND_ERROR, datagrams)
+        self.node.traffic.forward.drop(Drop.SEND_ERROR, datagrams)
         return None
 
     def _on_replies(self, client: tuple[int, int], groups: Groups) -> None:

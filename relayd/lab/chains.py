@@ -10,9 +10,10 @@ from relayd.protocol.node import Node
 from relayd.protocol.relay import Relay
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.transfer.files import File, Outcome
-from relayd.protocol.transfer.receiver import FileReceiver
+from relayd.protocol.transfer.receiver import Receiver
 from relayd.protocol.transfer.sender import FileSender
-from relayd.protocol.tunnel.end import Entry, Exit
+from relayd.protocol.tunnel.entry import Entry
+from relayd.protocol.tunnel.exit import Exit
 
 _STAMP = struct.Struct(">I")
 
@@ -76,10 +77,8 @@ class FileChain(Chain):
         self.receiver = self.new_receiver()
         super().__init__(self.network, (self.sender, self.receiver), path, link)
 
-    def new_receiver(self) -> FileReceiver:
-        return FileReceiver(
-            self.network.rng(), self.settings, lambda name, _: MemoryUpload(self.folder, name)
-        )
+    def new_receiver(self) -> Receiver:
+        return Receiver(self.network.rng(), self.settings, lambda name, _: MemoryUpload(self.folder, name))
 
     def start(self, data: bytes, name: bytes = b"file") -> None:
         self.sender.start(File(name, len(data), lambda at, length: data[at : at + length]), self.network.now)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from relayd.lab.channel import Channel, Impairment
-from relayd.protocol.node import Node, Side
+from relayd.protocol.node import Node, Transmit
 
 _TICK = 0.0002  # a node is woken no more often than this, as a real event loop gathers its work
 
@@ -88,29 +88,33 @@ class Network:
             return
         host.due = math.inf
         node, now = host.node, self.now
-        inputs = [(Side.LISTEN, up.link.forward) for up in host.upstream if up.link]
-        if host.link:
-            inputs.append((Side.NEXT, host.link.backward))
-        for side, channel in inputs:
+        inputs = [up.link.forward for up in host.upstream if up.link]
+        for channel in inputs:
             for address, datagrams in channel.take(now):
-                if node and (side == Side.LISTEN or address == host.address):
-                    node.handle_datagrams(side, address, datagrams, now)
+                if node:
+                    node.handle_datagrams(node.listen, address, datagrams, now)
+        if host.link:
+            inputs.append(host.link.backward)
+            for address, datagrams in host.link.backward.take(now):
+                if node and address == host.address:
+                    node.handle_datagrams(node.paths[0], address, datagrams, now)
         if node:
-            for side, path, datagrams in node.poll_transmit(now):
-                self._send(host, side, path, datagrams)
+            for transmit in node.poll_transmit(now):
+                self._send(host, transmit)
             host.after_turn(now)
-        due = min([node.next_deadline() if node else math.inf, *(each.next_arrival() for _, each in inputs)])
+        due = min([node.next_deadline() if node else math.inf, *(each.next_arrival() for each in inputs)])
         if due < math.inf:
             self.wake(host, max(due, now + _TICK))
 
-    def _send(self, host: Host, side: Side, path: bytes, datagrams: list[bytes]) -> None:
-        if side == Side.NEXT and host.link:
-            channel, target, path = host.link.forward, host.link.downstream, host.address
+    def _send(self, host: Host, transmit: Transmit) -> None:
+        port, address, datagrams = transmit
+        if not port.upstream and host.link:
+            channel, target, address = host.link.forward, host.link.downstream, host.address
         else:
-            found = [(up.link.backward, up) for up in host.upstream if up.link and up.address == path]
+            found = [(up.link.backward, up) for up in host.upstream if up.link and up.address == address]
             if not found:
                 return
             channel, target = found[0]
-        channel.put(path, datagrams, self.now)
+        channel.put(address, datagrams, self.now)
         if channel.next_arrival() < math.inf:
             self.wake(target, channel.next_arrival())

@@ -2,7 +2,7 @@
 #include "packets.h"
 
 const Field *gf;
-PyTypeObject *batch_type, *memory_type;
+PyTypeObject *batch_type, *memory_type, *arrival_type, *opened_type;
 
 static PyObject *by_session(PyObject *Py_UNUSED(module), PyObject *datagrams) {
     if (!PyList_Check(datagrams)) return refuse("datagrams come in a list");
@@ -29,8 +29,8 @@ static PyMethodDef functions[] = {{"by_session", by_session, METH_O, NULL}, {0}}
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "relayd.native.packets", .m_size = -1,
                                  .m_methods = functions};
 
-static PyTypeObject *add_type(PyObject *module, PyType_Spec *spec) {
-    PyTypeObject *type = (PyTypeObject *)PyType_FromSpec(spec);
+static PyTypeObject *add_type(PyObject *module, void *made) {
+    PyTypeObject *type = made;
     if (type && PyModule_AddType(module, type) < 0) Py_CLEAR(type);
     return type;
 }
@@ -41,9 +41,11 @@ PyMODINIT_FUNC PyInit_packets(void) {
     if (!field || !(gf = PyCapsule_Import(FIELD_CAPSULE, 0))) return NULL;
     format_init();
     PyObject *module = PyModule_Create(&definition);
-    if (module && !((batch_type = add_type(module, &batch_spec)) &&
-                    (memory_type = add_type(module, &memory_spec)) && add_type(module, &sealer_spec) &&
-                    add_type(module, &opener_spec)))
+    if (module && !((batch_type = add_type(module, PyType_FromSpec(&batch_spec))) &&
+                    (memory_type = add_type(module, PyType_FromSpec(&memory_spec))) &&
+                    (arrival_type = add_type(module, PyStructSequence_NewType(&arrival_desc))) &&
+                    (opened_type = add_type(module, PyStructSequence_NewType(&opened_desc))) &&
+                    add_type(module, PyType_FromSpec(&sealer_spec)) && add_type(module, PyType_FromSpec(&opener_spec))))
         Py_CLEAR(module);
     return module;
 }

@@ -55,8 +55,9 @@ typedef struct {
 } Batch;
 
 extern const Field *gf;
-extern PyTypeObject *batch_type, *memory_type;
+extern PyTypeObject *batch_type, *memory_type, *arrival_type, *opened_type;
 extern PyType_Spec batch_spec, memory_spec, sealer_spec, opener_spec;
+extern PyStructSequence_Desc arrival_desc, opened_desc;
 
 static inline uint64_t load(const uint8_t *at, int bytes) {
     uint64_t value = 0;

@@ -1,11 +1,27 @@
 from collections.abc import Callable
-from typing import TypeAlias, final
+from typing import NamedTuple, TypeAlias, final
 
 # An AEAD's encrypt or decrypt method: nonce, data, no associated data.
 _Cipher: TypeAlias = Callable[[bytes, bytes, None], bytes]
-# One batch's share of a burst: flow, batch number, every flag seen, size, seconds to live, label,
-# how many of the packets carry data, and the packets.
-_Run: TypeAlias = tuple[int, int, int, int, float, int, int, list[bytes]]
+
+class Arrival(NamedTuple):
+    """The DATA and MARK messages of one batch, within one burst."""
+
+    flow: int
+    number: int
+    flags: int  # every flag that any of them has
+    size: int
+    ttl: float  # seconds
+    label: int
+    data_packets: int  # how many are DATA
+    packets: list[bytes]
+
+class Opened(NamedTuple):
+    arrivals: list[Arrival]  # in the order of their last packets
+    messages: list[bytes]  # of all other types
+    failed: list[bytes]  # datagrams with a wrong tag or checksum
+    repeated: int
+    late: int  # the most by which a sequence number was behind the highest
 
 def by_session(datagrams: list[bytes], /) -> list[tuple[bytes, list[bytes]]]:
     """Split a burst where the envelope's first 9 bytes change. Short datagrams get an empty prefix."""
@@ -59,11 +75,8 @@ class Opener:
     total: int  # this and the next two count settled sequence numbers only
     lost: int
     bursts: int
-    def open(self, datagrams: list[_Datagram], decrypt: _Cipher | None, /) -> _Opened:
-        """Return runs (by their last packet), other messages, datagrams that failed the check,
-        the count of repeats, and how far behind the newest the latest packet was."""
+    def open(self, datagrams: list[_Datagram], decrypt: _Cipher | None, /) -> Opened: ...
     def settle(self, through: int, /) -> None:
         """Count whatever has not come, up to this sequence number, as lost."""
 
 _Datagram: TypeAlias = bytes
-_Opened: TypeAlias = tuple[list[_Run], list[bytes], list[bytes], int, int]

@@ -6,7 +6,7 @@
 enum {
     WINDOW = 8192, /* how far behind the newest packet another is still accepted */
     OUTAGE = 128,  /* a longer run of losses is a dark link, which says nothing about its loss process */
-    OPEN_RUNS = 32 /* batches collected at once: twice the deepest automatic interleaving */
+    OPEN_BATCHES = 32 /* batches collected at once: twice the deepest automatic interleaving */
 };
 
 typedef struct {
@@ -21,13 +21,32 @@ typedef struct {
     Packet header;
     PyObject *packets;
     int data;
-} Run;
+} Arrival;
 
 typedef struct {
-    PyObject *runs, *messages, *failed;
-    Run open[OPEN_RUNS];
+    PyObject *arrivals, *messages, *failed;
+    Arrival open[OPEN_BATCHES];
     int count, repeated, late;
 } Burst;
+
+static PyStructSequence_Field arrival_fields[] = {
+    {"flow", NULL}, {"number", NULL}, {"flags", NULL},        {"size", NULL},
+    {"ttl", NULL},  {"label", NULL},  {"data_packets", NULL}, {"packets", NULL}, {0},
+};
+static PyStructSequence_Field opened_fields[] = {
+    {"arrivals", NULL}, {"messages", NULL}, {"failed", NULL}, {"repeated", NULL}, {"late", NULL}, {0},
+};
+PyStructSequence_Desc arrival_desc = {"relayd.native.packets.Arrival", NULL, arrival_fields, 8};
+PyStructSequence_Desc opened_desc = {"relayd.native.packets.Opened", NULL, opened_fields, 5};
+
+/* Names the items of a tuple, which it takes over. `values` may be NULL after a failure. */
+static PyObject *record(PyTypeObject *type, PyObject *values) {
+    PyObject *named = values ? PyStructSequence_New(type) : NULL;
+    for (Py_ssize_t i = 0, count = named ? PyTuple_Size(values) : 0; i < count; i++)
+        PyStructSequence_SetItem(named, i, Py_NewRef(PyTuple_GetItem(values, i)));
+    Py_XDECREF(values);
+    return named;
+}
 
 static PyObject *opener_new(PyTypeObject *type, PyObject *Py_UNUSED(args), PyObject *Py_UNUSED(keywords)) {
     Opener *self = (Opener *)PyType_GenericAlloc(type, 0);
@@ -72,14 +91,16 @@ static int admit(Opener *self, long long number, Burst *burst) {
     return 1;
 }
 
-static int flush_runs(Burst *burst, int status) {
+static int flush_arrivals(Burst *burst, int status) {
     for (int i = 0; i < burst->count; i++) {
-        Run *run = &burst->open[i];
-        Packet *h = &run->header;
-        if (status == 0)
-            status = append(burst->runs, Py_BuildValue("KIiidIiO", (unsigned long long)h->flow, h->number, h->flags,
-                                                       h->size, decode_ttl(h->ttl), h->label, run->data, run->packets));
-        Py_DECREF(run->packets);
+        Arrival *arrival = &burst->open[i];
+        Packet *h = &arrival->header;
+        if (status == 0) {
+            PyObject *values = Py_BuildValue("KIiidIiO", (unsigned long long)h->flow, h->number, h->flags, h->size,
+                                             decode_ttl(h->ttl), h->label, arrival->data, arrival->packets);
+            status = append(burst->arrivals, record(arrival_type, values));
+        }
+        Py_DECREF(arrival->packets);
     }
     burst->count = 0;
     return status;
@@ -92,21 +113,21 @@ static int sort_message(Burst *burst, PyObject *owner, const uint8_t *body, Py_s
     int i = burst->count - 1;
     while (i >= 0 && (burst->open[i].header.number != packet.number || burst->open[i].header.flow != packet.flow)) i--;
     if (i < 0) {
-        if (burst->count == OPEN_RUNS && flush_runs(burst, 0) < 0) return -1;
+        if (burst->count == OPEN_BATCHES && flush_arrivals(burst, 0) < 0) return -1;
         PyObject *packets = PyList_New(0);
         if (!packets) return -1;
-        burst->open[i = burst->count++] = (Run){packet, packets, 0};
+        burst->open[i = burst->count++] = (Arrival){packet, packets, 0};
     }
-    /* Runs stay in the order of their last packets, so that one batch's end never overtakes another's data. */
-    Run *run = &burst->open[burst->count - 1];
+    /* Arrivals stay in the order of their last packets, so that one batch's end never overtakes another's data. */
+    Arrival *arrival = &burst->open[burst->count - 1];
     if (i < burst->count - 1) {
-        Run moved = burst->open[i];
-        memmove(&burst->open[i], &burst->open[i + 1], (burst->count - 1 - i) * sizeof(Run));
-        *run = moved;
+        Arrival moved = burst->open[i];
+        memmove(&burst->open[i], &burst->open[i + 1], (burst->count - 1 - i) * sizeof(Arrival));
+        *arrival = moved;
     }
-    run->header.flags |= packet.flags & ~FIELD_MASK;
-    run->data += packet.vector != NULL;
-    return PyList_Append(run->packets, owner);
+    arrival->header.flags |= packet.flags & ~FIELD_MASK;
+    arrival->data += packet.vector != NULL;
+    return PyList_Append(arrival->packets, owner);
 }
 
 /* Returns the body, or NULL with no error set if the tag is wrong. */
@@ -155,16 +176,17 @@ static PyObject *opener_open(Opener *self, PyObject *args) {
     if (!PyArg_ParseTuple(args, "O!O", &PyList_Type, &datagrams, &decrypt)) return NULL;
     Burst burst;
     burst.count = burst.repeated = burst.late = 0;
-    burst.runs = PyList_New(0), burst.messages = PyList_New(0), burst.failed = PyList_New(0);
-    int status = burst.runs && burst.messages && burst.failed ? 0 : -1;
+    burst.arrivals = PyList_New(0), burst.messages = PyList_New(0), burst.failed = PyList_New(0);
+    int status = burst.arrivals && burst.messages && burst.failed ? 0 : -1;
     for (Py_ssize_t i = 0; status == 0 && i < PyList_Size(datagrams); i++) {
         PyObject *datagram = Py_XNewRef(PyList_GetItem(datagrams, i));
         status = open_datagram(self, datagram, decrypt, &burst);
         Py_XDECREF(datagram);
     }
-    if (flush_runs(&burst, status) == 0)
-        result = Py_BuildValue("OOOii", burst.runs, burst.messages, burst.failed, burst.repeated, burst.late);
-    Py_XDECREF(burst.runs);
+    if (flush_arrivals(&burst, status) == 0)
+        result = record(opened_type, Py_BuildValue("OOOii", burst.arrivals, burst.messages, burst.failed,
+                                                   burst.repeated, burst.late));
+    Py_XDECREF(burst.arrivals);
     Py_XDECREF(burst.messages);
     Py_XDECREF(burst.failed);
     return result;

@@ -4,10 +4,11 @@ import heapq
 import itertools
 import math
 import random
+from collections.abc import Callable
 
 from relayd.native.packets import MemoryUse
 
-# Batches held at once. At 100 Mbit/s that is 4 s of traffic, where a relay normally holds some 20 ms.
+# Bytes of batches held at once. At 100 Mbit/s that is 4 s of traffic, where a relay normally holds 20 ms.
 MEMORY_LIMIT = 48 << 20
 MEMORY_TIGHT = MEMORY_LIMIT // 2  # beyond this, new flows and optional work get nothing
 
@@ -22,6 +23,17 @@ class Timed:
 
     def on_timer(self, now: float) -> None:
         raise NotImplementedError
+
+
+class Timer(Timed):
+    """A timer that calls a function."""
+
+    def __init__(self, action: Callable[[float], None]) -> None:
+        super().__init__()
+        self._action = action
+
+    def on_timer(self, now: float) -> None:
+        self._action(now)
 
 
 class Context:

@@ -1,130 +1,75 @@
-"""What every role shares: its two sides, the peers on them, and the checks on whatever arrives.
+"""What every role shares. A node takes datagrams and the time, and gives back datagrams and a deadline."""
 
-A node takes datagrams and the time, and gives back datagrams and its next deadline.
-"""
-
-import logging
-import math
 import random
-from enum import IntEnum
-from weakref import WeakSet
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from relayd.native.packets import by_session
-from relayd.protocol.context import MEMORY_TIGHT, Context, Timed
-from relayd.protocol.link.receive_session import ReceiveSession, Run
-from relayd.protocol.sender import LinkSender
+from relayd.native.packets import Arrival
+from relayd.protocol.context import MEMORY_TIGHT, Context
+from relayd.protocol.port import ListenPort, NextPort, Peer, Port, Shared
+from relayd.protocol.recoding.neighbour import Neighbour
 from relayd.protocol.settings import LinkSettings
-from relayd.protocol.stats import Drop, Files, Traffic
+from relayd.protocol.stats import Directions, Drop, Files, Traffic
+from relayd.protocol.sweeper import Sweeper
+from relayd.protocol.timing import FILE_TIMING, LIVE_TIMING
 from relayd.protocol.wire.codec import MalformedError
-from relayd.protocol.wire.envelope import CHECKSUMMED, KEYED
 from relayd.protocol.wire.messages import Kind
-from relayd.protocol.wire.notes import Note, PathState
+from relayd.protocol.wire.notes import Note
 from relayd.protocol.wire.packets import DATA, MARK, NOTE, OPTIONS, REPORT
 from relayd.protocol.wire.reports import Report
 
-log = logging.getLogger(__name__)
-
-MAX_PEERS = 1024
 MAX_FLOWS = 4096
-IDLE_TIMEOUT = 180.0  # a peer or flow is forgotten after this long
-CROWDED_TIMEOUT = 2.0  # or after this long, when its place is needed
-_NEXT_SESSIONS = 4  # the next node has one; its past ones are kept so that replays stay refused
-_SWEEP_INTERVAL, _CROWDED_SWEEP_INTERVAL = 10.0, 0.5
-_NOTES_REMEMBERED = 4096
-_WRONG_KEY_STREAK = 6
+_NOTES_REMEMBERED = 4096  # to tell copies from new notes; copies follow each other closely
 
 
-class Side(IntEnum):
-    """Forward traffic arrives on LISTEN and leaves on NEXT. Return traffic does the opposite."""
-
-    LISTEN = 0
-    NEXT = 1
-
-
-class Peer(Timed):
-    """A session that has passed the checks, and the link that leads back to it."""
-
-    def __init__(
-        self, node: "Node", side: Side, inbound: ReceiveSession, sender: LinkSender, now: float
-    ) -> None:
-        super().__init__()
-        self.side, self.inbound, self.sender, self.born = side, inbound, sender, now
-        self._node = node
-
-    def on_timer(self, now: float) -> None:
-        if self.inbound.report_due <= now:
-            overflows = self._node.traffic[self.side].drops[Drop.SOCKET_OVERFLOW]
-            for report in self.inbound.reports(overflows, now):
-                self.sender.send_control(report, now)
-
-    def replaces(self, other: "Peer", now: float) -> bool:
-        """Whether a flow seen here should leave `other`. A dead session's stragglers must not win it."""
-        return self.born >= other.born or now - other.inbound.heard > 1
+class Transmit(NamedTuple):
+    port: Port
+    address: bytes  # empty on a NextPort
+    datagrams: list[bytes]
 
 
-class Node(Timed):
-    def __init__(self, rng: random.Random, listen: LinkSettings | None, next_: LinkSettings | None) -> None:
-        super().__init__()
+class Node(ABC):
+    def __init__(self, rng: random.Random, listen: LinkSettings, paths: Sequence[LinkSettings]) -> None:
+        """`paths` has the settings of the link to each next node."""
         self.context = Context(rng)
-        self.traffic = Traffic(), Traffic()  # forward and return: indexed by the side they arrive on
+        self.traffic = Directions(Traffic(), Traffic())
         self.files = Files()
-        self.peers: tuple[dict[bytes, Peer], dict[bytes, Peer]] = {}, {}
-        self._settings = [listen or LinkSettings(), next_ or LinkSettings()]
-        self._senders: WeakSet[LinkSender] = WeakSet()
-        self._ready: dict[LinkSender, None] = {}
+        self._sweeper = Sweeper(self.context, self._sweep)
+        self._ready: dict[Neighbour, Port] = {}
+        shared = Shared(self.context, self._sweeper, self.traffic, self._ready)
+        self.listen = ListenPort(shared, listen)
+        self.paths = [NextPort(shared, each) for each in paths or [listen]]  # a sink's stays idle
         self._notes_seen: dict[tuple[int, int], None] = {}
-        self._failures: dict[tuple[Side, bytes], int] = {}  # checks failed in a row, by where from
-        self._swept_crowded = -math.inf
-        self.next = self._sender(Side.NEXT)  # unused by a role with no next node
 
     # For the daemon and the simulator
 
-    def handle_datagrams(self, side: Side, path: bytes, datagrams: list[bytes], now: float) -> None:
-        for prefix, group in by_session(datagrams):
-            peer = self.peers[side].get(prefix)
-            inbound = peer.inbound if peer else self._greet(side, prefix, len(group), now)
-            if inbound is None:
-                continue
-            opener, traffic = inbound.opener, self.traffic[side]
-            highest, received = opener.highest, opener.bytes
-            runs, messages, failed, repeated = inbound.open(group, now)
-            if failed:
-                self._on_failed(side, path, failed, opener.bytes > received)
-            if repeated:
-                traffic.drops[Drop.REPLAYED] += repeated
-            if opener.bytes == received:
-                continue
-            peer = peer or self._admit(side, inbound, now)
-            traffic.bytes_received += opener.bytes - received
-            inbound.heard = now
-            if self._failures:
-                self._failures.pop((side, path), None)
-            if opener.highest > highest and side == Side.LISTEN:
-                peer.sender.path = path
+    def handle_datagrams(self, port: Port, address: bytes, datagrams: list[bytes], now: float) -> None:
+        traffic = port.received
+        for peer, messages, arrivals in port.accept(address, datagrams, now):
             for body in messages:
                 self._on_message(peer, body, now)
-            for run in runs:
-                traffic.packets_received += run[6]
-                traffic.control_received += len(run[7]) - run[6]
-                if run[2] & OPTIONS:
+            for arrival in arrivals:
+                traffic.packets_received += arrival.data_packets
+                traffic.control_received += len(arrival.packets) - arrival.data_packets
+                if arrival.flags & OPTIONS:
                     traffic.unknown_options += 1
-                self._on_run(peer, run, now)
-            if runs:
-                inbound.wants_report(now)
-            if inbound.report_due < peer.wake:
-                self.context.wake_by(inbound.report_due, peer)
+                self._on_arrival(peer, arrival, now)
+            if arrivals:
+                peer.session.on_ack_eliciting(now)
+            self.context.wake_by(peer.session.report_due, peer)
 
-    def poll_transmit(self, now: float) -> list[tuple[Side, bytes, list[bytes]]]:
-        """Fire the timers that are due, and return what to send: side, path and datagrams."""
+    def poll_transmit(self, now: float) -> list[Transmit]:
+        """Fire the timers that are due, and return what to send."""
         self.context.run_timers(now)
         if self.context.memory.used > MEMORY_TIGHT:
-            self._make_room(now)
+            self._sweeper.make_room(now)
         transmits = []
-        for sender in list(self._ready):
-            datagrams = sender.poll_transmit(now)
-            del self._ready[sender]
+        for neighbour, port in list(self._ready.items()):
+            datagrams = neighbour.poll_transmit(now)
+            del self._ready[neighbour]
             if datagrams:
-                transmits.append((Side.LISTEN if sender.returning else Side.NEXT, sender.path, datagrams))
+                transmits.append(Transmit(port, neighbour.address, datagrams))
         return transmits
 
     def next_deadline(self) -> float:
@@ -133,125 +78,48 @@ class Node(Timed):
 
     def configure(self, listen: LinkSettings, next_: LinkSettings) -> None:
         """Take new settings without losing traffic."""
-        for side, settings in zip(Side, (listen, next_), strict=True):
-            for peer in self.peers[side].values():
-                peer.inbound.set_keys(settings.keys)
-            if bool(settings.keys) != bool(self._settings[side].keys):
-                self.peers[side].clear()
-            self._settings[side] = settings
-        for sender in self._senders:  # a flow may still hold the link to a peer that has been forgotten
-            sender.configure(listen if sender.returning else next_)
+        self.listen.configure(listen)
+        for port in self.paths:
+            port.configure(next_)
 
     def flush(self, now: float) -> None:
         """Send everything that is being held, before stopping."""
-        for sender in self.senders():
-            sender.flush(now)
+        for neighbour in self.neighbours():
+            neighbour.flush(now)
 
-    def senders(self) -> list[LinkSender]:
-        return [self.next, *(peer.sender for peer in self.peers[Side.LISTEN].values())]
-
-    @property
-    def flow_count(self) -> int:
-        raise NotImplementedError
+    def neighbours(self) -> list[Neighbour]:
+        return [neighbour for port in (*self.paths, self.listen) for neighbour in port.neighbours()]
 
     # For the roles
 
-    def _on_run(self, peer: Peer, run: Run, now: float) -> None:
-        self.traffic[peer.side].drops[Drop.NO_ROUTE] += run[6]
+    @property
+    @abstractmethod
+    def flow_count(self) -> int: ...
 
+    @abstractmethod
     def _on_note(self, peer: Peer, note: Note, now: float) -> None:
         """Take a note, once, with this node's link added to its path. May raise MalformedError."""
-        raise NotImplementedError
 
-    def _forget(self, idle_since: float) -> None:
+    def _on_arrival(self, peer: Peer, arrival: Arrival, now: float) -> None:
+        peer.traffic.drops[Drop.NO_ROUTE] += arrival.data_packets
+
+    def _forget(self, idle_since: float) -> None:  # noqa: B027 - not every role has flows to forget
         """Drop the flows that have been silent since then."""
 
-    def say(self, sender: LinkSender, route: int, target: int, kind: int, content: bytes, now: float) -> None:
-        identity = self.context.rng.getrandbits(32)
-        sender.send_note(Note(route, identity, PathState(), target, kind, content), now)
-
-    def _make_room(self, now: float) -> None:
-        """A table or the memory is filling: let go of whatever has been silent for a moment."""
-        if now - self._swept_crowded >= _CROWDED_SWEEP_INTERVAL:
-            self._swept_crowded = now
-            self._sweep(now - CROWDED_TIMEOUT, now)
-
-    def _keep_sweeping(self, now: float) -> None:
-        self.context.wake_by(now + _SWEEP_INTERVAL, self)
-
-    def on_timer(self, now: float) -> None:
-        self._sweep(now - IDLE_TIMEOUT, now)
-        if self.peers[Side.LISTEN] or self.flow_count:
-            self._keep_sweeping(now)
-
-    def _sweep(self, idle_since: float, now: float) -> None:
-        peers = self.peers[Side.LISTEN]
-        # Forgetting a peer forgets its replay window, so that is done early only for want of room.
-        since = idle_since if len(peers) >= MAX_PEERS else now - IDLE_TIMEOUT
-        for prefix in [prefix for prefix, peer in peers.items() if peer.inbound.heard < since]:
-            del peers[prefix]
+    def _sweep(self, idle_since: float, now: float) -> bool:
+        self.listen.forget(idle_since, now)
         self._forget(idle_since)
-
-    def _sender(self, side: Side) -> LinkSender:
-        returning = side == Side.LISTEN
-        traffic = self.traffic[returning]
-        sender = LinkSender(self.context, self._settings[side], returning, traffic, self._ready.setdefault)
-        self._senders.add(sender)
-        return sender
-
-    def _greet(self, side: Side, prefix: bytes, count: int, now: float) -> ReceiveSession | None:
-        """Make ready to check an unknown session. Nothing is kept or answered unless a packet passes."""
-        keys = self._settings[side].keys
-        if len(self.peers[side]) >= MAX_PEERS:
-            self._make_room(now)
-        if not prefix:
-            reason = Drop.SHORT
-        elif prefix[0] not in (CHECKSUMMED, KEYED):
-            reason = Drop.UNKNOWN_VERSION
-        elif (prefix[0] == KEYED) != bool(keys):
-            reason = Drop.WRONG_KEY
-            has = "no key, and this node has one" if keys else "a key, and this node has none"
-            log.warning("wrong key: %s uses %s; give both ends the same key file", _who(side), has)
-        elif prefix[1] >> 7 != side:
-            reason = Drop.REPLAYED
-        elif len(self.peers[side]) >= MAX_PEERS:
-            reason = Drop.TOO_MANY_PEERS
-            log.warning("refusing new peers: there are already %d", MAX_PEERS)
-        else:
-            return ReceiveSession(prefix, keys)
-        self.traffic[side].drops[reason] += count
-        return None
-
-    def _admit(self, side: Side, inbound: ReceiveSession, now: float) -> Peer:
-        peers = self.peers[side]
-        if side == Side.NEXT and len(peers) >= _NEXT_SESSIONS:
-            del peers[min(peers, key=lambda prefix: peers[prefix].inbound.heard)]
-        sender = self.next if side == Side.NEXT else self._sender(side)
-        peer = peers[inbound.prefix] = Peer(self, side, inbound, sender, now)
-        self._keep_sweeping(now)
-        return peer
-
-    def _on_failed(self, side: Side, path: bytes, count: int, others_passed: bool) -> None:
-        """Damage and a wrong key fail the same check. It is the key if nothing from there passes."""
-        reason = Drop.DAMAGED
-        if self._settings[side].keys and not others_passed:
-            if len(self._failures) >= MAX_PEERS:
-                self._failures.clear()
-            streak = self._failures[side, path] = self._failures.get((side, path), 0) + count
-            if streak >= _WRONG_KEY_STREAK:
-                reason = Drop.WRONG_KEY
-                log.warning("wrong key: all that %s sends fails the check; share one key file", _who(side))
-        self.traffic[side].drops[reason] += count
+        return bool(self.listen.peers or self.flow_count)
 
     def _on_message(self, peer: Peer, body: bytes, now: float) -> None:
-        traffic = self.traffic[peer.side]
+        traffic = peer.traffic
         try:
             if body[0] == REPORT:
                 report = Report.decode(body)
                 traffic.unknown_options += report.options
-                peer.sender.on_report(report, peer.inbound.prefix, now)
+                peer.neighbour.on_report(report, peer.session.prefix, now)
             elif body[0] == NOTE:
-                peer.inbound.wants_report(now)
+                peer.session.on_ack_eliciting(now)
                 self._take_note(peer, Note.decode(body), now)
             else:
                 traffic.drops[Drop.MALFORMED if body[0] in (DATA, MARK) else Drop.UNKNOWN_TYPE] += 1
@@ -268,9 +136,5 @@ class Node(Timed):
         if len(seen) >= _NOTES_REMEMBERED:
             self._notes_seen = seen = dict.fromkeys(list(seen)[_NOTES_REMEMBERED // 2 :])
         seen[name] = None
-        path = peer.sender.extend(note.path, note.kind == Kind.TUNNEL, now)
-        self._on_note(peer, note._replace(path=path), now)
-
-
-def _who(side: Side) -> str:
-    return "the next node" if side == Side.NEXT else "a peer"
+        timing = LIVE_TIMING if note.kind == Kind.TUNNEL else FILE_TIMING
+        self._on_note(peer, note._replace(path=peer.neighbour.add_to_path(note.path, timing, now)), now)

@@ -1,73 +1,50 @@
-"""A relay: measures the rank of each batch that arrives, and recodes it onto the other side."""
+"""A relay: finds the route and flow of whatever arrives, and sends it on from the other side."""
 
 import logging
 import random
+from typing import NamedTuple
 
-from relayd.native.packets import Batch
-from relayd.protocol.link.outgoing import OutgoingBatch
-from relayd.protocol.link.receive_session import Run
-from relayd.protocol.node import MAX_FLOWS, Node, Peer, Side
-from relayd.protocol.recoding.collector import Collector, IncomingBatch
-from relayd.protocol.sender import LinkSender
-from relayd.protocol.settings import DEFAULT_TARGET, PAPER_BATCH_SIZE, LinkSettings
+from relayd.native.packets import Arrival
+from relayd.protocol.node import MAX_FLOWS, Node
+from relayd.protocol.port import Peer
+from relayd.protocol.recoding.collector import Collector
+from relayd.protocol.recoding.forwarder import Forwarder
+from relayd.protocol.recoding.neighbour import Neighbour
+from relayd.protocol.settings import DEFAULT_TARGET, LinkSettings
 from relayd.protocol.stats import Drop
 from relayd.protocol.wire.notes import Note
+from relayd.protocol.wire.packets import route_of
 
 log = logging.getLogger(__name__)
 
 _FLOWS_PER_ROUTE = 4  # one each way, and those of an exit that has restarted
 
 
+class _Flow(NamedTuple):
+    collector: Collector
+    forwarder: Forwarder
+
+
 class _Route:
-    """The way back to one source, and the flows that run along it."""
+    """The way between one source and the next node, and the flows that run along it."""
 
-    def __init__(self, upstream: Peer, now: float) -> None:
-        self.upstream = upstream
-        self.heard = now
-        self.target = DEFAULT_TARGET
-        self.flows: dict[tuple[Side, int], _Flow] = {}
+    def __init__(self, upstream: Peer, downstream: Neighbour, now: float) -> None:
+        self.upstream, self.heard, self.target = upstream, now, DEFAULT_TARGET
+        self.flows: dict[tuple[bool, int], _Flow] = {}  # by whether they go forward, and by name
+        self._downstream = downstream
 
+    def onward(self, forward: bool) -> Neighbour:
+        return self._downstream if forward else self.upstream.neighbour
 
-class _Flow:
-    def __init__(self, relay: "Relay", route: _Route, side: Side, run: Run, now: float) -> None:
-        self._route = route
-        self._next = relay.next if side == Side.LISTEN else None
-        self.collector = Collector(relay.context, relay.traffic[side], self, run, now)
-
-    @property
-    def _link(self) -> LinkSender:
-        return self._next or self._route.upstream.sender
-
-    def patient(self, incoming: IncomingBatch, now: float) -> bool:
-        """A link that gets one round only should spend it on all the rank that is coming."""
-        return self._link.rounds(self.collector.live, incoming.deadline - now) < 1
-
-    def on_rank(self, incoming: IncomingBatch, batch: Batch, now: float) -> None:
-        if incoming.out is None and incoming.closed:  # it had been given up as lost whole
-            self._link.close(self._outgoing(incoming, batch), now)
-        else:
-            self._link.advance(incoming.out or self._outgoing(incoming, batch), now)
-
-    def on_close(self, incoming: IncomingBatch, now: float) -> None:
-        if incoming.batch and incoming.rank:
-            self._link.close(incoming.out or self._outgoing(incoming, incoming.batch), now)
-        else:
-            self._link.skip(self._size(), self.collector.field, self.collector.live)
-
-    def _outgoing(self, incoming: IncomingBatch, batch: Batch) -> OutgoingBatch:
-        incoming.out = OutgoingBatch(
-            batch, self.collector.live, incoming.deadline, self._size(), self._route.target
-        )
-        return incoming.out
-
-    def _size(self) -> int:
-        collector = self.collector
-        return max(collector.size, PAPER_BATCH_SIZE) if collector.live else collector.size
+    def update(self, upstream: Peer, target: int) -> None:
+        self.upstream, self.target = upstream, target
+        for (forward, _), flow in self.flows.items():
+            flow.forwarder.onward, flow.forwarder.target = self.onward(forward), target
 
 
 class Relay(Node):
     def __init__(self, rng: random.Random, listen: LinkSettings, next_: LinkSettings) -> None:
-        super().__init__(rng, listen, next_)
+        super().__init__(rng, listen, [next_])
         self._routes: dict[int, _Route] = {}
 
     @property
@@ -80,44 +57,45 @@ class Relay(Node):
                 flow.collector.flush(now)
         super().flush(now)
 
-    def _on_run(self, peer: Peer, run: Run, now: float) -> None:
-        route = self._route(peer, run[0] >> 8, run[6], now)
-        if route is None:
-            return
-        flows, key = route.flows, (peer.side, run[0])
-        flow = flows.get(key)
-        if flow is None:
-            if len(flows) >= _FLOWS_PER_ROUTE:
-                flows.pop(min(flows, key=lambda old: flows[old].collector.heard)).collector.flush(now)
-            flow = flows[key] = _Flow(self, route, peer.side, run, now)
-        flow.collector.absorb(run, peer.inbound, now)
+    def _on_arrival(self, peer: Peer, arrival: Arrival, now: float) -> None:
+        route = self._route(peer, route_of(arrival.flow), arrival.data_packets, now)
+        if route:
+            flow = route.flows.get((peer.upstream, arrival.flow)) or self._new_flow(route, peer, arrival, now)
+            flow.collector.absorb(arrival, peer.session, now)
 
     def _on_note(self, peer: Peer, note: Note, now: float) -> None:
         route = self._route(peer, note.route, 1, now)
-        if route is None:
-            return
-        if peer.side == Side.LISTEN:
-            route.target = note.target
-            self.next.send_note(note, now)
-        else:
-            route.upstream.sender.send_note(note, now)
+        if route:
+            if peer.upstream:
+                route.update(route.upstream, note.target)
+            route.onward(peer.upstream).send_note(note, now)
+
+    def _new_flow(self, route: _Route, peer: Peer, first: Arrival, now: float) -> _Flow:
+        flows = route.flows
+        if len(flows) >= _FLOWS_PER_ROUTE:
+            flows.pop(min(flows, key=lambda old: flows[old].collector.heard)).collector.flush(now)
+        forwarder = Forwarder(route.onward(peer.upstream), route.target, first)
+        collector = Collector(self.context, peer.traffic, forwarder, first, now)
+        flow = flows[peer.upstream, first.flow] = _Flow(collector, forwarder)
+        return flow
 
     def _route(self, peer: Peer, name: int, packets: int, now: float) -> _Route | None:
+        """Forward traffic makes a route, and keeps it. Return traffic can only follow one."""
         route = self._routes.get(name)
-        if peer.side == Side.NEXT:
+        if not peer.upstream:
             if route is None:
-                self.traffic[Side.NEXT].drops[Drop.NO_ROUTE] += packets
+                peer.traffic.drops[Drop.NO_ROUTE] += packets
             return route
         if route is None:
             if len(self._routes) >= MAX_FLOWS:
-                self._make_room(now)
+                self._sweeper.make_room(now)
             if len(self._routes) >= MAX_FLOWS:
-                self.traffic[Side.LISTEN].drops[Drop.TOO_MANY_FLOWS] += packets
+                peer.traffic.drops[Drop.TOO_MANY_FLOWS] += packets
                 log.warning("refusing new flows: there are already %d", MAX_FLOWS)
                 return None
-            route = self._routes[name] = _Route(peer, now)
+            route = self._routes[name] = _Route(peer, self.paths[0].neighbour, now)
         elif route.upstream is not peer and peer.replaces(route.upstream, now):
-            route.upstream = peer
+            route.update(peer, route.target)
         route.heard = now
         return route
 

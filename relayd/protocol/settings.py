@@ -34,7 +34,10 @@ class SourceSettings:
     delivery: float = 0.999
 
     def target(self, hops: int = 0) -> int:
-        """One link's share of the delivery target, as a note carries it. A third is kept in hand."""
+        """−10 log10 of the chance that a batch may lose rank on one link, as a note carries it.
+
+        The links share two thirds of the loss that `delivery` allows, which leaves a margin for error.
+        """
         return round(-10 * math.log10((1 - self.delivery) / (1.5 * (hops or self.hops))))
 
 

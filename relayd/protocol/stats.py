@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import NamedTuple
 
 from relayd.protocol.wire.packets import MAX_BATCH_SIZE
 
@@ -49,6 +50,14 @@ class Traffic:
     ranks: list[int] = field(default_factory=lambda: [0] * (MAX_BATCH_SIZE + 1))
     drops: dict[Drop, int] = field(default_factory=lambda: dict.fromkeys(Drop, 0))
 
+    def drop(self, reason: Drop, count: int) -> None:
+        self.drops[reason] += count
+
+
+class Directions(NamedTuple):
+    forward: Traffic  # away from the sender or entry
+    back: Traffic
+
 
 @dataclass(slots=True)
 class Files:
@@ -57,3 +66,10 @@ class Files:
     done: int = 0
     failed: int = 0
     bytes_done: int = 0
+
+    def count(self, ok: bool, size: int) -> None:
+        if ok:
+            self.done += 1
+            self.bytes_done += size
+        else:
+            self.failed += 1

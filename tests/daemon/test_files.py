@@ -14,7 +14,6 @@ from contextlib import suppress
 import pytest
 
 from relayd.lab.processes import Path
-from relayd.protocol.node import Side
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.transfer.files import File
 from relayd.protocol.transfer.sender import FileSender
@@ -91,7 +90,7 @@ def send_as(name, sock, size=3):
             for datagram in datagrams:
                 sock.send(datagram)
         if waiting(sock, 0.005):
-            sender.handle_datagrams(Side.NEXT, b"", [sock.recv(2000)], time.monotonic())
+            sender.handle_datagrams(sender.paths[0], b"", [sock.recv(2000)], time.monotonic())
     return sender.outcome
 
 

@@ -10,8 +10,8 @@ from types import SimpleNamespace
 import pytest
 
 from relayd.lab.processes import Path
-from relayd.protocol.node import CROWDED_TIMEOUT
-from relayd.protocol.tunnel.end import MAX_CLIENTS
+from relayd.protocol.sweeper import CROWDED_TIMEOUT
+from relayd.protocol.tunnel.entry import MAX_CLIENTS
 from tests.daemon.rig import (
     alive,
     children,

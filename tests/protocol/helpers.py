@@ -1,13 +1,16 @@
 import random
+from dataclasses import replace
 
 from relayd.lab.channel import Impairment
 from relayd.planning import independent, parse_loss
+from relayd.protocol.settings import LinkSettings
 
 LOSS = parse_loss("20%")
 BURSTS = parse_loss("gemodel 6.25% 25%")
 CLEAN = Impairment(delay=0.001)
 LOSSY = Impairment(LOSS, delay=0.001)
 DARK = Impairment(independent(1))
+PAPER = LinkSettings(loss=LOSS, budget=16)
 SYMBOL = 1340  # 1400, less 13 of envelope, 15 of header, 16 of coefficients and 16 of tag
 
 
@@ -41,3 +44,12 @@ def cost(chain, rate, size, seconds, backward=False):
     run_for(chain, seconds)
     spent = max(channel.counts.bytes - then for channel, then in zip(channels, before, strict=True))
     return spent / (rate * size * seconds)
+
+
+def paced(chain, rate=5e6):
+    chain.sender.configure(chain.settings, replace(chain.settings, rate=rate))
+    return chain
+
+
+def onward(node):
+    return node.paths[0].neighbour

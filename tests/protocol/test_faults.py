@@ -7,7 +7,8 @@ import pytest
 from relayd.lab.chains import FileChain, TunnelChain
 from relayd.protocol.link import send_session
 from relayd.protocol.settings import LinkSettings, SourceSettings
-from relayd.protocol.tunnel.end import Entry, Exit
+from relayd.protocol.tunnel.entry import Entry
+from relayd.protocol.tunnel.exit import Exit
 from relayd.protocol.wire.packets import NUMBERS
 from tests.protocol.helpers import DARK, LOSSY, content, cost, run_for
 from tools import chaos
@@ -86,15 +87,15 @@ def test_a_link_can_go_dark_for_an_hour():
 
 
 def test_counters_wrap_without_losing_a_datagram(monkeypatch):
-    monkeypatch.setattr("relayd.protocol.sender.LAST_SEQUENCE", 150)
+    assert send_session.LAST_SEQUENCE < 1 << 32
+    monkeypatch.setattr(send_session, "LAST_SEQUENCE", 150)
     chain = TunnelChain([LOSSY] * 2)
     chain.entry.source._number, chain.entry.source.datagrams = NUMBERS - 20, (1 << 32) - 100
     cost(chain, 200, 100, 3)
     run_for(chain, 3)
     assert (chain.forward.delivered(), chain.forward.faults) == (1, 0)
     assert chain.exit.traffic[0].datagrams_lost == 0
-    assert len(chain.exit.peers[0]) > 3  # each was a new session, and so had new nonces
-    assert send_session.LAST_SEQUENCE < 1 << 32
+    assert len(chain.exit.listen.peers) > 3  # each was a new session, and so had new nonces
 
 
 def test_packets_repeated_and_delayed_by_seconds_never_come_out_twice():

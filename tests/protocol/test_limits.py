@@ -7,19 +7,17 @@ import pytest
 
 from relayd.lab.chains import FileChain, TunnelChain
 from relayd.native.packets import Batch, MemoryUse
-from relayd.planning import gilbert_elliott
 from relayd.protocol.context import MEMORY_LIMIT
 from relayd.protocol.link.send_session import SendSession
-from relayd.protocol.node import MAX_FLOWS, MAX_PEERS, Side
-from relayd.protocol.recoding.planner import Planner
+from relayd.protocol.node import MAX_FLOWS
+from relayd.protocol.port import MAX_PEERS
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Drop
-from relayd.protocol.transfer.names import plain_name
-from relayd.protocol.tunnel.end import MAX_CLIENTS
+from relayd.protocol.tunnel.entry import MAX_CLIENTS
 from relayd.protocol.wire.messages import Kind, Offer, OfferFlag
 from relayd.protocol.wire.notes import Note, PathState
 from relayd.protocol.wire.packets import LIVE
-from tests.protocol.helpers import BURSTS, CLEAN, LOSSY, cost, run_for
+from tests.protocol.helpers import CLEAN, LOSSY, cost, run_for
 
 
 def opening_packet(session, flow, size=128, number=0):
@@ -45,21 +43,22 @@ def test_a_hundred_thousand_new_flows_leave_the_old_one_moving(own_sessions):
     for step in range(100):
         for flow in range(1000 * step, 1000 * step + 1000):
             session = SendSession(False, (), rng) if own_sessions else session
-            relay.handle_datagrams(Side.LISTEN, b"flood", opening_packet(session, flow), chain.network.now)
+            relay.handle_datagrams(relay.listen, b"flood", opening_packet(session, flow), chain.network.now)
         peak = max(peak, relay.context.memory.used)
         run_for(chain, 0.01)
     run_for(chain, 0.5)
     assert chain.forward.delivered() == 1
     assert peak <= MEMORY_LIMIT
     assert relay.flow_count <= MAX_FLOWS
-    assert len(relay.peers[Side.LISTEN]) <= MAX_PEERS
+    assert len(relay.listen.peers) <= MAX_PEERS
     assert relay.traffic[0].drops[Drop.TOO_MANY_PEERS if own_sessions else Drop.TOO_MANY_FLOWS] > 90_000
 
 
 def test_a_new_flow_gets_in_soon_after_a_flood_stops():
     chain, session = TunnelChain([CLEAN] * 2), SendSession(False, (), random.Random(0))
+    relay = chain.hosts[1].node
     for flow in range(2 * MAX_FLOWS):
-        chain.hosts[1].node.handle_datagrams(Side.LISTEN, b"flood", opening_packet(session, flow), 0)
+        relay.handle_datagrams(relay.listen, b"flood", opening_packet(session, flow), 0)
     chain.network.wake(chain.hosts[1])
     cost(chain, 100, 100, 4)
     run_for(chain, 1)
@@ -95,26 +94,10 @@ def test_an_entry_refuses_clients_past_its_limit_and_forgets_idle_ones():
 def test_an_offer_that_claims_huge_sizes_is_refused(size, symbol_size, block_symbols):
     receiver, session = FileChain([CLEAN]).receiver, SendSession(False, (), random.Random(0))
     offer = Offer(OfferFlag(0), 0, 0, size, symbol_size, block_symbols, 60, b"huge", b"")
-    receiver.handle_datagrams(Side.LISTEN, b"peer", note(session, Kind.OFFER, offer.encode()), 0)
+    receiver.handle_datagrams(receiver.listen, b"peer", note(session, Kind.OFFER, offer.encode()), 0)
     answers = b"".join(datagram for _, _, datagrams in receiver.poll_transmit(0) for datagram in datagrams)
     assert b"larger than the protocol allows" in answers
-    assert not receiver.transfers
-
-
-@pytest.mark.parametrize(
-    ("sent", "stored"),
-    [
-        (b"../../etc/passwd", ".._.._etc_passwd"),
-        (b"/absolute", "_absolute"),
-        (b"..", "__"),
-        (b"", "_"),
-        (b"a\x00b\nc\x1b[2J\x9b", "a_b_c_[2J_"),
-        ("exe.\u202etxt".encode(), "exe._txt"),
-        ("résumé 2 \U0001f4e1.pdf".encode(), "résumé 2 \U0001f4e1.pdf"),
-    ],
-)
-def test_a_name_from_the_network_stays_plain(sent, stored):
-    assert plain_name(sent) == stored
+    assert not receiver.file_receiver.transfers
 
 
 def test_gaps_in_batch_numbers_cannot_get_round_the_memory_limit():
@@ -124,20 +107,9 @@ def test_gaps_in_batch_numbers_cannot_get_round_the_memory_limit():
         for step in range(30):
             for flow in range(300):
                 relay.handle_datagrams(
-                    Side.LISTEN, b"flood", opening_packet(session, flow, 16, 64 * step), step / 10
+                    relay.listen, b"flood", opening_packet(session, flow, 16, 64 * step), step / 10
                 )
             relay.poll_transmit(step / 10)
         assert tracemalloc.get_traced_memory()[1] < MEMORY_LIMIT
-    finally:
-        tracemalloc.stop()
-
-
-def test_a_loss_fit_that_keeps_changing_leaves_few_large_tables_behind():
-    planner = Planner(LinkSettings(), BURSTS, 128, 256, live=True)
-    tracemalloc.start()
-    try:
-        for step in range(20):
-            planner.set_loss(gilbert_elliott(0.02 + step / 1000, 0.15), 1)
-        assert tracemalloc.get_traced_memory()[0] < 2 << 20
     finally:
         tracemalloc.stop()

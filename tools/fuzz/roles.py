@@ -14,11 +14,13 @@ from relayd.daemon import snapshot
 from relayd.lab.chains import Chain, FileChain, TunnelChain
 from relayd.lab.channel import Impairment
 from relayd.planning import parse_loss
-from relayd.protocol.node import Node, Side
+from relayd.protocol.node import Node
+from relayd.protocol.port import Port
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.transfer.names import plain_name
 from relayd.protocol.transfer.sender import FileSender
-from relayd.protocol.tunnel.end import Entry, Exit
+from relayd.protocol.tunnel.entry import Entry
+from relayd.protocol.tunnel.exit import Exit
 from relayd.protocol.wire.codec import MalformedError
 from relayd.protocol.wire.envelope import CHECKSUMMED
 from relayd.protocol.wire.messages import Offer, Status, TunnelNote
@@ -52,7 +54,7 @@ def fuzz_datagrams(rng: Random) -> None:
     """Raw bytes and damaged copies, among good traffic, change nothing that is delivered."""
     chain = _chain(rng, rng.random() < 0.5, rng.choice(((), (b"a" * 32,), (b"a" * 32, b"b" * 32))))
 
-    def noise(_: Side, datagram: bytes) -> list[bytes]:
+    def noise(_: Port, datagram: bytes) -> list[bytes]:
         return [
             datagram,
             rng.choice((mutate(rng, datagram), datagram[:PREFIX] + blob(rng, 99), blob(rng, 2000))),
@@ -91,11 +93,11 @@ def _fuzz_role(rng: Random, live: bool, victim: int) -> None:
     forger, chance = Forger(rng), rng.choice((0.02, 0.1, 0.5))
     strangers, sequence = [rng.randbytes(7) for _ in range(rng.choice((1, 2, 6)))], count(number(rng, 32))
 
-    def forged(side: Side) -> list[bytes]:
-        prefix = bytes([CHECKSUMMED, side << 7]) + rng.choice(strangers)
+    def forged(port: Port) -> list[bytes]:
+        prefix = bytes([CHECKSUMMED, (not port.upstream) << 7]) + rng.choice(strangers)
         return [envelop(prefix, next(sequence), body) for body in forger.bodies()]
 
-    def tamper(side: Side, datagram: bytes) -> list[bytes]:
+    def tamper(port: Port, datagram: bytes) -> list[bytes]:
         prefix, body = datagram[:PREFIX], datagram[ENVELOPE:-CHECKSUM]
         place = int.from_bytes(datagram[PREFIX:ENVELOPE])
         with suppress(MalformedError):
@@ -109,25 +111,25 @@ def _fuzz_role(rng: Random, live: bool, victim: int) -> None:
                 ]
             case 1:
                 return [envelop(prefix, place, forger.bodies()[0])]
-        return [datagram, *forged(side)]
+        return [datagram, *forged(port)]
 
     chain = _chain(rng, live, ())
     node, now = _intercept(rng, chain, victim, tamper), chain.network.now
     # Then the real peers fall silent, and the forger takes their place.
-    step, sides = rng.choice((0.001, 0.02, 0.2)), ([Side.NEXT], list(Side), [Side.LISTEN])[victim]
+    step, ports = rng.choice((0.001, 0.02, 0.2)), [node.listen] * (victim != _SOURCE) + node.paths
     for _ in range(length(rng, _STEPS) + 20):
         now += rng.choice((0, step, step, rng.expovariate(1 / step), step * length(rng, 100)))
-        side = rng.choice(sides)
-        node.handle_datagrams(side, b"forger", forged(side), now)
+        port = rng.choice(ports)
+        node.handle_datagrams(port, b"forger", forged(port), now)
         _operate(rng, node, now)
-        for side, _, datagrams in node.poll_transmit(now):
-            if side == sides[-1]:
+        for port, _, datagrams in node.poll_transmit(now):
+            if port is ports[-1]:
                 forger.receive(datagrams[-1])
     _age(rng, chain, now)
 
 
 def _operate(rng: Random, node: Node, now: float) -> None:
-    """What the daemon does besides: it reloads, and hands over the application's datagrams."""
+    """What the daemon does beports: it reloads, and hands over the application's datagrams."""
     if rng.random() < 0.01:
         node.configure(_link(rng), _link(rng))
     datagrams = [blob(rng, rng.choice((100,) * 9 + (65507,))) for _ in range(length(rng, 20))]
@@ -167,15 +169,15 @@ def _chain(rng: Random, live: bool, keys: tuple[bytes, ...]) -> Chain:
     return files
 
 
-def _intercept(rng: Random, chain: Chain, victim: int, change: Callable[[Side, bytes], list[bytes]]) -> Node:
+def _intercept(rng: Random, chain: Chain, victim: int, change: Callable[[Port, bytes], list[bytes]]) -> Node:
     """Run the chain for a while, with `change` applied to all that reaches one node. Returns that node."""
     node = chain.hosts[victim].node
     assert node
     handle, events, most = node.handle_datagrams, count(), rng.choice(_EVENTS)
 
-    def changed(side: Side, path: bytes, datagrams: list[bytes], now: float) -> None:
+    def changed(port: Port, path: bytes, datagrams: list[bytes], now: float) -> None:
         path = path if rng.random() < 0.99 else b"elsewhere"
-        handle(side, path, [each for datagram in datagrams for each in change(side, datagram)], now)
+        handle(port, path, [each for datagram in datagrams for each in change(port, datagram)], now)
 
     with patch.object(node, "handle_datagrams", changed):
         chain.network.run(600, lambda: next(events) > most)

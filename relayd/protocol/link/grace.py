@@ -21,15 +21,21 @@ class Grace:
     def __init__(self) -> None:
         self.seconds = 0.0  # the least time that a live batch gets on the link
         self._level = 0.0
-        self.sent = [0.0, 0.0]  # recent bytes, by whether they were live
+        self._sent = [0.0, 0.0]  # recent bytes of files, and of live traffic
+        self._totals = 0, 0
         self._updated_at = -math.inf
+
+    def count(self, files: int, live: int) -> None:
+        """Take the running totals of the bytes sent."""
+        self._sent = [self._sent[0] + files - self._totals[0], self._sent[1] + live - self._totals[1]]
+        self._totals = files, live
 
     def update(self, queue: float, was_cut: bool, held_back: bool, round_time: float, now: float) -> None:
         """`round_time` is that of a top-up with no queue."""
         elapsed, self._updated_at = now - self._updated_at, now
-        files, live = self.sent
+        files, live = self._sent
         fade = math.exp(-elapsed / _SHARE_MEMORY)
-        self.sent = [files * fade, live * fade]
+        self._sent = [files * fade, live * fade]
         full = held_back or (was_cut and round_time < _QUICK_ROUND)
         wanted = _LONGEST if full else min(_PER_QUEUE * queue, _LONGEST)
         if live <= _OWN_SHARE * (files + live):

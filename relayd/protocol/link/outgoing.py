@@ -1,29 +1,30 @@
 """A batch on its way out of a node."""
 
 from relayd.native.packets import Batch
+from relayd.protocol.timing import Timing
+from relayd.protocol.wire.reports import batch_key
 
 
 class OutgoingBatch:
     __slots__ = (
-        "asking", "batch", "closed", "deadline", "fresh_until", "gone", "issued", "live", "rank_sent",
-        "size", "target", "uncoded_queued",
+        "ack_eliciting", "batch", "closed", "deadline", "departed", "issued", "plan_size", "rank_sent",
+        "target", "timing", "uncoded_deadline", "uncoded_queued",
     )  # fmt: skip
 
-    def __init__(self, batch: Batch, live: bool, deadline: float, size: int, target: int) -> None:
+    def __init__(self, batch: Batch, timing: Timing, deadline: float, plan_size: int, target: int) -> None:
         self.batch = batch
-        self.live = live
-        self.deadline = deadline  # of a live batch; a crowded link puts it off
-        self.fresh_until = deadline  # for its uncoded packets, which get no such grace
-        self.size = size  # of the flow's batches; this one may be sealed smaller
-        self.target = target
+        self.timing = timing
+        self.deadline = deadline  # for its repair; a crowded link may put this off
+        self.uncoded_deadline = deadline  # for its uncoded packets, which is never put off
+        self.plan_size = plan_size  # the size of the flow's batches; this one may be smaller
+        self.target = target  # the link's share of the delivery target, as a note carries it
         self.closed = False  # its first round has been decided
-        self.asking = False  # the next node is to report its rank, so that it can be topped up
-        self.issued = 0  # packets sent or waiting to be
-        self.gone = 0  # those of them that have left, or were dropped
-        self.uncoded_queued = 0
+        self.ack_eliciting = False  # the next node is to report its rank, so that it can be topped up
+        self.issued = 0  # packets given to the link
+        self.departed = 0  # those of them that have left the pacer, sent or dropped
+        self.uncoded_queued = 0  # packets in the pacer that will leave uncoded
         self.rank_sent = 0  # its rank when packets were last issued
 
     @property
     def key(self) -> int:
-        """Its name in a report."""
-        return self.batch.flow << 24 | self.batch.number
+        return batch_key(self.batch.flow, self.batch.number)

@@ -2,73 +2,83 @@
 
 import math
 from collections import deque
-from typing import TypeAlias
+from typing import NamedTuple
 
-from relayd.native.packets import Opener
+from relayd.native.packets import Arrival, Opener
 from relayd.protocol.wire.envelope import Cipher, session_cipher
 from relayd.protocol.wire.reports import CLOCK_UNIT, Report
 
-# One batch's share of a burst: flow, number, flags, size, seconds to live, label, data packets, packets.
-Run: TypeAlias = tuple[int, int, int, int, float, int, int, list[bytes]]
-
-_MATURE = 0.1  # a packet is lost, not reordered, once later ones have been here this long
-_REORDER_HALF_LIFE = 1.0
-_MOST_TOP_UP_WAIT = 0.02  # a needless top-up costs less than waiting for rare stragglers
-_MARK_STEP = 0.001
-_MARKS_KEPT = 512
-_REPEATS = 3  # reports that carry each rank
+_LOSS_DELAY = 0.1  # seconds: a packet is lost, not reordered, once later ones have been here this long
+_REORDER_HALF_LIFE = 1.0  # seconds in which the memory of a reordering halves
+_MOST_TOP_UP_WAIT = 0.02  # seconds; a needless top-up costs less than waiting longer for a reordered packet
+_HISTORY_STEP, _HISTORY_LENGTH = 0.001, 512  # seconds between records of the highest number, and how many
+_REPEATS = 3  # reports that carry each rank, so that losing one costs nothing
 _RANKS_PER_REPORT = 48  # fits the least MTU
 
-# A report goes out after _BUSY_INTERVAL if that many packets were sent, and otherwise after _IDLE_INTERVAL.
+# A report goes out after _BUSY_INTERVAL seconds if that many packets came, or else after _IDLE_INTERVAL.
 _BUSY_PACKETS, _BUSY_INTERVAL, _IDLE_INTERVAL = 24, 0.01, 0.25
-_FIRST_PACKETS = 12  # these are answered at once, so that the sender sees the delay from before its own queue
+_FIRST_PACKETS = 12  # these are reported at once, so that the sender measures the delay before it has a queue
+
+
+class Checked(NamedTuple):
+    """What became of a burst."""
+
+    arrivals: list[Arrival]
+    messages: list[bytes]  # all but DATA and MARK
+    passed_bytes: int
+    newest: bool  # it had the highest sequence number so far
+    failed: int  # datagrams with a wrong tag or checksum
+    repeated: int
 
 
 class ReceiveSession:
     def __init__(self, prefix: bytes, keys: tuple[bytes, ...]) -> None:
         self.prefix = prefix
-        self.enveloped = not keys
-        self.opener = Opener()
+        self.enveloped = not keys  # with no key, packets are checked in place and keep their envelopes
+        self._opener = Opener()
         self.heard = -math.inf
         self.report_due = math.inf
         self._ciphers: list[Cipher | None] = [None]
         self.set_keys(keys)
-        self._marks: deque[tuple[float, int]] = deque()  # the highest sequence number, over time
+        self._history: deque[tuple[float, int]] = deque()  # the highest sequence number, over time
         self._highest_at = 0.0
         self._lateness, self._lateness_at = 0.0, 0.0
-        self._ranks: dict[int, list[int]] = {}
+        self._ranks: dict[int, list[int]] = {}  # by batch: its rank, and the reports still to carry it
         self._reported_at, self._reported_highest = -math.inf, 0
 
     def set_keys(self, keys: tuple[bytes, ...]) -> None:
         if keys:
             self._ciphers = [session_cipher(key, self.prefix[1:]).decrypt for key in keys]
 
-    def open(self, datagrams: list[bytes], now: float) -> tuple[list[Run], list[bytes], int, int]:
-        """Return the runs, the other messages, and how many datagrams failed the check or were repeats."""
-        opener, ciphers = self.opener, self._ciphers
-        before = opener.highest
-        runs, messages, failed, repeated, late = opener.open(datagrams, ciphers[0])
+    def open(self, datagrams: list[bytes], now: float) -> Checked:
+        opener, ciphers = self._opener, self._ciphers
+        highest, passed = opener.highest, opener.bytes
+        arrivals, messages, failed, repeated, late = opener.open(datagrams, ciphers[0])
         for index in range(1, len(ciphers)):
             if not failed:
                 break
-            tried = len(failed)
-            more_runs, more_messages, failed, more_repeated, _ = opener.open(failed, ciphers[index])
-            runs += more_runs
-            messages += more_messages
-            repeated += more_repeated
-            if len(failed) < tried:  # the peer has moved to this key
+            again = opener.open(failed, ciphers[index])
+            arrivals += again.arrivals
+            messages += again.messages
+            repeated += again.repeated
+            if len(again.failed) < len(failed):  # the peer has moved to this key
                 ciphers.insert(0, ciphers.pop(index))
+            failed = again.failed
         if late:
             self._note_reordering(opener.highest - late, now)
-        if opener.highest > before:
-            self._mark(now)
-        return runs, messages, len(failed), repeated
+        if opener.highest > highest:
+            self._record_highest(now)
+        if opener.bytes > passed:
+            self.heard = now
+        return Checked(
+            arrivals, messages, opener.bytes - passed, opener.highest > highest, len(failed), repeated
+        )
 
-    def wants_report(self, now: float) -> None:
+    def on_ack_eliciting(self, now: float) -> None:
         """Something other than a report arrived. Reports go unanswered, or they would never stop."""
-        busy = self.opener.highest - self._reported_highest >= _BUSY_PACKETS
+        busy = self._opener.highest - self._reported_highest >= _BUSY_PACKETS
         due = self._reported_at + (_BUSY_INTERVAL if busy else _IDLE_INTERVAL)
-        if self.opener.packets <= _FIRST_PACKETS:
+        if self._opener.packets <= _FIRST_PACKETS:
             due = now
         if due < self.report_due:
             self.report_due = max(due, now)
@@ -81,10 +91,10 @@ class ReceiveSession:
     def reports(self, overflows: int, now: float) -> list[bytes]:
         lateness = self._reordering(now)
         self._settle(now, lateness)
-        opener = self.opener
+        opener = self._opener
         settled = opener.highest
-        if lateness > _MARK_STEP / 4:
-            settled = self._highest_by(now - min(1.25 * lateness + _MARK_STEP, _MOST_TOP_UP_WAIT))
+        if lateness > _HISTORY_STEP / 4:
+            settled = self._highest_by(now - min(1.25 * lateness + _HISTORY_STEP, _MOST_TOP_UP_WAIT))
         ranks = []
         for key, entry in list(self._ranks.items()):
             ranks.append((key, entry[0]))
@@ -101,35 +111,35 @@ class ReceiveSession:
             for at in range(0, len(ranks) or 1, _RANKS_PER_REPORT)
         ]  # fmt: skip
 
-    def _mark(self, now: float) -> None:
-        marks = self._marks
+    def _record_highest(self, now: float) -> None:
+        history = self._history
         self._highest_at = now
-        if marks and now - marks[-1][0] < _MARK_STEP:
-            now = marks.pop()[0]
-        marks.append((now, self.opener.highest))
-        if len(marks) > _MARKS_KEPT:
-            self.opener.settle(marks.popleft()[1])
+        if history and now - history[-1][0] < _HISTORY_STEP:
+            now = history.pop()[0]
+        history.append((now, self._opener.highest))
+        if len(history) > _HISTORY_LENGTH:
+            self._opener.settle(history.popleft()[1])
 
     def _settle(self, now: float, lateness: float) -> None:
-        marks, mature = self._marks, now - max(_MATURE, 2 * lateness)
-        while marks and marks[0][0] <= mature:
-            highest = marks.popleft()[1]
-            if not marks or marks[0][0] > mature:
-                self.opener.settle(highest)
+        history, cutoff = self._history, now - max(_LOSS_DELAY, 2 * lateness)
+        while history and history[0][0] <= cutoff:
+            highest = history.popleft()[1]
+            if not history or history[0][0] > cutoff:
+                self._opener.settle(highest)
 
     def _highest_by(self, when: float) -> int:
-        for at, highest in reversed(self._marks):
+        for at, highest in reversed(self._history):
             if at <= when:
                 return highest
-        return self._marks[0][1] - 1 if self._marks else self.opener.highest
+        return self._history[0][1] - 1 if self._history else self._opener.highest
 
     def _note_reordering(self, sequence: int, now: float) -> None:
         overtaken = now
-        for at, highest in reversed(self._marks):
+        for at, highest in reversed(self._history):
             if highest < sequence:
                 break
             overtaken = at
-        self._lateness = max(self._reordering(now), now - overtaken, _MARK_STEP / 2)
+        self._lateness = max(self._reordering(now), now - overtaken, _HISTORY_STEP / 2)
         self._lateness_at = now
 
     def _reordering(self, now: float) -> float:

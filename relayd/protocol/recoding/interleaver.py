@@ -1,15 +1,16 @@
-"""Spread the packets of several batches among each other, so that a burst takes few from each."""
+"""Spread the packets of several batches among each other, so that a burst of losses takes few from each."""
 
-from collections.abc import Callable
 from functools import lru_cache
 
 from relayd.planning.loss import LossModel
 from relayd.protocol.context import Context, Timed
+from relayd.protocol.link.link import Link
 from relayd.protocol.link.outgoing import OutgoingBatch
+from relayd.protocol.recoding.top_up import TopUp
+from relayd.protocol.timing import FILE_TIMING, LIVE_TIMING, Timing
+from relayd.protocol.wire.packets import route_of
 
-DEEPEST = 16
-_LIVE_WAIT = 0.001  # an entry closes its interleaved batches together, so they arrive together
-_LONGEST_WAIT = 1.0
+DEEPEST = 16  # batches
 
 
 @lru_cache(maxsize=64)
@@ -29,43 +30,88 @@ def spread(counts: list[int]) -> list[int]:
     return [batch for _, batch in sorted(places)]
 
 
-class Interleaver(Timed):
-    def __init__(self, context: Context, live: bool, send: Callable[[OutgoingBatch, int, bool, float], None]):
-        super().__init__()
-        self._context, self._live, self._send = context, live, send
-        self.group: list[tuple[OutgoingBatch, int]] = []
-        self._due = 0.0
-        self._gap, self._added_at = 0.01, 0.0  # between batches
-        self._achieved = 0.0
+class _Group(Timed):
+    """First rounds of one kind of traffic, waiting to be sent together."""
 
-    def achieved(self, depth: int) -> int:
-        """The depth that groups really reach: traffic may be too thin for the one asked."""
-        return min(round(self._achieved), depth) or depth
+    def __init__(self, context: Context, link: Link, timing: Timing) -> None:
+        super().__init__()
+        self.rounds: list[tuple[OutgoingBatch, int]] = []  # each with its packets
+        self.mean_depth = 0.0  # of the groups sent: traffic may be too thin to fill them
+        self._context, self._link, self._timing = context, link, timing
+        self._due = 0.0
+        self._gap, self._added_at = 0.01, 0.0  # smoothed seconds between batches
 
     def add(self, out: OutgoingBatch, count: int, depth: int, now: float) -> None:
         self._gap += (min(now - self._added_at, 4 * depth * self._gap + 0.005) - self._gap) / 32
         self._added_at = now
-        if not self.group:
-            wait = _LIVE_WAIT if self._live else min(2 * depth * self._gap + 0.01, _LONGEST_WAIT)
-            self._due = now + wait
+        if not self.rounds:
+            self._due = now + self._timing.group_wait(depth, self._gap)
             self._context.wake_by(self._due, self)
-        self.group.append((out, count))
-        if len(self.group) >= depth:
-            self.release(now)
+        self.rounds.append((out, count))
+        if len(self.rounds) >= depth:
+            self.send(now)
 
     def on_timer(self, now: float) -> None:
-        if self.group and now < self._due:
+        if self.rounds and now < self._due:
             self._context.wake_by(self._due, self)
         else:
-            self.release(now)
+            self.send(now)
 
-    def release(self, now: float) -> None:
-        group, self.group = self.group, []
-        if not group:
+    def send(self, now: float) -> None:
+        rounds, self.rounds = self.rounds, []
+        if not rounds:
             return
-        self._achieved += (len(group) - self._achieved) / (16 if self._achieved else 1)
-        left = [max(count, 1) for _, count in group]  # a round of no packets is one mark
+        self.mean_depth += (len(rounds) - self.mean_depth) / (16 if self.mean_depth else 1)
+        left = [max(count, 1) for _, count in rounds]  # a round of no packets is one mark
         for index in spread(left):
-            out, count = group[index]
+            out, count = rounds[index]
             left[index] -= 1
-            self._send(out, min(count, 1), not left[index], now)
+            self._link.send(out, min(count, 1), not left[index], now)
+
+
+class Interleaving:
+    def __init__(self, context: Context, link: Link, top_up: TopUp) -> None:
+        self._link, self._top_up = link, top_up
+        self._groups = {timing: _Group(context, link, timing) for timing in (FILE_TIMING, LIVE_TIMING)}
+
+    @property
+    def idle(self) -> bool:
+        return not any(group.rounds for group in self._groups.values())
+
+    def depth(self, timing: Timing) -> int:
+        """How many batches to interleave."""
+        settings = self._link.settings
+        if settings.interleave:
+            return settings.interleave
+        # Top-up repairs a burst with no waste, and an entry outlasts one by making its batches long.
+        rounds = self._top_up.rounds(timing, timing.time_for_repair(0, 0))
+        if settings.budget is None and timing.repairs_each_link(rounds):
+            return 1
+        return depth_for(self._link.loss)
+
+    def spacing(self, timing: Timing) -> int:
+        """The depth that groups really reach."""
+        depth = self.depth(timing)
+        return min(round(self._groups[timing].mean_depth), depth) or depth
+
+    def holds_back(self, timing: Timing) -> bool:
+        """Whether an open batch's packets must wait for their group."""
+        return not timing.useful_uncoded and self.depth(timing) > 1
+
+    def send_round(self, out: OutgoingBatch, count: int, now: float) -> None:
+        group, depth = self._groups[out.timing], self.depth(out.timing)
+        if depth > 1:
+            group.add(out, count, depth, now)
+        else:
+            group.send(now)
+            self._link.send(out, count, True, now)
+
+    def on_note(self, route: int, now: float) -> None:
+        """A file's source sends a note when it pauses, so its group of batches will not fill."""
+        group = self._groups[FILE_TIMING]
+        if any(route_of(out.batch.flow) == route for out, _ in group.rounds):
+            group.send(now)
+
+    def flush(self, now: float) -> None:
+        for group in self._groups.values():
+            group.send(now)

@@ -1,136 +1,183 @@
-"""How many packets to send for a batch.
+"""How many packets to send for a batch: the paper's recoding numbers, t_r.
 
-Every answer is a preferred solution. With a budget, it comes from the sliding plan. With none, it comes from
-a multiplier: send while the next packet's gain is worth it. That bar is high while there is time to ask what
-arrived and send more, and falls to what the delivery target needs in the last round.
+Every answer is a preferred solution. With a budget, it comes from the sliding rank histogram. With none, it
+comes from a multiplier: send while the next packet's gain is above a threshold. The threshold is high while
+there is time to ask what arrived and send more, and falls to what the delivery target needs at the end.
 """
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 from relayd.planning.gains import GainTable, gain_table
 from relayd.planning.loss import LossModel
 from relayd.planning.sliding import SlidingPlan
+from relayd.protocol.link.link import Link
+from relayd.protocol.link.outgoing import OutgoingBatch
 from relayd.protocol.settings import LinkSettings
+from relayd.protocol.timing import Threshold, Timing
+from relayd.protocol.wire.packets import FIELDS
 
-SPARE_PACKETS = 32  # on top of the cap for each unit of rank: a lone datagram must outlast a burst
-# With this many rounds left, a packet is sent if it has this chance of being needed.
-_NEEDED_BY_ROUNDS = ((7.0, 0.8), (4.0, 0.6), (2.0, 0.3), (1.0, 0.05))
-_SMOOTHING = 1 / 32
+SPARE_PACKETS = 32  # a batch may have this many beyond --budget-cap, so that a lone datagram outlasts a burst
+_SMOOTHING = 1 / 32  # the weight of one batch in the mean budgets
 
 
 def _build_table(loss: LossModel, depth: int, size: int, field: int, systematic: bool, cap: int) -> GainTable:
     return gain_table(loss.spaced(depth), size, field, systematic=systematic, cap=cap)
 
 
-# A fit that wavers between a few models reuses their tables. Those of large batches take up to a megabyte.
+# A loss estimate that wavers between a few models reuses their tables. Few tables of large batches are kept,
+# since each takes up to a megabyte.
 _SMALL_BATCH = 32
 _small_table, _large_table = lru_cache(maxsize=16)(_build_table), lru_cache(maxsize=2)(_build_table)
 
 
-class Planner:
-    """The plan for one link's batches of one size, field and urgency."""
+class Conditions(NamedTuple):
+    """What a plan is tuned for, beside the ranks."""
 
-    def __init__(self, settings: LinkSettings, loss: LossModel, size: int, field: int, live: bool) -> None:
-        self.size, self.live = size, live
-        self.largest = 0  # the largest batch seen, which `size` is rounded up from
-        self.capped = False
-        self.asked = 0.0  # packets for a batch's first round, on average, if nothing holds the link back
-        self.spent = 0.0
-        self._settings, self._field = settings, field
+    loss: LossModel
+    spacing: int  # a batch has one packet in this many on the link
+    rounds: float  # of top-up that there is time for
+    target: int  # the link's share of the delivery target, as a note carries it
+    share: float  # of the budget, that the link has room for
+
+
+class PlanStatus(NamedTuple):
+    """A plan as an operator sees it. The names are those of the status JSON."""
+
+    histogram: list[int]
+    recoding_numbers: list[float]
+    predicted_rank: float  # the mean rank at the next node after the first round
+    budget_asked: float
+    budget_spent: float
+    interleave: int
+
+
+class Planner:
+    """The plan for one link's batches of one size, field and timing."""
+
+    def __init__(
+        self, settings: LinkSettings, loss: LossModel, size: int, field: int, timing: Timing
+    ) -> None:
+        self.capped = False  # the delivery target needs more than --budget-cap allows
+        self._settings, self._size, self._field, self._timing = settings, size, field, timing
+        self._largest = 0  # the largest batch seen, which `size` is rounded up from
+        self._latest = 0, size  # the rank and size of the batch last counted
+        self._asked = self._spent = 0.0  # mean packets in a first round: wanted, and within the link's room
         if settings.budget is None:
             self._cap = math.ceil(settings.budget_cap * size) + SPARE_PACKETS
         else:
             self._cap = math.ceil(2 * settings.budget) + SPARE_PACKETS
-        self._numbers: list[int] | None = None  # set while a multiplier decides, not the sliding plan
-        self.set_loss(loss, 1)
+        self._numbers: list[int] | None = None  # set while a threshold decides, and not the histogram
+        self._set_loss(loss, 1)
         self._plan = SlidingPlan(self._table, settings.budget or size, adaptive=settings.adaptive)
 
-    def set_loss(self, loss: LossModel, depth: int) -> None:
-        """Plan for the loss that a batch sees when it has every `depth`-th place on the link."""
-        self.loss, self.depth = loss, depth
-        table = _small_table if self.size <= _SMALL_BATCH else _large_table
-        self._table = table(loss, depth, self.size, self._field, self._settings.systematic, self._cap)
-        self._by_bar: dict[float, list[int]] = {}
+    def count(self, rank: int, size: int) -> None:
+        """Add a closed batch to the sliding histogram."""
+        self._latest = rank, size
+        if size > self._largest:
+            self._largest = size
+        self._plan.observe(rank)
 
-    def observe_lost(self) -> None:
+    def count_lost(self) -> None:
         self._plan.observe(0)
 
-    def passing(self, rank: int) -> int:
-        """How many packets of a file's open batch may go ahead without overspending."""
-        return rank if self._numbers else min(rank, self._plan.floor(rank))
-
-    def first_round(self, rank: int, size: int, rounds: float, target: int, share: float) -> int:
-        """Count a closed batch, re-tune, and return its packets. `share` is what the link has room for."""
-        plan, settings = self._plan, self._settings
-        if size > self.largest:
-            self.largest = size
-        plan.observe(rank)
+    def retune(self, conditions: Conditions) -> None:
+        """Find the preferred solution for the link as it is now."""
+        plan, settings, (rank, size) = self._plan, self._settings, self._latest
+        loss, spacing, rounds, target, share = conditions
+        if self._loss is not loss or self._spacing != spacing:
+            self._set_loss(loss, spacing)
         numbers = None
         if settings.budget is not None:
-            self.asked = settings.budget
-        elif self.live or rounds >= 1:
+            self._asked = settings.budget
+        elif self._timing.repairs_each_link(rounds):
             numbers = self.numbers_for(rounds, target)
-            self.asked += (numbers[rank] - self.asked) * (_SMOOTHING if self.asked else 1)
+            self._asked += (numbers[rank] - self._asked) * (_SMOOTHING if self._asked else 1)
             self.capped = numbers[rank] >= self.most(rank)
         else:
-            # A file's outer code makes up for lost rank, so its rate is best when each link carries the same.
-            self.asked = min(size / max(1 - self.loss.loss_rate, 1e-3), settings.budget_cap * size)
-        if numbers and share == 1 and settings.adaptive:
-            self._numbers, packets = numbers, numbers[rank]
-        else:
-            self._numbers = None
+            # The outer code makes up for lost rank, so the path does best when every link carries as much.
+            self._asked = min(size / max(1 - loss.loss_rate, 1e-3), settings.budget_cap * size)
+        self._numbers = numbers if share == 1 and settings.adaptive else None
+        if self._numbers is None:
             if plan.table is not self._table:
                 plan.set_table(self._table)
-            if plan.budget != self.asked * share:
-                plan.set_budget(self.asked * share)
-            packets = plan.packets_for(rank)
-        self.spent += (packets - self.spent) * (_SMOOTHING if self.spent else 1)
-        return packets
+            if plan.budget != self._asked * share:
+                plan.set_budget(self._asked * share)
 
-    def late(self, rank: int) -> int:
-        """The packets in all for a batch whose rank rose after it was closed."""
-        return max(rank, self._numbers[rank]) if self._numbers else self._plan.floor(rank)
+    def packets_for(self, rank: int) -> int:
+        """The packets in all of a batch's first round."""
+        packets = self._numbers[rank] if self._numbers else self._plan.packets_for(rank)
+        self._spent += (packets - self._spent) * (_SMOOTHING if self._spent else 1)
+        return max(packets, rank) if self._timing.useful_uncoded and self._settings.systematic else packets
+
+    def before_close(self, rank: int) -> int:
+        """How many of an open batch's packets may go on at once without overspending."""
+        return rank if self._numbers or self._timing.useful_uncoded else min(rank, self._plan.floor(rank))
+
+    def after_close(self, out: OutgoingBatch, gained: int, may_repair: bool) -> int:
+        """How many more packets to send for a closed batch that has gained rank, and will get no top-up."""
+        rank = out.batch.rank
+        if not self._timing.useful_uncoded:
+            return (max(rank, self._numbers[rank]) if self._numbers else self._plan.floor(rank)) - out.issued
+        if self._settings.budget is None and may_repair:
+            return self.numbers_for(0, out.target)[gained]
+        return gained
 
     def most(self, rank: int) -> int:
-        """The cap on one batch under `--budget auto`."""
+        """The cap on one batch's packets under `--budget auto`."""
         return int(self._settings.budget_cap * rank) + SPARE_PACKETS
 
     def numbers_for(self, rounds: float, target: int) -> list[int]:
         """Packets to send, by the rank that the next node lacks, with so many rounds left."""
-        for least_rounds, needed in _NEEDED_BY_ROUNDS:
-            if rounds >= least_rounds or not self.live:
-                bar = needed
-                break
-        else:
-            bar = 10 ** (-target / 10)
-        if bar not in self._by_bar:
-            self._by_bar[bar] = self._numbers_at(bar, last=self.live and rounds < 1)
-        return self._by_bar[bar]
+        threshold = self._timing.threshold(rounds, target)
+        if threshold not in self._by_threshold:
+            self._by_threshold[threshold] = self._numbers_at(threshold)
+        return self._by_threshold[threshold]
 
-    def _numbers_at(self, bar: float, last: bool) -> list[int]:
+    def status(self) -> PlanStatus:
+        counts = self._plan.counts[: self._largest + 1]
+        numbers = [float(packets) for packets in (self._numbers or self._plan.numbers)[: self._largest + 1]]
+        ranks = (n * self._table.expected_rank(rank, numbers[rank]) for rank, n in enumerate(counts) if n)
+        predicted = sum(ranks) / (sum(counts) or 1)
+        return PlanStatus(counts, numbers, predicted, self._asked, self._spent, self._spacing)
+
+    def _set_loss(self, loss: LossModel, spacing: int) -> None:
+        self._loss, self._spacing = loss, spacing
+        table = _small_table if self._size <= _SMALL_BATCH else _large_table
+        self._table = table(loss, spacing, self._size, self._field, self._settings.systematic, self._cap)
+        self._by_threshold: dict[Threshold, list[int]] = {}
+
+    def _numbers_at(self, threshold: Threshold) -> list[int]:
         # A gain is the chance that a packet is needed and arrives. In the last round it is needed after a
         # loss, when a burst makes the next packet less likely to arrive too.
-        seen = self.loss.spaced(self.depth)
+        seen = self._loss.spaced(self._spacing)
         arrives = 1 - seen.loss_rate
-        if last and seen.loss_rate:
+        if threshold.last_round and seen.loss_rate:
             arrives = min(arrives, 1 / seen.mean_burst)
-        numbers = self._table.packets_at(max(bar * arrives, 1e-9))
+        numbers = self._table.packets_at(max(threshold.chance * arrives, 1e-9))
         return [min(max(packets, rank), self.most(rank)) for rank, packets in enumerate(numbers)]
 
-    @property
-    def numbers(self) -> list[float]:
-        """The recoding numbers of the first round."""
-        return [float(packets) for packets in (self._numbers or self._plan.numbers)[: self.largest + 1]]
 
-    @property
-    def counts(self) -> list[int]:
-        """The sliding histogram."""
-        return self._plan.counts[: self.largest + 1]
+class Planners:
+    """A link's plans, made as batches need them."""
 
-    @property
-    def predicted_rank(self) -> float:
-        """The mean rank at the next node after the first round."""
-        counts, numbers = self.counts, self.numbers
-        ranks = (n * self._table.expected_rank(rank, numbers[rank]) for rank, n in enumerate(counts) if n)
-        return sum(ranks) / (sum(counts) or 1)
+    def __init__(self, link: Link) -> None:
+        self.latest: Planner | None = None  # the one that planned the last first round
+        self._link = link
+        self._planners: dict[tuple[int, int, Timing], Planner] = {}
+
+    def of(self, out: OutgoingBatch) -> Planner:
+        return self.get(out.plan_size, out.batch.field, out.timing)
+
+    def get(self, size: int, field: int, timing: Timing) -> Planner:
+        # Sizes are rounded up to a power of two, which bounds the plans that peers can make a node keep.
+        key = 1 << (size - 1).bit_length(), field, timing
+        planner = self._planners.get(key)
+        if planner is None:
+            link = self._link
+            planner = self._planners[key] = Planner(link.settings, link.loss, key[0], FIELDS[field], timing)
+        return planner
+
+    def clear(self) -> None:
+        self._planners.clear()

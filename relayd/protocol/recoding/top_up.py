@@ -1,157 +1,175 @@
-"""Top-up: keep a batch until the next node has all its rank, and send what reports say it lacks."""
+"""Top-up, the repair after a first round: keep a batch, and send what reports say the next node lacks."""
 
 import math
-from typing import Protocol
 
-from relayd.protocol.context import Context, Timed
+from relayd.protocol.context import MEMORY_TIGHT, Context, Timed
+from relayd.protocol.link.link import Link
 from relayd.protocol.link.outgoing import OutgoingBatch
+from relayd.protocol.link.transmitter import Departure
 from relayd.protocol.recoding.planner import Planner
+from relayd.protocol.stats import Traffic
+from relayd.protocol.timing import Timing
 from relayd.protocol.wire.reports import ENOUGH, Report
 
-FILE_PATIENCE = 3.0  # seconds that a file's batch is kept for top-up, at both ends of a link
-FILE_REPORT_DELAY = 0.004  # a receiver gathers a file's ranks this long, to save reports
-_LEAST_POLL = 0.001
-_EAGER_POLLS = 4  # after this many go unanswered, each waits twice as long
+# A probe is a mark that asks again for a report that has not come.
+_LEAST_PROBE_WAIT = 0.001  # seconds: the timer resolves no less
+_EAGER_PROBES = 4  # after this many go unanswered, each waits twice as long as the last
 
 
-class Link(Protocol):
-    """What top-up needs of the link's sender."""
-
-    def round_time(self, live: bool) -> float: ...
-    def may_repair(self, live: bool) -> bool: ...
-    def issue(self, out: OutgoingBatch, count: int, now: float) -> None: ...
-    def issue_top_up(self, out: OutgoingBatch, count: int, now: float) -> None: ...
-
-
-class _Held(Timed):
-    """One batch that is being kept."""
+class _Kept(Timed):
+    """One batch that may need topping up."""
 
     __slots__ = (
-        "confirmed",
-        "covered",
-        "expires",
-        "flights",
-        "key",
-        "late",
-        "out",
-        "owner",
-        "planner",
-        "poll_at",
-        "polls",
+        "accounted", "confirmed", "expires", "in_flight", "key", "late", "out", "owner", "planner",
+        "probe_at", "probes",
     )  # fmt: skip
 
     def __init__(self, owner: "TopUp", out: OutgoingBatch, planner: Planner, now: float) -> None:
         super().__init__()
         self.owner, self.out, self.planner, self.key = owner, out, planner, out.key
-        self.expires = out.deadline if out.live else now + FILE_PATIENCE
+        self.expires = out.timing.keep_until(out.deadline, now)
         self.confirmed = 0  # the rank last reported
-        self.covered = 0  # packets issued whose fate that report includes
-        self.flights: list[tuple[int, int]] = []  # last sequence number and length of each round sent
+        self.accounted = 0  # packets that had arrived or been lost by that report
+        self.in_flight: list[tuple[int, int]] = []  # the last sequence number and length of each burst sent
         self.late = 0  # rank gained since the first round
-        self.poll_at, self.polls = math.inf, 0
+        self.probe_at, self.probes = math.inf, 0
 
     @property
-    def unknown(self) -> int:
-        return self.out.issued - self.covered
+    def unreported(self) -> int:
+        """Packets issued that may yet arrive."""
+        return self.out.issued - self.accounted
 
     def on_timer(self, now: float) -> None:
         self.owner.on_timer(self, now)
 
 
 class TopUp:
-    def __init__(self, context: Context, link: Link) -> None:
-        self._context, self._link = context, link
-        self._held: dict[int, _Held] = {}
+    def __init__(self, context: Context, link: Link, traffic: Traffic) -> None:
+        self._context, self._link, self._traffic = context, link, traffic
+        self._kept: dict[int, _Kept] = {}
+        link.watch_departures(self._on_departure)
 
-    def hold(self, out: OutgoingBatch, planner: Planner, now: float) -> None:
-        """Keep a batch whose first round is about to be issued."""
-        held = self._held[out.key] = _Held(self, out, planner, now)
-        out.asking = True
-        self._context.wake_by(held.expires, held)
+    def rounds(self, timing: Timing, seconds: float) -> float:
+        """How many rounds of top-up fit in so many seconds. It is 0 where the link does not top up."""
+        link = self._link
+        if link.settings.budget is not None or not link.reporting or not link.may_repair(timing):
+            return 0
+        return 0 if self._context.memory.used > MEMORY_TIGHT else seconds / link.round_time(timing)
 
-    def on_left(self, out: OutgoingBatch, count: int, sequence: int, ended: bool, now: float) -> None:
-        """Packets of a held batch have left, or were dropped. `sequence` is the link's latest number."""
-        held = self._held.get(out.key)
-        if held is None:
-            return
-        if count:
-            held.flights.append((sequence, count))
-            if not out.live:  # on a slow link, a round itself takes seconds
-                held.expires = now + FILE_PATIENCE
-        if ended:
-            wait = self._link.round_time(out.live)
-            if held.polls:  # a poll or its answer is as likely to be lost as any packet
-                wait *= 0.5 * 2 ** min(max(held.polls - _EAGER_POLLS, 0), 8)
-            held.poll_at = now + max(wait, _LEAST_POLL)
-            self._context.wake_by(held.poll_at, held)
+    def rounds_to_plan_for(self, out: OutgoingBatch, now: float) -> float:
+        link, timing = self._link, out.timing
+        if link.share(timing) < 1 and link.reporting:
+            # A full link does not top up. Planning for one round would raise the budget, and keep it full.
+            return link.grace(timing) / link.round_time(timing)
+        return self.rounds(timing, timing.time_for_repair(out.deadline, now))
 
-    def on_rank(self, out: OutgoingBatch, gained: int, now: float) -> None:
-        """Rank that came late travels on at once."""
-        held = self._held.get(out.key)
-        if held:
-            held.late += gained
-            self._link.issue(out, gained, now)
+    def extend_deadline(self, out: OutgoingBatch, now: float) -> None:
+        """Give a batch the time that a crowded link needs to repair it, unless the link repairs nothing."""
+        grace = self._link.grace(out.timing)
+        if grace and self.rounds(out.timing, grace):
+            out.deadline = max(out.deadline, now + grace)
+
+    def keep(self, out: OutgoingBatch, planner: Planner, now: float) -> None:
+        """Keep a batch whose first round is about to be issued, if there is time to top it up."""
+        if self.rounds(out.timing, out.timing.time_for_repair(out.deadline, now)) >= 1:
+            kept = self._kept[out.key] = _Kept(self, out, planner, now)
+            out.ack_eliciting = True
+            self._context.wake_by(kept.expires, kept)
+
+    def on_late_rank(self, out: OutgoingBatch, planner: Planner, now: float) -> None:
+        """A batch has gained rank after its first round, which travels on at once."""
+        gained, out.rank_sent = out.batch.rank - out.rank_sent, out.batch.rank
+        if not out.ack_eliciting:
+            packets = planner.after_close(out, gained, self._link.may_repair(out.timing))
+            if packets > 0:
+                self._send_round(out, packets, now)
+        elif kept := self._kept.get(out.key):
+            kept.late += gained
+            self._send_round(out, gained, now)
 
     def on_report(self, report: Report, now: float) -> None:
         for key, rank in report.ranks:
-            held = self._held.get(key)
-            if held is None:
+            kept = self._kept.get(key)
+            if kept is None:
                 continue
-            batch = held.out.batch
-            if rank == ENOUGH or rank >= batch.size:
-                self._release(held)
+            out = kept.out
+            if rank == ENOUGH or rank >= out.batch.size:
+                self._release(kept)
                 continue
-            held.confirmed, held.polls = rank, 0
-            held.flights = [flight for flight in held.flights if flight[0] > report.settled]
-            in_flight = sum(min(count, last - report.settled) for last, count in held.flights)
-            held.covered = held.out.gone - in_flight
-            if rank < batch.rank and self._link.may_repair(held.out.live):
-                rounds = self._rounds(held, now)
-                if rounds < 1 or self._within_cap(held, 1) < 1:
-                    self._last_round(held, now)
-                    continue
-                wanted = held.planner.numbers_for(rounds, held.out.target)[batch.rank - rank] - held.unknown
-                if wanted > 0:
-                    self._link.issue_top_up(held.out, self._within_cap(held, wanted), now)
+            kept.confirmed, kept.probes = rank, 0
+            kept.in_flight = [burst for burst in kept.in_flight if burst[0] > report.settled]
+            unsettled = sum(min(count, last - report.settled) for last, count in kept.in_flight)
+            kept.accounted = out.departed - unsettled
+            if rank < out.batch.rank and self._link.may_repair(out.timing):
+                self._repair(kept, now)
 
-    def on_timer(self, held: _Held, now: float) -> None:
-        if now >= held.expires:
-            self._last_round(held, now)
+    def on_timer(self, kept: _Kept, now: float) -> None:
+        if now >= kept.expires:
+            self._last_round(kept, now)
             return
-        if now >= held.poll_at:
-            held.poll_at = math.inf
-            if held.confirmed < held.out.batch.rank and held.out.gone == held.out.issued:
-                held.polls += 1
-                self._link.issue(held.out, 0, now)
-        self._context.wake_by(min(held.poll_at, held.expires), held)
+        if now >= kept.probe_at:
+            kept.probe_at = math.inf
+            if kept.confirmed < kept.out.batch.rank and kept.out.departed == kept.out.issued:
+                kept.probes += 1
+                self._send_round(kept.out, 0, now)
+        self._context.wake_by(min(kept.probe_at, kept.expires), kept)
 
     def finish_all(self, now: float) -> None:
         """Stop waiting for reports."""
-        for held in list(self._held.values()):
-            self._last_round(held, now)
+        for kept in list(self._kept.values()):
+            self._last_round(kept, now)
 
-    def _rounds(self, held: _Held, now: float) -> float:
-        return (held.expires - now) / self._link.round_time(held.out.live)
+    def _on_departure(self, departure: Departure, now: float) -> None:
+        out, packets, sequence, round_ended = departure
+        kept = self._kept.get(out.key)
+        if kept is None:
+            return
+        if packets:
+            kept.in_flight.append((sequence, packets))
+            kept.expires = out.timing.keep_until(out.deadline, now)  # on a slow link a round takes seconds
+        if round_ended:
+            wait = self._link.round_time(out.timing)
+            if kept.probes:  # a probe or its answer is as likely to be lost as any packet
+                wait *= 0.5 * 2 ** min(max(kept.probes - _EAGER_PROBES, 0), 8)
+            kept.probe_at = now + max(wait, _LEAST_PROBE_WAIT)
+            self._context.wake_by(kept.probe_at, kept)
 
-    def _last_round(self, held: _Held, now: float) -> None:
-        """There is no time to ask again: send what the delivery target needs, given what is known."""
-        out = held.out
-        lacking = out.batch.rank - held.confirmed
-        wanted = 0
-        if out.live and lacking > 0 and self._link.may_repair(True):
-            numbers = held.planner.numbers_for(0, out.target)
-            # Packets sent before the late rank came cannot carry it.
-            late = min(held.late, lacking)
-            wanted = self._within_cap(held, max(numbers[lacking] - held.unknown, numbers[late] - late))
-        self._release(held)
+    def _repair(self, kept: _Kept, now: float) -> None:
+        out = kept.out
+        rounds = (kept.expires - now) / self._link.round_time(out.timing)
+        if rounds < 1 or self._within_cap(kept, 1) < 1:
+            self._last_round(kept, now)
+            return
+        lacking = out.batch.rank - kept.confirmed
+        wanted = kept.planner.numbers_for(rounds, out.target)[lacking] - kept.unreported
         if wanted > 0:
-            self._link.issue_top_up(out, wanted, now)
+            self._send_top_up(out, self._within_cap(kept, wanted), now)
 
-    def _within_cap(self, held: _Held, wanted: int) -> int:
-        return min(wanted, held.planner.most(held.out.batch.rank) - held.out.issued)
+    def _last_round(self, kept: _Kept, now: float) -> None:
+        """There is no time to ask again: send what the delivery target needs, given what is known."""
+        out, wanted = kept.out, 0
+        lacking = out.batch.rank - kept.confirmed
+        if lacking > 0 and out.timing.repairs_each_link(0) and self._link.may_repair(out.timing):
+            numbers = kept.planner.numbers_for(0, out.target)
+            late = min(kept.late, lacking)  # packets sent before this rank came cannot carry it
+            wanted = self._within_cap(kept, max(numbers[lacking] - kept.unreported, numbers[late] - late))
+        self._release(kept)
+        if wanted > 0:
+            self._send_top_up(out, wanted, now)
 
-    def _release(self, held: _Held) -> None:
-        self._held.pop(held.key, None)
-        held.out.asking = False
-        held.wake = math.inf
-        del held.out  # the heap of timers may outlive the batch by seconds
+    def _within_cap(self, kept: _Kept, wanted: int) -> int:
+        return min(wanted, kept.planner.most(kept.out.batch.rank) - kept.out.issued)
+
+    def _send_top_up(self, out: OutgoingBatch, packets: int, now: float) -> None:
+        self._traffic.top_ups_sent += packets
+        self._send_round(out, packets, now)
+
+    def _send_round(self, out: OutgoingBatch, packets: int, now: float) -> None:
+        out.issued += packets
+        self._link.send(out, packets, True, now)
+
+    def _release(self, kept: _Kept) -> None:
+        self._kept.pop(kept.key, None)
+        kept.out.ack_eliciting = False
+        kept.wake = math.inf
+        del kept.out  # the heap of timers may outlive the batch by seconds

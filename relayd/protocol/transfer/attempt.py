@@ -3,85 +3,120 @@
 import logging
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 from relayd.native.packets import Batch
-from relayd.protocol.context import Timed
+from relayd.protocol.context import Context, Timed
 from relayd.protocol.link.outgoing import OutgoingBatch
-from relayd.protocol.recoding.collector import QUIET_GAPS
-from relayd.protocol.recoding.forecast import ShortfallEstimator
-from relayd.protocol.settings import DEFAULT_TARGET
+from relayd.protocol.recoding.forecast import ShortfallEstimator, predict
+from relayd.protocol.recoding.neighbour import Neighbour
+from relayd.protocol.settings import DEFAULT_TARGET, SourceSettings
+from relayd.protocol.timing import FILE_TIMING, QUIET_GAPS
+from relayd.protocol.transfer import sizes
 from relayd.protocol.transfer.blocks import Block, Blocks
 from relayd.protocol.transfer.files import Outcome
 from relayd.protocol.transfer.in_flight import InFlight, reached
 from relayd.protocol.transfer.names import plain_text
+from relayd.protocol.transfer.rate import RateController
 from relayd.protocol.wire.messages import Kind, Offer, OfferFlag, State, Status
 from relayd.protocol.wire.notes import PathFlag, PathState
 from relayd.protocol.wire.packets import FIELDS, NUMBERS
 
-if TYPE_CHECKING:
-    from relayd.protocol.transfer.sender import FileSender
-
 log = logging.getLogger(__name__)
 
+CONTACT_TIMEOUT, STALL_TIMEOUT = 10.0, 60.0  # seconds of silence before the first answer, and after it
+BYTES_PER_OFFER = 4000  # the link carries at least this much between offers, whose copies take a tenth of it
 _LEAD = 0.004  # seconds of packets kept ready for the link
-_BATCHES_PER_TURN = 16
-_TICK = 0.03
-_NOTICEABLE = 3.0  # a wait that is worth a line in the log
-_OFFER_INTERVAL = 0.1  # while nothing else is being sent, or nothing is heard
-BYTES_PER_OFFER = 4000  # of the link's rate, at the least; an offer's copies take about a tenth of that
-_ONE_WAY_OFFERS, _ONE_WAY_INTERVAL = 10, 0.5  # before the data and again after it; and during it
+_BATCHES_PER_TURN = 16  # so that reports are read in between
+_TICK = 0.03  # seconds between checks of the timeouts
+_NOTICEABLE = 3.0  # seconds: a wait this long is worth a line in the log
+_OFFER_INTERVAL = 0.1  # seconds, while nothing else is being sent or nothing is heard
+# One way, so many offers go before the data and again after it. During it, they are so many seconds apart.
+_ONE_WAY_OFFERS, _ONE_WAY_INTERVAL = 10, 0.5
+
+
+@dataclass
+class Job:
+    """What all the attempts of one sender share."""
+
+    source: SourceSettings
+    one_way: bool
+    timeout: float | None
+    controller: RateController | None = None  # None where the rate is fixed
+    answered: bool = False  # a receiver has been heard
 
 
 class Attempt(Timed):
     def __init__(
-        self, node: "FileSender", offer: Offer, read: Callable[[int, int], bytes], now: float
+        self,
+        context: Context,
+        onward: Neighbour,
+        job: Job,
+        offer: Offer,
+        read: Callable[[int, int], bytes],
+        now: float,
     ) -> None:
         super().__init__()
-        self.route = node.context.rng.getrandbits(32)
+        self.route = context.rng.getrandbits(32)
         self.outcome: Outcome | None = None
         self.forgotten = self._told_of_wait = False
-        self.blocks = Blocks(offer, read)
-        self._node, self._link, self._offer = node, node.next, offer
-        self._flight = InFlight(node.controller)
-        self._tally = ShortfallEstimator(memory=4096)
+        self._blocks = Blocks(offer, read)
+        self._context, self._onward, self._link, self._job, self._offer = (
+            context,
+            onward,
+            onward.link,
+            job,
+            offer,
+        )
+        self._flight = InFlight(job.controller)
+        self._shortfall = ShortfallEstimator(memory=4096)
         self._status: Status | None = None
         self._path = PathState()
         self._heard = self._progress_at = self._offered_at = self._busy_at = now
         self._offers = self._final_offers = 0
         self._offer_file(now)
+        if job.one_way:  # no status will say what the receiver has room for, or what the path loses
+            link, source = self._link, job.source
+            self._blocks.allowed = NUMBERS
+            self._blocks.shortfall = predict(
+                link.settings, link.loss, source.hops, self._batch_size(), source.field
+            )
 
-    def pump(self, now: float) -> bool:
+    @property
+    def bytes_arrived(self) -> int:
+        return self._blocks.bytes_arrived
+
+    def send_batches(self, now: float) -> bool:
         """Keep the link supplied. Returns whether there is more to send."""
-        link, one_way = self._link, self._node.one_way
+        link, one_way = self._link, self._job.one_way
         if self.outcome or not (self._offers >= _ONE_WAY_OFFERS if one_way else self._answering(now)):
             return False
-        if link.scheduler.files.backlog > _LEAD * link.scheduler.rate:
+        if link.backlog(FILE_TIMING) > _LEAD * link.rate:
             return True
-        size = self._node.batch_size(self._path)
-        held_on_path = (link.depth(False) - 1) * (self._path.hops + 1)
+        size = self._batch_size()
+        held_on_path = (self._onward.interleave_depth(FILE_TIMING) - 1) * (self._path.hops + 1)
         for _ in range(_BATCHES_PER_TURN):
             if not (one_way or self._flight.has_room(size * self._offer.symbol_size, held_on_path)):
                 return False
-            known = self.blocks.digest
+            known = self._blocks.digest
             try:
-                block = self.blocks.choose(one_way, now)
+                block = self._blocks.choose(one_way, now)
             except OSError as error:
                 self.outcome = Outcome(False, f"cannot read it: {error.strerror or error}")
                 return False
-            if self.blocks.digest != known:
+            if self._blocks.digest != known:
                 self._offer_file(now)
             if block is None:
                 if held_on_path and self._offered_at <= self._flight.last_sent < now:
-                    self._offer_file(now)  # which ends the interleaved group on every hop
+                    self._offer_file(now)  # a note makes every hop send its interleaved group
                 return False
             self._send_batch(block, size, now)
-            if link.scheduler.files.backlog > _LEAD * link.scheduler.rate:
+            if link.backlog(FILE_TIMING) > _LEAD * link.rate:
                 break
         return True
 
     def on_status(self, status: Status, path: PathState, now: float) -> None:
-        last = self._status
+        last, self._job.answered = self._status, True
         if status.state == State.FORGOTTEN or (last and status.receiver not in (0, last.receiver)):
             self.forgotten = True
         elif status.state in (State.STORED, State.FAILED):
@@ -92,24 +127,24 @@ class Attempt(Timed):
             self._heard = now
             log.warning("the receiver is busy with other files; waiting")
         elif last is None or status.serial > last.serial:
-            self._progress_at += max(now - self._heard - 1, 0)  # an outage is timed apart
+            self._progress_at += max(now - self._heard - 1, 0)  # an outage has a timeout of its own
             if last is None or status.missing != last.missing:
                 self._progress_at = now
             self._status, self._path, self._heard = status, path, now
-            self._flight.on_status(status, path, self._link.monitor.sent_bytes, now)
-            self._tally.add(status.symbols, status.lacking)
-            self.blocks.shortfall = self._tally.shortfall()
-            self.blocks.topped_up = not path.flags & (PathFlag.OPEN_LOOP | PathFlag.RATE_LIMITED)
-            self.blocks.on_missing(status.written, status.missing, now)
-            self.blocks.make_up(lambda block: self._settled(block, status, now))
+            self._flight.on_status(status, path, self._link.sent_bytes, now)
+            self._shortfall.add(status.symbols, status.lacking)
+            self._blocks.shortfall = self._shortfall.shortfall()
+            self._blocks.topped_up = not path.flags & (PathFlag.OPEN_LOOP | PathFlag.RATE_LIMITED)
+            self._blocks.on_missing(status.written, status.missing, now)
+            self._blocks.make_up(lambda block: self._settled(block, status, now))
 
     def on_timer(self, now: float) -> None:
         if self.outcome or self.forgotten:
             return
-        self._node.context.wake_by(now + _TICK, self)
-        if not self._link.idle:
+        self._context.wake_by(now + _TICK, self)
+        if not self._onward.idle:
             self._busy_at = now
-        if self._node.one_way:
+        if self._job.one_way:
             self._on_one_way_timer(now)
             return
         interval = max(_OFFER_INTERVAL + min(self._flight.round_trip, 1) / 2, self._offer_spacing)
@@ -121,22 +156,25 @@ class Attempt(Timed):
     @property
     def _offer_spacing(self) -> float:
         """Offers skip the link's queue, so on a slow link they must leave room for the data."""
-        return BYTES_PER_OFFER / self._link.scheduler.rate
+        return BYTES_PER_OFFER / self._link.rate
+
+    def _batch_size(self) -> int:
+        return sizes.batch_size(self._link, self._job.source, self._path, self._job.one_way)
 
     def _answering(self, now: float) -> bool:
         patience = 1 + 2 * self._flight.round_trip + self._offer_spacing
         return self._status is not None and now - self._heard < patience
 
     def _send_batch(self, block: Block, size: int, now: float) -> None:
-        node, flight = self._node, self._flight
-        field = FIELDS.index(node.source.field)
+        flight = self._flight
+        field = FIELDS.index(self._job.source.field)
         label, symbols = block.next_batch(flight.batches % NUMBERS, size)
         batch = Batch(
-            self.route << 8, flight.batches, label.encode(), len(symbols), field, node.context.memory
+            self.route << 8, flight.batches, label.encode(), len(symbols), field, self._context.memory
         )
         batch.extend(symbols)
-        self._link.close(OutgoingBatch(batch, False, math.inf, size, DEFAULT_TARGET), now)
-        flight.on_sent(self._link.monitor.sent_bytes + self._link.scheduler.files.backlog, now)
+        self._onward.recoder.on_close(OutgoingBatch(batch, FILE_TIMING, math.inf, size, DEFAULT_TARGET), now)
+        flight.on_sent(self._link.sent_bytes + self._link.backlog(FILE_TIMING), now)
         block.batches, block.changed_at = flight.batches, now
 
     def _settled(self, block: Block, status: Status, now: float) -> bool:
@@ -147,25 +185,25 @@ class Attempt(Timed):
             return bool(path.flags & PathFlag.FIXED) or now - block.changed_at > topping_up
         offered = reached(status.offered, block.batches)
         since = max(block.changed_at, self._busy_at)
-        return offered and self._link.idle and self._flight.overdue(since, path, now)
+        return offered and self._onward.idle and self._flight.overdue(since, path, now)
 
     def _offer_file(self, now: float) -> None:
         offer = self._offer._replace(
             flags=self._offer.flags | (OfferFlag.FINISHED if self._final_offers else 0),
             receiver=self._status.receiver if self._status else 0,
             batches=self._flight.batches & 0xFFFFFFFF,
-            digest=self.blocks.digest,
+            digest=self._blocks.digest,
         )
-        self._node.say(self._link, self.route, DEFAULT_TARGET, Kind.OFFER, offer.encode(), now)
+        self._onward.start_note(self.route, DEFAULT_TARGET, Kind.OFFER, offer.encode(), now)
         self._offers += 1
         self._offered_at = now
-        self._node.context.wake_by(now + _TICK, self)
+        self._context.wake_by(now + _TICK, self)
 
     def _on_one_way_timer(self, now: float) -> None:
         interval = max(_ONE_WAY_INTERVAL, self._offer_spacing)
         if self._offers < _ONE_WAY_OFFERS or now - self._offered_at > interval:
             self._offer_file(now)
-        elif self.blocks.digest and not self.blocks.open and self._drained(now):
+        elif self._blocks.digest and not self._blocks.open and self._drained(now):
             self._final_offers += 1
             self._offer_file(now)
             if self._final_offers == _ONE_WAY_OFFERS:
@@ -173,22 +211,24 @@ class Attempt(Timed):
 
     def _drained(self, now: float) -> bool:
         """Whether the relays are through with a one-way file. Its last offers would overtake their data."""
-        link, size = self._link, self._node.batch_size(self._path)
-        group = min(link.depth(False), self._flight.batches) * (link.settings.budget or 2 * size)
-        each_relay = (group + QUIET_GAPS) * self._offer.symbol_size / link.scheduler.rate
-        wait = (self._node.source.hops - 1) * each_relay
-        if link.idle and wait > _NOTICEABLE and not self._told_of_wait:
+        link, size = self._link, self._batch_size()
+        group = min(self._onward.interleave_depth(FILE_TIMING), self._flight.batches) * (
+            link.settings.budget or 2 * size
+        )
+        each_relay = (group + QUIET_GAPS) * self._offer.symbol_size / link.rate
+        wait = (self._job.source.hops - 1) * each_relay
+        if self._onward.idle and wait > _NOTICEABLE and not self._told_of_wait:
             self._told_of_wait = True
             log.info("all sent; giving the relays %.0f s to pass it on, going by --hops", wait)
-        return link.idle and now - self._busy_at >= wait
+        return self._onward.idle and now - self._busy_at >= wait
 
     def _check_time(self, now: float) -> None:
-        timeout = self._node.patience
+        timeout = self._job.timeout or (STALL_TIMEOUT if self._job.answered else CONTACT_TIMEOUT)
         if now - self._heard > timeout:
-            what = "the receiver stopped answering" if self._node.answered else "no receiver answered"
+            what = "the receiver stopped answering" if self._job.answered else "no receiver answered"
             self.outcome = Outcome(False, f"{what} for {timeout:g} s")
-        elif not self.blocks.open:
-            self._progress_at = now  # it is the disk's turn
+        elif not self._blocks.open:
+            self._progress_at = now  # only the receiver's disk is left to wait for
         elif self._heard - self._progress_at > timeout:
             why = f"the receiver answers, but no data has reached it for {timeout:g} s"
             self.outcome = Outcome(False, f"{why}; if a link drops large packets, lower --mtu")

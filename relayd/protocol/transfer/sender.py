@@ -1,31 +1,24 @@
-"""The sending end of a file transfer."""
+"""The role that sends files."""
 
 import logging
 import math
 import random
 
-from relayd.protocol.node import Node, Peer, Side
-from relayd.protocol.recoding.forecast import predict
-from relayd.protocol.settings import DEFAULT_TARGET, PAPER_BATCH_SIZE, LinkSettings, SourceSettings
+from relayd.protocol.node import Node, Transmit
+from relayd.protocol.port import Peer
+from relayd.protocol.settings import DEFAULT_TARGET, LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
-from relayd.protocol.transfer.attempt import BYTES_PER_OFFER, Attempt
+from relayd.protocol.transfer import sizes
+from relayd.protocol.transfer.attempt import BYTES_PER_OFFER, CONTACT_TIMEOUT, STALL_TIMEOUT, Attempt, Job
 from relayd.protocol.transfer.files import File, Outcome
 from relayd.protocol.transfer.names import plain_text
 from relayd.protocol.transfer.rate import RateController
 from relayd.protocol.wire.messages import Kind, Offer, OfferFlag, Status
-from relayd.protocol.wire.notes import Note, PathFlag, PathState
-from relayd.protocol.wire.packets import NUMBERS, payload_size
+from relayd.protocol.wire.notes import Note
 
 log = logging.getLogger(__name__)
 
-CONTACT_TIMEOUT, STALL_TIMEOUT = 10.0, 60.0  # before the receiver's first answer, and after it
-ONE_WAY_RATE = 1_250_000.0  # with no --rate: nothing comes back to find one from
-_LARGE_BATCH = 32
-# Two short of a whole number of batches, so a path that loses no rank sends none to spare. A large block
-# wastes less where rank varies, and a small one decodes faster.
-_SMALL_BLOCK, _LARGE_BLOCK = 1022, 2046
-_SLOW_RATE = 500_000
-_FAST_RATE = 20e6
+ONE_WAY_RATE = 1_250_000.0  # bytes a second with no --rate, since nothing comes back to find one from
 _ATTEMPTS = 5
 
 
@@ -38,32 +31,28 @@ class FileSender(Node):
         one_way: bool = False,
         timeout: float | None = None,
     ) -> None:
-        super().__init__(rng, None, link)
-        self.source, self.one_way, self.timeout = source, one_way, timeout
-        self.answered = False
+        super().__init__(rng, LinkSettings(), [link])
+        self.one_way = one_way
         self.outcome: Outcome | None = None
+        self._next = self.paths[0].neighbour
+        self._job = Job(source, one_way, timeout)
         self._file: File | None = None
         self._attempt: Attempt | None = None
         self._attempts = 0
-        self.controller: RateController | None = None
 
     def start(self, file: File, now: float) -> None:
         """Begin a file. `outcome` is set when it has ended."""
-        link = self.next.settings
-        if link.rate or self.one_way:
-            self.next.set_pace(link.rate or ONE_WAY_RATE)
-        elif self.controller is None:
-            self.controller = RateController(now)
+        link = self._next.link
+        if link.settings.rate or self.one_way:
+            link.limit_rate(link.settings.rate or ONE_WAY_RATE)
+        elif self._job.controller is None:
+            self._job.controller = RateController(now)
         self._file, self._attempts, self.outcome = file, 0, None
         self._try(file, now)
 
     @property
     def bytes_arrived(self) -> int:
-        return self._attempt.blocks.bytes_arrived if self._attempt else 0
-
-    @property
-    def patience(self) -> float:
-        return self.timeout or (STALL_TIMEOUT if self.answered else CONTACT_TIMEOUT)
+        return self._attempt.bytes_arrived if self._attempt else 0
 
     @property
     def flow_count(self) -> int:
@@ -72,63 +61,43 @@ class FileSender(Node):
     def flush(self, now: float) -> None:
         self._end(Outcome(False, "interrupted"), now)
 
-    def poll_transmit(self, now: float) -> list[tuple[Side, bytes, list[bytes]]]:
+    def poll_transmit(self, now: float) -> list[Transmit]:
         self.context.run_timers(now)
-        attempt, more = self._attempt, False
+        attempt, link, more = self._attempt, self._next.link, False
         if attempt:
-            if self.controller:
-                self.next.set_pace(self.controller.pace(now))
-            more = attempt.pump(now)
+            if self._job.controller:
+                link.limit_rate(self._job.controller.pace(now))
+            more = attempt.send_batches(now)
             if attempt.outcome:
                 self._end(attempt.outcome, now)
         transmits = super().poll_transmit(now)
-        if more and not self.next.scheduler.entries:
-            self.context.wake_by(now, self.next)
+        if more and link.idle:
+            self.context.wake_by(now, link)
         return transmits
 
     def _describe(self, file: File) -> Offer:
-        source, link = self.source, self.next.settings
-        largest = source.batch_size or (_LARGE_BATCH if link.budget is None else PAPER_BATCH_SIZE)
-        symbol_size = min(payload_size(source.mtu, largest, source.field), file.size) or 1
-        rank_varies = self.one_way or link.budget is not None
-        large = rank_varies and (link.rate or 0) < _FAST_RATE and symbol_size <= 2048
-        symbols = _LARGE_BLOCK if large else _SMALL_BLOCK
-        flags = OfferFlag(OfferFlag.MORE * file.more | OfferFlag.ONE_WAY * self.one_way)
-        timeout = self.timeout or STALL_TIMEOUT
-        if self.one_way and not self.timeout:  # long enough to miss a run of offers, however slow the link
-            timeout = max(CONTACT_TIMEOUT, 16 * BYTES_PER_OFFER / self.next.scheduler.rate)
+        job, link = self._job, self._next.link
+        symbol_size = sizes.symbol_size(file.size, link.settings, job.source)
+        symbols = sizes.block_symbols(symbol_size, link.settings, job.one_way)
+        flags = OfferFlag(OfferFlag.MORE * file.more | OfferFlag.ONE_WAY * job.one_way)
+        timeout = job.timeout or STALL_TIMEOUT
+        if job.one_way and not job.timeout:  # the receiver must outwait 16 lost offers, however slow the link
+            timeout = max(CONTACT_TIMEOUT, 16 * BYTES_PER_OFFER / link.rate)
         return Offer(
             flags, 0, 0, file.size, symbol_size, symbols, min(math.ceil(timeout), 0xFFFF), file.name, b""
         )
 
-    def batch_size(self, path: PathState) -> int:
-        """Large batches lose less rank on a link with one round, and cost less CPU on a fast path."""
-        if self.source.batch_size:
-            return self.source.batch_size
-        rate = self.next.scheduler.rate
-        if self.one_way or self.next.settings.budget is not None or path.flags & PathFlag.FIXED:
-            return PAPER_BATCH_SIZE
-        one_round = path.flags & PathFlag.OPEN_LOOP or path.slowest > 0.5
-        return _LARGE_BATCH if rate > (_SLOW_RATE if one_round else _FAST_RATE) else PAPER_BATCH_SIZE
-
     def _try(self, file: File, now: float) -> None:
         self._attempts += 1
-        attempt = self._attempt = Attempt(self, self._describe(file), file.read, now)
-        if self.one_way:
-            link, size = self.next, self.batch_size(PathState())
-            attempt.blocks.allowed = NUMBERS
-            attempt.blocks.shortfall = predict(
-                link.settings, link.loss, self.source.hops, size, self.source.field
-            )
+        self._attempt = Attempt(self.context, self._next, self._job, self._describe(file), file.read, now)
 
     def _on_note(self, peer: Peer, note: Note, now: float) -> None:
-        attempt, traffic = self._attempt, self.traffic[Side.NEXT]
+        attempt = self._attempt
         if note.kind != Kind.STATUS:
-            traffic.drops[Drop.UNKNOWN_TYPE] += 1
+            peer.traffic.drops[Drop.UNKNOWN_TYPE] += 1
         elif attempt and self._file and note.route == attempt.route and not self.one_way:
             status = Status.decode(note.content)
-            traffic.unknown_options += status.options
-            self.answered = True
+            peer.traffic.unknown_options += status.options
             attempt.on_status(status, note.path, now)
             if attempt.forgotten and self._attempts == _ATTEMPTS:
                 self._end(Outcome(False, f"the receiver restarted {_ATTEMPTS} times"), now)
@@ -141,10 +110,6 @@ class FileSender(Node):
         if attempt is None or self._file is None:
             return
         self.outcome = attempt.outcome = outcome
-        if outcome.ok:
-            self.files.done += 1
-            self.files.bytes_done += self._file.size
-        else:
-            self.files.failed += 1
+        self.files.count(outcome.ok, self._file.size)
         if not (self.one_way and outcome.ok):
-            self.say(self.next, attempt.route, DEFAULT_TARGET, Kind.GOODBYE, b"", now)
+            self._next.start_note(attempt.route, DEFAULT_TARGET, Kind.GOODBYE, b"", now)

@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Callable
+from typing import TypeAlias
 
 from relayd.coding.outer import BlockDecoder
-from relayd.native.packets import Batch
+from relayd.native.packets import Arrival, Batch
 from relayd.protocol.context import MEMORY_LIMIT, MEMORY_TIGHT, Context, Timed
-from relayd.protocol.link.receive_session import Run
 from relayd.protocol.recoding.collector import Collector, IncomingBatch
 from relayd.protocol.stats import Drop, Traffic
 from relayd.protocol.tunnel.restart import SERIALS, RestartFilter
 from relayd.protocol.wire.packets import START_STEP
 from relayd.protocol.wire.symbols import FRAGMENT, HEAD, MAX_DATAGRAM, PROTECTED, REPAIR, Shape, place_of
 
-_RECENT_BLOCKS = 8
-_LEAST_PERIOD = 0.5  # what is still incomplete after one or two periods is given up
+Deliver: TypeAlias = Callable[[int, bytes, float], None]  # takes a client's number, its datagram and the time
+
+_RECENT_BLOCKS = 8  # when memory runs short, only this many wait for their repair
+_LEAST_PERIOD = 0.5  # seconds; a block or datagram that is still incomplete after one or two periods is lost
 _PART_OVERHEAD = 256  # bytes of bookkeeping for each fragment held
 
 
@@ -33,29 +35,29 @@ class TunnelSink(Timed):
         self,
         context: Context,
         traffic: Traffic,
-        deliver: Callable[[int, bytes], None],
-        horizon: RestartFilter,
-        run: Run,
+        deliver: Deliver,
+        restart_filter: RestartFilter,
+        first: Arrival,
         now: float,
     ) -> None:
         super().__init__()
-        self.collector = Collector(context, traffic, self, run, now)
+        self.collector = Collector(context, traffic, self, first, now)
         self._context, self._traffic, self._deliver = context, traffic, deliver
-        self._horizon = horizon
+        self._filter = restart_filter
         self._period = _LEAST_PERIOD
         # Each of these has an entry for this period and one for the last.
         self._blocks: list[dict[int, _Block]] = [{}, {}]
         self._parts: list[dict[int, dict[int, bytes]]] = [{}, {}]
         self._charged = [0, 0]
-        self._marks: list[int] = []  # the serial numbers at which the last period and this one began
+        self._period_starts: list[int] = []  # the first serial number of the last period, and of this one
         self._counts = [0, 0]  # datagrams delivered with serial numbers in each
         self._next_serial = 0
         self._forgotten = -math.inf  # the first batch of the newest block that is no longer kept
 
-    def patient(self, incoming: IncomingBatch, now: float) -> bool:
+    def waits_for_top_up(self, incoming: IncomingBatch, now: float) -> bool:
         return False
 
-    def on_rank(self, incoming: IncomingBatch, batch: Batch, now: float) -> None:
+    def on_rank(self, incoming: IncomingBatch, batch: Batch, largest: int, now: float) -> None:
         if now < self.wake - 2 * self._period:  # the timer is not running
             self._period = max(incoming.deadline - now + _LEAST_PERIOD, self._period)
             self._context.wake_by(now + self._period, self)
@@ -69,8 +71,8 @@ class TunnelSink(Timed):
         if block and label & REPAIR:
             block.shape = Shape.from_label(label)
         else:
-            uncoded = batch.uncoded_waiting - incoming.taken
-            incoming.taken += uncoded
+            uncoded = batch.uncoded_waiting - incoming.rows_taken
+            incoming.rows_taken += uncoded
             symbols = batch.solve(incoming.closed or batch.rank == batch.size)
             for position, (index, symbol) in enumerate(symbols):
                 self._take(symbol, now, recovered=position >= uncoded)
@@ -79,13 +81,13 @@ class TunnelSink(Timed):
         if block and block.shape:
             self._repair(block, block.shape, now)
 
-    def on_close(self, incoming: IncomingBatch, now: float) -> None:
+    def on_close(self, incoming: IncomingBatch, largest: int, now: float) -> None:
         if incoming.batch:
-            self.on_rank(incoming, incoming.batch, now)
+            self.on_rank(incoming, incoming.batch, largest, now)
 
     def expect(self, datagrams: int, now: float) -> None:
-        """The source has sent this many, so the last of them are missed even if nothing follows."""
-        if self._marks and 0 < (datagrams - self._next_serial) % SERIALS < SERIALS // 2:
+        """The source has sent this many, so those that do not come count as lost even if none follows."""
+        if self._period_starts and 0 < (datagrams - self._next_serial) % SERIALS < SERIALS // 2:
             self._next_serial = datagrams
             self._context.wake_by(now + self._period, self)
 
@@ -94,11 +96,11 @@ class TunnelSink(Timed):
         self._forgotten = max(self._blocks[1], default=self._forgotten)
         self._blocks, self._parts = [{}, self._blocks[0]], [{}, self._parts[0]]
         self._charged = [0, self._charged[0]]
-        if self._marks:
-            older, newer = self._marks
+        if self._period_starts:
+            older, newer = self._period_starts
             self._traffic.datagrams_lost += max((newer - older) % SERIALS - self._counts[1], 0)
-            self._marks, self._counts = [newer, self._next_serial], [0, self._counts[0]]
-        if self._blocks[1] or self._parts[1] or len(set(self._marks)) > 1:
+            self._period_starts, self._counts = [newer, self._next_serial], [0, self._counts[0]]
+        if self._blocks[1] or self._parts[1] or len(set(self._period_starts)) > 1:
             self._context.wake_by(now + self._period, self)
 
     def _block(self, first: int) -> _Block | None:
@@ -136,7 +138,7 @@ class TunnelSink(Timed):
         if end > len(symbol):
             self._traffic.drops[Drop.MALFORMED] += 1
             return
-        if not self._horizon.admits(serial, not recovered, now):
+        if not self._filter.admits(serial, not recovered, now):
             self._traffic.drops[Drop.LATE] += 1
             return
         datagram: bytes | None = symbol[start:end]
@@ -144,14 +146,14 @@ class TunnelSink(Timed):
             datagram = self._join(serial, symbol[HEAD.size], symbol[HEAD.size + 1], symbol[start:end])
         if datagram is None:
             return
-        if not self._marks:
-            self._marks, self._next_serial = [serial, serial], serial
+        if not self._period_starts:
+            self._period_starts, self._next_serial = [serial, serial], serial
         if (serial - self._next_serial) % SERIALS < SERIALS // 2:
             self._next_serial = serial + 1
-        self._counts[(serial - self._marks[1]) % SERIALS >= SERIALS // 2] += 1
+        self._counts[(serial - self._period_starts[1]) % SERIALS >= SERIALS // 2] += 1
         self._traffic.datagrams_delivered += 1
         self._traffic.datagrams_recovered += recovered
-        self._deliver(client, datagram)
+        self._deliver(client, datagram, now)
 
     def _join(self, serial: int, index: int, count: int, part: bytes) -> bytes | None:
         memory = self._context.memory

@@ -8,36 +8,42 @@ from relayd.native.packets import Batch
 from relayd.protocol.context import MEMORY_LIMIT, Context, Timed
 from relayd.protocol.link.outgoing import OutgoingBatch
 from relayd.protocol.recoding.forecast import Shortfall, ShortfallEstimator, predict
-from relayd.protocol.sender import LinkSender
+from relayd.protocol.recoding.neighbour import Neighbour
 from relayd.protocol.settings import PAPER_BATCH_SIZE, SourceSettings
 from relayd.protocol.stats import Drop, Traffic
+from relayd.protocol.timing import LIVE_TIMING
 from relayd.protocol.wire.messages import TunnelNote
 from relayd.protocol.wire.notes import PathFlag, PathState
 from relayd.protocol.wire.packets import FIELDS, MAX_BATCH_SIZE, payload_size
 from relayd.protocol.wire.symbols import MAX_BLOCK_BATCHES, MAX_BLOCK_SYMBOLS, Shape, source_label, to_symbols
 
-# Shares of the latency. A block stays open longer when links get one round, since a large batch needs less
-# spare repair; with top-up, the time is better spent on rounds. The rest is slack for timers.
+# Shares of --latency. A block stays open longer when links have one round, since a large batch needs less
+# spare repair; with top-up, the time is better spent on rounds. After the deadline comes slack for timers.
 _OPEN_FOR_ONE_ROUND, _OPEN_FOR_TOP_UP, _DEADLINE = 0.66, 0.22, 0.85
-_TOP_UP_ROUND_TRIP = 0.3  # links slower than this share of the latency are as good as one-round
-_QUEUE_MARGIN, _QUEUE_MEMORY = 1.2, 0.7  # a note gives the least that a queue has lately been
+_TOP_UP_ROUND_TRIP = 0.3  # a link whose round trip is above this share of --latency has time for one round
+_QUEUE_MARGIN = 1.2  # notes report the minimum recent queueing delay, so add 20%
+_QUEUE_MEMORY = 0.7  # the share of that estimate which outlasts a note that reports less
 _SOURCE_BATCHES = 32  # in a block, which leaves places for three times as many repair batches
-_SOME_EVIDENCE, _ENOUGH_EVIDENCE = 64, 512  # symbols. A few lucky batches must not switch repair off
+# Symbols that the far end must have counted before its figure for lost rank may raise the model's, and before
+# it replaces it. A few lucky batches must not switch repair off.
+_SOME_EVIDENCE, _ENOUGH_EVIDENCE = 64, 512
 
 
 class _Block:
-    def __init__(self, size: int, lanes: int, protected: bool, settings: SourceSettings, now: float) -> None:
-        self.size, self.lanes, self.protected, self.settings = size, lanes, protected, settings
+    """Symbols that share a deadline. `depth` batches fill in turn; if `protected`, outer repair follows."""
+
+    def __init__(self, size: int, depth: int, protected: bool, settings: SourceSettings, now: float) -> None:
+        self.size, self.depth, self.protected, self.settings = size, depth, protected, settings
         self.opened = now
         self.closes = self.deadline = math.inf
         self.symbol_size = payload_size(settings.mtu, size, settings.field)
-        batches = lanes if lanes > 1 or not protected else _SOURCE_BATCHES
+        batches = depth if depth > 1 or not protected else _SOURCE_BATCHES
         self.room = min(batches * size, MAX_BLOCK_SYMBOLS)
         self.symbols: list[bytes] = []
         self.batches: list[OutgoingBatch] = []
 
     def shape(self) -> Shape:
-        return Shape(len(self.symbols), self.lanes > 1, self.lanes if self.lanes > 1 else self.size)
+        return Shape(len(self.symbols), self.depth > 1, self.depth if self.depth > 1 else self.size)
 
 
 class TunnelSource(Timed):
@@ -45,20 +51,20 @@ class TunnelSource(Timed):
         self,
         context: Context,
         traffic: Traffic,
-        link: LinkSender,
+        onward: Neighbour,
         flow: int,
         first: int,
         settings: SourceSettings,
     ) -> None:
         super().__init__()
-        self.link, self.settings = link, settings
+        self.onward, self.settings = onward, settings
         self.datagrams = 0
         self.target = settings.target()
         self._context, self._traffic, self._flow, self._number = context, traffic, flow, first
         self._block: _Block | None = None
         self._path = PathState(flags=PathFlag.OPEN_LOOP)
         self._queue = 0.0
-        self._tally = ShortfallEstimator(memory=4096)
+        self._measured = ShortfallEstimator(memory=4096)
         self._expected = 0.0  # symbols that a block would get if only time closed it
         self._size = PAPER_BATCH_SIZE
 
@@ -82,11 +88,15 @@ class TunnelSource(Timed):
             self._fill(block, symbols[:room], now)
             symbols = symbols[room:]
 
+    def move_to(self, onward: Neighbour, now: float) -> None:
+        self.close(now)
+        self.onward = onward
+
     def on_note(self, note: TunnelNote, path: PathState) -> None:
         self._path = path
         self._queue = max(_QUEUE_MARGIN * path.queue, _QUEUE_MEMORY * self._queue)
         self.target = self.settings.target(path.hops)
-        self._tally.add(note.symbols, note.lacking, note.lacking_squares)
+        self._measured.add(note.symbols, note.lacking, note.lacking_squares)
 
     def on_timer(self, now: float) -> None:
         if self._block and now < self._block.closes:
@@ -101,7 +111,7 @@ class TunnelSource(Timed):
         for out in block.batches:
             if not out.closed:
                 out.batch.truncate()
-                self.link.close(out, now)
+                self.onward.recoder.on_close(out, now)
         if block.protected:
             self._send_repair(block, now)
         window = block.closes - block.opened
@@ -110,15 +120,17 @@ class TunnelSource(Timed):
 
     def _open(self, now: float, symbol_size: int = 0) -> _Block:
         """Start a block. `symbol_size` is what waiting symbols were cut to, which its packets must fit."""
-        settings, link, path = self.settings, self.link, self._path
+        settings, link, path = self.settings, self.onward.link, self._path
         fixed = link.settings.budget is not None or bool(path.flags & PathFlag.FIXED)
         size = settings.batch_size or (PAPER_BATCH_SIZE if fixed else self._size_for_rate())
         if payload_size(settings.mtu, size, settings.field) < symbol_size:
             size = self._size
         self._size = size
-        lanes = max(min(link.depth(True), int(self._expected) // size, _SOURCE_BATCHES), 1)
+        depth = max(
+            min(self.onward.interleave_depth(LIVE_TIMING), int(self._expected) // size, _SOURCE_BATCHES), 1
+        )
         protected = (fixed or bool(path.flags & PathFlag.CAPPED)) and not path.flags & PathFlag.RATE_LIMITED
-        block = self._block = _Block(size, lanes, protected, settings, now)
+        block = self._block = _Block(size, depth, protected, settings, now)
         top_up = not (protected or path.flags & PathFlag.OPEN_LOOP)
         top_up = top_up and path.slowest < _TOP_UP_ROUND_TRIP * settings.latency
         # Repair will wait in the same queues as everything else, so that time is not ours to spend.
@@ -139,18 +151,18 @@ class TunnelSource(Timed):
         at = 0
         while at < len(symbols):
             filled = len(block.symbols)
-            place = filled % block.lanes if block.lanes > 1 else filled // block.size
+            place = filled % block.depth if block.depth > 1 else filled // block.size
             if place == len(block.batches):
                 block.batches.append(self._batch(block, source_label(place, block.protected), block.size))
             out = block.batches[place]
-            part = symbols[at : at + (1 if block.lanes > 1 else block.size - out.batch.rank)]
+            part = symbols[at : at + (1 if block.depth > 1 else block.size - out.batch.rank)]
             out.batch.extend(part)
             block.symbols += part
             at += len(part)
-            if out.batch.rank == block.size and block.lanes == 1:
-                self.link.close(out, now)
+            if out.batch.rank == block.size and block.depth == 1:
+                self.onward.recoder.on_close(out, now)
             else:
-                self.link.advance(out, now)
+                self.onward.recoder.on_rank(out, now)
         if len(block.symbols) == block.room:
             self.close(now)
 
@@ -158,32 +170,36 @@ class TunnelSource(Timed):
         field = FIELDS.index(block.settings.field)
         batch = Batch(self._flow, self._number, label, size, field, self._context.memory)
         self._number += 1
-        return OutgoingBatch(batch, True, block.deadline, max(block.size, PAPER_BATCH_SIZE), self.target)
+        return OutgoingBatch(
+            batch, LIVE_TIMING, block.deadline, max(block.size, PAPER_BATCH_SIZE), self.target
+        )
 
     def _send_repair(self, block: _Block, now: float) -> None:
         """Where a link cannot spend what the target needs, the outer code makes up the rank it loses."""
         shape, settings = block.shape(), block.settings
         size = min(block.size, shape.symbols)
         shortfall = self._shortfall(size, settings)
-        if shortfall.mean < (1 - settings.delivery) / 2 or not self.link.may_repair(True):
+        if shortfall.mean < (1 - settings.delivery) / 2 or not self.onward.link.may_repair(LIVE_TIMING):
             return
         needed = shortfall.symbols_for(shape.symbols + 0.5, NormalDist().inv_cdf(max(settings.delivery, 0.5)))
-        spare = min(needed - shape.symbols, (self.link.settings.budget_cap - 1) * shape.symbols + size)
+        spare = min(needed - shape.symbols, (self.onward.link.settings.budget_cap - 1) * shape.symbols + size)
         width = max(map(len, block.symbols))
         listed = block.symbols
         if shape.dealt:
-            listed = [symbol for lane in range(shape.step) for symbol in listed[lane :: shape.step]]
+            listed = [symbol for place in range(shape.step) for symbol in listed[place :: shape.step]]
         encoder = BlockEncoder(b"".join([symbol.ljust(width, b"\0") for symbol in listed]), width)
         first = len(block.batches)
         for place in range(first, min(first + math.ceil(spare / size), MAX_BLOCK_BATCHES)):
             out = self._batch(block, shape.label(place), size)
             out.batch.extend(encoder.batch(out.batch.number, size))
-            self.link.close(out, now)
+            self.onward.recoder.on_close(out, now)
 
     def _shortfall(self, size: int, settings: SourceSettings) -> Shortfall:
-        measured = self._tally.shortfall(size)
-        if self._tally.symbols >= _ENOUGH_EVIDENCE:
+        measured = self._measured.shortfall(size)
+        if self._measured.symbols >= _ENOUGH_EVIDENCE:
             return measured
         rounded = min(1 << (size - 1).bit_length(), self._size)
-        predicted = predict(self.link.settings, self.link.loss, settings.hops, rounded, settings.field)
-        return max(measured, predicted) if self._tally.symbols >= _SOME_EVIDENCE else predicted
+        predicted = predict(
+            self.onward.link.settings, self.onward.link.loss, settings.hops, rounded, settings.field
+        )
+        return max(measured, predicted) if self._measured.symbols >= _SOME_EVIDENCE else predicted

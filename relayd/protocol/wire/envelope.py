@@ -13,6 +13,11 @@ KEY_BYTES = 32
 Cipher: TypeAlias = Callable[[bytes, bytes, None], bytes]
 
 
+def is_returning(prefix: bytes) -> bool:
+    """Whether a datagram that starts so is return traffic: the top bit of its session says."""
+    return bool(prefix[1] >> 7)
+
+
 def session_cipher(key: bytes, session: bytes) -> "AESGCM":
     """Each session has a key of its own, so sequence numbers are safe nonces however a key is shared."""
     # Imported here so that a node with no key does not load OpenSSL a second time.

@@ -9,10 +9,9 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from relayd.native.packets import Batch, MemoryUse
 from relayd.protocol.link.send_session import SendSession
-from relayd.protocol.node import Side
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
-from relayd.protocol.tunnel.end import Exit
+from relayd.protocol.tunnel.exit import Exit
 from relayd.protocol.wire.codec import MalformedError
 from relayd.protocol.wire.messages import Offer, OfferFlag, State, Status, TunnelNote
 from relayd.protocol.wire.notes import Note, PathFlag, PathState
@@ -34,7 +33,7 @@ def sealed(sequence, body, session=SESSION):
 
 def exit_after(*datagrams):
     node = Exit(random.Random(0), LinkSettings(keys=(KEY,)))
-    node.handle_datagrams(Side.LISTEN, b"peer", list(datagrams), 0)
+    node.handle_datagrams(node.listen, b"peer", list(datagrams), 0)
     return node
 
 
@@ -66,7 +65,7 @@ def test_unknown_types_and_options_are_counted_and_skipped():
 def test_a_repeat_or_a_reflection_is_refused_and_moves_no_address():
     packet = sealed(5, f"{HEADER} 00 {SYMBOL}")
     node = exit_after(packet)
-    node.handle_datagrams(Side.LISTEN, b"thief", [packet, sealed(6, "63", b"\x81" + SESSION[1:])], 0)
+    node.handle_datagrams(node.listen, b"thief", [packet, sealed(6, "63", b"\x81" + SESSION[1:])], 0)
     assert node.traffic[0].drops[Drop.REPLAYED] == 2
     assert {path for _, path, _ in node.poll_transmit(0)} == {b"peer"}
 

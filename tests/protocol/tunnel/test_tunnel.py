@@ -9,8 +9,9 @@ from relayd.lab.chains import TunnelChain
 from relayd.lab.channel import Impairment
 from relayd.planning import parse_loss
 from relayd.protocol.settings import LinkSettings, SourceSettings
-from relayd.protocol.wire.symbols import Shape
-from tests.protocol.helpers import BURSTS, CLEAN, DARK, LOSS, LOSSY, cost, run_for
+from relayd.protocol.timing import LIVE_TIMING
+from relayd.protocol.wire.notes import PathFlag, PathState
+from tests.protocol.helpers import BURSTS, CLEAN, DARK, LOSS, LOSSY, cost, onward, run_for
 
 FAR = Impairment(LOSS, delay=0.03)  # no round trip fits the latency
 
@@ -108,25 +109,25 @@ def test_reordering_is_not_loss():
     chain = settled([replace(CLEAN, jitter=0.01)] * 2)
     assert cost(chain, 2000, 1200, 2) < 1.25
     for host in chain.hosts[:-1]:
-        assert host.node.next.monitor.estimator.loss_rate == 0
+        assert onward(host.node).link.status(0).measured.loss[0] == 0
 
 
 @pytest.mark.parametrize(("loss", "burst"), [(LOSS, 1.25), (BURSTS, 4)])
 def test_a_sender_fits_its_links_loss_process(loss, burst):
     chain = settled([Impairment(loss, 0.03)], rate=6000, size=100)
-    model = chain.entry.next.loss
+    model = onward(chain.entry).link.loss
     assert model.loss_rate == pytest.approx(0.2, abs=0.05)
     assert model.mean_burst == pytest.approx(burst, rel=0.3)
 
 
 def test_when_reports_stop_the_last_plan_stays_and_the_log_says_so(caplog):
     chain = settled([LOSSY] * 2, rate=1000)
-    model = chain.entry.next.loss
+    model = onward(chain.entry).link.loss
     chain.links[0].set(LOSSY, DARK)
     with caplog.at_level(logging.WARNING):
         cost(chain, 1000, 1200, 3)
     assert "no reports from the next node: keeping the last plan" in caplog.text
-    assert chain.entry.next.loss.loss_rate == pytest.approx(model.loss_rate, abs=0.02)
+    assert onward(chain.entry).link.loss.loss_rate == pytest.approx(model.loss_rate, abs=0.02)
     assert_on_time(chain, [LOSSY] * 2)
 
 
@@ -168,16 +169,9 @@ def test_the_cap_bounds_what_auto_spends():
     cost(chain, 4000, 100, 1)
     sent = chain.entry.traffic[0]
     assert sent.packets_sent <= (2 * 128 + 32) * sent.batches_sent
-    assert chain.entry.next.planner.capped
-
-
-@pytest.mark.parametrize(
-    "shape", [Shape(1, False, 16), Shape(256, False, 128), Shape(70, True, 8), Shape(3, True, 5)]
-)
-def test_a_repair_label_gives_back_the_blocks_shape(shape):
-    assert shape.label(127) < 1 << 24
-    assert Shape.from_label(shape.label(127)) == shape
-    assert sum(shape.sizes()) == shape.symbols
+    assert (
+        PathFlag.CAPPED in onward(chain.entry).add_to_path(PathState(), LIVE_TIMING, chain.network.now).flags
+    )
 
 
 def test_reports_that_overtake_each_other_do_not_spoil_the_fit():
@@ -185,7 +179,7 @@ def test_reports_that_overtake_each_other_do_not_spoil_the_fit():
     cost(chain, 2000, 1200, 3)
     run_for(chain, 1)
     for host in chain.hosts[:-1]:
-        assert host.node.next.loss.loss_rate == pytest.approx(0.2, abs=0.05)
+        assert onward(host.node).link.loss.loss_rate == pytest.approx(0.2, abs=0.05)
     assert chain.forward.delivered() > 0.998
 
 

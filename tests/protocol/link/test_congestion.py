@@ -11,8 +11,8 @@ from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
 from relayd.protocol.transfer.files import File
 from relayd.protocol.transfer.sender import FileSender
-from relayd.protocol.tunnel.end import Exit
-from tests.protocol.helpers import CLEAN, LOSS, LOSSY, carry, cost, mean_rank, run_for
+from relayd.protocol.tunnel.exit import Exit
+from tests.protocol.helpers import CLEAN, LOSS, LOSSY, carry, cost, mean_rank, onward, run_for
 
 RATE = 1.25e6  # 10 Mbit/s
 # No hand-set rate can beat this: 80% of packets arrive, and 1324 of a packet's 1414 bytes are file.
@@ -131,10 +131,10 @@ def test_a_link_stops_being_held_back_when_the_traffic_stops():
     relay.configure(settings, replace(settings, rate=RATE))
     chain.start(bytes(5_000_000))
     run_for(chain, 1.5)
-    assert relay.next.scheduler.files.held_back(chain.network.now)
+    assert onward(relay).link.status(chain.network.now).budget_share < 1
     chain.hosts[0].node = None
     run_for(chain, 4)
-    assert not relay.next.scheduler.files.held_back(chain.network.now)
+    assert onward(relay).link.status(chain.network.now).budget_share == 1
 
 
 @pytest.mark.parametrize(
@@ -191,5 +191,5 @@ def test_heavy_loss_that_sending_less_does_not_cure_is_the_links_own(seed):
     chain = TunnelChain([replace(LOSSY, loss=independent(0.7), delay=0.005)], seed=seed)
     cost(chain, 300, 1200, 5)
     run_for(chain, 1)
-    assert chain.entry.next.scheduler.rate == math.inf
+    assert onward(chain.entry).link.rate == math.inf
     assert chain.forward.delivered(3) > 0.99

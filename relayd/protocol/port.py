@@ -1,0 +1,191 @@
+"""A node's ports, one for each link socket: they check what arrives, and keep the sessions that pass."""
+
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
+from weakref import WeakSet
+
+from relayd.native.packets import Arrival, by_session
+from relayd.protocol.context import Context, Timed
+from relayd.protocol.link.receive_session import ReceiveSession
+from relayd.protocol.recoding.neighbour import Neighbour
+from relayd.protocol.settings import LinkSettings
+from relayd.protocol.stats import Directions, Drop
+from relayd.protocol.sweeper import IDLE_TIMEOUT, Sweeper
+from relayd.protocol.wire.envelope import CHECKSUMMED, KEYED, is_returning
+
+log = logging.getLogger(__name__)
+
+MAX_PEERS = 1024
+_NEXT_SESSIONS = 4  # the next node has one; its past ones are kept so that replays of them stay refused
+_WRONG_KEY_STREAK = 6  # failed checks in a row from one address; damage seldom takes so many
+_TAKEOVER_SILENCE = 1.0  # seconds
+
+
+class Peer(Timed):
+    """A session that has passed the checks, and the neighbour that it comes from."""
+
+    def __init__(self, port: "Port", session: ReceiveSession, neighbour: Neighbour, now: float) -> None:
+        super().__init__()
+        self.session, self.neighbour, self.born = session, neighbour, now
+        self.upstream = port.upstream
+        self.traffic = port.received
+
+    def on_timer(self, now: float) -> None:
+        if self.session.report_due <= now:
+            for report in self.session.reports(self.traffic.drops[Drop.SOCKET_OVERFLOW], now):
+                self.neighbour.link.send_control(report, now)
+
+    def replaces(self, other: "Peer", now: float) -> bool:
+        """Whether a route seen here should leave `other`. Late packets of a dead session must not take it."""
+        return self.born >= other.born or now - other.session.heard > _TAKEOVER_SILENCE
+
+
+class Accepted(NamedTuple):
+    """What passed the checks, of one session's datagrams in a burst."""
+
+    peer: Peer
+    messages: list[bytes]  # reports, notes and unknown types
+    arrivals: list[Arrival]
+
+
+class Shared(NamedTuple):
+    """What all the ports of a node use."""
+
+    context: Context
+    sweeper: Sweeper
+    traffic: Directions
+    ready: dict[Neighbour, "Port"]  # those that may have something to send
+
+
+class Port(ABC):
+    upstream: bool  # whether it faces the source, so that forward traffic arrives on it
+    _who: str  # what the log calls a node heard here
+
+    def __init__(self, shared: Shared, settings: LinkSettings) -> None:
+        self._context, self._sweeper, traffic, self._ready = shared
+        self.received, self.sent = traffic if self.upstream else reversed(traffic)
+        self.peers: dict[bytes, Peer] = {}  # by the first bytes of their datagrams
+        self._settings = settings
+        self._neighbours: WeakSet[Neighbour] = WeakSet()  # a flow may hold one whose peer has been forgotten
+        self._failures: dict[bytes, int] = {}  # checks failed in a row, by address
+
+    @abstractmethod
+    def neighbours(self) -> list[Neighbour]:
+        """Those that this port sends to."""
+
+    def configure(self, settings: LinkSettings) -> None:
+        for peer in self.peers.values():
+            peer.session.set_keys(settings.keys)
+        if bool(settings.keys) != bool(self._settings.keys):
+            self.peers.clear()
+        self._settings = settings
+        for neighbour in self._neighbours:
+            neighbour.configure(settings)
+
+    def accept(self, address: bytes, datagrams: list[bytes], now: float) -> Iterator[Accepted]:
+        """Check a burst from one address. Nothing is kept or answered for a session until a packet passes."""
+        for prefix, group in by_session(datagrams):
+            peer = self.peers.get(prefix)
+            session = peer.session if peer else self._new_session(prefix, len(group), now)
+            if session is None:
+                continue
+            opened = session.open(group, now)
+            if opened.failed:
+                self._on_failed(address, opened.failed, opened.passed_bytes > 0)
+            if opened.repeated:
+                self.received.drops[Drop.REPLAYED] += opened.repeated
+            if not opened.passed_bytes:
+                continue
+            if peer is None:
+                peer = self.peers[prefix] = Peer(self, session, self._neighbour_for_new_peer(), now)
+                self._sweeper.keep_running(now)
+            self.received.bytes_received += opened.passed_bytes
+            if self._failures:
+                self._failures.pop(address, None)
+            if opened.newest and self.upstream:
+                peer.neighbour.address = address
+            yield Accepted(peer, opened.messages, opened.arrivals)
+
+    @abstractmethod
+    def _neighbour_for_new_peer(self) -> Neighbour: ...
+
+    def _new_neighbour(self) -> Neighbour:
+        neighbour = Neighbour(self._context, self._settings, self.upstream, self.sent, self._on_ready)
+        self._neighbours.add(neighbour)
+        return neighbour
+
+    def _on_ready(self, neighbour: Neighbour) -> None:
+        self._ready[neighbour] = self
+
+    def _new_session(self, prefix: bytes, count: int, now: float) -> ReceiveSession | None:
+        keys = self._settings.keys
+        if len(self.peers) >= MAX_PEERS:
+            self._sweeper.make_room(now)
+        if not prefix:
+            reason = Drop.SHORT
+        elif prefix[0] not in (CHECKSUMMED, KEYED):
+            reason = Drop.UNKNOWN_VERSION
+        elif (prefix[0] == KEYED) != bool(keys):
+            reason = Drop.WRONG_KEY
+            has = "no key, and this node has one" if keys else "a key, and this node has none"
+            log.warning("wrong key: %s uses %s; give both ends the same key file", self._who, has)
+        elif is_returning(prefix) == self.upstream:  # it was sent back the way it came
+            reason = Drop.REPLAYED
+        elif len(self.peers) >= MAX_PEERS:
+            reason = Drop.TOO_MANY_PEERS
+            log.warning("refusing new peers: there are already %d", MAX_PEERS)
+        else:
+            return ReceiveSession(prefix, keys)
+        self.received.drops[reason] += count
+        return None
+
+    def _on_failed(self, address: bytes, count: int, others_passed: bool) -> None:
+        """Damage and a wrong key fail the same check. It is the key if nothing from that address passes."""
+        reason = Drop.DAMAGED
+        if self._settings.keys and not others_passed:
+            if len(self._failures) >= MAX_PEERS:
+                self._failures.clear()
+            streak = self._failures[address] = self._failures.get(address, 0) + count
+            if streak >= _WRONG_KEY_STREAK:
+                reason = Drop.WRONG_KEY
+                log.warning("wrong key: all that %s sends fails the check; share one key file", self._who)
+        self.received.drops[reason] += count
+
+
+class ListenPort(Port):
+    """Any number of upstream nodes send here, and each session has a link of its own for the way back."""
+
+    upstream, _who = True, "a peer"
+
+    def neighbours(self) -> list[Neighbour]:
+        return [peer.neighbour for peer in self.peers.values()]
+
+    def forget(self, idle_since: float, now: float) -> None:
+        # Forgetting a peer forgets its replay window, so that is done early only for want of room.
+        since = idle_since if len(self.peers) >= MAX_PEERS else now - IDLE_TIMEOUT
+        for prefix in [prefix for prefix, peer in self.peers.items() if peer.session.heard < since]:
+            del self.peers[prefix]
+
+    def _neighbour_for_new_peer(self) -> Neighbour:
+        return self._new_neighbour()
+
+
+class NextPort(Port):
+    """Leads to one next node. Its link outlasts that node's restarts."""
+
+    upstream, _who = False, "the next node"
+
+    def __init__(self, shared: Shared, settings: LinkSettings) -> None:
+        super().__init__(shared, settings)
+        self.neighbour = self._new_neighbour()
+
+    def neighbours(self) -> list[Neighbour]:
+        return [self.neighbour]
+
+    def _neighbour_for_new_peer(self) -> Neighbour:
+        peers = self.peers
+        if len(peers) >= _NEXT_SESSIONS:
+            del peers[min(peers, key=lambda prefix: peers[prefix].session.heard)]
+        return self.neighbour

@@ -1,0 +1,37 @@
+"""One flow through a relay: what its collector finds goes to the recoder of the onward link."""
+
+from relayd.native.packets import Arrival, Batch
+from relayd.protocol.link.outgoing import OutgoingBatch
+from relayd.protocol.recoding.collector import IncomingBatch
+from relayd.protocol.recoding.neighbour import Neighbour
+from relayd.protocol.timing import timing_of
+from relayd.protocol.wire.packets import FIELD_MASK
+
+
+class Forwarder:
+    def __init__(self, onward: Neighbour, target: int, first: Arrival) -> None:
+        self.onward, self.target = onward, target  # the relay keeps both up to date
+        self._timing, self._field = timing_of(first.flags), first.flags & FIELD_MASK
+
+    def waits_for_top_up(self, incoming: IncomingBatch, now: float) -> bool:
+        """A link that has time for one round only should spend it on all the rank that is coming."""
+        return not self.onward.can_top_up(self._timing, incoming.deadline, now)
+
+    def on_rank(self, incoming: IncomingBatch, batch: Batch, largest: int, now: float) -> None:
+        if incoming.out is None and incoming.closed:  # it had been given up as lost whole
+            self.onward.recoder.on_close(self._outgoing(incoming, batch, largest), now)
+        else:
+            self.onward.recoder.on_rank(incoming.out or self._outgoing(incoming, batch, largest), now)
+
+    def on_close(self, incoming: IncomingBatch, largest: int, now: float) -> None:
+        if incoming.batch and incoming.rank:
+            self.onward.recoder.on_close(
+                incoming.out or self._outgoing(incoming, incoming.batch, largest), now
+            )
+        else:
+            self.onward.recoder.on_lost(self._timing.plan_size(largest), self._field, self._timing)
+
+    def _outgoing(self, incoming: IncomingBatch, batch: Batch, largest: int) -> OutgoingBatch:
+        size = self._timing.plan_size(largest)
+        incoming.out = OutgoingBatch(batch, self._timing, incoming.deadline, size, self.target)
+        return incoming.out

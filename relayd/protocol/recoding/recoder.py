@@ -1,0 +1,57 @@
+"""The paper's loop, for one outgoing link. A source and a relay both hand their batches to it."""
+
+from relayd.protocol.link.link import Link
+from relayd.protocol.link.outgoing import OutgoingBatch
+from relayd.protocol.recoding.interleaver import Interleaving
+from relayd.protocol.recoding.planner import Conditions, Planners
+from relayd.protocol.recoding.top_up import TopUp
+from relayd.protocol.stats import Traffic
+from relayd.protocol.timing import Timing
+
+
+class Recoder:
+    def __init__(
+        self, link: Link, planners: Planners, top_up: TopUp, interleaving: Interleaving, traffic: Traffic
+    ) -> None:
+        self._link, self._planners, self._top_up = link, planners, top_up
+        self._interleaving, self._traffic = interleaving, traffic
+
+    def on_close(self, out: OutgoingBatch, now: float) -> None:
+        """A batch has closed: count its rank, re-tune the plan, and send the packets that the plan gives."""
+        self._top_up.extend_deadline(out, now)
+        rank, planner, conditions = out.batch.rank, self._planners.of(out), self._conditions(out, now)
+
+        planner.count(rank, out.batch.size)
+        planner.retune(conditions)
+        packets = max(planner.packets_for(rank) - out.issued, 0)
+
+        self._planners.latest = planner
+        self._traffic.batches_sent += 1
+        self._top_up.keep(out, planner, now)
+        out.closed, out.rank_sent = True, rank
+        out.issued += packets
+        self._interleaving.send_round(out, packets, now)
+
+    def on_lost(self, plan_size: int, field: int, timing: Timing) -> None:
+        """A batch was lost whole. It counts as rank 0, so its share of the budget goes to the others."""
+        self._planners.get(plan_size, field, timing).count_lost()
+        self._traffic.batches_sent += 1
+
+    def on_rank(self, out: OutgoingBatch, now: float) -> None:
+        """A batch's rank has risen. Under systematic recoding, new packets go on before it closes."""
+        if out.closed:
+            self._top_up.on_late_rank(out, self._planners.of(out), now)
+        elif self._link.settings.systematic and not self._interleaving.holds_back(out.timing):
+            if not out.issued:  # the next node takes its deadline from the first packet
+                self._top_up.extend_deadline(out, now)
+            packets = self._planners.of(out).before_close(out.batch.rank) - out.issued
+            if packets > 0:
+                out.issued += packets
+                self._link.send(out, packets, False, now)
+
+    def _conditions(self, out: OutgoingBatch, now: float) -> Conditions:
+        link, timing = self._link, out.timing
+        rounds = self._top_up.rounds_to_plan_for(out, now)
+        return Conditions(
+            link.loss, self._interleaving.spacing(timing), rounds, out.target, link.share(timing)
+        )

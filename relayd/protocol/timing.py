@@ -1,0 +1,255 @@
+"""The two timing policies, live and file: when a batch closes, how long it is repaired, and what it may wait.
+
+A live batch is worthless after its deadline, and nothing can stand in for its datagrams. A file's batch has
+no deadline, and the outer code can replace it. The rest of the protocol asks a `Timing`, and does not ask
+which kind of traffic it has. All times are in seconds.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from relayd.protocol.settings import PAPER_BATCH_SIZE
+from relayd.protocol.wire.packets import LIVE
+
+STRAGGLER_WAIT = 0.25  # how long a batch that is not whole is kept for reordered packets
+QUIET_GAPS = 24  # a file has paused after the time of this many packets, which outlasts a burst of losses
+
+# With at least this many repair rounds left, send a packet if it has this chance of being needed.
+_THRESHOLDS = ((7.0, 0.8), (4.0, 0.6), (2.0, 0.3), (1.0, 0.05))
+
+
+class Threshold(NamedTuple):
+    chance: float  # send a packet if it has at least this chance of being needed
+    last_round: bool
+
+
+class Progress(NamedTuple):
+    """What the receiver of a closed batch knows of its sender's intentions."""
+
+    batches_ended_since: int  # later batches whose round has ended; negative if its own has not
+    top_up_expected: bool
+
+
+class Timing(ABC):
+    flag: int  # marks this traffic's packets
+    weight: int  # its share of a full link, against the other kind's
+    useful_uncoded: bool  # whether one uncoded packet is of use without the rest of its batch
+    report_delay: float  # how long the receiver may hold back the report that ends a round
+    second_look: float  # how long a timeout waits for the socket to be read once more
+
+    # Receiving
+
+    @abstractmethod
+    def first_gap(self, packets: int) -> float:
+        """A guess at the time between a flow's arrivals, when its first burst had this many packets."""
+
+    def next_gap(self, gap: float, interval: float, samples: int) -> float:
+        """Smooth the time between arrivals. One pause may at most double it."""
+        return gap + (min(interval, 8 * gap + 0.005) - gap) / 8
+
+    @abstractmethod
+    def deadline(self, before: float | None, ttl: float, now: float) -> float:
+        """A batch's deadline once a packet has arrived for it. `before` is None for its first."""
+
+    @abstractmethod
+    def report_by(self, round_ended: bool, now: float) -> float:
+        """When a rank that the sender asked for must be reported."""
+
+    @abstractmethod
+    def closing_time(self, deadline: float, closed_upstream: bool, heard: float, gap: float) -> float:
+        """When to close a batch whose END has not arrived. The flow was last `heard` at that time."""
+
+    @abstractmethod
+    def top_up_end(self, deadline: float) -> float:
+        """How long a batch may stay open for the top-up that its sender is expected to send."""
+
+    @abstractmethod
+    def retiring_time(self, deadline: float, progress: Progress, heard: float, gap: float) -> float:
+        """When to stop taking late packets for a closed batch that is not whole."""
+
+    # Sending
+
+    @abstractmethod
+    def plan_size(self, largest: int) -> int:
+        """The batch size to plan for, given the largest that the flow has had."""
+
+    @abstractmethod
+    def time_to_live(self, deadline: float, now: float) -> float:
+        """What a packet tells the next node of its batch's deadline."""
+
+    @abstractmethod
+    def time_for_repair(self, deadline: float, now: float) -> float:
+        """The time to plan top-up rounds in, for a batch that closes now."""
+
+    @abstractmethod
+    def keep_until(self, deadline: float, now: float) -> float:
+        """When to stop topping up a batch that has just had packets sent."""
+
+    @abstractmethod
+    def repairs_each_link(self, rounds: float) -> bool:
+        """Whether a link with time for so many rounds mends its own losses. If not, the outer code does."""
+
+    @abstractmethod
+    def threshold(self, rounds: float, target: int) -> Threshold:
+        """Which packets are worth sending with so many rounds left. `target` is as a note carries it."""
+
+    @abstractmethod
+    def grace(self, offered: float) -> float:
+        """How much of the extra time that a crowded link offers this traffic takes."""
+
+    @abstractmethod
+    def group_wait(self, depth: int, gap: float) -> float:
+        """How long to wait for `depth` batches to interleave, when they come `gap` apart."""
+
+    @abstractmethod
+    def queue_wait(self, deadline: float, packet_bytes: int, rate: float, now: float) -> float:
+        """How long a packet may wait for the pacer before it is dropped."""
+
+
+class _Live(Timing):
+    flag = LIVE
+    weight = 16  # so that files do not push live traffic past its deadline, yet are never starved
+    useful_uncoded = True
+    report_delay = 0.0
+    second_look = 0.0
+
+    _GATHER = 0.001  # ranks are gathered this long in mid-round, and the timer resolves no less
+    _LEAST_QUIET = 0.002  # packets of one round can be this far apart on a busy host
+    _LEAST_QUEUE_WAIT = 0.005  # a last round is issued at its deadline, and still needs time to leave
+
+    def first_gap(self, packets: int) -> float:
+        return 0.01
+
+    def deadline(self, before: float | None, ttl: float, now: float) -> float:
+        return now + ttl if before is None else before
+
+    def report_by(self, round_ended: bool, now: float) -> float:
+        return now if round_ended else now + self._GATHER
+
+    def closing_time(self, deadline: float, closed_upstream: bool, heard: float, gap: float) -> float:
+        if not closed_upstream:  # the source may still add datagrams
+            return deadline
+        quiet = max(min(4 * gap, (deadline - heard) / 4), self._LEAST_QUIET)
+        return min(heard + quiet, max(deadline, heard + self._LEAST_QUIET))
+
+    def top_up_end(self, deadline: float) -> float:
+        return deadline
+
+    def retiring_time(self, deadline: float, progress: Progress, heard: float, gap: float) -> float:
+        return deadline + STRAGGLER_WAIT
+
+    def plan_size(self, largest: int) -> int:
+        return max(largest, PAPER_BATCH_SIZE)  # a small batch is one that the source closed early
+
+    def time_to_live(self, deadline: float, now: float) -> float:
+        return deadline - now
+
+    def time_for_repair(self, deadline: float, now: float) -> float:
+        return deadline - now
+
+    def keep_until(self, deadline: float, now: float) -> float:
+        return deadline
+
+    def repairs_each_link(self, rounds: float) -> bool:
+        return True
+
+    def threshold(self, rounds: float, target: int) -> Threshold:
+        for least_rounds, chance in _THRESHOLDS:
+            if rounds >= least_rounds:
+                return Threshold(chance, last_round=False)
+        return Threshold(10 ** (-target / 10), last_round=True)
+
+    def grace(self, offered: float) -> float:
+        return offered
+
+    def group_wait(self, depth: int, gap: float) -> float:
+        return self._GATHER  # an entry closes its interleaved batches together, so they arrive together
+
+    def queue_wait(self, deadline: float, packet_bytes: int, rate: float, now: float) -> float:
+        return max(deadline - now, self._LEAST_QUEUE_WAIT)
+
+
+class _File(Timing):
+    flag = 0
+    weight = 1
+    useful_uncoded = False
+    report_delay = 0.004  # gathering the ranks of several batches saves reports
+    second_look = 0.001
+
+    _KEEP = 3.0  # both ends of a link keep a batch for top-up this long after its latest packet
+    _STRAGGLER_BATCHES = 8  # with no top-up, a batch is retired once this many later ones have ended
+    _LONGEST_GROUP_WAIT = 1.0
+    # A packet waits for the pacer this long or, on a slow link, for the time of this many packets, since a
+    # whole interleaved group joins the queue at once.
+    _QUEUE_WAIT, _QUEUE_PACKETS = 2.0, 1024
+
+    def first_gap(self, packets: int) -> float:
+        return 0.01 if packets > 1 else 0.125  # a first packet may come alone because the link is very slow
+
+    def next_gap(self, gap: float, interval: float, samples: int) -> float:
+        if samples <= 8:  # the guess may be far off, so begin with a plain mean
+            return gap + (interval - gap) / samples
+        return super().next_gap(gap, interval, samples)
+
+    def deadline(self, before: float | None, ttl: float, now: float) -> float:
+        return now + self._KEEP
+
+    def report_by(self, round_ended: bool, now: float) -> float:
+        return now + self.report_delay
+
+    def closing_time(self, deadline: float, closed_upstream: bool, heard: float, gap: float) -> float:
+        return heard + pause_length(gap)
+
+    def top_up_end(self, deadline: float) -> float:
+        return deadline - self._KEEP + STRAGGLER_WAIT
+
+    def retiring_time(self, deadline: float, progress: Progress, heard: float, gap: float) -> float:
+        if progress.batches_ended_since < 0:  # it was closed in a pause, and its round may yet go on
+            return heard + self._KEEP + pause_length(gap)
+        if progress.top_up_expected:
+            return deadline + pause_length(gap)
+        if progress.batches_ended_since >= self._STRAGGLER_BATCHES:
+            return -math.inf
+        return deadline - self._KEEP + max(STRAGGLER_WAIT, pause_length(gap))
+
+    def plan_size(self, largest: int) -> int:
+        return largest
+
+    def time_to_live(self, deadline: float, now: float) -> float:
+        return 0.0
+
+    def time_for_repair(self, deadline: float, now: float) -> float:
+        return self._KEEP / 3  # so that a round can be lost twice before the batch is given up
+
+    def keep_until(self, deadline: float, now: float) -> float:
+        return now + self._KEEP
+
+    def repairs_each_link(self, rounds: float) -> bool:
+        return rounds >= 1
+
+    def threshold(self, rounds: float, target: int) -> Threshold:
+        return Threshold(_THRESHOLDS[0][1], last_round=False)  # there is always time for another round
+
+    def grace(self, offered: float) -> float:
+        return 0.0
+
+    def group_wait(self, depth: int, gap: float) -> float:
+        return min(2 * depth * gap + 0.01, self._LONGEST_GROUP_WAIT)
+
+    def queue_wait(self, deadline: float, packet_bytes: int, rate: float, now: float) -> float:
+        return max(self._QUEUE_WAIT, self._QUEUE_PACKETS * packet_bytes / rate)
+
+
+LIVE_TIMING: Timing = _Live()
+FILE_TIMING: Timing = _File()
+
+
+def timing_of(flags: int) -> Timing:
+    """The policy that a packet's flags ask for."""
+    return LIVE_TIMING if flags & LIVE else FILE_TIMING
+
+
+def pause_length(gap: float) -> float:
+    """How long a file whose packets come `gap` apart must be silent to have paused: 0.05 to 30 s."""
+    return min(max(QUIET_GAPS * gap, 0.05), 30.0)

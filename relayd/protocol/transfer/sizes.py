@@ -1,0 +1,33 @@
+"""The sizes that a file is sent with: of its symbols, blocks and batches."""
+
+from relayd.protocol.link.link import Link
+from relayd.protocol.settings import PAPER_BATCH_SIZE, LinkSettings, SourceSettings
+from relayd.protocol.wire.notes import PathFlag, PathState
+from relayd.protocol.wire.packets import payload_size
+
+_LARGE_BATCH = 32
+# Symbols. Each is two short of a whole number of batches, so a path that loses no rank sends none to spare.
+# A large block wastes less where rank varies, and a small one decodes faster.
+_SMALL_BLOCK, _LARGE_BLOCK = 1022, 2046
+_SLOW_RATE, _FAST_RATE = 500_000, 20e6  # bytes a second
+
+
+def symbol_size(file_size: int, link: LinkSettings, source: SourceSettings) -> int:
+    largest = source.batch_size or (_LARGE_BATCH if link.budget is None else PAPER_BATCH_SIZE)
+    return min(payload_size(source.mtu, largest, source.field), file_size) or 1
+
+
+def block_symbols(symbol_bytes: int, link: LinkSettings, one_way: bool) -> int:
+    rank_varies = one_way or link.budget is not None
+    large = rank_varies and (link.rate or 0) < _FAST_RATE and symbol_bytes <= 2048
+    return _LARGE_BLOCK if large else _SMALL_BLOCK
+
+
+def batch_size(link: Link, source: SourceSettings, path: PathState, one_way: bool) -> int:
+    """Large batches lose less rank on a link with one round, and cost less CPU on a fast path."""
+    if source.batch_size:
+        return source.batch_size
+    if one_way or link.settings.budget is not None or path.flags & PathFlag.FIXED:
+        return PAPER_BATCH_SIZE
+    one_round = path.flags & PathFlag.OPEN_LOOP or path.slowest > 0.5
+    return _LARGE_BATCH if link.rate > (_SLOW_RATE if one_round else _FAST_RATE) else PAPER_BATCH_SIZE
