@@ -1,0 +1,84 @@
+"""Real nodes of an earlier release, built from this repository's history, work in one chain with today's."""
+
+import subprocess
+import sys
+
+import pytest
+
+from tests.daemon.rig import contents, ended, eventually, key_file, make_file, name_of, udp_socket
+from tests.round_trips import RoundTrips
+from tests.tools_needed import require, unavailable
+from tools import revisions
+
+# From the source to the sink: o is the old release, and n is today's. The last two join two relays.
+CHAINS = "onn", "non", "nno", "noo", "ono", "oon", "nono", "onon"
+MISREAD = "short", "unknown_version", "damaged", "wrong_key", "malformed"
+
+
+@pytest.fixture(scope="module", params=revisions.RELEASES)
+def environments(request):
+    require("git", "cc")
+    if not revisions.in_history(revisions.RELEASES[request.param]):
+        unavailable("a clone with the project's history")
+    tree = revisions.build(revisions.RELEASES[request.param])
+    old = revisions.environment(tree)
+    where = "import relayd.native.packets as c, relayd; print(relayd.__version__, c.__file__)"
+    version, library = subprocess.check_output(
+        [sys.executable, "-P", "-c", where], env=old, text=True
+    ).split()
+    assert (version, library.startswith(str(tree))) == (request.param, True)
+    return {"o": old, "n": None}
+
+
+def start_chain(running, environments, chain, flags, *sink):
+    """Start all but the source, behind links that lose 10% each way. Returns the nodes and the way in."""
+    nodes, role = [], sink
+    for release in reversed(chain[1:]):
+        listen, entrance = running.address(), running.address()
+        nodes.append(running.serve(role[0], listen, *role[1:], *flags, env=environments[release]))
+        running.serve("link", entrance, "--next", listen, "--loss", "10%", "--delay", "1ms")
+        role = "relay", "--next", entrance
+    return nodes, entrance
+
+
+def assert_understood(nodes):
+    for node in nodes:
+        assert "Traceback" not in node.stderr
+        for traffic in node.status()["traffic"].values():
+            assert {reason: traffic["drops"][reason] for reason in MISREAD} == dict.fromkeys(MISREAD, 0)
+
+
+@pytest.mark.parametrize("chain", CHAINS)
+def test_a_file_and_a_tunnel_cross_a_mixed_chain(running, environments, tmp_path, chain):
+    key, output = ("--key-file", key_file(tmp_path / "key", b"a")), tmp_path / "out"
+    file, entry, source = make_file(tmp_path / "file", 500_000), running.address(), environments[chain[0]]
+    with udp_socket() as server, udp_socket(entry) as client:
+        sink = "exit", "--target", name_of(server), "--output", output
+        nodes, entrance = start_chain(running, environments, chain, key, *sink)
+        nodes.append(
+            running.serve("entry", entry, "--next", entrance, "--latency", "500ms", *key, env=source)
+        )
+        running.ready()
+        sender = running.start("send", file, "--next", entrance, *key, env=source)
+        trips = RoundTrips(client, size=3000)
+        trips.complete(server, count=50, timeout=40)
+    ended(sender)
+    assert contents(output) == {"file": file.read_bytes()}
+    assert len(trips.sources) == 1
+    assert sum(node.status()["traffic"]["forward"]["datagrams_recovered"] for node in nodes) > 0
+    assert_understood(nodes)
+
+
+@pytest.mark.parametrize("chain", ["ono", "non"])
+def test_a_one_way_file_with_a_fixed_budget_and_no_key_crosses_a_mixed_chain(
+    running, environments, tmp_path, chain
+):
+    flags, output = ("--loss", "10%", "--budget", 18), tmp_path / "out"
+    file = make_file(tmp_path / "file", 500_000)
+    nodes, entrance = start_chain(running, environments, chain, flags, "receive", "--output", output)
+    running.ready()
+    one_way = "--one-way", "--hops", 2, *flags
+    ended(running.start("send", file, "--next", entrance, *one_way, env=environments[chain[0]]))
+    eventually(lambda: "verified" in nodes[0].stdout)
+    assert contents(output) == {"file": file.read_bytes()}
+    assert_understood(nodes)
