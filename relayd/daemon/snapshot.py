@@ -18,7 +18,7 @@ _ADDITIVE = ("queue_packets", "sent_bytes")  # of a link's figures; the rest des
 
 def take(role: str, node: Node, now: float) -> Snapshot:
     links = (
-        [port.neighbour for port in node.paths if role not in ("receive", "exit")],
+        [port.neighbour for port in node.paths],
         node.listen.neighbours(),
     )
     return {

@@ -39,7 +39,7 @@ class Node(ABC):
         self._ready: dict[Neighbour, Port] = {}
         shared = Shared(self.context, self._sweeper, self.traffic, self._ready)
         self.listen = ListenPort(shared, listen)
-        self.paths = [NextPort(shared, each) for each in paths or [listen]]  # a sink's stays idle
+        self.paths = [NextPort(shared, each) for each in paths]
         self._notes_seen: dict[tuple[int, int], None] = {}
 
     # For the daemon and the simulator

@@ -75,6 +75,7 @@ class Neighbour:
         datagrams = self.link.poll_transmit(now)
         if self.link.renew_session():  # reports on the old session will not be read
             self._top_up.finish_all(now)
+            datagrams += self.link.poll_transmit(now)
         return datagrams
 
     def flush(self, now: float) -> None:
