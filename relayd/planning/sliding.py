@@ -30,8 +30,7 @@ class SlidingPlan:
     def observe(self, rank: int) -> None:
         """Count a batch, forget the oldest if the window is full, and re-tune. A lost batch has rank 0."""
         counts, whole, recent = self._counts, self._whole, self._recent
-        if not 0 <= rank < len(counts):
-            raise PlanningError(f"rank {rank} is outside 0 to {len(counts) - 1}, the batch size")
+        self._check_rank(rank)
         if len(recent) == self._window:
             oldest = recent.popleft()
         elif recent:
@@ -46,6 +45,19 @@ class SlidingPlan:
         if oldest is not None:
             counts[oldest] -= 1
             self._cost -= whole[oldest]
+        if self._adaptive:
+            self._retune()
+
+    def revise(self, counted: int, rank: int) -> None:
+        """Correct the latest batch that was observed at rank `counted`, if it is still in the window."""
+        counts, whole, recent = self._counts, self._whole, self._recent
+        self._check_rank(rank)
+        if counted not in recent:
+            return
+        recent[next(at for at in reversed(range(len(recent))) if recent[at] == counted)] = rank
+        counts[counted] -= 1
+        counts[rank] += 1
+        self._cost += whole[rank] - whole[counted]
         if self._adaptive:
             self._retune()
 
@@ -132,6 +144,10 @@ class SlidingPlan:
         """The mean rank at the next node, for batches like those in the window."""
         shares = rank_shares(self._counts, self._table.batch_size)
         return float(shares @ self._table.expected_ranks(self.numbers))
+
+    def _check_rank(self, rank: int) -> None:
+        if not 0 <= rank < len(self._counts):
+            raise PlanningError(f"rank {rank} is outside 0 to {len(self._counts) - 1}, the batch size")
 
     def _allowance(self) -> float:
         return self._budget * (len(self._recent) or 1)

@@ -72,3 +72,17 @@ def test_the_baseline_gives_the_budget_to_every_rank_above_zero():
 def test_a_rank_outside_the_batch_is_refused(rank):
     with pytest.raises(PlanningError, match="outside 0 to 16"):
         SlidingPlan(TABLE, 16).observe(rank)
+
+
+def test_a_revised_batch_gives_the_plan_of_having_seen_it_right():
+    table = gain_table(independent(0.2), 8)
+    revised, right = (SlidingPlan(table, 8, window=5) for _ in range(2))
+    for seen, true in ((0, 0), (8, 8), (0, 6), (3, 3)):
+        revised.observe(seen)
+        right.observe(true)
+    revised.revise(0, 6)
+    revised.revise(7, 1)  # no such batch is in the window
+    for rank in (8, 8, 8, 8):  # and they leave the window in their turn
+        assert (revised.counts, revised.numbers) == (right.counts, right.numbers)
+        revised.observe(rank)
+        right.observe(rank)

@@ -8,7 +8,7 @@ from relayd.protocol.wire.reports import batch_key
 class OutgoingBatch:
     __slots__ = (
         "ack_eliciting", "batch", "closed", "deadline", "departed", "issued", "plan_size", "rank_sent",
-        "target", "timing", "uncoded_deadline", "uncoded_queued",
+        "target", "thought_lost", "timing", "uncoded_deadline", "uncoded_queued",
     )  # fmt: skip
 
     def __init__(self, batch: Batch, timing: Timing, deadline: float, plan_size: int, target: int) -> None:
@@ -18,6 +18,7 @@ class OutgoingBatch:
         self.uncoded_deadline = deadline  # for its uncoded packets, which is never put off
         self.plan_size = plan_size  # the size of the flow's batches; this one may be smaller
         self.target = target  # the link's share of the delivery target, as a note carries it
+        self.thought_lost = False  # it has already been counted, at rank 0
         self.closed = False  # its first round has been decided
         self.ack_eliciting = False  # the next node is to report its rank, so that it can be topped up
         self.issued = 0  # packets given to the link

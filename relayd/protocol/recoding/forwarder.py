@@ -19,7 +19,9 @@ class Forwarder:
 
     def on_rank(self, incoming: IncomingBatch, batch: Batch, largest: int, now: float) -> None:
         if incoming.out is None and incoming.closed:  # it had been given up as lost whole
-            self.onward.recoder.on_close(self._outgoing(incoming, batch, largest), now)
+            out = self._outgoing(incoming, batch, largest)
+            out.thought_lost = True
+            self.onward.recoder.on_close(out, now)
         else:
             self.onward.recoder.on_rank(incoming.out or self._outgoing(incoming, batch, largest), now)
 

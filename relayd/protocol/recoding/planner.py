@@ -72,12 +72,15 @@ class Planner:
         self._set_loss(loss, 1)
         self._plan = SlidingPlan(self._table, settings.budget or size, adaptive=settings.adaptive)
 
-    def count(self, rank: int, size: int) -> None:
-        """Add a closed batch to the sliding histogram."""
+    def count(self, rank: int, size: int, thought_lost: bool) -> None:
+        """Add a closed batch to the sliding histogram, or correct it if it was counted as lost."""
         self._latest = rank, size
         if size > self._largest:
             self._largest = size
-        self._plan.observe(rank)
+        if thought_lost:
+            self._plan.revise(0, rank)
+        else:
+            self._plan.observe(rank)
 
     def count_lost(self) -> None:
         self._plan.observe(0)

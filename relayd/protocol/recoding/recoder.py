@@ -21,12 +21,12 @@ class Recoder:
         self._top_up.extend_deadline(out, now)
         rank, planner, conditions = out.batch.rank, self._planners.of(out), self._conditions(out, now)
 
-        planner.count(rank, out.batch.size)
+        planner.count(rank, out.batch.size, out.thought_lost)
         planner.retune(conditions)
         packets = max(planner.packets_for(rank) - out.issued, 0)
 
         self._planners.latest = planner
-        self._traffic.batches_sent += 1
+        self._traffic.batches_sent += not out.thought_lost
         self._top_up.keep(out, planner, now)
         out.closed, out.rank_sent = True, rank
         out.issued += packets

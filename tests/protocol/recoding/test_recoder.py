@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from relayd.lab.chains import FileChain
+from relayd.lab.chains import FileChain, TunnelChain
 from relayd.lab.channel import Impairment
 from relayd.planning import parse_loss
 from relayd.protocol.settings import LinkSettings, SourceSettings
@@ -14,8 +14,11 @@ from tests.protocol.helpers import (
     LOSSY,
     PAPER,
     carry,
+    cost,
     mean_rank,
+    onward,
     paced,
+    run_for,
 )
 
 
@@ -79,3 +82,16 @@ def test_a_fixed_relay_behind_an_automatic_source_gets_batches_of_16_and_keeps_i
     carry(chain, 6_000_000)
     assert sum(relay.traffic[0].ranks[17:]) == 0
     assert relay.traffic[0].packets_sent / relay.traffic[0].batches_sent == pytest.approx(16, rel=0.02)
+
+
+@pytest.mark.parametrize("link", [LinkSettings(), PAPER], ids=["topped up", "overtaken"])
+def test_a_batch_that_comes_after_it_was_given_up_is_counted_once(link):
+    first = Impairment(parse_loss("30%"), 0.001, jitter=0.08 if link.budget else 0)
+    chain = TunnelChain([first, LOSSY], link, SourceSettings(batch_size=1 if link.budget else None))
+    cost(chain, 50, 200, 20)
+    run_for(chain, 2)
+    relay, made = chain.hosts[1].node, chain.entry.traffic.forward.batches_sent
+    assert relay.traffic.forward.batches_sent == sum(relay.traffic.forward.ranks) == made
+    if not link.budget:  # top-up brings every batch in the end
+        histogram = onward(relay).plan().histogram
+        assert histogram[0] < 0.02 * sum(histogram)
