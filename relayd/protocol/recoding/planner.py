@@ -64,6 +64,7 @@ class Planner:
         self._largest = 0  # the largest batch seen, which `size` is rounded up from
         self._latest = 0, size  # the rank and size of the batch last counted
         self._asked = self._spent = 0.0  # mean packets in a first round: wanted, and within the link's room
+        self._overspent = 0  # packets sent beyond a fixed budget, which later batches go without
         if settings.budget is None:
             self._cap = math.ceil(settings.budget_cap * size) + SPARE_PACKETS
         else:
@@ -108,24 +109,38 @@ class Planner:
             if plan.budget != self._asked * share:
                 plan.set_budget(self._asked * share)
 
-    def packets_for(self, rank: int) -> int:
-        """The packets in all of a batch's first round."""
-        packets = self._numbers[rank] if self._numbers else self._plan.packets_for(rank)
-        self._spent += (packets - self._spent) * (_SMOOTHING if self._spent else 1)
-        return max(packets, rank) if self._timing.useful_uncoded and self._settings.systematic else packets
+    def first_round(self, rank: int, issued: int) -> int:
+        """How many packets to add, for a batch that has had `issued` before it closed."""
+        planned = self._numbers[rank] if self._numbers else self._plan.packets_for(rank)
+        self._spent += (planned - self._spent) * (_SMOOTHING if self._spent else 1)
+        if self._settings.budget is None:
+            least = rank if self._timing.useful_uncoded and self._settings.systematic else 0
+            return max(planned - issued, least - issued, 0)
+        packets = max(planned - issued - self._overspent, 0)
+        self._overspent += issued + packets - planned
+        return packets
 
     def before_close(self, rank: int) -> int:
-        """How many of an open batch's packets may go on at once without overspending."""
-        return rank if self._numbers or self._timing.useful_uncoded else min(rank, self._plan.floor(rank))
+        """How many of an open batch's packets may go on at once."""
+        budget, planned = self._settings.budget, self._plan.floor(rank)
+        if not self._timing.useful_uncoded:
+            return rank if self._numbers else min(rank, planned)
+        if budget is None:
+            return rank
+        # Its rank is still rising, and the plan may give nothing to a rank at which no batch has closed. The
+        # budget itself is safe to pass on, since later batches make up for it if it proves too much.
+        return min(rank, int(budget) if self._overspent else max(int(budget), planned))
 
     def after_close(self, out: OutgoingBatch, gained: int, may_repair: bool) -> int:
         """How many more packets to send for a closed batch that has gained rank, and will get no top-up."""
         rank = out.batch.rank
-        if not self._timing.useful_uncoded:
-            return (max(rank, self._numbers[rank]) if self._numbers else self._plan.floor(rank)) - out.issued
-        if self._settings.budget is None and may_repair:
-            return self.numbers_for(0, out.target)[gained]
-        return gained
+        if self._settings.budget is not None:
+            packets = max(self._plan.floor(rank) - out.issued, 0)
+            self._overspent += packets  # the plan made no room for them
+            return packets
+        if self._timing.useful_uncoded:
+            return self.numbers_for(0, out.target)[gained] if may_repair else gained
+        return (max(rank, self._numbers[rank]) if self._numbers else self._plan.floor(rank)) - out.issued
 
     def most(self, rank: int) -> int:
         """The cap on one batch's packets under `--budget auto`."""

@@ -23,7 +23,7 @@ class Recoder:
 
         planner.count(rank, out.batch.size, out.thought_lost)
         planner.retune(conditions)
-        packets = max(planner.packets_for(rank) - out.issued, 0)
+        packets = planner.first_round(rank, out.issued)
 
         self._planners.latest = planner
         self._traffic.batches_sent += not out.thought_lost

@@ -95,3 +95,21 @@ def test_a_batch_that_comes_after_it_was_given_up_is_counted_once(link):
     if not link.budget:  # top-up brings every batch in the end
         histogram = onward(relay).plan().histogram
         assert histogram[0] < 0.02 * sum(histogram)
+
+
+@pytest.mark.parametrize("rate", [300, 2000])
+@pytest.mark.parametrize("jitter", [0, 0.01])
+@pytest.mark.parametrize("budget", [8, 12.5, 16])
+def test_live_traffic_keeps_to_a_fixed_budget(budget, jitter, rate):
+    chain = TunnelChain([replace(LOSSY, jitter=jitter)] * 3, replace(PAPER, budget=budget))
+    cost(chain, rate, 200, 3)
+    run_for(chain, 1)
+    for host in chain.hosts[:-1]:
+        sent = host.node.traffic.forward
+        assert sent.packets_sent / sent.batches_sent == pytest.approx(budget, rel=0.02)
+
+
+def test_a_fixed_budget_that_covers_the_batch_holds_no_datagram_back():
+    chain = TunnelChain([Impairment(delay=0.001)] * 3, PAPER)
+    cost(chain, 2000, 200, 1)
+    assert chain.forward.delay(0.99) < 0.004
