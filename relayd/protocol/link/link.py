@@ -94,13 +94,13 @@ class Link(Timed):
         """Bytes of this traffic that wait for the pacer."""
         return self._pacer.pressure[timing].backlog
 
-    def share(self, timing: Timing) -> float:
+    def share(self, timing: Timing, now: float) -> float:
         """The share of its budget that this traffic has room for."""
-        return self._pacer.pressure[timing].share
+        return self._pacer.pressure[timing].share(now)
 
-    def may_repair(self, timing: Timing) -> bool:
+    def may_repair(self, timing: Timing, now: float) -> bool:
         """False while the link is full, since more repair would only lengthen its queue."""
-        return self.share(timing) == 1 and not self._monitor.flooded
+        return self.share(timing, now) == 1 and not self._monitor.flooded
 
     def round_time(self, timing: Timing) -> float:
         """Seconds from sending a round to having its report."""
@@ -117,7 +117,7 @@ class Link(Timed):
             flags |= PathFlag.FIXED | PathFlag.OPEN_LOOP
         if not monitor.reporting:
             flags |= PathFlag.OPEN_LOOP
-        if pressure.held_back(now):
+        if pressure.share(now) < 1:
             flags |= PathFlag.RATE_LIMITED
         if monitor.overflowing(now):
             flags |= PathFlag.OVERFLOW
@@ -127,7 +127,7 @@ class Link(Timed):
         return PathState(path.hops + 1, flags, path.queue + queue, max(path.slowest, monitor.round_trip or 0))
 
     def status(self, now: float) -> LinkStatus:
-        share = min(each.share if each.held_back(now) else 1.0 for each in self._pacer.pressure.values())
+        share = min(each.share(now) for each in self._pacer.pressure.values())
         keyed, measured = bool(self.settings.keys), self._monitor.measurements()
         return LinkStatus(measured, keyed, self.loss, self.rate, share, self._pacer.packets, self.sent_bytes)
 
@@ -186,7 +186,7 @@ class Link(Timed):
         queue = monitor.queue_delay + live.recent_delay(self.rate, now)
         bare_round = self.round_time(LIVE_TIMING) - monitor.queue_delay
         self._grace.count(sent[FILE_TIMING], sent[LIVE_TIMING])
-        self._grace.update(queue, monitor.rate_limit < math.inf, live.held_back(now), bare_round, now)
+        self._grace.update(queue, monitor.rate_limit < math.inf, live.share(now) < 1, bare_round, now)
 
     def _set_rate(self) -> None:
         rate = min(self.settings.rate or math.inf, self._source_rate, self._monitor.rate_limit)

@@ -62,7 +62,7 @@ class Pacer:
         self.rate = rate
         if rate == math.inf:
             for pressure in self.pressure.values():
-                pressure.share = 1.0
+                pressure.release()
             self._tokens = 0.0
 
     def send(self, out: OutgoingBatch, count: int, end: bool, uncoded_first: bool, now: float) -> None:

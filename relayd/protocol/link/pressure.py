@@ -13,7 +13,7 @@ class Pressure:
 
     def __init__(self, tolerated: float, lump: int) -> None:
         """A standing queue is tolerated up to so many seconds, plus the bytes that arrive in one lump."""
-        self.share = 1.0
+        self._share = 1.0
         self.backlog = 0  # bytes
         self._tolerated, self._lump = tolerated, lump
         self._started, self._least, self._offered, self._first_backlog = -math.inf, math.inf, 0, 0
@@ -21,6 +21,7 @@ class Pressure:
         self._dips, self._dips_since = [0, 0], -math.inf  # the least backlog in this spell and the last
 
     def offer(self, size: int, rate: float, now: float) -> None:
+        self._share = self.share(now)
         self._least = min(self._least, self.backlog / rate)
         if now - self._dips_since > _RECENT:
             self._dips, self._dips_since = [self.backlog, self._dips[0]], now
@@ -30,10 +31,10 @@ class Pressure:
         if elapsed >= _INTERVAL + 2 * lump:
             served = self._offered + self._first_backlog - self.backlog - self._shed
             if self._least > self._tolerated + lump:
-                self.share *= min(max(0.95 * served / max(self._offered, 1), 0.5), 0.98)
-            elif self.share < 1:
-                self.share *= min(max(0.9 * rate * elapsed / max(served, 1), 1.02), 4)
-            self.share = min(max(self.share, 0.02), 1.0)
+                self._share *= min(max(0.95 * served / max(self._offered, 1), 0.5), 0.98)
+            elif self._share < 1:
+                self._share *= min(max(0.9 * rate * elapsed / max(served, 1), 1.02), 4)
+            self._share = min(max(self._share, 0.02), 1.0)
             self._started, self._least, self._first_backlog = now, math.inf, self.backlog
             self._offered = self._shed = 0
         self._offered += size
@@ -44,11 +45,13 @@ class Pressure:
         recent = self._dips if now - self._dips_since < 2 * _RECENT else ()
         return min([*recent, self.backlog]) / rate
 
-    def held_back(self, now: float) -> bool:
-        """Traffic that has stopped is not being held back."""
-        if self.share < 1 and not self.backlog and now - self._dips_since > _STOPPED:
-            self.share = 1.0
-        return self.share < 1
+    def share(self, now: float) -> float:
+        """Traffic that has stopped has all its budget again."""
+        stopped = self._share < 1 and not self.backlog and now - self._dips_since > _STOPPED
+        return 1.0 if stopped else self._share
+
+    def release(self) -> None:
+        self._share = 1.0
 
     def shed(self, size: int) -> None:
         self.backlog -= size

@@ -78,28 +78,28 @@ class Interleaving:
     def idle(self) -> bool:
         return not any(group.rounds for group in self._groups.values())
 
-    def depth(self, timing: Timing) -> int:
+    def depth(self, timing: Timing, now: float) -> int:
         """How many batches to interleave."""
         settings = self._link.settings
         if settings.interleave:
             return settings.interleave
         # Top-up repairs a burst with no waste, and an entry outlasts one by making its batches long.
-        rounds = self._top_up.rounds(timing, timing.time_for_repair(0, 0))
+        rounds = self._top_up.rounds(timing, timing.time_for_repair(now, now), now)
         if settings.budget is None and timing.repairs_each_link(rounds):
             return 1
         return depth_for(self._link.loss)
 
-    def spacing(self, timing: Timing) -> int:
+    def spacing(self, timing: Timing, now: float) -> int:
         """The depth that groups really reach."""
-        depth = self.depth(timing)
+        depth = self.depth(timing, now)
         return min(round(self._groups[timing].mean_depth), depth) or depth
 
-    def holds_back(self, timing: Timing) -> bool:
+    def holds_back(self, timing: Timing, now: float) -> bool:
         """Whether an open batch's packets must wait for their group."""
-        return not timing.useful_uncoded and self.depth(timing) > 1
+        return not timing.useful_uncoded and self.depth(timing, now) > 1
 
     def send_round(self, out: OutgoingBatch, count: int, now: float) -> None:
-        group, depth = self._groups[out.timing], self.depth(out.timing)
+        group, depth = self._groups[out.timing], self.depth(out.timing, now)
         if depth > 1:
             group.add(out, count, depth, now)
         else:

@@ -48,11 +48,11 @@ class Neighbour:
         """The plan that was last used."""
         return self._planners.latest.status() if self._planners.latest else None
 
-    def interleave_depth(self, timing: Timing) -> int:
-        return self._interleaving.depth(timing)
+    def interleave_depth(self, timing: Timing, now: float) -> int:
+        return self._interleaving.depth(timing, now)
 
     def can_top_up(self, timing: Timing, deadline: float, now: float) -> bool:
-        return self._top_up.rounds(timing, timing.time_for_repair(deadline, now)) >= 1
+        return self._top_up.rounds(timing, timing.time_for_repair(deadline, now), now) >= 1
 
     def add_to_path(self, path: PathState, timing: Timing, now: float) -> PathState:
         """Add the link and its plan to what a note says of the path."""

@@ -41,7 +41,7 @@ class Recoder:
         """A batch's rank has risen. Under systematic recoding, new packets go on before it closes."""
         if out.closed:
             self._top_up.on_late_rank(out, self._planners.of(out), now)
-        elif self._link.settings.systematic and not self._interleaving.holds_back(out.timing):
+        elif self._link.settings.systematic and not self._interleaving.holds_back(out.timing, now):
             if not out.issued:  # the next node takes its deadline from the first packet
                 self._top_up.extend_deadline(out, now)
             packets = self._planners.of(out).before_close(out.batch.rank) - out.issued
@@ -53,5 +53,5 @@ class Recoder:
         link, timing = self._link, out.timing
         rounds = self._top_up.rounds_to_plan_for(out, now)
         return Conditions(
-            link.loss, self._interleaving.spacing(timing), rounds, out.target, link.share(timing)
+            link.loss, self._interleaving.spacing(timing, now), rounds, out.target, link.share(timing, now)
         )

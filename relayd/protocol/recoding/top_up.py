@@ -49,29 +49,29 @@ class TopUp:
         self._kept: dict[int, _Kept] = {}
         link.watch_departures(self._on_departure)
 
-    def rounds(self, timing: Timing, seconds: float) -> float:
+    def rounds(self, timing: Timing, seconds: float, now: float) -> float:
         """How many rounds of top-up fit in so many seconds. It is 0 where the link does not top up."""
         link = self._link
-        if link.settings.budget is not None or not link.reporting or not link.may_repair(timing):
+        if link.settings.budget is not None or not link.reporting or not link.may_repair(timing, now):
             return 0
         return 0 if self._context.memory.used > MEMORY_TIGHT else seconds / link.round_time(timing)
 
     def rounds_to_plan_for(self, out: OutgoingBatch, now: float) -> float:
         link, timing = self._link, out.timing
-        if link.share(timing) < 1 and link.reporting:
+        if link.share(timing, now) < 1 and link.reporting:
             # A full link does not top up. Planning for one round would raise the budget, and keep it full.
             return link.grace(timing) / link.round_time(timing)
-        return self.rounds(timing, timing.time_for_repair(out.deadline, now))
+        return self.rounds(timing, timing.time_for_repair(out.deadline, now), now)
 
     def extend_deadline(self, out: OutgoingBatch, now: float) -> None:
         """Give a batch the time that a crowded link needs to repair it, unless the link repairs nothing."""
         grace = self._link.grace(out.timing)
-        if grace and self.rounds(out.timing, grace):
+        if grace and self.rounds(out.timing, grace, now):
             out.deadline = max(out.deadline, now + grace)
 
     def keep(self, out: OutgoingBatch, planner: Planner, now: float) -> None:
         """Keep a batch whose first round is about to be issued, if there is time to top it up."""
-        if self.rounds(out.timing, out.timing.time_for_repair(out.deadline, now)) >= 1:
+        if self.rounds(out.timing, out.timing.time_for_repair(out.deadline, now), now) >= 1:
             kept = self._kept[out.key] = _Kept(self, out, planner, now)
             out.ack_eliciting = True
             self._context.wake_by(kept.expires, kept)
@@ -80,7 +80,7 @@ class TopUp:
         """A batch has gained rank after its first round, which travels on at once."""
         gained, out.rank_sent = out.batch.rank - out.rank_sent, out.batch.rank
         if not out.ack_eliciting:
-            packets = planner.after_close(out, gained, self._link.may_repair(out.timing))
+            packets = planner.after_close(out, gained, self._link.may_repair(out.timing, now))
             if packets > 0:
                 self._send_round(out, packets, now)
         elif kept := self._kept.get(out.key):
@@ -100,7 +100,7 @@ class TopUp:
             kept.in_flight = [burst for burst in kept.in_flight if burst[0] > report.settled]
             unsettled = sum(min(count, last - report.settled) for last, count in kept.in_flight)
             kept.accounted = out.departed - unsettled
-            if rank < out.batch.rank and self._link.may_repair(out.timing):
+            if rank < out.batch.rank and self._link.may_repair(out.timing, now):
                 self._repair(kept, now)
 
     def on_timer(self, kept: _Kept, now: float) -> None:
@@ -149,7 +149,7 @@ class TopUp:
         """There is no time to ask again: send what the delivery target needs, given what is known."""
         out, wanted = kept.out, 0
         lacking = out.batch.rank - kept.confirmed
-        if lacking > 0 and out.timing.repairs_each_link(0) and self._link.may_repair(out.timing):
+        if lacking > 0 and out.timing.repairs_each_link(0) and self._link.may_repair(out.timing, now):
             numbers = kept.planner.numbers_for(0, out.target)
             late = min(kept.late, lacking)  # packets sent before this rank came cannot carry it
             wanted = self._within_cap(kept, max(numbers[lacking] - kept.unreported, numbers[late] - late))

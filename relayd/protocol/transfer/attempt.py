@@ -94,7 +94,7 @@ class Attempt(Timed):
         if link.backlog(FILE_TIMING) > _LEAD * link.rate:
             return True
         size = self._batch_size()
-        held_on_path = (self._onward.interleave_depth(FILE_TIMING) - 1) * (self._path.hops + 1)
+        held_on_path = (self._onward.interleave_depth(FILE_TIMING, now) - 1) * (self._path.hops + 1)
         for _ in range(_BATCHES_PER_TURN):
             if not (one_way or self._flight.has_room(size * self._offer.symbol_size, held_on_path)):
                 return False
@@ -212,7 +212,7 @@ class Attempt(Timed):
     def _drained(self, now: float) -> bool:
         """Whether the relays are through with a one-way file. Its last offers would overtake their data."""
         link, size = self._link, self._batch_size()
-        group = min(self._onward.interleave_depth(FILE_TIMING), self._flight.batches) * (
+        group = min(self._onward.interleave_depth(FILE_TIMING, now), self._flight.batches) * (
             link.settings.budget or 2 * size
         )
         each_relay = (group + QUIET_GAPS) * self._offer.symbol_size / link.rate

@@ -127,7 +127,8 @@ class TunnelSource(Timed):
             size = self._size
         self._size = size
         depth = max(
-            min(self.onward.interleave_depth(LIVE_TIMING), int(self._expected) // size, _SOURCE_BATCHES), 1
+            min(self.onward.interleave_depth(LIVE_TIMING, now), int(self._expected) // size, _SOURCE_BATCHES),
+            1,
         )
         protected = (fixed or bool(path.flags & PathFlag.CAPPED)) and not path.flags & PathFlag.RATE_LIMITED
         block = self._block = _Block(size, depth, protected, settings, now)
@@ -179,7 +180,7 @@ class TunnelSource(Timed):
         shape, settings = block.shape(), block.settings
         size = min(block.size, shape.symbols)
         shortfall = self._shortfall(size, settings)
-        if shortfall.mean < (1 - settings.delivery) / 2 or not self.onward.link.may_repair(LIVE_TIMING):
+        if shortfall.mean < (1 - settings.delivery) / 2 or not self.onward.link.may_repair(LIVE_TIMING, now):
             return
         needed = shortfall.symbols_for(shape.symbols + 0.5, NormalDist().inv_cdf(max(settings.delivery, 0.5)))
         spare = min(needed - shape.symbols, (self.onward.link.settings.budget_cap - 1) * shape.symbols + size)
