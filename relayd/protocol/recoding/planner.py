@@ -14,6 +14,7 @@ from relayd.planning.loss import LossModel
 from relayd.planning.sliding import SlidingPlan
 from relayd.protocol.link.link import Link
 from relayd.protocol.link.outgoing import OutgoingBatch
+from relayd.protocol.recoding.spending import Spending
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.timing import Threshold, Timing
 from relayd.protocol.wire.packets import FIELDS
@@ -64,11 +65,11 @@ class Planner:
         self._largest = 0  # the largest batch seen, which `size` is rounded up from
         self._latest = 0, size  # the rank and size of the batch last counted
         self._asked = self._spent = 0.0  # mean packets in a first round: wanted, and within the link's room
-        self._overspent = 0  # packets sent beyond a fixed budget, which later batches go without
         if settings.budget is None:
             self._cap = math.ceil(settings.budget_cap * size) + SPARE_PACKETS
         else:
             self._cap = math.ceil(2 * settings.budget) + SPARE_PACKETS
+        self._spending = Spending(settings.budget or 0, self._cap)  # used with a fixed budget only
         self._numbers: list[int] | None = None  # set while a threshold decides, and not the histogram
         self._set_loss(loss, 1)
         self._plan = SlidingPlan(self._table, settings.budget or size, adaptive=settings.adaptive)
@@ -81,10 +82,10 @@ class Planner:
         if thought_lost:
             self._plan.revise(0, rank)
         else:
-            self._plan.observe(rank)
+            self._observe(rank)
 
     def count_lost(self) -> None:
-        self._plan.observe(0)
+        self._observe(0)
 
     def retune(self, conditions: Conditions) -> None:
         """Find the preferred solution for the link as it is now."""
@@ -116,9 +117,7 @@ class Planner:
         if self._settings.budget is None:
             least = rank if self._timing.useful_uncoded and self._settings.systematic else 0
             return max(planned - issued, least - issued, 0)
-        packets = max(planned - issued - self._overspent, 0)
-        self._overspent += issued + packets - planned
-        return packets
+        return self._spending.first_round(planned, issued)
 
     def before_close(self, rank: int) -> int:
         """How many of an open batch's packets may go on at once."""
@@ -129,15 +128,14 @@ class Planner:
             return rank
         # Its rank is still rising, and the plan may give nothing to a rank at which no batch has closed. The
         # budget itself is safe to pass on, since later batches make up for it if it proves too much.
-        return min(rank, int(budget) if self._overspent else max(int(budget), planned))
+        return min(rank, int(budget) if self._spending.overspent else max(int(budget), planned))
 
     def after_close(self, out: OutgoingBatch, gained: int, may_repair: bool) -> int:
         """How many more packets to send for a closed batch that has gained rank, and will get no top-up."""
         rank = out.batch.rank
         if self._settings.budget is not None:
-            packets = max(self._plan.floor(rank) - out.issued, 0)
-            self._overspent += packets  # the plan made no room for them
-            return packets
+            self._plan.revise(rank - gained, rank)
+            return self._spending.late_round(self._plan.floor(rank) - self._plan.floor(rank - gained))
         if self._timing.useful_uncoded:
             return self.numbers_for(0, out.target)[gained] if may_repair else gained
         return (max(rank, self._numbers[rank]) if self._numbers else self._plan.floor(rank)) - out.issued
@@ -159,6 +157,10 @@ class Planner:
         ranks = (n * self._table.expected_rank(rank, numbers[rank]) for rank, n in enumerate(counts) if n)
         predicted = sum(ranks) / (sum(counts) or 1)
         return PlanStatus(counts, numbers, predicted, self._asked, self._spent, self._spacing)
+
+    def _observe(self, rank: int) -> None:
+        self._plan.observe(rank)
+        self._spending.on_batch()
 
     def _set_loss(self, loss: LossModel, spacing: int) -> None:
         self._loss, self._spacing = loss, spacing
