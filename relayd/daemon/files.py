@@ -1,6 +1,5 @@
 """`send` and `receive`: the disk's side of a file transfer."""
 
-import asyncio
 import errno
 import logging
 import math
@@ -16,6 +15,7 @@ from relayd.daemon import logs, progress
 from relayd.daemon.config import Config, ConfigError
 from relayd.daemon.service import N, Service
 from relayd.daemon.storage import Folder
+from relayd.daemon.tasks import spawn
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.transfer.files import Begin, File, Outcome, Received
 from relayd.protocol.transfer.names import plain_text
@@ -62,7 +62,7 @@ class Reader:
 class _FileService(Service[N]):
     async def start(self, listener: socket.socket | None) -> None:
         await super().start(listener)
-        self._bars = asyncio.create_task(progress.show(self._transfers))
+        self._bars = spawn(progress.show(self._transfers))
 
     async def stop(self) -> None:
         self._bars.cancel()

@@ -10,6 +10,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from relayd.daemon.sockets import Target, literal
+from relayd.daemon.tasks import spawn
 from relayd.daemon.values import Address
 
 log = logging.getLogger(__name__)
@@ -27,20 +28,20 @@ async def resolve(address: Address) -> list[Target]:
     if target:
         return [target]
     loop = asyncio.get_running_loop()
-    answers: asyncio.Queue[list[Target] | OSError] = asyncio.Queue()
+    answers: asyncio.Queue[list[Target] | Exception] = asyncio.Queue()
 
     def look_up() -> None:
         try:
             found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_DGRAM)
-            answer: list[Target] | OSError = [(family, target) for family, *_, target in found]
-        except OSError as error:
+            answer: list[Target] | Exception = [(family, target) for family, *_, target in found]
+        except Exception as error:  # raised again in the task that waits
             answer = error
         with suppress(RuntimeError):  # the loop has closed
             loop.call_soon_threadsafe(answers.put_nowait, answer)
 
     threading.Thread(target=look_up, daemon=True).start()
     answer = await answers.get()
-    if isinstance(answer, OSError):
+    if isinstance(answer, Exception):
         raise answer
     return answer
 
@@ -65,7 +66,7 @@ class Remote:
         self._task: asyncio.Task[None] | None = None
 
     async def start(self) -> None:
-        self._task = asyncio.create_task(self._watch())
+        self._task = spawn(self._watch())
         if self.address.ip:
             await asyncio.sleep(0)  # it is connected by the time this returns
 

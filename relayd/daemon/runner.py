@@ -7,7 +7,7 @@ import random
 import signal
 import socket
 import time
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -16,6 +16,7 @@ from relayd.daemon.config import Config, ConfigError, require_loopback
 from relayd.daemon.files import ReceiveService, SendService
 from relayd.daemon.remote import CHECK_INTERVAL, resolve
 from relayd.daemon.service import Service
+from relayd.daemon.tasks import spawn
 from relayd.daemon.tunnel import EntryService, ExitService
 from relayd.daemon.values import Address
 from relayd.protocol.relay import Relay
@@ -91,7 +92,6 @@ class _Process:
         self._load, self._config, self._files = load, config, files
         self._children: list[workers.Child] = []
         self._config_ok = True
-        self._tasks: set[asyncio.Task[Any]] = set()
 
     async def lead(
         self, listener: socket.socket | None, web: socket.socket | None, children: list[workers.Child]
@@ -102,8 +102,8 @@ class _Process:
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             loop.add_signal_handler(number, stopping.set)
         if listener:
-            loop.add_signal_handler(signal.SIGHUP, lambda: self._spawn(self._reload_all()))
-        ended = [self._spawn(child.listen()) for child in children]
+            loop.add_signal_handler(signal.SIGHUP, lambda: spawn(self._reload_all()))
+        ended = [spawn(child.listen()) for child in children]
         if web:
             from relayd.daemon.web import WebServer  # slow to import, so before any traffic is taken
         await self._start(listener)
@@ -112,17 +112,18 @@ class _Process:
         if listener:
             log.info("%s", self._summary())
             await systemd.notify("READY=1", f"STATUS={self._summary()}")
-            self._spawn(self._feed_watchdog())
-        ends: list[asyncio.Future[Any]] = [self._service.finished, self._spawn(stopping.wait()), *ended]
+            spawn(self._feed_watchdog())
+        ends: list[asyncio.Future[Any]] = [self._service.finished, spawn(stopping.wait()), *ended]
         await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
         return await self._stop(ended)
 
     async def follow(self, listener: socket.socket, channel: socket.socket) -> int:
         await self._start(listener)
-        obeying = self._spawn(workers.obey(channel, self._snapshot, self._reload))
+        obeying = spawn(workers.obey(channel, self._snapshot, self._reload))
         await asyncio.wait([obeying, self._service.finished], return_when=asyncio.FIRST_COMPLETED)
+        failed = self._service.finished.done()
         await self._service.stop()
-        return 0
+        return int(failed)
 
     async def _start(self, listener: socket.socket | None) -> None:
         self._listener, self._service = listener, self._make_service()
@@ -133,8 +134,8 @@ class _Process:
     def _on_error(self, loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
         """A fault of ours may leave any state behind. A restart costs a moment; carrying on could hang."""
         loop.default_exception_handler(context)
-        is_ours = "handle" in context and not isinstance(context.get("exception"), OSError)
-        if is_ours and not self._service.finished.done():
+        in_callback = "handle" in context and not isinstance(context.get("exception"), OSError)
+        if (in_callback or "crashed" in context) and not self._service.finished.done():
             self._service.finished.set_result(1)
 
     def _make_service(self) -> Service[Any]:
@@ -161,12 +162,6 @@ class _Process:
         if ended:
             await asyncio.wait(ended, timeout=_WORKER_STOP_TIME)
         return finished.result() if counts and finished.done() else int(lost_worker)
-
-    def _spawn(self, work: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
-        task = asyncio.create_task(work)
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
-        return task
 
     def _summary(self) -> str:
         config = self._config

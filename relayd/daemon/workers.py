@@ -3,6 +3,7 @@
 import array
 import asyncio
 import json
+import logging
 import os
 import signal
 import socket
@@ -11,6 +12,8 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 from relayd.daemon.snapshot import Snapshot
+
+log = logging.getLogger(__name__)
 
 _SO_ATTACH_REUSEPORT_CBPF = 51
 _LOAD_WORD, _MODULO, _RETURN = 0x20, 0x94, 0x16
@@ -87,6 +90,8 @@ def fork(listeners: list[socket.socket], work: Callable[[socket.socket, socket.s
                 for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):  # the parent passes these on
                     signal.signal(number, signal.SIG_IGN)
                 code = work(listener, theirs)
+            except BaseException:  # os._exit would print nothing
+                log.exception("a worker has crashed")
             finally:
                 os._exit(code)
         theirs.close()

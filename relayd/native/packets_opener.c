@@ -130,13 +130,27 @@ static int sort_message(Burst *burst, PyObject *owner, const uint8_t *body, Py_s
     return PyList_Append(arrival->packets, owner);
 }
 
+/* Clears the error if it is the cipher's verdict on the tag. Any other is a fault of ours, and stays set. */
+static void forgive_invalid_tag(void) {
+    static PyObject *invalid_tag; /* looked up on first use: a node with no key never loads the library */
+    if (!invalid_tag) {
+        PyObject *type, *value, *traceback;
+        PyErr_Fetch(&type, &value, &traceback);
+        PyObject *module = PyImport_ImportModule("cryptography.exceptions");
+        invalid_tag = module ? PyObject_GetAttrString(module, "InvalidTag") : NULL;
+        Py_XDECREF(module);
+        PyErr_Restore(type, value, traceback);
+    }
+    if (invalid_tag && PyErr_ExceptionMatches(invalid_tag)) PyErr_Clear();
+}
+
 /* Returns the body, or NULL with no error set if the tag is wrong. */
 static PyObject *decrypted(PyObject *decrypt, const char *datagram, Py_ssize_t length) {
     PyObject *nonce = PyBytes_FromStringAndSize(datagram + 1, NONCE);
     PyObject *text = PyBytes_FromStringAndSize(datagram + ENVELOPE, length - ENVELOPE), *body = NULL;
     if (nonce && text) {
         body = PyObject_CallFunctionObjArgs(decrypt, nonce, text, Py_None, NULL);
-        if (!body && PyErr_ExceptionMatches(PyExc_Exception)) PyErr_Clear();
+        if (!body) forgive_invalid_tag();
     }
     Py_XDECREF(nonce);
     Py_XDECREF(text);

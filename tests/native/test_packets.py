@@ -422,3 +422,12 @@ def test_a_burst_is_split_where_the_session_changes():
     assert by_session([ours, ours, theirs, b"", ours[:-1], ours]) == [
         (PREFIX, [ours, ours]), (theirs[:9], [theirs]), (b"", [b"", ours[:-1]]), (PREFIX, [ours]),
     ]  # fmt: skip
+
+
+@pytest.mark.parametrize("error", [MemoryError, TypeError, ValueError])
+def test_a_fault_in_the_cipher_is_not_taken_for_a_wrong_tag(error):
+    def decrypt(*_):
+        raise error
+
+    with pytest.raises(error):
+        Opener().open([sealed(b"\x09hello", 7, AESGCM(bytes(32)).encrypt)], decrypt)
