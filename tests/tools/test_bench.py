@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,7 @@ from relayd.lab.processes import ProcessError
 from tests.tools_needed import require
 from tools.bench import transfer
 from tools.bench.report import Options, Section
+from tools.bench.rig import Rig
 
 
 def bench(tmp_path, section, *cases):
@@ -41,10 +43,20 @@ def test_plain_forwarding_delivers_what_four_lossy_links_leave(tmp_path):
     assert rows["plain forwarding"]["delivered %"] == pytest.approx(100 * 0.8**4, abs=6)
 
 
-def test_a_file_is_timed_and_each_node_is_weighed(tmp_path):
+def test_each_node_of_a_file_is_weighed(tmp_path):
     (row,) = bench(tmp_path, "file", "relayd, 4 MB").values()
-    assert row["Mbit/s"] * row["ns a byte"] == pytest.approx(8000)
     assert all(row[f"{node} MiB"] > 1 for node in ("sender", "relay", "receiver"))
+
+
+def test_a_files_goodput_lies_between_what_the_clock_and_its_rate_limit_allow(tmp_path):
+    file, output = transfer.random_file(tmp_path, 1_000_000), tmp_path / "out"
+    with Rig() as rig:
+        sink = rig.address()
+        rig.serve("receive", sink, "--output", output)
+        rig.ready()
+        started = time.monotonic()
+        done = transfer.send(rig, file, output, "--next", sink, "--rate", "8mbit")
+        assert 8 / (time.monotonic() - started) < done.megabits < 8
 
 
 def test_a_copy_that_differs_is_refused(tmp_path):
