@@ -120,7 +120,8 @@ class _Process:
     async def follow(self, listener: socket.socket, channel: socket.socket) -> int:
         await self._start(listener)
         obeying = spawn(workers.obey(channel, self._snapshot, self._reload))
-        await asyncio.wait([obeying, self._service.finished], return_when=asyncio.FIRST_COMPLETED)
+        ends: list[asyncio.Future[Any]] = [obeying, self._service.finished]
+        await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
         failed = self._service.finished.done()
         await self._service.stop()
         return int(failed)

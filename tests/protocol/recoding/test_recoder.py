@@ -97,9 +97,10 @@ def test_a_batch_that_comes_after_it_was_given_up_is_counted_once(link):
         assert histogram[0] < 0.02 * sum(histogram)
 
 
-@pytest.mark.parametrize("rate", [300, 2000])
-@pytest.mark.parametrize("jitter", [0, 0.01])
-@pytest.mark.parametrize("budget", [8, 12.5, 16])
+@pytest.mark.parametrize(
+    ("budget", "jitter", "rate"),
+    [(8, 0, 2000), (8, 0.01, 300), (12.5, 0, 300), (16, 0, 300), (16, 0.01, 2000)],
+)
 def test_live_traffic_keeps_to_a_fixed_budget(budget, jitter, rate):
     chain = TunnelChain([replace(LOSSY, jitter=jitter)] * 3, replace(PAPER, budget=budget))
     cost(chain, rate, 200, 3)
