@@ -1,4 +1,7 @@
-"""Received files on disk. A file appears under its name only when it is whole, verified and synced."""
+"""Received files on disk. A file appears under its name only when it is whole, verified and synced.
+
+No file is ever overwritten, and a verified one is never removed for want of a name.
+"""
 
 import ctypes
 import errno
@@ -6,10 +9,14 @@ import fcntl
 import filecmp
 import hashlib
 import itertools
+import logging
 import os
 import queue
 import secrets
+import shutil
 import threading
+import time
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -17,9 +24,19 @@ from typing import BinaryIO
 from relayd.protocol.transfer.files import Outcome
 from relayd.protocol.wire.messages import MAX_NAME_BYTES
 
+log = logging.getLogger(__name__)
+
 PARTIAL = ".relayd-partial-"
 _THREADS = 16  # on a disk that hangs, an aborted upload keeps its thread
+_ABANDONED_SECONDS = 48 * 3600  # well past the longest --timeout, so no live upload is this quiet
+_EXTENSION_BYTES = 16  # a shortened name keeps an extension up to this long; a longer one is no file type
 _AT_FDCWD, _RENAME_NOREPLACE = -100, 1
+_UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP)
+_HINTS = {
+    errno.ENOSPC: " (the disk is full)",
+    errno.EDQUOT: " (the disk is full)",
+    errno.EFBIG: " (for the receiver's file system; FAT holds under 4 GiB a file, so split it)",
+}
 
 
 class Folder:
@@ -29,13 +46,17 @@ class Folder:
         self._uploads: list[DiskUpload] = []
         self.path.mkdir(parents=True, exist_ok=True)
         for partial in self.path.glob(PARTIAL + "*"):
-            # A live receiver holds a lock on its partial files. One that was killed does not.
-            with suppress(OSError), partial.open("r+b") as stale:
-                fcntl.flock(stale, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                partial.unlink()
-        partial, file = self.create_partial()
+            with suppress(OSError):
+                _remove_if_abandoned(partial)
+        partial, file = self.create_partial(0)
+        renamed = self._partial_path("")
         with file:
+            try:
+                self._needs_placeholders = not _rename_atomically(partial, renamed)
+            except OSError:  # if the fault lasts, each upload will name it
+                self._needs_placeholders = True
             partial.unlink(missing_ok=True)
+            renamed.unlink(missing_ok=True)
 
     def begin(self, name: str, size: int) -> "DiskUpload | None":
         self._uploads = [upload for upload in self._uploads if upload.is_alive()]
@@ -48,44 +69,168 @@ class Folder:
     def busy(self) -> bool:
         return any(upload.is_alive() for upload in self._uploads)
 
-    def create_partial(self) -> tuple[Path, BinaryIO]:
-        partial = self.path / (PARTIAL + secrets.token_hex(8))
-        file = partial.open("xb")
+    def create_partial(self, size: int) -> tuple[Path, BinaryIO]:
+        """The name ends in the full size, by which a later start knows a file that is whole."""
+        partial = self._partial_path(f"-{size}")
+        file = partial.open("x+b")
         with suppress(OSError):  # some network file systems have no locks
             fcntl.flock(file, fcntl.LOCK_EX)
         return partial, file
 
     def publish(self, partial: Path, name: str) -> str:
-        """Give the file its name, or `name.1` and so on if a different file has that."""
+        """Give the file its name, or the nearest that the file system takes, and return that."""
         if name.startswith(PARTIAL):  # or the next start would delete it
             name = "_" + name[1:]
-        for attempt in itertools.count():
-            suffix = f".{attempt}" if attempt else ""
-            stored = name.encode()[: MAX_NAME_BYTES - len(suffix)].decode(errors="ignore") + suffix
-            final = self.path / os.fsdecode(stored.encode())
-            try:
-                _rename_new(partial, final)
-                break
-            except FileExistsError:
-                with suppress(OSError):
-                    if not final.is_symlink() and filecmp.cmp(partial, final, shallow=False):
+        refusals: list[OSError] = []
+        for spelling in self._spellings(name):
+            for most_bytes in range(MAX_NAME_BYTES, 0, -1):
+                try:
+                    stored = self._take_free_name(partial, spelling, most_bytes)
+                except OSError as error:
+                    # File systems share no errno for a bad name: EINVAL on FAT, ENOENT on exFAT through FUSE.
+                    refusals.append(error)
+                    if error.errno != errno.ENAMETOOLONG:
                         break
-        folder = os.open(self.path, os.O_RDONLY)
+                else:
+                    if refusals:
+                        why = refusals[0].strerror
+                        log.warning(
+                            "%s: the file system refuses the name (%s); stored as %s", name, why, stored
+                        )
+                    return stored
+        raise refusals[0]
+
+    def sync(self) -> None:
+        with suppress(PermissionError):  # a drop box may be written to but not opened
+            folder = os.open(self.path, os.O_RDONLY)
+            try:
+                _sync(folder)
+            finally:
+                os.close(folder)
+
+    def _partial_path(self, ending: str) -> Path:
+        return self._path_of(PARTIAL + secrets.token_hex(8) + ending)
+
+    def _path_of(self, name: str) -> Path:
+        return self.path / os.fsdecode(name.encode())  # UTF-8 in any locale
+
+    def _spellings(self, name: str) -> Iterator[str]:
+        """Names to try in turn, each further from the sender's."""
+        yield name
+        refused = {
+            each for each in set(name) if not (each.isascii() and each.isalnum()) and self._refuses(each)
+        }
+        name = "".join("_" if each in refused else each for each in name)
+        yield name
+        name = name.rstrip(". ").ljust(len(name), "_")  # Windows allows neither at the end
+        yield name
+        yield "_" + name  # nor the name of a device, such as aux.txt
+        yield "relayd-" + secrets.token_hex(8)
+
+    def _refuses(self, character: str) -> bool:
+        probe = self._partial_path(character + "x")
         try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
-        return stored
+            _create_empty(probe)
+        except OSError:
+            return True
+        with suppress(OSError):
+            probe.unlink()
+        return False
+
+    def _take_free_name(self, partial: Path, name: str, most_bytes: int) -> str:
+        """Use `name.1` and so on if a different file has the name."""
+        numbers = itertools.count(1)
+        stored = _fitted(name, "", most_bytes)
+        while True:
+            final = self._path_of(stored)
+            try:
+                if not _rename_atomically(partial, final):
+                    _rename_over_placeholder(partial, final)
+                return stored
+            except FileExistsError:
+                if self._is_copy(final, partial):
+                    return stored
+            stored = _fitted(name, f".{next(numbers)}", most_bytes)
+
+    def _is_copy(self, final: Path, partial: Path) -> bool:
+        try:
+            if self._needs_placeholders and not partial.stat().st_size:
+                return False  # the empty file there may be another upload's placeholder
+            return not final.is_symlink() and filecmp.cmp(partial, final, shallow=False)
+        except OSError:
+            return False
 
 
-def _rename_new(source: Path, final: Path) -> None:
-    """Rename, but never over another file. FAT has no hard links and NFS no such rename, so try both."""
+def _remove_if_abandoned(partial: Path) -> None:
+    with partial.open("r+b") as file:
+        status = os.fstat(file.fileno())
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:  # a live receiver holds a lock on its partial files
+            return
+        except OSError:  # there are no locks here, so only its age can tell
+            if time.time() - status.st_mtime < _ABANDONED_SECONDS:
+                return
+        if status.st_size and partial.name.removeprefix(PARTIAL).endswith(f"-{status.st_size}"):
+            log.warning("%s arrived in full but was never named; check it, then rename or remove it", partial)
+        else:
+            partial.unlink()
+
+
+def _fitted(name: str, suffix: str, most_bytes: int) -> str:
+    """`name + suffix`, cut between characters before the extension if it is too long."""
+    stem, extension = os.path.splitext(name)
+    if len(extension.encode()) > _EXTENSION_BYTES:
+        stem, extension = name, ""
+    room = max(0, most_bytes - len((extension + suffix).encode()))
+    return (stem.encode()[:room].decode(errors="ignore") or "_") + extension + suffix
+
+
+def _rename_atomically(source: Path, final: Path) -> bool:
+    """Name a file in one step, never over another. False if the file system has no way to.
+
+    FAT has no hard links, NFS has no such rename, and exFAT through FUSE has neither.
+    """
     rename = getattr(ctypes.CDLL(None, use_errno=True), "renameat2", None)
     if rename and rename(_AT_FDCWD, bytes(source), _AT_FDCWD, bytes(final), _RENAME_NOREPLACE) == 0:
-        return
-    if rename and ctypes.get_errno() not in (errno.EINVAL, errno.ENOSYS):
+        return True
+    if rename and ctypes.get_errno() not in (errno.EPERM, *_UNSUPPORTED):  # EPERM is from a seccomp filter
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
-    os.link(source, final)
+    try:
+        os.link(source, final)
+    except OSError as error:
+        if error.errno not in (errno.EPERM, errno.EACCES, errno.EMLINK, errno.EXDEV, *_UNSUPPORTED):
+            raise
+        return False
+    return True
+
+
+def _rename_over_placeholder(source: Path, final: Path) -> None:
+    """Of all who race for a name, in any case of its letters, only one can create it exclusively."""
+    _create_empty(final)
+    try:
+        os.rename(source, final)
+    except OSError:
+        with suppress(OSError):
+            if not final.stat().st_size:  # a network file system can rename and still report an error
+                final.unlink()
+        raise
+
+
+def _create_empty(path: Path) -> None:
+    os.close(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666))
+
+
+def _sync(descriptor: int) -> None:
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _UNSUPPORTED:
+            raise
+
+
+def _cause(error: OSError) -> str:
+    return f"{error.strerror}{_HINTS.get(error.errno or 0, '')}"
 
 
 class DiskUpload(threading.Thread):
@@ -113,28 +258,81 @@ class DiskUpload(threading.Thread):
 
     def run(self) -> None:
         try:
-            space = os.statvfs(self._folder.path)
-            if space.f_blocks and self._size > space.f_bavail * space.f_frsize:
-                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-            partial, file = self._folder.create_partial()
-            try:
-                with file:
-                    outcome = self._store(partial, file)
-            finally:
-                partial.unlink(missing_ok=True)
+            self.outcome = self._store()
         except OSError as error:
-            full = " (the disk is full)" if error.errno in (errno.ENOSPC, errno.EDQUOT) else ""
-            outcome = Outcome(False, f"cannot store it: {error.strerror}{full}")
-        self.outcome = outcome
+            self.outcome = Outcome(False, f"cannot store it: {_cause(error)}")
+        except Exception as error:
+            log.exception("%s: storing it failed unexpectedly", self._file_name)
+            self.outcome = Outcome(False, f"cannot store it: {type(error).__name__}; see the receiver's log")
 
-    def _store(self, partial: Path, file: BinaryIO) -> Outcome:
+    def _store(self) -> Outcome:
+        self._check_space()
+        partial, file = self._folder.create_partial(self._size)
+        with file:
+            verified = False
+            try:
+                self._check_size_limit(file)
+                verified = self._write(file)
+            finally:
+                if not verified:
+                    partial.unlink(missing_ok=True)
+            if not verified:
+                return Outcome(False, "its SHA-256 hash is not the sender's; nothing was stored")
+            if partial.exists():
+                return self._publish(partial)
+            # Someone has cleared the folder, but an open file can still be read.
+            partial, copy = self._folder.create_partial(self._size)
+            with copy:
+                try:
+                    file.seek(0)
+                    shutil.copyfileobj(file, copy)
+                    copy.flush()
+                    _sync(copy.fileno())
+                except OSError:
+                    partial.unlink(missing_ok=True)
+                    raise
+                return self._publish(partial)
+
+    def _check_space(self) -> None:
+        try:
+            space = os.statvfs(self._folder.path)
+        except OSError:  # not every file system tells, and then the writes will
+            return
+        if space.f_blocks and self._size > space.f_bavail * space.f_frsize:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    def _check_size_limit(self, file: BinaryIO) -> None:
+        """Linux refuses to seek past the largest file that a file system holds, and a seek writes nothing."""
+        try:
+            os.lseek(file.fileno(), self._size, os.SEEK_SET)
+        except OSError as error:
+            if error.errno == errno.EINVAL:
+                raise OSError(errno.EFBIG, os.strerror(errno.EFBIG)) from None
+        else:
+            os.lseek(file.fileno(), 0, os.SEEK_SET)
+
+    def _write(self, file: BinaryIO) -> bool:
+        """Whether the file has the sender's hash."""
         digest = hashlib.sha256()
         while isinstance(work := self._work.get(), memoryview):
             digest.update(work)
             file.write(work)
             self.written += len(work)
         if work != digest.digest():
-            return Outcome(False, "its SHA-256 hash is not the sender's; nothing was stored")
+            return False
         file.flush()
-        os.fsync(file.fileno())
-        return Outcome(True, self._folder.publish(partial, self._file_name))
+        _sync(file.fileno())
+        return True
+
+    def _publish(self, partial: Path) -> Outcome:
+        try:
+            stored = self._folder.publish(partial, self._file_name)
+        except OSError as error:
+            return Outcome(False, f"verified, but cannot be named: {_cause(error)}; kept as {partial.name}")
+        with suppress(OSError):
+            partial.unlink()  # still there after a hard link, or beside an identical file
+        try:
+            self._folder.sync()
+        except OSError as error:
+            return Outcome(False, f"the folder cannot be synced: {_cause(error)}; a crash may lose {stored}")
+        return Outcome(True, stored)

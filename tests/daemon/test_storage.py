@@ -1,12 +1,15 @@
 """Received files on disk."""
 
 import errno
+import fcntl
 import hashlib
 import os
 import shutil
+import time
 
 import pytest
 
+from relayd.daemon import storage
 from relayd.daemon.storage import Folder
 from tests.daemon.rig import PATIENCE, contents, eventually
 
@@ -17,6 +20,29 @@ def store(folder, name, data, digest=None, size=None):
     upload.finish(digest or hashlib.sha256(data).digest())
     upload.join(PATIENCE)
     return upload.outcome
+
+
+def failing(code):
+    def fail(*_):
+        raise OSError(code, os.strerror(code))
+
+    return fail
+
+
+@pytest.fixture
+def refusing(monkeypatch):
+    """Make a file system with only plain renames, which answers `code` for the names that `refuses` picks."""
+
+    def install(code, refuses):
+        real_open = os.open
+
+        def picky_open(path, *rest):
+            return failing(code)() if refuses(os.path.basename(path)) else real_open(path, *rest)
+
+        monkeypatch.setattr(storage, "_rename_atomically", lambda *_: False)
+        monkeypatch.setattr(os, "open", picky_open)
+
+    return install
 
 
 def test_a_different_file_gets_the_next_free_name_and_the_same_file_is_kept_once(tmp_path):
@@ -65,9 +91,120 @@ def test_a_file_larger_than_the_disk_is_refused_at_once(tmp_path):
 
 
 def test_nothing_is_kept_of_a_file_that_could_not_be_synced(tmp_path, monkeypatch):
-    def fail(_):
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-
-    monkeypatch.setattr(os, "fsync", fail)
+    monkeypatch.setattr(os, "fsync", failing(errno.ENOSPC))
     outcome = store(tmp_path, "a", b"data")
     assert (outcome.ok, "disk is full" in outcome.text, contents(tmp_path)) == (False, True, {})
+
+
+@pytest.mark.parametrize("name", ["log-12:00.txt", "aux.txt", "what? ", "end.", "..."])
+def test_a_name_that_the_file_system_takes_is_not_changed(tmp_path, caplog, name):
+    assert store(tmp_path, name, b"data") == (True, name)
+    assert (contents(tmp_path), caplog.messages) == ({name: b"data"}, [])
+
+
+@pytest.mark.parametrize(
+    ("code", "refuses", "name", "stored"),
+    [
+        (errno.EINVAL, lambda name: "\\" in name, "a\\b:c", "a_b:c"),
+        (errno.EILSEQ, lambda name: max(name) > "\uffff", "é😀.txt", "é_.txt"),
+        (errno.ENOENT, lambda name: name.endswith(".exe"), "a.exe", "relayd-"),
+        (errno.ENAMETOOLONG, lambda name: len(name.encode()) > 143, "é" * 99 + ".txt", "é" * 69 + ".txt"),
+    ],
+    ids=["SMB", "a narrow character set", "a veto", "eCryptfs"],
+)
+def test_only_what_is_refused_is_changed_and_the_log_says_so(
+    tmp_path, caplog, refusing, code, refuses, name, stored
+):
+    refusing(code, refuses)
+    first, second = (store(tmp_path, name, data).text for data in (b"1", b"2"))
+    assert first.startswith(stored)
+    assert contents(tmp_path) == {first: b"1", second: b"2"}
+    assert (
+        caplog.messages[0]
+        == f"{name}: the file system refuses the name ({os.strerror(code)}); stored as {first}"
+    )
+
+
+def test_a_file_that_cannot_be_named_is_kept_even_past_a_restart(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(storage, "_rename_atomically", lambda *_: False)
+    monkeypatch.setattr(os, "rename", failing(errno.EIO))
+    outcome = store(tmp_path, "a", b"data")
+    kept = outcome.text.partition("kept as ")[2]
+    Folder(str(tmp_path))
+    assert (outcome.ok, contents(tmp_path)) == (False, {kept: b"data"})
+    assert f"{kept} arrived in full" in caplog.text
+
+
+def test_a_file_whose_partial_name_was_removed_is_still_stored(tmp_path):
+    upload = Folder(str(tmp_path)).begin("a", 4)
+    upload.append(memoryview(b"data"))
+    eventually(lambda: upload.written)
+    next(tmp_path.iterdir()).unlink()
+    upload.finish(hashlib.sha256(b"data").digest())
+    assert eventually(lambda: upload.outcome) == (True, "a")
+    assert contents(tmp_path) == {"a": b"data"}
+
+
+def test_an_empty_file_is_not_taken_for_a_copy_of_a_placeholder(tmp_path, monkeypatch):
+    real_rename, names = os.rename, []
+
+    def rename_after_a_rival(source, final):
+        monkeypatch.setattr(os, "rename", real_rename)
+        names.append(store(tmp_path, "a", b"").text)
+        real_rename(source, final)
+
+    monkeypatch.setattr(storage, "_rename_atomically", lambda *_: False)
+    monkeypatch.setattr(os, "rename", rename_after_a_rival)
+    assert (store(tmp_path, "a", b"data").text, names) == ("a", ["a.1"])
+    assert contents(tmp_path) == {"a": b"data", "a.1": b""}
+
+
+def test_an_empty_file_is_otherwise_kept_once(tmp_path):
+    assert [store(tmp_path, "a", b"").text for _ in range(2)] == ["a", "a"]
+
+
+@pytest.mark.parametrize(
+    ("module", "call", "code"),
+    [
+        (os, "fsync", errno.EINVAL),
+        (os, "fsync", errno.EOPNOTSUPP),
+        (os, "statvfs", errno.ENOSYS),
+        (os, "lseek", errno.ESPIPE),
+        (fcntl, "flock", errno.ENOLCK),
+    ],
+)
+def test_a_call_that_the_file_system_lacks_is_done_without(tmp_path, monkeypatch, module, call, code):
+    monkeypatch.setattr(module, call, failing(code))
+    assert store(tmp_path, "a", b"data") == (True, "a")
+    assert contents(tmp_path) == {"a": b"data"}
+
+
+def test_a_folder_that_fails_to_sync_fails_the_upload_but_keeps_the_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "fsync", lambda descriptor: os.path.isdir(descriptor) and failing(errno.EIO)())
+    outcome = store(tmp_path, "a", b"data")
+    assert (outcome.ok, "may lose a" in outcome.text, contents(tmp_path)) == (False, True, {"a": b"data"})
+
+
+def test_without_locks_only_old_partial_files_are_removed(tmp_path, monkeypatch):
+    monkeypatch.setattr(fcntl, "flock", failing(errno.ENOLCK))
+    for name, days in ((".relayd-partial-01-9", 0.5), (".relayd-partial-02-9", 3)):
+        (tmp_path / name).write_text("half")
+        os.utime(tmp_path / name, (0, time.time() - days * 86400))
+    Folder(str(tmp_path))
+    assert os.listdir(tmp_path) == [".relayd-partial-01-9"]
+
+
+def test_a_file_past_the_file_systems_largest_is_refused_before_any_data(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "statvfs", failing(errno.ENOSYS))
+    monkeypatch.setattr(os, "lseek", lambda _, offset, __: offset > 0xFFFFFFFF and failing(errno.EINVAL)())
+    upload = Folder(str(tmp_path)).begin("a", 4 << 30)
+    outcome = eventually(lambda: upload.outcome)
+    assert (outcome.ok, "4 GiB" in outcome.text, contents(tmp_path)) == (False, True, {})
+
+
+def test_a_fault_of_ours_is_logged_fails_the_upload_and_keeps_a_verified_file(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(Folder, "publish", lambda *_: 1 / 0)
+    outcome = store(tmp_path, "a", b"data")
+    assert (outcome.ok, "ZeroDivisionError" in outcome.text) == (False, True)
+    assert "Traceback" in caplog.text
+    assert list(contents(tmp_path).values()) == [b"data"]

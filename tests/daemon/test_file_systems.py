@@ -1,0 +1,86 @@
+"""Received files on real exFAT and NTFS, mounted through FUSE from image files."""
+
+import hashlib
+import os
+import subprocess
+from contextlib import contextmanager
+
+import pytest
+
+from relayd.daemon.storage import Folder
+from tests.daemon.rig import PATIENCE, contents, ended, eventually, make_file
+from tests.daemon.test_storage import store
+from tests.tools_needed import require, unavailable
+
+
+def run(*command):
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.strip()
+
+
+@contextmanager
+def mounted(folder, make, mount):
+    require(make[0], mount[0], "losetup", "umount", root=True)
+    for device in ("/dev/fuse", "/dev/loop-control"):
+        if not os.path.exists(device):
+            unavailable(device)
+    image, point = folder / "image", folder / "mounted"
+    point.mkdir()
+    image.touch()
+    os.truncate(image, 16 << 20)
+    run(*make, image)
+    device = run("losetup", "--find", "--show", image)
+    try:
+        run(*mount, device, point)
+    finally:
+        run("losetup", "--detach", device)  # which takes effect once it is unmounted
+    try:
+        yield point
+    finally:
+        run("umount", "--lazy", point)
+
+
+@pytest.fixture
+def exfat(tmp_path):
+    with mounted(tmp_path, ["mkfs.exfat"], ["mount.exfat-fuse"]) as point:
+        yield point
+
+
+@pytest.fixture
+def ntfs(tmp_path):
+    with mounted(tmp_path, ["mkntfs", "--fast", "--force"], ["ntfs-3g", "-o", "windows_names"]) as point:
+        yield point
+
+
+def test_a_file_crosses_to_exfat_and_both_ends_say_its_new_name(exfat, running, tmp_path):
+    file, listen = make_file(tmp_path / "log-12:00.txt", 100_000), running.address()
+    receiver = running.serve("receive", listen, "--output", exfat, "--once")
+    running.ready()
+    assert "stored as log-12_00.txt" in ended(running.start("send", file, "--next", listen)).stdout
+    assert "log-12:00.txt: the file system refuses the name" in ended(receiver).stderr
+    assert contents(exfat) == {"log-12_00.txt": file.read_bytes()}
+
+
+def test_exfat_overwrites_nothing_in_either_case_of_a_name(exfat):
+    files = [("a", b"1"), ("a", b"2"), ("A", b"3"), ("a", b"2"), ("b_", b"4"), ("b?", b"5")]
+    assert [store(exfat, *file).text for file in files] == ["a", "a.1", "A.2", "a.1", "b_", "b_.1"]
+    assert contents(exfat) == {"a": b"1", "a.1": b"2", "A.2": b"3", "b_": b"4", "b_.1": b"5"}
+
+
+def test_receivers_that_race_for_a_name_on_exfat_all_keep_their_files(exfat):
+    files = [b"x" * size for size in range(24)]
+    uploads = [Folder(str(exfat)).begin("nN"[len(data) % 2], len(data)) for data in files]
+    for upload, data in zip(uploads, files, strict=True):
+        upload.append(memoryview(data))
+    eventually(lambda: [upload.written for upload in uploads] == list(map(len, files)))
+    for upload, data in zip(uploads[::-1], files[::-1], strict=True):
+        upload.finish(hashlib.sha256(data).digest())
+    for upload in uploads:
+        upload.join(PATIENCE)
+    assert contents(exfat) == {upload.outcome.text: data for upload, data in zip(uploads, files, strict=True)}
+    assert len(os.listdir(exfat)) == len(files)
+
+
+def test_ntfs_gets_names_that_windows_can_open(ntfs):
+    names = {'a"*:<>?\\|é+.txt': "a________é+.txt", "end. ": "end__", "aux.txt": "_aux.txt", "...": "___"}
+    assert {name: store(ntfs, name, b"data").text for name in names} == names
+    assert contents(ntfs) == dict.fromkeys(names.values(), b"data")
