@@ -5,10 +5,11 @@ import sys
 import click
 
 from relayd.daemon import config
+from relayd.daemon.values import expand_home
 
 
 @click.command("check")
-@click.argument("file", metavar="CONFIG")
+@click.argument("file", metavar="CONFIG", type=expand_home)
 def command(file: str) -> None:
     """Validate a config file and its keys, without opening any socket."""
     try:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import click
 
-from relayd.cli.params import LOSS
+from relayd.cli.params import LOSS, HomePath
 from relayd.daemon.files import Reader
 from relayd.lab import demo
 from relayd.lab.processes import ProcessError
@@ -18,8 +18,8 @@ _SAMPLE_BYTES = 8_000_000
 
 
 @click.command("demo", context_settings={"show_default": True})
-@click.argument("argument", metavar="[FILE]", required=False, type=click.Path(path_type=Path))
-@click.option("--file", type=click.Path(path_type=Path), help="The same as FILE.")
+@click.argument("argument", metavar="[FILE]", required=False, type=HomePath(path_type=Path))
+@click.option("--file", type=HomePath(path_type=Path), help="The same as FILE.")
 @click.option("--hops", type=click.IntRange(1, 16), default=4, help="Lossy links in the chain.")
 @click.option("--loss", type=LOSS, default="20%", help="Loss on every link, in both directions.")
 def command(argument: Path | None, file: Path | None, hops: int, loss: LossModel) -> None:

@@ -3,10 +3,11 @@
 import click
 
 from relayd.daemon import keyfile
+from relayd.daemon.values import expand_home
 
 
 @click.command("keygen")
-@click.argument("file")
+@click.argument("file", type=expand_home)
 def command(file: str) -> None:
     """Make a link key. Both ends of a link need the same file."""
     try:

@@ -2,28 +2,31 @@
 
 import json
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
+from functools import lru_cache
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import click
 
 from relayd import planning
-from relayd.cli.params import BUDGET, FIELD, LOSS, RANKS
+from relayd.cli.params import BUDGET, FIELD, LOSS, RANKS, HomePath, check_link_count
+from relayd.cli.progress import reporting
 from relayd.planning import GainTable, LossModel, Plan, PlanningError
 from relayd.planning.inputs import MAX_BATCH_SIZE, Vector, rank_shares
-from relayd.planning.line import mean_rank
+from relayd.planning.line import Progress, mean_rank
 from relayd.planning.path import HopRates
-from relayd.planning.table_file import parse_table
+from relayd.planning.table_file import MAX_TABLE_BYTES, parse_table
+from relayd.planning.trace import MAX_TRACE_BYTES, trace_array, without_prose
 from relayd.text import read_text
 
-_T = TypeVar("_T")
 _Report: TypeAlias = dict[str, Any]
 
 _DEFAULT_BATCH_SIZE = 16
 _BATCH_SIZES_TO_TRY = (1, 2, 4, 8, 12, 16, 24, 32, 48, 64, 96, 128)
-_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_FILE = HomePath(exists=True, dir_okay=False, path_type=Path)
 _EXAMPLES = """\b
 Examples:
   relayd plan --loss 20% --ranks 1,4,6,4,1 --budget 4 --field inf
@@ -66,10 +69,11 @@ class _Answer:
 
 @click.command("plan", epilog=_EXAMPLES)
 @click.option(
-    "--loss", "losses", type=LOSS, multiple=True, help="A link's loss, like 20%. Repeat for a path."
-)
+    "--loss", "losses", type=LOSS, multiple=True, callback=check_link_count,
+    help="A link's loss, like 20%. Repeat for a path.",
+)  # fmt: skip
 @click.option(
-    "--trace", "traces", type=_FILE, multiple=True,
+    "--trace", "traces", type=_FILE, multiple=True, callback=check_link_count,
     help="Fit a link's loss to a file of 0s and 1s (1 is lost) or of ping's output. Repeat for a path.",
 )  # fmt: skip
 @click.option(
@@ -101,7 +105,7 @@ class _Answer:
 )  # fmt: skip
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 @click.option(
-    "--plot", type=click.Path(dir_okay=False, path_type=Path),
+    "--plot", type=HomePath(dir_okay=False, path_type=Path),
     help="Draw the gains, and a path's rates, to a .png, .svg or .pdf file.",
 )  # fmt: skip
 def command(
@@ -127,52 +131,64 @@ def command(
     """
     if sum(map(bool, (losses, traces, table_file))) != 1:
         raise click.UsageError("describe the links with one of --loss, --trace or --table, like --loss 20%")
-    links = [loss.spaced(interleave) for loss in losses or [_read(path, _fit) for path in traces]]
-    if hops is not None and len(links) > 1 and hops != len(links):
-        raise click.UsageError(f"--hops is {hops} but {len(links)} links are given; give one, or all of them")
-    if (ranks or table_file) and max(len(links), hops or 1) > 1:
-        raise click.UsageError("--ranks and --table plan one node, with one link; leave them out for a path")
-    if len(links) == 1:
-        links *= hops or 1
+    with reporting("starting", "use a smaller file, --batch-size or --cap") as progress:
+        links = [
+            loss.spaced(interleave) for loss in losses or [_read_trace(path, progress) for path in traces]
+        ]
+        if hops is not None and len(links) > 1 and hops != len(links):
+            raise click.UsageError(
+                f"--hops is {hops} but {len(links)} links are given; give one, or all of them"
+            )
+        if (ranks or table_file) and max(len(links), hops or 1) > 1:
+            raise click.UsageError(
+                "--ranks and --table plan one node, with one link; leave them out for a path"
+            )
+        if len(links) == 1:
+            links *= hops or 1
 
-    table = _read_table(table_file, cap) if table_file else None
-    size = _batch_size(batch_size, ranks, table)
-    coding = _Coding(size, size if budget is None else budget, field, recoding == "systematic", cap)
-    try:
-        if table:
-            answer = _node(table, ranks or [0] * size + [1], coding.budget, {})
-        elif ranks:
-            link = {"loss": str(links[0]), "loss_rate": links[0].loss_rate}
-            answer = _node(coding.table(links[0]), ranks, coding.budget, coding.report() | link)
-        else:
-            answer = _path(links, coding, mtu)
-    except PlanningError as error:
-        raise click.UsageError(str(error)) from None
+        table = _read_table(table_file, cap, progress) if table_file else None
+        size = _batch_size(batch_size, ranks, table)
+        coding = _Coding(size, size if budget is None else budget, field, recoding == "systematic", cap)
+        progress("building the gain table")
+        try:
+            if table:
+                answer = _node(table, ranks or [0] * size + [1], coding.budget, {})
+            elif ranks:
+                link = {"loss": str(links[0]), "loss_rate": links[0].loss_rate}
+                answer = _node(coding.table(links[0]), ranks, coding.budget, coding.report() | link)
+            else:
+                answer = _path(links, coding, mtu, progress)
+        except PlanningError as error:
+            raise click.UsageError(str(error)) from None
     if plot:
         _plot(answer, plot)
     describe = _describe_path if answer.rates else _describe_node
     click.echo(json.dumps(answer.report, indent=2) if as_json else "\n".join(describe(answer.report)))
 
 
-def _read(path: Path, parse: Callable[[str], _T]) -> _T:
+@contextmanager
+def _reading(path: Path, progress: Progress) -> Iterator[None]:
+    progress(f"reading {click.format_filename(path)}")
     try:
-        return parse(read_text(path))
+        yield
     except PlanningError as error:
         raise click.UsageError(f"{path}: {error}") from None
     except (OSError, ValueError) as error:
         raise click.UsageError(str(error)) from None
 
 
-def _fit(text: str) -> LossModel:
-    return planning.fit_trace(planning.parse_trace(text))
+def _read_trace(path: Path, progress: Progress) -> LossModel:
+    with _reading(path, progress):
+        return planning.fit_trace(trace_array(read_text(path, MAX_TRACE_BYTES, without_prose)))
 
 
-def _read_table(path: Path, cap: int | None) -> GainTable:
+def _read_table(path: Path, cap: int | None, progress: Progress) -> GainTable:
     context = click.get_current_context()
     for name in ("field", "recoding", "interleave"):
         if context.get_parameter_source(name) is click.core.ParameterSource.COMMANDLINE:
             raise click.UsageError(f"--{name} cannot change the expected ranks in --table; leave it out")
-    return _read(path, lambda text: planning.custom_table(parse_table(text), cap=cap))
+    with _reading(path, progress):
+        return planning.custom_table(parse_table(read_text(path, MAX_TABLE_BYTES)), cap=cap)
 
 
 def _batch_size(given: int | None, ranks: list[float] | None, table: GainTable | None) -> int:
@@ -207,14 +223,17 @@ def _node(table: GainTable, ranks: Vector, budget: float, link: _Report) -> _Ans
     return _Answer(report, table, plan)
 
 
-def _path(links: Sequence[LossModel], coding: _Coding, mtu: int) -> _Answer:
+def _path(links: Sequence[LossModel], coding: _Coding, mtu: int, progress: Progress) -> _Answer:
     size, budget, field = coding.batch_size, coding.budget, coding.field
-    options: dict[str, Any] = {"systematic": coding.systematic, "cap": coding.cap}
+    options: dict[str, Any] = {"systematic": coding.systematic, "cap": coding.cap, "progress": progress}
     rates = planning.path_rates(links, size, budget, field, **options)
     after = planning.line_ranks(links, size, budget, field, **options)
-    tables = {loss: coding.table(loss) for loss in set(links)}
+    table_of = lru_cache(maxsize=2)(coding.table)  # one table can take hundreds of megabytes
     before: list[Vector] = [[0] * size + [1], *after[:-1]]
-    plans = [planning.solve(tables[loss], ranks, budget) for loss, ranks in zip(links, before, strict=True)]
+    plans: list[Plan] = []
+    for loss, ranks in zip(links, before, strict=True):
+        progress(f"solving link {len(plans) + 1} of {len(links)}")
+        plans.append(planning.solve(table_of(loss), ranks, budget))
 
     payloads = {m: share for m in (size, *_BATCH_SIZES_TO_TRY) if (share := _payload_share(mtu, m, field))}
     if not payloads:
@@ -243,7 +262,7 @@ def _path(links: Sequence[LossModel], coding: _Coding, mtu: int) -> _Answer:
         "best": asdict(planning.best_setting(links, payloads, field, **options)),
         "hops": hops,
     }
-    return _Answer(report, tables[links[-1]], plans[-1], rates)
+    return _Answer(report, table_of(links[-1]), plans[-1], rates)
 
 
 def _payload_share(mtu: int, batch_size: int, field: float) -> float:

@@ -9,23 +9,28 @@ from typing import Any
 import click
 
 from relayd.cli.link import TIME
-from relayd.cli.params import FIELD, LOSS, Parsed
+from relayd.cli.params import FIELD, LOSS, Parsed, check_link_count
+from relayd.cli.progress import reporting
 from relayd.daemon.options import options_of
 from relayd.daemon.values import quoting
 from relayd.lab import simulation
 from relayd.lab.simulation import Experiment, SimulationError
 from relayd.planning import LossModel, PlanningError, parse_loss
+from relayd.planning.line import Progress
 from relayd.protocol.wire.notes import MAX_HOPS
 from relayd.protocol.wire.packets import FIELDS, MAX_BATCH_SIZE, MAX_MTU, MIN_MTU
 
 _BUDGET = Parsed("auto|N", quoting(options_of("send")["budget"].parse))
 _COMPARED_LOSSES, _COMPARED_HOPS = ("20%", "gemodel 6.25% 25%"), (1, 2, 4, 8)
+# A run of up to twice the default's packets takes seconds, so it shows progress only if it proves far slower.
+_SHORT_RUN_PACKETS, _SHORT_RUN_QUIET_SECONDS = 256_000, 30.0
 
 
 @click.command("simulate", context_settings={"show_default": True})
 @click.option(
-    "--loss", "losses", type=LOSS, multiple=True, help="Of every link, or of each in turn.  [default: 20%]"
-)
+    "--loss", "losses", type=LOSS, multiple=True, callback=check_link_count,
+    help="Of every link, or of each in turn.  [default: 20%]",
+)  # fmt: skip
 @click.option("--hops", type=click.IntRange(1, MAX_HOPS - 1), help="Links in the line.  [default: 4]")
 @click.option("--batch-size", type=click.IntRange(1, MAX_BATCH_SIZE), default=16)
 @click.option("--budget", help="Mean packets a batch, or auto for top-up.  [default: the batch size]")
@@ -66,18 +71,26 @@ def command(
         systematic=recoding == "systematic",
         **given,
     )
+    compared = losses or tuple(map(parse_loss, _COMPARED_LOSSES))
+    counts = (hops,) if hops else _COMPARED_HOPS
+    links = len(compared) * sum(counts) * len(simulation.SCHEMES) if compare else len(experiment.losses)
+    packets = links * experiment.batches * max(experiment.batch_size, experiment.budget or 0)
+    quiet = _SHORT_RUN_QUIET_SECONDS if packets <= _SHORT_RUN_PACKETS else None
     try:
-        if compare:
-            _compare(experiment, losses or tuple(map(parse_loss, _COMPARED_LOSSES)), hops, as_json)
-        else:
-            _line(experiment, as_json)
+        with reporting(
+            "computing the model", "use fewer links, or a smaller --batch-size or --mtu", quiet
+        ) as progress:
+            if compare:
+                _compare(experiment, compared, counts, as_json, progress)
+            else:
+                _line(experiment, as_json, progress)
     except (SimulationError, PlanningError, ImportError) as error:
         raise click.ClickException(str(error)) from None
 
 
-def _line(experiment: Experiment, as_json: bool) -> None:
+def _line(experiment: Experiment, as_json: bool, progress: Progress) -> None:
     on_wire = experiment.field in FIELDS
-    measured = simulation.run_protocol(experiment) if on_wire else simulation.run_matrices(experiment)
+    measured = (simulation.run_protocol if on_wire else simulation.run_matrices)(experiment, progress)
     model = experiment.model()
     rows: list[dict[str, Any]] = [
         {
@@ -110,7 +123,13 @@ def _line(experiment: Experiment, as_json: bool) -> None:
         click.echo(f"\nThe file arrived identical, at {measured.rate:.3f} file bytes per wire byte.")
 
 
-def _compare(experiment: Experiment, losses: tuple[LossModel, ...], hops: int | None, as_json: bool) -> None:
+def _compare(
+    experiment: Experiment,
+    losses: tuple[LossModel, ...],
+    counts: tuple[int, ...],
+    as_json: bool,
+    progress: Progress,
+) -> None:
     if experiment.field not in FIELDS:
         raise click.UsageError("--compare runs the real protocol, so --field is 256, 16 or 2")
     rows = []
@@ -118,9 +137,9 @@ def _compare(experiment: Experiment, losses: tuple[LossModel, ...], hops: int | 
         click.echo("File bytes per byte of UDP payload on the busiest link.\n")
         click.echo(f"| Loss | Hops | {' | '.join(simulation.SCHEMES)} | capacity |\n{'|---' * 8}|")
     for loss in losses:
-        for count in (hops,) if hops else _COMPARED_HOPS:
+        for count in counts:
             line = replace(experiment, losses=(loss,) * count)
-            rates = {scheme: _rate(simulation.for_scheme(line, scheme)) for scheme in simulation.SCHEMES}
+            rates = {scheme: _rate(line, scheme, progress) for scheme in simulation.SCHEMES}
             rates["capacity"] = 1 - loss.loss_rate
             rows.append({"loss": str(loss), "hops": count, **rates})
             if not as_json:
@@ -131,9 +150,12 @@ def _compare(experiment: Experiment, losses: tuple[LossModel, ...], hops: int | 
         click.echo(json.dumps(rows))
 
 
-def _rate(experiment: Experiment) -> float | None:
+def _rate(line: Experiment, scheme: str, progress: Progress) -> float | None:
+    run = f"{scheme} over {len(line.losses)} × {line.losses[0]}"
     try:
-        return simulation.run_protocol(experiment).rate
+        return simulation.run_protocol(
+            simulation.for_scheme(line, scheme), lambda stage: progress(f"{run}, {stage}")
+        ).rate
     except SimulationError:
         return None
 

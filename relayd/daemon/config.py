@@ -12,11 +12,21 @@ from typing import Any
 
 from relayd.daemon import keyfile
 from relayd.daemon.options import OPTIONS, SERVICES, options_of
-from relayd.daemon.values import Address
+from relayd.daemon.values import Address, check_length
 from relayd.protocol.settings import LinkSettings, SourceSettings
-from relayd.text import read_text
+from relayd.text import MIB, read_text, shortened
 
 EXIT_CODE = 78  # EX_CONFIG, which the systemd unit does not restart on
+MAX_FILE_BYTES = MIB  # the examples, comments and all, take under 2 kB
+# tomllib's time and memory grow with the square of a dotted key's parts. A valid config has bare dots only in
+# a few numbers.
+_MAX_BARE_DOTS = 256
+_STRING_OR_COMMENT = re.compile(
+    r'"""(?:\\.?|[^\\])*?(?:"{3,5}|\Z)|"(?:\\.|[^"\\\n])*+"?'
+    r"|'''.*?(?:'{3,5}|\Z)|'[^'\n]*+'?"
+    r"|(?P<comment>#[^\n]*)",
+    re.DOTALL,
+)
 
 
 class ConfigError(Exception):
@@ -88,14 +98,15 @@ def load(file: str) -> Config:
     table = _read_toml(file)
     role = table.pop("role", None)
     if not isinstance(role, str) or role.strip().lower() not in SERVICES:
-        problem = "role is missing" if role is None else f"role = {json.dumps(role, default=str)} is unknown"
+        shown = shortened(json.dumps(role, default=str))
+        problem = "role is missing" if role is None else f"role = {shown} is unknown"
         raise ConfigError(f"{file}: {problem}; write role = one of {', '.join(map(json.dumps, SERVICES))}")
     role = role.strip().lower()
     options, given = options_of(role), {}
     for key, value in table.items():
         name = key.replace("_", "-")
         if name not in options:
-            raise ConfigError(f"{file}: {_unknown(name, role, value)}")
+            raise ConfigError(f"{file}: {_unknown(shortened(name), role, value)}")
         if name in given:
             raise ConfigError(f"{file}: {name} is set twice; keep one")
         given[name] = _parse(name, role, value, file)
@@ -108,11 +119,15 @@ def load(file: str) -> Config:
 
 def _read_toml(file: str) -> dict[str, Any]:
     try:
-        text = read_text(file)
+        text = read_text(file, MAX_FILE_BYTES, _without_comments)
     except OSError as error:
         raise ConfigError(f"{file}: cannot read it: {error.strerror}") from None
     except ValueError as error:
         raise ConfigError(str(error)) from None
+    if _STRING_OR_COMMENT.sub("", text).count(".") > _MAX_BARE_DOTS:
+        raise ConfigError(
+            f'{file}: has over {_MAX_BARE_DOTS} dots outside quotes, and no key has any; write key = "value"'
+        )
     lines = [line.strip() for line in text.replace("\u00a0", " ").split("\n")]
     try:
         table = tomllib.loads("\n".join(lines) + "\n")
@@ -124,14 +139,24 @@ def _read_toml(file: str) -> dict[str, Any]:
         mend = (
             "set each key once" if "overwrite" in str(error) else 'write key = "value", with straight quotes'
         )
-        raise ConfigError(f"{file}: {key[1] + ': ' if key else ''}not valid TOML: {error}; {mend}") from None
+        raise ConfigError(
+            f"{file}: {key[1] + ': ' if key else ''}not valid TOML: {shortened(str(error), 200)}; {mend}"
+        ) from None
     return table
+
+
+def _without_comments(text: str) -> str:
+    return _STRING_OR_COMMENT.sub(lambda match: "" if match["comment"] else match[0], text)
 
 
 def _parse(name: str, role: str, value: object, file: str) -> object:
     if not isinstance(value, str | int | float):
         raise ConfigError(f'{file}: {name} takes one plain value; write {name} = "..."')
     text = value.strip() if isinstance(value, str) else str(value).lower()
+    try:
+        check_length(text)
+    except ValueError as error:
+        raise ConfigError(f"{file}: {name} = {error}") from None
     try:
         return options_of(role)[name].parse(text)
     except ValueError as error:

@@ -6,9 +6,10 @@ import os
 import secrets
 
 from relayd.protocol.wire.envelope import KEY_BYTES
-from relayd.text import read_text
+from relayd.text import MIB, read_text
 
 MAX_KEYS = 4  # a packet that fails the check is tried with each
+MAX_FILE_BYTES = MIB  # keys take under 200 bytes, and the rest is room for comments
 
 
 def create(path: str) -> None:
@@ -28,7 +29,7 @@ def create(path: str) -> None:
 def load(path: str) -> tuple[bytes, ...]:
     """Raises OSError, or ValueError with the cause and the mend. No message ever quotes a key."""
     keys = []
-    for number, line in enumerate(read_text(path).split("\n"), 1):
+    for number, line in enumerate(read_text(path, MAX_FILE_BYTES).split("\n"), 1):
         text = line.partition("#")[0].replace("\ufeff", "").strip()  # files joined with cat keep their marks
         if not text:
             continue

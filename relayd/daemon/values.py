@@ -2,13 +2,18 @@
 
 import ipaddress
 import math
+import os
 import re
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+from relayd.text import shortened
+
 T = TypeVar("T")
 
-_QUANTITY = re.compile(r"([0-9]*\.?[0-9]+)\s*(\D*)")
+MAX_CHARACTERS = 4096  # in one value: the longest is a path, and this is PATH_MAX
+
+_QUANTITY = re.compile(r"([0-9]*+\.[0-9]++|[0-9]++)\s*+(\D*)")
 _HOST = re.compile(r"[A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63})*\.?")
 _SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600}
 _SCALES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
@@ -46,6 +51,12 @@ class Address(NamedTuple):
             return self == other
         wildcard = mine.is_unspecified and other.is_loopback and theirs.version <= mine.version
         return mine == theirs or wildcard
+
+
+def check_length(text: str, most: int = MAX_CHARACTERS) -> str:
+    if len(text) > most:
+        raise ValueError(f'"{shortened(text)}" has {len(text):,} characters; give at most {most:,}')
+    return text
 
 
 def quoting(parse: Callable[[str], T]) -> Callable[[str], T]:
@@ -156,4 +167,12 @@ def auto_or(parse: Callable[[str], T]) -> Callable[[str], T | None]:
 def path(text: str) -> str:
     if not text or "\0" in text:
         raise ValueError("is not a path")
-    return text
+    return expand_home(text)
+
+
+def expand_home(path: str) -> str:
+    """Expand `~` and `~user`, as no shell does in a config, in quotes or after `--flag=`.
+
+    A file that really has such a name, as `*` may find, is left alone.
+    """
+    return path if os.path.isfile(path) else os.path.expanduser(path)

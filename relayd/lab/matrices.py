@@ -2,7 +2,7 @@
 
 import math
 import random
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from relayd.planning import LossModel, PlanningError, SlidingPlan, gain_table
 from relayd.planning.inputs import check_field, check_whole
+from relayd.planning.line import Progress
 
 # Matrix entries eliminated at once: enough to hide the cost of calling galois, and still in cache.
 _CHUNK_ENTRIES = 1 << 18
@@ -27,19 +28,22 @@ def simulate_ranks(
     systematic: bool = False,
     batches: int = 1000,
     seed: int = 0,
+    progress: Progress = lambda _: None,
 ) -> list[list[int]]:
     """The rank of every batch after each link. Each node plans from a sliding window, as a relay does.
 
     Raises ImportError without galois, and PlanningError for a bad input.
     """
     batches = check_whole("the number of batches", batches, 1)
-    tables = {loss: gain_table(loss, batch_size, field, systematic=systematic) for loss in set(losses)}
+    progress("building the field")
     elements = _galois_field(field)
     loss_rng = random.Random(seed)
     matrix_rng = np.random.default_rng(loss_rng.getrandbits(64))
     ranks, after = [batch_size] * batches, []
-    for loss in losses:
-        plan, lost = SlidingPlan(tables[loss], budget, adaptive=adaptive), loss.sampler(loss_rng)
+    for hop, loss in enumerate(losses, start=1):
+        progress(f"link {hop} of {len(losses)}")
+        table = gain_table(loss, batch_size, field, systematic=systematic)
+        plan, lost = SlidingPlan(table, budget, adaptive=adaptive), loss.sampler(loss_rng)
         held, shapes = [], []
         for rank in ranks:
             plan.observe(rank)
@@ -49,7 +53,11 @@ def simulate_ranks(
             coded = sum(not lost() for _ in range(packets - uncoded))
             # In the sender's basis an uncoded packet is a unit vector, which clears one column of the rest.
             shapes.append((min(coded, rank + _SURPLUS), rank - held[-1]))
-        ranks = (held + _random_ranks(elements, np.array(shapes), matrix_rng)).tolist()
+        gained: list[int] = []
+        for chunk in _random_ranks(elements, np.array(shapes), matrix_rng):
+            gained += chunk.tolist()
+            progress(f"link {hop} of {len(losses)}, {len(gained) / batches:.0%} of its batches")
+        ranks = np.add(held, gained).tolist()
         after.append(ranks)
     return after
 
@@ -68,17 +76,17 @@ def matrix_ranks(matrices: Any) -> NDArray[np.intp]:
     return ranks
 
 
-def _random_ranks(elements: Any, shapes: NDArray[np.intp], rng: np.random.Generator) -> NDArray[np.intp]:
-    """The ranks of uniformly random matrices with these (rows, columns)."""
+def _random_ranks(
+    elements: Any, shapes: NDArray[np.intp], rng: np.random.Generator
+) -> Iterator[NDArray[np.intp]]:
+    """The ranks of uniformly random matrices with these (rows, columns), a chunk at a time."""
     step = max(1, _CHUNK_ENTRIES // max(1, int(shapes.max(axis=0).prod())))
-    ranks = []
     for start in range(0, len(shapes), step):
         rows, columns = shapes[start : start + step].T
         matrices = elements.Random((len(rows), rows.max(), columns.max()), seed=rng)
         matrices[np.arange(rows.max()) >= rows[:, None]] = 0
         matrices.transpose(0, 2, 1)[np.arange(columns.max()) >= columns[:, None]] = 0
-        ranks.append(matrix_ranks(matrices))
-    return np.concatenate(ranks)
+        yield matrix_ranks(matrices)
 
 
 def _galois_field(field: float) -> Any:

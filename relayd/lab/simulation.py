@@ -1,5 +1,6 @@
 """A seeded run of a file over a line of links, with the model's prediction beside what was measured."""
 
+import hashlib
 import math
 import random
 import statistics
@@ -11,15 +12,20 @@ from typing import NamedTuple
 from relayd.lab.chains import FileChain
 from relayd.lab.channel import Impairment
 from relayd.planning import LossModel, independent, line_ranks
-from relayd.planning.line import mean_rank
+from relayd.planning.line import Progress, mean_rank
 from relayd.protocol.node import Node
 from relayd.protocol.settings import LinkSettings, SourceSettings
+from relayd.protocol.transfer.files import File, Outcome
+from relayd.protocol.transfer.receiver import FileReceiver
+from relayd.protocol.wire.notes import MAX_HOPS
 from relayd.protocol.wire.packets import payload_size
 
 _RATE = 5e6  # bytes a second at the source; the links themselves have no limit
 _GROUPS, _T_95 = 20, 2.093  # neighbouring batches share bursts, so the interval comes from means of groups
 SCHEMES = ("plain", "baseline", "adaptive", "interleaved", "top-up")
 _DEPTH = 8
+_PATTERN_BYTES = 1_000_003  # a prime, so that no two blocks of a file are alike
+_SPARE_SECONDS = 3600  # of virtual time, beyond four times what the packets take at _RATE
 
 
 class Estimate(NamedTuple):
@@ -68,9 +74,61 @@ class Measured(NamedTuple):
     rate: float | None = None  # file bytes for each byte of UDP payload on the busiest link
 
 
-def run_protocol(experiment: Experiment) -> Measured:
+class _Pattern:
+    """A file of any size that takes no memory: seeded bytes, repeated."""
+
+    def __init__(self, seed: int) -> None:
+        self._bytes = random.Random(seed).randbytes(_PATTERN_BYTES)
+
+    def read(self, offset: int, length: int) -> bytes:
+        start = offset % _PATTERN_BYTES
+        head = self._bytes[start : start + length]
+        whole, rest = divmod(length - len(head), _PATTERN_BYTES)
+        return head + self._bytes * whole + self._bytes[:rest]
+
+
+class _CheckedUpload:
+    """Compares a file with what was sent as it arrives, and keeps none of it."""
+
+    def __init__(self, sent: File) -> None:
+        self.written = 0
+        self.outcome: Outcome | None = None
+        self._sent, self._digest, self._same = sent, hashlib.sha256(), True
+
+    def append(self, data: memoryview) -> None:
+        self._same &= bytes(data) == self._sent.read(self.written, len(data))
+        self._digest.update(data)
+        self.written += len(data)
+
+    def finish(self, digest: bytes) -> None:
+        ok = self._same and (self.written, self._digest.digest()) == (self._sent.size, digest)
+        self.outcome = Outcome(ok, "file" if ok else "it differs from what was sent")
+
+    def abort(self) -> None:
+        """There is nothing to remove."""
+
+
+class _CheckedChain(FileChain):
+    file: File
+
+    def new_receiver(self) -> FileReceiver:
+        return FileReceiver(self.network.rng(), self.settings, lambda *_: _CheckedUpload(self.file))
+
+    def carry(self, file: File, seconds: float) -> Outcome | None:
+        self.file = file
+        self.sender.start(file, self.network.now)
+        self.network.wake(self.hosts[0])
+        self.network.run(self.network.now + seconds, lambda: self.sender.outcome is not None)
+        return self.sender.outcome
+
+
+def run_protocol(experiment: Experiment, progress: Progress = lambda _: None) -> Measured:
     """Send a file through the daemon's own state machines, in virtual time."""
     size, losses = experiment.batch_size, experiment.losses
+    if len(losses) > MAX_HOPS:
+        raise SimulationError(
+            f"the protocol crosses at most {MAX_HOPS} links, not {len(losses)}; `relayd plan` has the model"
+        )
     arriving = math.prod(1 - loss.loss_rate for loss in losses)
     if experiment.forwarding:
         expected = size * arriving
@@ -81,29 +139,31 @@ def run_protocol(experiment: Experiment) -> Measured:
             "under 1% of the rank would arrive, so no file would; `relayd plan` has the model"
         )
     symbols = math.ceil(experiment.batches * expected)
-    data = random.Random(experiment.seed).randbytes(
-        symbols * payload_size(experiment.mtu, size, experiment.field)
-    )
+    file_bytes = symbols * payload_size(experiment.mtu, size, experiment.field)
     chain = _chain(experiment)
     nodes = [host.node for host in chain.hosts if host.node]
     samples: list[list[tuple[int, int]]] = [[] for _ in nodes[1:]]
 
     def sample() -> None:
         for node, totals in zip(nodes[1:], samples, strict=True):
-            totals.append(_totals(node))
+            if totals[-1:] != [latest := _totals(node)]:  # or a long delay fills the memory with repeats
+                totals.append(latest)
+        arrived = sum(transfer.bytes_arrived for transfer in chain.receiver.transfers.values())
+        progress(f"{arrived / file_bytes:.0%} of the file has arrived")
         chain.network.at(chain.network.now + size * experiment.mtu / _RATE * 4, sample)
 
     sample()
-    outcome = chain.send(data)
-    if not (outcome and outcome.ok and chain.folder["file"] == data):
-        raise SimulationError(
-            f"the file did not arrive: {outcome.text if outcome else 'it took over an hour'}"
-        )
+    wire_bytes = experiment.batches * max(size, experiment.budget or 4 * size) * experiment.mtu
+    seconds = _SPARE_SECONDS + 4 * wire_bytes / _RATE
+    outcome = chain.carry(File(b"file", file_bytes, _Pattern(experiment.seed).read), seconds)
+    if not (outcome and outcome.ok):
+        cause = outcome.text if outcome else f"it took over {seconds / 60:.0f} minutes of virtual time"
+        raise SimulationError(f"the file did not arrive: {cause}")
     spent = [node.traffic[0].packets_sent / node.traffic[0].batches_sent for node in nodes[:-1]]
-    return Measured([_estimate(totals) for totals in samples], spent, len(data) / chain.busiest_bytes())
+    return Measured([_estimate(totals) for totals in samples], spent, file_bytes / chain.busiest_bytes())
 
 
-def run_matrices(experiment: Experiment) -> Measured:
+def run_matrices(experiment: Experiment, progress: Progress = lambda _: None) -> Measured:
     """Follow ranks alone, with random matrices over a field that the wire does not carry."""
     from relayd.lab.matrices import simulate_ranks
 
@@ -118,6 +178,7 @@ def run_matrices(experiment: Experiment) -> Measured:
         systematic=experiment.systematic,
         batches=experiment.batches,
         seed=experiment.seed,
+        progress=progress,
     )
     return Measured([_estimate(list(enumerate(accumulate(hop, initial=0)))) for hop in ranks])
 
@@ -134,7 +195,7 @@ def for_scheme(experiment: Experiment, scheme: str) -> Experiment:
     )
 
 
-def _chain(experiment: Experiment) -> FileChain:
+def _chain(experiment: Experiment) -> _CheckedChain:
     losses, budget = list(experiment.losses), experiment.budget
     if experiment.forwarding:
         losses = [independent(1 - math.prod(1 - loss.loss_rate for loss in losses))]
@@ -150,7 +211,7 @@ def _chain(experiment: Experiment) -> FileChain:
     ]
     source = SourceSettings(experiment.batch_size, experiment.field, experiment.mtu)
     path = [Impairment(loss, experiment.delay) for loss in losses]
-    chain = FileChain(path, links[0], source, experiment.seed)
+    chain = _CheckedChain(path, links[0], source, experiment.seed)
     for host, behind, ahead in zip(chain.hosts, [links[0], *links], [*links, links[-1]], strict=True):
         if host.node:
             host.node.configure(behind, replace(ahead, rate=_RATE if host.node is chain.sender else None))

@@ -11,12 +11,15 @@ from numpy.typing import NDArray
 
 from relayd.planning.errors import PlanningError
 
+Bools: TypeAlias = NDArray[np.bool_]
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.intp]
 Vector: TypeAlias = Sequence[float] | NDArray[np.float64] | NDArray[np.int64]
 
 # Tables grow with the square of the batch size. This is eight times what the wire carries.
 MAX_BATCH_SIZE = 1024
+# Testing for a prime power takes about the cube of the bits. Past 1075 bits, 1/q is 0 in a double.
+MAX_FIELD_BITS = 2048
 
 # Miller-Rabin is exact with these witnesses below 3e24, far beyond where 1/q moves a double.
 _WITNESSES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41)
@@ -39,6 +42,8 @@ def check_amount(name: str, value: float) -> float:
 
 def check_field(field: float) -> float:
     """Return the field size q if it is a prime power or infinite."""
+    if 1 << MAX_FIELD_BITS < field < math.inf:
+        raise PlanningError(f"the field size is above the limit of 2^{MAX_FIELD_BITS}; use inf")
     if field != math.inf and not (field >= 2 and field == int(field) and _is_prime_power(int(field))):
         raise PlanningError(f"field size {field} is not a prime power; use one like 2, 3, 16 or 256, or inf")
     return field

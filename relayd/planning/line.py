@@ -1,9 +1,9 @@
 """Rank distributions along a line of links, where every node plans for the ranks that reach it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -18,6 +18,11 @@ _RARE_BITS = 64
 _RARE = 2.0**-_RARE_BITS
 # The repair matrices that a link keeps: 8 MB for each state of its loss model.
 _KEPT_ENTRIES = 1 << 20
+# The gains that a line keeps. With their order, arrivals and outcomes they take about 400 MB.
+_KEPT_BY_LINE = 1 << 23
+
+Progress: TypeAlias = Callable[[str], None]
+"""Told, in a few words, what a long computation is about to do."""
 
 
 def line_ranks(
@@ -29,12 +34,14 @@ def line_ranks(
     adaptive: bool = True,
     systematic: bool = False,
     cap: int | None = None,
+    progress: Progress | None = None,
 ) -> list[Floats]:
     """The share of batches at each rank after each link, for a source that starts at full rank.
 
     Every node has the same budget. With `adaptive=False` it sends that for every batch of rank above 0.
     """
-    return Line(losses, batch_size, field, systematic=systematic, cap=cap).ranks(budget, adaptive=adaptive)
+    line = Line(losses, batch_size, field, systematic=systematic, cap=cap, progress=progress)
+    return line.ranks(budget, adaptive=adaptive)
 
 
 def mean_rank(shares: Floats) -> float:
@@ -43,14 +50,23 @@ def mean_rank(shares: Floats) -> float:
 
 
 class Line:
-    """A line of links with its tables ready, to be tried with many budgets."""
+    """A line of links, to be tried with many budgets. It keeps as many of their tables as fit."""
 
     def __init__(
-        self, losses: Sequence[LossModel], batch_size: int, field: float, *, systematic: bool, cap: int | None
+        self,
+        losses: Sequence[LossModel],
+        batch_size: int,
+        field: float,
+        *,
+        systematic: bool,
+        cap: int | None,
+        progress: Progress | None = None,
     ) -> None:
         self.batch_size = check_whole("batch size", batch_size, 1, MAX_BATCH_SIZE)
-        links = {loss: _Link(loss, batch_size, check_field(field), systematic, cap) for loss in set(losses)}
-        self._links = [links[loss] for loss in losses]
+        self._losses, self._progress = losses, progress
+        self._coding = check_field(field), systematic, cap
+        self._links: dict[LossModel, _Link] = {}
+        self._entries = 0
 
     def ranks(self, budget: float, *, adaptive: bool = True) -> list[Floats]:
         """The rank distribution after each link."""
@@ -58,7 +74,11 @@ class Line:
         shares = np.zeros(self.batch_size + 1)
         shares[-1] = 1
         after = []
-        for link in self._links:
+        for hop, loss in enumerate(self._losses, start=1):
+            if self._progress:
+                trial = f"batch size {self.batch_size}, budget {budget:g}{'' if adaptive else ', baseline'}"
+                self._progress(f"{trial}, link {hop} of {len(self._losses)}")
+            link = self._link(loss)
             if adaptive:
                 numbers = preferred_numbers(link.table, shares, budget)
             else:
@@ -67,12 +87,22 @@ class Line:
             after.append(shares)
         return after
 
+    def _link(self, loss: LossModel) -> "_Link":
+        if loss not in self._links:
+            if self._entries > _KEPT_BY_LINE:
+                # The newest goes, since each pass along the line starts with the oldest.
+                self._entries -= self._links.popitem()[1].entries
+            self._links[loss] = _Link(loss, self.batch_size, *self._coding)
+            self._entries += self._links[loss].entries
+        return self._links[loss]
+
 
 class _Link:
     """What one link does to ranks. Hops and budgets ask for much the same outcomes, so they are kept."""
 
     def __init__(self, loss: LossModel, size: int, field: float, systematic: bool, cap: int | None) -> None:
         self.table = gain_table(loss, size, field, systematic=systematic, cap=cap)
+        self.entries = self.table.gains.size * len(loss.state_loss)
         self._loss, self._ranks = loss, size + 1
         self._holes = losses_then_state(loss, size) if systematic else None
         self._matrices = _random_matrices(size, field)
@@ -82,6 +112,8 @@ class _Link:
 
     def carry(self, shares: Floats, numbers: Floats) -> Floats:
         """The rank distribution at the far end, given the one at the near end and its recoding numbers."""
+        if len(self._outcomes) * self._ranks > _KEPT_BY_LINE:
+            self._outcomes.clear()
         weights, outcomes = [], []
         for rank, (share, number) in enumerate(zip(shares.tolist(), numbers.tolist(), strict=True)):
             whole, fraction = int(number), number % 1

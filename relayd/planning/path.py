@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cache
 
 from relayd.planning.errors import PlanningError
-from relayd.planning.line import Line, mean_rank
+from relayd.planning.line import Line, Progress, mean_rank
 from relayd.planning.loss import LossModel
 
 # Rates this close count as equal, and then the smaller batch or budget wins, as it adds less delay.
@@ -42,9 +42,10 @@ def path_rates(
     *,
     systematic: bool = False,
     cap: int | None = None,
+    progress: Progress | None = None,
 ) -> list[HopRates]:
     """The rates after each link, before header cost. A coded rate is the mean rank over the budget."""
-    line = Line(losses, batch_size, field, systematic=systematic, cap=cap)
+    line = Line(losses, batch_size, field, systematic=systematic, cap=cap, progress=progress)
     adaptive, baseline = line.ranks(budget), line.ranks(budget, adaptive=False)
     per_packet = 1 / budget if budget else 0.0
     delivered = [1 - loss.loss_rate for loss in losses]
@@ -66,6 +67,7 @@ def best_setting(
     *,
     systematic: bool = False,
     cap: int | None = None,
+    progress: Progress | None = None,
 ) -> Setting:
     """The batch size and whole budget with the best adaptive rate at the end of the path, after headers.
 
@@ -79,7 +81,7 @@ def best_setting(
     for size, share in sorted(payload_shares.items()):
         if best and capacity * share <= best.rate:
             continue
-        line = Line(losses, size, field, systematic=systematic, cap=cap)
+        line = Line(losses, size, field, systematic=systematic, cap=cap, progress=progress)
         # The best budget per packet of the batch changes little from one batch size to the next.
         budget, rate = _best_budget(line, round(redundancy * size))
         redundancy = budget / size

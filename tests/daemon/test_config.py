@@ -50,6 +50,27 @@ def test_files_saved_on_windows_read_the_same(load, tmp_path, save):
 
 
 @pytest.mark.parametrize(
+    ("comment", "code_page"), [("l'été…", "cp1252"), ("Ключ", "cp1251"), ("予定表", "shift_jis")]
+)
+def test_comments_in_a_legacy_code_page_read_the_same(load, tmp_path, comment, code_page):
+    text = f'# {comment} {"." * 300}\n{RELAY}key-file = "#k" # {comment}\nbudget = 18.5'
+    keys = key_file(tmp_path / "#k", b"a")
+    clean = load(text)
+    keys.write_bytes(f"{keys.read_text().strip()} # {comment}\n".encode(code_page))
+    assert load(text.encode(code_page)) == clean
+    assert (clean.next_link.keys, clean["budget"]) == ((b"a" * 32,), 18.5)
+
+
+def test_a_tilde_in_a_value_is_the_home_folder(load, tmp_path, monkeypatch):
+    home = tmp_path / "home"
+    home.mkdir()
+    key_file(home / "k", b"a")
+    monkeypatch.setenv("HOME", str(home))
+    loaded = load('role = "receive"\nlisten = 9000\noutput = "~/inbox"\nkey-file = "~/k"')
+    assert (loaded["output"], loaded.listen_link.keys) == (str(home / "inbox"), (b"a" * 32,))
+
+
+@pytest.mark.parametrize(
     ("text", "words"),
     [
         (RELAY + 'loss = "0.2"', ['loss = "0.2"', "ambiguous", '"20%"', '"0.2%"']),
@@ -81,7 +102,15 @@ def test_files_saved_on_windows_read_the_same(load, tmp_path, save):
         (RELAY.replace('"relay"', '"send"'), ['role = "send"', '"relay", "receive", "entry", "exit"']),
         ("", ["role is missing", '"relay"']),
         ('role = "exit"\nlisten = 9000', ["target is missing", 'target = "HOST:PORT"']),
-        (RELAY.encode() + "# café".encode("cp1252"), ["line 4", "save it as UTF-8"]),
+        (RELAY.encode() + 'key-file = "clé"'.encode("cp1252"), ["line 4", "save it as UTF-8"]),
+        (RELAY.encode() + '# é\nkey-file = "a\\"#é"'.encode("cp1252"), ["line 5", "save it as UTF-8"]),
+        (RELAY.encode() + "key-file = '''\n#é'''".encode("cp1252"), ["line 5", "save it as UTF-8"]),
+        (RELAY + "a." * 30_000 + "a = 1", ["over 256 dots"]),
+        (RELAY + "[" + '"#" . ' * 30_000 + "a]", ["over 256 dots"]),
+        (RELAY + "x = {" + "a." * 30_000 + "a = 1}", ["over 256 dots"]),
+        (RELAY + f'rate = "{"1" * 4097}"', ["rate", "4,097 characters", "at most 4,096"]),
+        (RELAY + "k" * 500_000 + " = 1", ["unknown key", "kkk..."]),
+        (RELAY + "#" * 2**20, ["limit of 1 MiB"]),
     ],
     ids=lambda value: " ".join(value) if isinstance(value, list) else "" if len(value) > 20 else None,
 )

@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
-from relayd.planning import best_setting, gain_table, independent, line_ranks, parse_loss, path_rates, solve
+from relayd.planning import (
+    best_setting,
+    gain_table,
+    independent,
+    line,
+    line_ranks,
+    parse_loss,
+    path_rates,
+    solve,
+)
 
 BURSTY = "gemodel 6.25% 25%"
 
@@ -77,3 +86,10 @@ def test_the_best_setting_matches_exhaustive_search(specs):
     )
     best = best_setting(losses, payloads)
     assert (best.batch_size, best.budget, best.rate) == (size, budget, pytest.approx(rate))
+
+
+def test_a_line_too_large_to_keep_gives_the_same_ranks(monkeypatch):
+    losses = [independent(rate) for rate in (0.1, 0.3, 0.2, 0.1, 0.3)]
+    kept = line_ranks(losses, 8, 9)
+    monkeypatch.setattr(line, "_KEPT_BY_LINE", 0)
+    assert [list(ranks) for ranks in line_ranks(losses, 8, 9)] == [list(ranks) for ranks in kept]
