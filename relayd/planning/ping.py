@@ -16,7 +16,7 @@ _SEQUENCE_SPACE = 1 << 16
 # A log is large and may be damaged, so no pattern here rescans an unbounded run of text.
 _MARKS = ("PING", "Pinging", "seq=", "seq ", "req=", "Reply from", "Request timed out", "General failure")
 _MARK = re.compile(r"(?:PING6?|Pinging)\b|[sr]eq[= ]\d|Reply from|Request timed out|General failure")
-_BANNER = re.compile(r"(?:PING6?[ (]|Pinging ).*")
+_BANNER = re.compile(r"P(?:ING6?[ (]|inging ).*")
 _BANNER_SIZE = re.compile(r"\d (?:data )?bytes|\d\(\d{1,5}\)")
 _NUMBERED = re.compile(r"[sr]eq(?<![^\W_].eq)[= ](\d{1,9})\b(.*)")
 _REPLY = re.compile(r"\b(?:ttl|hlim|time)=")
@@ -38,7 +38,7 @@ _LINE = re.compile(r"\S.*")
 
 
 def is_ping(text: str) -> bool:
-    # Plain searches first: they pass over a long trace of 0s and 1s a hundred times as fast as a pattern.
+    # Plain searches first: they pass over a long trace of 0s and 1s far faster than a pattern.
     marked = any(mark in text for mark in _MARKS) and _MARK.search(text)
     return bool(marked or _WINDOWS_TOTALS.search(text))
 
@@ -93,8 +93,7 @@ def _numbered(text: str, banner: str) -> Bools:
         first = 0 if from_zero else 1
     else:
         first = lowest  # an excerpt: earlier probes were cut off, not lost
-    totals = banner and (_TOTALS.search(text) or _TRANSLATED_TOTALS.search(text))
-    sent, received = map(int, totals.groups()) if totals else (0, 0)
+    sent, received = _totals(text) if banner else (0, 0)
     count = max(highest + 1 - first, sent)
     if count > MAX_PINGS:
         raise PlanningError(f"the trace spans {count} pings; give at most {MAX_PINGS}")
@@ -106,6 +105,13 @@ def _numbered(text: str, banner: str) -> Bools:
             "record its whole output, without -q or -f"
         )
     return lost
+
+
+def _totals(text: str) -> tuple[int, int]:
+    """Probes sent and replies received, or zeros if ping was cut off."""
+    place = text.find(" packets transmitted")  # far faster than the pattern, which starts with no fixed text
+    totals = _TOTALS.search(text, max(0, place - 10)) if place >= 0 else _TRANSLATED_TOTALS.search(text)
+    return (int(totals[1]), int(totals[2])) if totals else (0, 0)
 
 
 def _unwrap(sequence: int, latest: int) -> int:
