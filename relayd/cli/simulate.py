@@ -58,6 +58,7 @@ def command(
 ) -> None:
     """Run the real protocol in virtual time, and show its ranks beside the model's."""
     logging.disable(logging.WARNING)
+    click.get_current_context().call_on_close(lambda: logging.disable(logging.NOTSET))
     if given["field"] == math.inf:
         raise click.BadParameter(
             "no packet can be coded over it; `relayd plan` takes inf", param_hint="--field"
