@@ -81,13 +81,20 @@ class FileChain(Chain):
         return Receiver(self.network.rng(), self.settings, lambda name, _: MemoryUpload(self.folder, name))
 
     def start(self, data: bytes, name: bytes = b"file") -> None:
-        self.sender.start(File(name, len(data), lambda at, length: data[at : at + length]), self.network.now)
+        self.start_file(File(name, len(data), lambda at, length: data[at : at + length]))
+
+    def start_file(self, file: File) -> None:
+        self.sender.start(file, self.network.now)
         self.network.wake(self.hosts[0])
+
+    def finish(self, limit: float) -> Outcome | None:
+        """Run until the file has ended, or for so many seconds."""
+        self.network.run(self.network.now + limit, lambda: self.sender.outcome is not None)
+        return self.sender.outcome
 
     def send(self, data: bytes, name: bytes = b"file", limit: float = 3600) -> Outcome | None:
         self.start(data, name)
-        self.network.run(self.network.now + limit, lambda: self.sender.outcome is not None)
-        return self.sender.outcome
+        return self.finish(limit)
 
 
 class Stream:

@@ -16,7 +16,7 @@ from relayd.planning.line import Progress, mean_rank
 from relayd.protocol.node import Node
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.transfer.files import File, Outcome
-from relayd.protocol.transfer.receiver import FileReceiver
+from relayd.protocol.transfer.receiver import Receiver
 from relayd.protocol.wire.notes import MAX_HOPS
 from relayd.protocol.wire.packets import payload_size
 
@@ -111,15 +111,13 @@ class _CheckedUpload:
 class _CheckedChain(FileChain):
     file: File
 
-    def new_receiver(self) -> FileReceiver:
-        return FileReceiver(self.network.rng(), self.settings, lambda *_: _CheckedUpload(self.file))
+    def new_receiver(self) -> Receiver:
+        return Receiver(self.network.rng(), self.settings, lambda *_: _CheckedUpload(self.file))
 
     def carry(self, file: File, seconds: float) -> Outcome | None:
         self.file = file
-        self.sender.start(file, self.network.now)
-        self.network.wake(self.hosts[0])
-        self.network.run(self.network.now + seconds, lambda: self.sender.outcome is not None)
-        return self.sender.outcome
+        self.start_file(file)
+        return self.finish(seconds)
 
 
 def run_protocol(experiment: Experiment, progress: Progress = lambda _: None) -> Measured:
@@ -148,7 +146,7 @@ def run_protocol(experiment: Experiment, progress: Progress = lambda _: None) ->
         for node, totals in zip(nodes[1:], samples, strict=True):
             if totals[-1:] != [latest := _totals(node)]:  # or a long delay fills the memory with repeats
                 totals.append(latest)
-        arrived = sum(transfer.bytes_arrived for transfer in chain.receiver.transfers.values())
+        arrived = sum(transfer.bytes_arrived for transfer in chain.receiver.file_receiver.transfers.values())
         progress(f"{arrived / file_bytes:.0%} of the file has arrived")
         chain.network.at(chain.network.now + size * experiment.mtu / _RATE * 4, sample)
 
