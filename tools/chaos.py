@@ -64,7 +64,15 @@ class Scenario:
     def inflict(
         self, chain: Chain, wait: Callable[[float], None], revive: Callable[[int], Node | None]
     ) -> None:
-        faults = (self._restart, self._restart, self._darkness, self._new_port, self._disorder, self._wrap)
+        faults = (
+            self._restart,
+            self._restart,
+            self._darkness,
+            self._new_port,
+            self._disorder,
+            self._wrap,
+            self._pause,
+        )
         self._chain, self._wait, self._revive = chain, wait, revive
         began = chain.network.now
         for _ in range(self.rng.randint(1, 3)):
@@ -95,6 +103,11 @@ class Scenario:
         link.set(*self.rng.choice([(dark, dark), (dark, self.normal), (self.normal, dark)]))
         self._wait(self._outage())
         link.set(self.normal)
+
+    def _pause(self) -> None:
+        seconds = self.rng.choice([0.01, 0.3, 1.5])
+        self._chain.network.pause(self.rng.choice(self._chain.hosts), seconds)
+        self._wait(seconds)
 
     def _new_port(self) -> None:
         self.rng.choice(self._chain.hosts[:-1]).address += b"+"

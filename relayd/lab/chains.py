@@ -158,18 +158,22 @@ class TunnelChain(Chain):
         network.at(start, lambda: tick(0))
 
     def _request(self, size: int) -> None:
-        host, now = self.hosts[0], self.network.now
-        datagram = self.forward.make(size, now)
-        if isinstance(host.node, Entry):
-            host.node.handle_client(b"client", [datagram], now)
-            self.network.wake(host)
+        host, datagram = self.hosts[0], self.forward.make(size, self.network.now)
+
+        def take() -> None:
+            if isinstance(host.node, Entry):
+                host.node.handle_client(b"client", [datagram], self.network.now)
+
+        self.network.hand_over(host, take)
 
     def _reply(self, size: int) -> None:
-        host, now = self.hosts[-1], self.network.now
-        datagram = self.backward.make(size, now)
-        if isinstance(host.node, Exit) and self._client:
-            host.node.handle_reply(self._client, [datagram], now)
-            self.network.wake(host)
+        host, datagram = self.hosts[-1], self.backward.make(size, self.network.now)
+
+        def take() -> None:
+            if isinstance(host.node, Exit) and self._client:
+                host.node.handle_reply(self._client, [datagram], self.network.now)
+
+        self.network.hand_over(host, take)
 
     def _take_requests(self, now: float) -> None:
         node = self.hosts[-1].node

@@ -34,6 +34,7 @@ class Host:
         self.upstream: list[Host] = []
         self.after_turn: Callable[[float], None] = lambda now: None
         self.due = math.inf
+        self.paused_until = -math.inf
 
 
 class Network:
@@ -64,10 +65,38 @@ class Network:
 
     def wake(self, host: Host, when: float = 0.0) -> None:
         """Give the host a turn. Call this after handing its node anything from outside."""
-        when = max(when, self.now)
+        when = max(when, self.now, host.paused_until)
         if when < host.due:
             host.due = when
             self.at(when, lambda: self._turn(host, when))
+
+    def pause(self, host: Host, seconds: float) -> None:
+        """Stop the host's process, in the least lucky way: after a turn's work and before its sending.
+
+        It resumes by sending that, and by looking at its timers before it reads what has waited.
+        """
+        node, end = host.node, self.now + seconds
+        if node is None or host.paused_until > self.now:
+            return
+        unsent = node.poll_transmit(self.now)
+
+        def resume() -> None:
+            if host.node is node:
+                for transmit in unsent + node.poll_transmit(end):
+                    self._send(host, transmit)
+                node.context.on_stall(seconds, end)  # as the daemon does, from the age of what it reads
+            self.wake(host)
+
+        host.paused_until, host.due = end, math.inf
+        self.at(end, resume)
+
+    def hand_over(self, host: Host, action: Callable[[], None]) -> None:
+        """Give the host's node something from outside, now or when its pause is over."""
+        if host.paused_until > self.now:
+            self.at(host.paused_until, lambda: self.hand_over(host, action))
+        else:
+            action()
+            self.wake(host)
 
     def run(self, until: float, done: Callable[[], bool] = lambda: False) -> None:
         events = self._events

@@ -12,6 +12,12 @@ from relayd.native.packets import MemoryUse
 MEMORY_LIMIT = 48 << 20
 MEMORY_TIGHT = MEMORY_LIMIT // 2  # beyond this, new flows and optional work get nothing
 
+# A timer this many seconds late shows that the node has stalled: it was stopped, swapped out or short of CPU.
+_STALL = 0.005
+_SECOND_LOOK = 0.001  # seconds for which timers then wait, which is one turn of reading the sockets
+_LONGEST_EXCUSED = 10.0  # seconds; the watchdog restarts a node that stalls much longer
+_CATCH_UP = 10  # a link that is 90% full needs nine times a stall's length to work off what piled up
+
 
 class Timed:
     """Something with one timer. It may be woken early, and then sets the timer again."""
@@ -42,6 +48,8 @@ class Context:
         self.memory = MemoryUse()
         self._timers: list[tuple[float, int, Timed]] = []
         self._order = itertools.count()
+        self._held_until: float | None = None  # set while timers wait after a stall
+        self._stall, self._caught_up_at = 0.0, -math.inf
 
     def wake_by(self, when: float, timed: Timed) -> None:
         """Call `timed.on_timer` no later than `when`."""
@@ -53,10 +61,29 @@ class Context:
         timers = self._timers
         while timers and timers[0][2].wake != timers[0][0]:
             heapq.heappop(timers)
-        return timers[0][0] if timers else math.inf
+        return max(timers[0][0], self._held_until or -math.inf) if timers else math.inf
+
+    def on_stall(self, seconds: float, now: float) -> None:
+        """A timer, or a datagram in a socket, has had to wait this long for the node."""
+        if seconds > _STALL and seconds >= self.recent_stall(now):
+            self._stall = min(seconds, _LONGEST_EXCUSED)
+            self._caught_up_at = now + _CATCH_UP * self._stall
+
+    def recent_stall(self, now: float) -> float:
+        """The length of a stall whose backlog the links may still be working off."""
+        return self._stall if now < self._caught_up_at else 0.0
 
     def run_timers(self, now: float) -> None:
-        """Fire what is due. Timers set meanwhile wait for the next turn, which bounds this one."""
+        """Fire what is due. Timers set meanwhile wait for the next turn, which bounds this one.
+
+        After a stall, a silence may be the node's own. So sockets are read before a timeout is believed.
+        """
+        if self._held_until is None and (late := now - self.next_deadline()) > _STALL:
+            self.on_stall(late, now)
+            self._held_until = now + _SECOND_LOOK
+        if self._held_until is not None and now < self._held_until:
+            return
+        self._held_until = None
         timers, due = self._timers, []
         while timers and timers[0][0] <= now:
             due.append(heapq.heappop(timers))

@@ -13,6 +13,9 @@ from relayd.protocol.settings import PAPER_BATCH_SIZE
 from relayd.protocol.wire.packets import LIVE
 
 STRAGGLER_WAIT = 0.25  # how long a batch that is not whole is kept for reordered packets
+# How long an unfinished live batch is kept when its flow falls silent. The silence may be a stall, here or
+# upstream, after which the rest of the batch comes first.
+LONGEST_STALL = 60.0
 QUIET_GAPS = 24  # a file has paused after the time of this many packets, which outlasts a burst of losses
 
 # With at least this many repair rounds left, send a packet if it has this chance of being needed.
@@ -29,6 +32,7 @@ class Progress(NamedTuple):
 
     batches_ended_since: int  # later batches whose round has ended; negative if its own has not
     top_up_expected: bool
+    overdue: float  # seconds past its deadline, counting only time in which the flow was heard
 
 
 class Timing(ABC):
@@ -36,7 +40,6 @@ class Timing(ABC):
     weight: int  # its share of a full link, against the other kind's
     useful_uncoded: bool  # whether one uncoded packet is of use without the rest of its batch
     report_delay: float  # how long the receiver may hold back the report that ends a round
-    second_look: float  # how long a timeout waits for the socket to be read once more
 
     # Receiving
 
@@ -112,7 +115,6 @@ class _Live(Timing):
     weight = 16  # so that files do not push live traffic past its deadline, yet are never starved
     useful_uncoded = True
     report_delay = 0.0
-    second_look = 0.0
 
     _GATHER = 0.001  # ranks are gathered this long in mid-round, and the timer resolves no less
     _LEAST_QUIET = 0.002  # packets of one round can be this far apart on a busy host
@@ -137,7 +139,7 @@ class _Live(Timing):
         return deadline
 
     def retiring_time(self, deadline: float, progress: Progress, heard: float, gap: float) -> float:
-        return deadline + STRAGGLER_WAIT
+        return -math.inf if progress.overdue >= STRAGGLER_WAIT else heard + LONGEST_STALL
 
     def plan_size(self, largest: int) -> int:
         return max(largest, PAPER_BATCH_SIZE)  # a small batch is one that the source closed early
@@ -175,7 +177,6 @@ class _File(Timing):
     weight = 1
     useful_uncoded = False
     report_delay = 0.004  # gathering the ranks of several batches saves reports
-    second_look = 0.001
 
     _KEEP = 3.0  # both ends of a link keep a batch for top-up this long after its latest packet
     _STRAGGLER_BATCHES = 8  # with no top-up, a batch is retired once this many later ones have ended

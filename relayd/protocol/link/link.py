@@ -154,7 +154,7 @@ class Link(Timed):
 
     def poll_transmit(self, now: float) -> list[bytes]:
         if not self._pacer.empty:
-            self._context.wake_by(self._pacer.run(now), self)
+            self._context.wake_by(self._pacer.run(self._context.recent_stall(now), now), self)
         if self._transmitter.ack_eliciting:
             self._monitor.on_sent(self._transmitter.ack_eliciting, now)
         return self._transmitter.take(now)

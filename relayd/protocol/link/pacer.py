@@ -106,15 +106,15 @@ class Pacer:
         self._fill(now)
         return self._tokens < -(0.1 * self.rate + 16384)
 
-    def run(self, now: float) -> float:
-        """Send what the rate allows, and return when more can go."""
+    def run(self, stall: float, now: float) -> float:
+        """Send what the rate allows, and return when more can go. Packets get `stall` seconds more."""
         self._fill(now)
         turns = self._turns
         while turns and self._tokens >= 0:
             self._virtual, _, name = heapq.heappop(turns)
             flow = self._flows[name]
-            self._expire(flow, flow.uncoded, now)
-            self._expire(flow, flow.other, now)
+            self._expire(flow, flow.uncoded, now - stall, now)
+            self._expire(flow, flow.other, now - stall, now)
             used = self._serve(flow, _QUANTUM if turns else _FLOW_PACKETS, now)
             if flow.uncoded or flow.other:
                 heapq.heappush(turns, (self._virtual + used, next(self._order), name))
@@ -141,8 +141,8 @@ class Pacer:
             self._tokens -= size
         return size / entry.out.timing.weight
 
-    def _expire(self, flow: _Flow, queue: deque[_Entry], now: float) -> None:
-        while queue and queue[0].expires < now:
+    def _expire(self, flow: _Flow, queue: deque[_Entry], cutoff: float, now: float) -> None:
+        while queue and queue[0].expires < cutoff:
             entry = queue.popleft()
             self._entries -= 1
             flow.packets -= entry.count

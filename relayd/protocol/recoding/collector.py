@@ -5,7 +5,6 @@ flow went quiet. Batches close in order, so the ENDs that a relay sends on are i
 still takes late packets until it is *retired*.
 """
 
-import math
 from typing import Protocol
 
 from relayd.native.packets import Arrival, Batch
@@ -23,18 +22,20 @@ _LONGEST_GAP = 64  # batches lost in a row; more is an outage, which says nothin
 _JOINED_AT_START = 32  # a flow first seen within this many batches of a start has lost the ones before
 _NEWCOMER_SECONDS = 1.0  # a flow this young gets no memory when memory is tight
 _MODEST_BATCHES = 64  # a flow that tracks no more than this may use memory up to the limit
+_LEAST_PAUSE = 0.05  # seconds; what a gap between arrivals has beyond this is a pause
 _ENTRY_BYTES = 256  # charged for each batch number that is tracked, since one packet can open many
 
 
 class IncomingBatch:
     __slots__ = (
         "batch", "closed", "closed_upstream", "counted", "deadline", "number", "out", "rank", "rows_taken",
-        "top_up_expected",
+        "silence_before", "top_up_expected",
     )  # fmt: skip
 
-    def __init__(self, number: int, deadline: float) -> None:
+    def __init__(self, number: int, deadline: float, silence_before: float) -> None:
         self.number = number  # unwrapped
         self.deadline = deadline
+        self.silence_before = silence_before  # the flow's pauses in all, when it was opened
         self.batch: Batch | None = None  # None before its first packet, and again once it is whole
         self.rank = 0
         self.closed = self.counted = False
@@ -68,7 +69,7 @@ class Collector(Timed):
         self._batches: dict[int, IncomingBatch] = {}
         self._gap, self._gap_samples = self._timing.first_gap(first.data_packets), 0  # between arrivals
         self._sender_tops_up = False  # going by its latest round
-        self._timed_out_after = -math.inf  # `heard`, when the timer last fired
+        self._silence = 0.0  # seconds in all, of the flow's pauses
         self._floor = self.oldest_open = 0  # the oldest batch kept, and the oldest still open
         self._top = 0  # one past the newest
         self._ended = -1  # the newest batch whose END has come
@@ -89,6 +90,7 @@ class Collector(Timed):
         if now > self.heard:
             self._gap_samples += 1
             self._gap = self._timing.next_gap(self._gap, now - self.heard, self._gap_samples)
+            self._silence += max(now - self.heard - _LEAST_PAUSE, 0)
             self.heard = now
         if batch is None and not self._has_room(now):
             self._traffic.drops[Drop.MEMORY] += arrival.data_packets
@@ -109,11 +111,6 @@ class Collector(Timed):
         self._retire_due(now)
 
     def on_timer(self, now: float) -> None:
-        # The silence may be our own, spent decoding or waiting for the CPU. Let the socket be read first.
-        if self._timing.second_look and self._timed_out_after != self.heard:
-            self._timed_out_after = self.heard
-            self._context.wake_by(now + self._timing.second_look, self)
-            return
         self._close_due(now)
         self._retire_due(now)
 
@@ -190,7 +187,7 @@ class Collector(Timed):
                 self._start(number)
         deadline = self._timing.deadline(None, ttl, now)
         for fresh in range(self._top, number + 1):
-            incoming = self._batches[fresh] = IncomingBatch(fresh, deadline)
+            incoming = self._batches[fresh] = IncomingBatch(fresh, deadline, self._silence)
         self._context.memory.used += (number + 1 - self._top) * _ENTRY_BYTES
         self._top = number + 1
         while self._top - self._floor > _SPAN:
@@ -263,7 +260,8 @@ class Collector(Timed):
         while self._floor < self.oldest_open:
             incoming = self._batches[self._floor]
             if (incoming.batch or not incoming.rank) and self._context.memory.used <= MEMORY_TIGHT:
-                progress = Progress(self._ended - incoming.number, incoming.top_up_expected)
+                overdue = self.heard - incoming.deadline - (self._silence - incoming.silence_before)
+                progress = Progress(self._ended - incoming.number, incoming.top_up_expected, overdue)
                 due = self._timing.retiring_time(incoming.deadline, progress, self.heard, self._gap)
                 if due > now:
                     self._context.wake_by(due, self)

@@ -9,6 +9,7 @@ from relayd.native.packets import Arrival, Batch
 from relayd.protocol.context import MEMORY_LIMIT, MEMORY_TIGHT, Context, Timed
 from relayd.protocol.recoding.collector import Collector, IncomingBatch
 from relayd.protocol.stats import Drop, Traffic
+from relayd.protocol.timing import LONGEST_STALL
 from relayd.protocol.tunnel.restart import SERIALS, RestartFilter
 from relayd.protocol.wire.packets import START_STEP
 from relayd.protocol.wire.symbols import FRAGMENT, HEAD, MAX_DATAGRAM, PROTECTED, REPAIR, Shape, place_of
@@ -44,7 +45,7 @@ class TunnelSink(Timed):
         self.collector = Collector(context, traffic, self, first, now)
         self._context, self._traffic, self._deliver = context, traffic, deliver
         self._filter = restart_filter
-        self._period = _LEAST_PERIOD
+        self._period, self._aged_at = _LEAST_PERIOD, -math.inf
         # Each of these has an entry for this period and one for the last.
         self._blocks: list[dict[int, _Block]] = [{}, {}]
         self._parts: list[dict[int, dict[int, bytes]]] = [{}, {}]
@@ -92,16 +93,23 @@ class TunnelSink(Timed):
             self._context.wake_by(now + self._period, self)
 
     def on_timer(self, now: float) -> None:
-        self._context.memory.used -= self._charged[1]
-        self._forgotten = max(self._blocks[1], default=self._forgotten)
-        self._blocks, self._parts = [{}, self._blocks[0]], [{}, self._parts[0]]
-        self._charged = [0, self._charged[0]]
+        # While the flow is silent, what is unfinished may only be held up by a stall.
+        if not self._aged_at > self.collector.heard > now - LONGEST_STALL:
+            self._age(now)
         if self._period_starts:
             older, newer = self._period_starts
             self._traffic.datagrams_lost += max((newer - older) % SERIALS - self._counts[1], 0)
             self._period_starts, self._counts = [newer, self._next_serial], [0, self._counts[0]]
-        if self._blocks[1] or self._parts[1] or len(set(self._period_starts)) > 1:
+        if any(self._blocks) or any(self._parts) or len(set(self._period_starts)) > 1:
             self._context.wake_by(now + self._period, self)
+
+    def _age(self, now: float) -> None:
+        """Give up the blocks and fragments of the period before last."""
+        self._aged_at = now
+        self._context.memory.used -= self._charged[1]
+        self._forgotten = max(self._blocks[1], default=self._forgotten)
+        self._blocks, self._parts = [{}, self._blocks[0]], [{}, self._parts[0]]
+        self._charged = [0, self._charged[0]]
 
     def _block(self, first: int) -> _Block | None:
         """None for a block that may have been forgotten: nothing could tell what it has already given."""

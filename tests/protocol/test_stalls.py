@@ -1,0 +1,45 @@
+"""A node that is stopped for a while loses nothing that reached its sockets."""
+
+import random
+
+import pytest
+
+from relayd.lab.chains import FileChain, TunnelChain
+from relayd.planning import parse_loss
+from relayd.protocol.settings import LinkSettings, SourceSettings
+from tests.protocol.helpers import CLEAN, content, run_for
+
+NO_LOSS = parse_loss("0%")
+SETTINGS = {
+    "default": LinkSettings(),
+    "no spare repair": LinkSettings(loss=NO_LOSS),
+    "fixed budget": LinkSettings(loss=NO_LOSS, budget=16),
+    "rate": LinkSettings(loss=NO_LOSS, rate=600_000),
+}
+
+
+@pytest.mark.parametrize("settings", SETTINGS)
+@pytest.mark.parametrize("index", [0, 1, 2], ids=["entry", "relay", "exit"])
+def test_no_datagram_is_lost_to_a_pause(index, settings):
+    chain, rng = TunnelChain([CLEAN] * 2, SETTINGS[settings]), random.Random(index)
+    chain.offer(100, 8, 0.2)
+    run_for(chain, 0.2)
+    for backward in (False, True):
+        chain.offer(100, 1452, 12, backward)
+    for longest in (0.05, 0.6, 0.6, 3) * 2:
+        run_for(chain, rng.randint(20, 60) / 100 + 1e-9)  # just as a datagram has been taken in
+        chain.network.pause(chain.hosts[index], pause := rng.uniform(longest / 2, longest))
+        run_for(chain, round(pause, 2))
+    run_for(chain, 15)
+    for stream in (chain.forward, chain.backward):
+        assert (stream.delivered(), stream.faults) == (1, 0)
+
+
+@pytest.mark.parametrize("index", [1, 2], ids=["relay", "receiver"])
+def test_a_one_way_file_outlasts_a_pause(index):
+    link, data = LinkSettings(loss=NO_LOSS, budget=16, rate=100_000), content(2_000_000)
+    chain = FileChain([CLEAN] * 2, link, SourceSettings(hops=2), one_way=True)
+    chain.network.at(2, lambda: chain.network.pause(chain.hosts[index], 5 if index == 1 else 15))
+    assert chain.send(data).ok
+    run_for(chain, 5)
+    assert chain.folder == {"file": data}
