@@ -124,10 +124,9 @@ class Scenario:
         """Bring a link's sequence number to the end of its range."""
         node = self.rng.choice(self._chain.hosts).node
         for neighbour in node.neighbours() if node else ():
-            session, keys = neighbour.link._transmitter._session, neighbour.link.settings.keys
-            session.sealer = session._sealer(
-                keys, max(send_session.LAST_SEQUENCE - 20, session.sealer.sequence)
-            )
+            session, keys = neighbour.link._transmitter._renewal.session, neighbour.link.settings.keys
+            last = session._first + send_session.SESSION_PACKETS
+            session.sealer = session._sealer(keys, max(last - 20, session.sealer.sequence))
 
 
 def run_tunnel(scenario: Scenario, seed: int) -> None:

@@ -105,6 +105,8 @@ def _health(link: dict[str, Any]) -> str:
         ]
     else:
         parts = ["NO REPORTS" if link["silent"] else "no reports yet", loss]
+    if link.get("mtu"):  # a node of release 0.1.0 has none
+        parts.append(f"MTU {link['mtu']}")
     if link["rate_limit"]:
         parts.append(f"held to {link['rate_limit'] * 8e-6:.1f} Mbit/s")
     return ", ".join([*parts, "keyed" if link["keyed"] else "no key"])

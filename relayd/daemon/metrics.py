@@ -38,6 +38,7 @@ _LINK = (
     ("queue_delay", "link_queue_delay_seconds", "Standing queue between this node and the next."),
     ("queue_packets", "queue_packets", "Packets waiting for the link's rate."),
     ("rate_limit", "link_rate_limit_bytes_per_second", "The rate that the link is held to, if any."),
+    ("mtu", "link_mtu_bytes", "The largest UDP payload that the link carries, if it has shown a limit."),
     ("budget_share", "budget_share_ratio", "The share of its budget that the link has room for."),
 )
 _PLAN = (

@@ -87,6 +87,7 @@ def _describe_links(neighbours: list[Neighbour], now: float) -> dict[str, Any]:
         "queue_delay": measured.queue_delay,
         "rate_limit": _finite(link.rate),
         "budget_share": link.budget_share,
+        "mtu": link.mtu,
         "plan": plan and plan._asdict(),
         "queue_packets": sum(status.queued_packets for status in statuses.values()),
         "sent_bytes": sum(status.sent_bytes for status in statuses.values()),

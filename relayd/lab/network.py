@@ -8,7 +8,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from relayd.lab.channel import Channel, Impairment
-from relayd.protocol.node import Node, Transmit
+from relayd.protocol.node import Node
+from relayd.protocol.port import Transmit
 
 _TICK = 0.0002  # a node is woken no more often than this, as a real event loop gathers its work
 

@@ -3,11 +3,11 @@
 import random
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from relayd.native.packets import Arrival
 from relayd.protocol.context import MEMORY_TIGHT, Context
-from relayd.protocol.port import ListenPort, NextPort, Peer, Port, Shared
+from relayd.protocol.peer import HeldBytes, Peer
+from relayd.protocol.port import ListenPort, NextPort, Port, Shared, Transmit
 from relayd.protocol.recoding.neighbour import Neighbour
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Directions, Drop, Files, Traffic
@@ -16,17 +16,12 @@ from relayd.protocol.timing import FILE_TIMING, LIVE_TIMING
 from relayd.protocol.wire.codec import MalformedError
 from relayd.protocol.wire.messages import Kind
 from relayd.protocol.wire.notes import Note
-from relayd.protocol.wire.packets import DATA, MARK, NOTE, OPTIONS, REPORT
+from relayd.protocol.wire.packets import DATA, MARK, NOTE, OPTIONS, PROBE, PROBE_ACK, REPORT
+from relayd.protocol.wire.probes import PING_FLOW, Probe, ProbeAck
 from relayd.protocol.wire.reports import Report
 
 MAX_FLOWS = 4096
 _NOTES_REMEMBERED = 4096  # to tell copies from new notes; copies follow each other closely
-
-
-class Transmit(NamedTuple):
-    port: Port
-    address: bytes  # empty on a NextPort
-    datagrams: list[bytes]
 
 
 class Node(ABC):
@@ -37,7 +32,8 @@ class Node(ABC):
         self.files = Files()
         self._sweeper = Sweeper(self.context, self._sweep)
         self._ready: dict[Neighbour, Port] = {}
-        shared = Shared(self.context, self._sweeper, self.traffic, self._ready)
+        self._pings: list[Transmit] = []
+        shared = Shared(self.context, self._sweeper, self.traffic, self._ready, self._pings, HeldBytes())
         self.listen = ListenPort(shared, listen)
         self.paths = [NextPort(shared, each) for each in paths]
         self._notes_seen: dict[tuple[int, int], None] = {}
@@ -46,16 +42,19 @@ class Node(ABC):
 
     def handle_datagrams(self, port: Port, address: bytes, datagrams: list[bytes], now: float) -> None:
         traffic = port.received
-        for peer, messages, arrivals in port.accept(address, datagrams, now):
-            for body in messages:
+        for peer, burst in port.accept(address, datagrams, now):
+            for body in burst.messages:
                 self._on_message(peer, body, now)
-            for arrival in arrivals:
+            for arrival in burst.arrivals:
                 traffic.packets_received += arrival.data_packets
                 traffic.control_received += len(arrival.packets) - arrival.data_packets
                 if arrival.flags & OPTIONS:
                     traffic.unknown_options += 1
-                self._on_arrival(peer, arrival, now)
-            if arrivals:
+                if arrival.flow == PING_FLOW and not (arrival.data_packets or peer.upstream):
+                    peer.session.report_now(now)
+                else:
+                    self._on_arrival(peer, arrival, now)
+            if burst.arrivals:
                 peer.session.on_ack_eliciting(now)
             self.context.wake_by(peer.session.report_due, peer)
 
@@ -64,7 +63,8 @@ class Node(ABC):
         self.context.run_timers(now)
         if self.context.memory.used > MEMORY_TIGHT:
             self._sweeper.make_room(now)
-        transmits = []
+        transmits = self._pings.copy()
+        self._pings.clear()
         for neighbour, port in list(self._ready.items()):
             datagrams = neighbour.poll_transmit(now)
             del self._ready[neighbour]
@@ -116,11 +116,15 @@ class Node(ABC):
         try:
             if body[0] == REPORT:
                 report = Report.decode(body)
-                traffic.unknown_options += report.options
+                traffic.unknown_options += report.options.unknown
                 peer.neighbour.on_report(report, peer.session.prefix, now)
             elif body[0] == NOTE:
                 peer.session.on_ack_eliciting(now)
                 self._take_note(peer, Note.decode(body), now)
+            elif body[0] == PROBE:
+                peer.on_probe(Probe.decode(body), now)
+            elif body[0] == PROBE_ACK:
+                peer.neighbour.link.mtu.on_ack(ProbeAck.decode(body), now)
             else:
                 traffic.drops[Drop.MALFORMED if body[0] in (DATA, MARK) else Drop.UNKNOWN_TYPE] += 1
                 return
@@ -136,5 +140,7 @@ class Node(ABC):
         if len(seen) >= _NOTES_REMEMBERED:
             self._notes_seen = seen = dict.fromkeys(list(seen)[_NOTES_REMEMBERED // 2 :])
         seen[name] = None
+        if note.kind in (Kind.STATUS, Kind.TUNNEL):  # those that a source reads
+            note = note.with_options(peer.neighbour.link.mtu.limits(now).encode())
         timing = LIVE_TIMING if note.kind == Kind.TUNNEL else FILE_TIMING
         self._on_note(peer, note._replace(path=peer.neighbour.add_to_path(note.path, timing, now)), now)

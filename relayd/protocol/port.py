@@ -4,50 +4,30 @@ import logging
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import NamedTuple
-from weakref import WeakSet
+from weakref import WeakKeyDictionary, WeakSet
 
-from relayd.native.packets import Arrival, by_session
-from relayd.protocol.context import Context, Timed
-from relayd.protocol.link.receive_session import ReceiveSession
+from relayd.native.packets import by_session
+from relayd.protocol.context import Context
+from relayd.protocol.link.receive_session import Checked, ReceiveSession
+from relayd.protocol.migration import Migration
+from relayd.protocol.peer import HeldBytes, Peer
 from relayd.protocol.recoding.neighbour import Neighbour
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Directions, Drop
 from relayd.protocol.sweeper import IDLE_TIMEOUT, Sweeper
-from relayd.protocol.wire.envelope import CHECKSUMMED, KEYED, is_returning
+from relayd.protocol.wire.envelope import CHECKSUMMED, KEYED, is_returning, shifted
 
 log = logging.getLogger(__name__)
 
 MAX_PEERS = 1024
 _NEXT_SESSIONS = 4  # the next node has one; its past ones are kept so that replays of them stay refused
 _WRONG_KEY_STREAK = 6  # failed checks in a row from one address; damage seldom takes so many
-_TAKEOVER_SILENCE = 1.0  # seconds
 
 
-class Peer(Timed):
-    """A session that has passed the checks, and the neighbour that it comes from."""
-
-    def __init__(self, port: "Port", session: ReceiveSession, neighbour: Neighbour, now: float) -> None:
-        super().__init__()
-        self.session, self.neighbour, self.born = session, neighbour, now
-        self.upstream = port.upstream
-        self.traffic = port.received
-
-    def on_timer(self, now: float) -> None:
-        if self.session.report_due <= now:
-            for report in self.session.reports(self.traffic.drops[Drop.SOCKET_OVERFLOW], now):
-                self.neighbour.link.send_control(report, now)
-
-    def replaces(self, other: "Peer", now: float) -> bool:
-        """Whether a route seen here should leave `other`. Late packets of a dead session must not take it."""
-        return self.born >= other.born or now - other.session.heard > _TAKEOVER_SILENCE
-
-
-class Accepted(NamedTuple):
-    """What passed the checks, of one session's datagrams in a burst."""
-
-    peer: Peer
-    messages: list[bytes]  # reports, notes and unknown types
-    arrivals: list[Arrival]
+class Transmit(NamedTuple):
+    port: "Port"
+    address: bytes  # empty on a NextPort
+    datagrams: list[bytes]
 
 
 class Shared(NamedTuple):
@@ -57,6 +37,8 @@ class Shared(NamedTuple):
     sweeper: Sweeper
     traffic: Directions
     ready: dict[Neighbour, "Port"]  # those that may have something to send
+    pings: list[Transmit]  # for addresses that are not yet a neighbour's
+    held_bytes: HeldBytes
 
 
 class Port(ABC):
@@ -64,7 +46,7 @@ class Port(ABC):
     _who: str  # what the log calls a node heard here
 
     def __init__(self, shared: Shared, settings: LinkSettings) -> None:
-        self._context, self._sweeper, traffic, self._ready = shared
+        self._context, self._sweeper, traffic, self._ready, self._pings, self._held_bytes = shared
         self.received, self.sent = traffic if self.upstream else reversed(traffic)
         self.peers: dict[bytes, Peer] = {}  # by the first bytes of their datagrams
         self._settings = settings
@@ -79,12 +61,12 @@ class Port(ABC):
         for peer in self.peers.values():
             peer.session.set_keys(settings.keys)
         if bool(settings.keys) != bool(self._settings.keys):
-            self.peers.clear()
+            self._remove(list(self.peers))
         self._settings = settings
         for neighbour in self._neighbours:
             neighbour.configure(settings)
 
-    def accept(self, address: bytes, datagrams: list[bytes], now: float) -> Iterator[Accepted]:
+    def accept(self, address: bytes, datagrams: list[bytes], now: float) -> Iterator[tuple[Peer, Checked]]:
         """Check a burst from one address. Nothing is kept or answered for a session until a packet passes."""
         for prefix, group in by_session(datagrams):
             peer = self.peers.get(prefix)
@@ -98,18 +80,38 @@ class Port(ABC):
                 self.received.drops[Drop.REPLAYED] += opened.repeated
             if not opened.passed_bytes:
                 continue
-            if peer is None:
-                peer = self.peers[prefix] = Peer(self, session, self._neighbour_for_new_peer(), now)
-                self._sweeper.keep_running(now)
-            self.received.bytes_received += opened.passed_bytes
             if self._failures:
                 self._failures.pop(address, None)
-            if opened.newest and self.upstream:
-                peer.neighbour.address = address
-            yield Accepted(peer, opened.messages, opened.arrivals)
+            self.received.bytes_received += opened.passed_bytes
+            if peer is None:
+                earlier = self.peers.get(prefix[:1] + shifted(prefix[1:], -1))
+                peer, released = self._add_peer(session, earlier, now)
+                if earlier:
+                    yield from ((earlier, burst) for burst in released)
+            self._locate(peer, address, opened, now)
+            for burst in peer.admit(opened, now):
+                yield peer, burst
+
+    def _add_peer(
+        self, session: ReceiveSession, earlier: Peer | None, now: float
+    ) -> tuple[Peer, list[Checked]]:
+        """Returns it, and whatever the session that it continues has held and may now use."""
+        earlier = earlier if earlier and not earlier.succeeded else None
+        neighbour = self._neighbour_for(earlier)
+        peer = Peer(self._context, session, neighbour, self.received, self._held_bytes, now)
+        self.peers[session.prefix] = peer
+        self._sweeper.keep_running(now)
+        return peer, peer.continues(earlier) if earlier else []
+
+    def _remove(self, prefixes: list[bytes]) -> None:
+        for prefix in prefixes:
+            self.peers.pop(prefix).discard()
+
+    def _locate(self, peer: Peer, address: bytes, burst: Checked, now: float) -> None:  # noqa: B027
+        """Note where a peer's burst came from. The next node is wherever its socket is connected."""
 
     @abstractmethod
-    def _neighbour_for_new_peer(self) -> Neighbour: ...
+    def _neighbour_for(self, earlier: Peer | None) -> Neighbour: ...
 
     def _new_neighbour(self) -> Neighbour:
         neighbour = Neighbour(self._context, self._settings, self.upstream, self.sent, self._on_ready)
@@ -159,17 +161,33 @@ class ListenPort(Port):
 
     upstream, _who = True, "a peer"
 
+    def __init__(self, shared: Shared, settings: LinkSettings) -> None:
+        super().__init__(shared, settings)
+        self._migrations: WeakKeyDictionary[Neighbour, Migration] = WeakKeyDictionary()
+
     def neighbours(self) -> list[Neighbour]:
-        return [peer.neighbour for peer in self.peers.values()]
+        return list(dict.fromkeys(peer.neighbour for peer in self.peers.values()))
 
     def forget(self, idle_since: float, now: float) -> None:
         # Forgetting a peer forgets its replay window, so that is done early only for want of room.
         since = idle_since if len(self.peers) >= MAX_PEERS else now - IDLE_TIMEOUT
-        for prefix in [prefix for prefix, peer in self.peers.items() if peer.session.heard < since]:
-            del self.peers[prefix]
+        self._remove([prefix for prefix, peer in self.peers.items() if peer.session.heard < since])
 
-    def _neighbour_for_new_peer(self) -> Neighbour:
-        return self._new_neighbour()
+    def _neighbour_for(self, earlier: Peer | None) -> Neighbour:
+        return earlier.neighbour if earlier else self._new_neighbour()
+
+    def _locate(self, peer: Peer, address: bytes, burst: Checked, now: float) -> None:
+        neighbour = peer.neighbour
+        if address == neighbour.address or peer.succeeded:
+            return
+        if peer.proven and peer.session.keyed:
+            if ping := self._migrations.setdefault(neighbour, Migration()).on_burst(
+                neighbour, address, burst, now
+            ):
+                self._pings.append(Transmit(self, address, [ping]))
+        elif burst.newest:
+            neighbour.address = address
+            neighbour.link.forfeit_credit()
 
 
 class NextPort(Port):
@@ -184,8 +202,8 @@ class NextPort(Port):
     def neighbours(self) -> list[Neighbour]:
         return [self.neighbour]
 
-    def _neighbour_for_new_peer(self) -> Neighbour:
+    def _neighbour_for(self, earlier: Peer | None) -> Neighbour:
         peers = self.peers
         if len(peers) >= _NEXT_SESSIONS:
-            del peers[min(peers, key=lambda prefix: peers[prefix].session.heard)]
+            self._remove([min(peers, key=lambda prefix: (peers[prefix].proven, peers[prefix].session.heard))])
         return self.neighbour

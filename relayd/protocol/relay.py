@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from relayd.native.packets import Arrival
 from relayd.protocol.node import MAX_FLOWS, Node
-from relayd.protocol.port import Peer
+from relayd.protocol.peer import Peer
 from relayd.protocol.recoding.collector import Collector
 from relayd.protocol.recoding.forwarder import Forwarder
 from relayd.protocol.recoding.neighbour import Neighbour

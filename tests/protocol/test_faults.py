@@ -87,8 +87,8 @@ def test_a_link_can_go_dark_for_an_hour():
 
 
 def test_counters_wrap_without_losing_a_datagram(monkeypatch):
-    assert send_session.LAST_SEQUENCE < 1 << 32
-    monkeypatch.setattr(send_session, "LAST_SEQUENCE", 150)
+    assert send_session.SESSION_PACKETS <= 1 << 24
+    monkeypatch.setattr(send_session, "SESSION_PACKETS", 150)
     chain = TunnelChain([LOSSY] * 2)
     chain.entry.source._number, chain.entry.source.datagrams = NUMBERS - 20, (1 << 32) - 100
     cost(chain, 200, 100, 3)

@@ -7,15 +7,20 @@ from typing import NamedTuple
 
 from relayd.planning.loss import LossModel
 from relayd.protocol.context import Context, Timed
+from relayd.protocol.link.amplification import AmplificationLimit, Round
 from relayd.protocol.link.grace import Grace
 from relayd.protocol.link.monitor import Measurements, PathMonitor
 from relayd.protocol.link.outgoing import OutgoingBatch
 from relayd.protocol.link.pacer import Pacer
+from relayd.protocol.link.path_mtu import PathMtu
 from relayd.protocol.link.transmitter import Departure, Transmitter
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Drop, Traffic
 from relayd.protocol.timing import FILE_TIMING, LIVE_TIMING, Timing
+from relayd.protocol.wire.envelope import envelope_bytes
 from relayd.protocol.wire.notes import Note, PathFlag, PathState
+from relayd.protocol.wire.options import NO_LIMIT
+from relayd.protocol.wire.probes import PING, Probe
 from relayd.protocol.wire.reports import Report
 
 # A note may fail to cross one link with this chance, since whatever it says, a later one says again.
@@ -33,6 +38,7 @@ class LinkStatus(NamedTuple):
     budget_share: float
     queued_packets: int
     sent_bytes: int
+    mtu: int | None  # None until the link has shown a limit
 
 
 class Link(Timed):
@@ -48,7 +54,10 @@ class Link(Timed):
         super().__init__()
         self.settings = settings
         self._context, self._traffic, self._ready = context, traffic, ready
-        self._monitor = PathMonitor("the previous node" if returning else "the next node")
+        name = "the previous node" if returning else "the next node"
+        self._monitor = PathMonitor(name)
+        self.mtu = PathMtu(context, name, self._send_probe, self._monitor.forget_losses)
+        self._limit = AmplificationLimit() if returning and settings.keys else None
         self._transmitter = Transmitter(settings, returning, traffic, context.rng)
         self._pacer = Pacer(self._transmitter)
         self._grace = Grace()
@@ -128,19 +137,36 @@ class Link(Timed):
 
     def status(self, now: float) -> LinkStatus:
         share = min(each.share(now) for each in self._pacer.pressure.values())
+        mtu = min(self.mtu.limits(now))
         keyed, measured = bool(self.settings.keys), self._monitor.measurements()
-        return LinkStatus(measured, keyed, self.loss, self.rate, share, self._pacer.packets, self.sent_bytes)
+        return LinkStatus(
+            measured,
+            keyed,
+            self.loss,
+            self.rate,
+            share,
+            self._pacer.packets,
+            self.sent_bytes,
+            mtu if mtu < NO_LIMIT else None,
+        )
 
     # Sending
 
     def send(self, out: OutgoingBatch, count: int, end: bool, now: float) -> None:
         """Send `count` packets of a batch, or a mark if that is 0. With `end`, they finish a round."""
+        if self._limit:
+            self._limit.waiting.append(Round(out, count, end, now))
+            self._expire(self._limit, now)
+            return
         self._pacer.send(out, count, end, self.settings.systematic and out.timing.useful_uncoded, now)
         self._ready()
 
     def send_control(self, body: bytes, now: float) -> None:
+        if self._limit and not self._limit.spend(len(body) + envelope_bytes(bool(self.settings.keys))):
+            self._traffic.drops[Drop.UNPROVEN] += 1
+            return
         self._pacer.bypass(len(body), now)
-        self._transmitter.send_control(body)
+        self._transmitter.send_control(body, now)
         self._ready()
 
     def send_note(self, note: Note, now: float) -> None:
@@ -157,29 +183,73 @@ class Link(Timed):
             self._context.wake_by(self._pacer.run(self._context.recent_stall(now), now), self)
         if self._transmitter.ack_eliciting:
             self._monitor.on_sent(self._transmitter.ack_eliciting, now)
-        return self._transmitter.take(now)
+        datagrams = self._transmitter.take(now)
+        if datagrams:
+            self.mtu.on_sent(max(map(len, datagrams)), now)
+        return datagrams
 
-    def renew_session(self) -> bool:
-        """Start a new session if this one has been used up. Returns whether it had."""
-        renewed = self._transmitter.renew_session()
+    def take_renewal(self) -> bool:
+        """Whether a new session has started since the last call."""
+        renewed, self._transmitter.renewed = self._transmitter.renewed, False
         if renewed:
             self._monitor.restart()
         return renewed
 
     def on_timer(self, now: float) -> None:
+        if self._limit:
+            self._expire(self._limit, now)
         self._ready()
 
     def on_report(self, report: Report, reporter: bytes, now: float) -> bool:
         """Measure the path by a report. Returns False for one that is out of date."""
-        transmitter, monitor = self._transmitter, self._monitor
-        if not transmitter.is_about_us(report):
+        monitor = self._monitor
+        if not self.is_about_us(report):
             return False
-        sent_at = transmitter.time_sent(report.highest)
-        if not monitor.on_report(report, reporter, sent_at, self.sent_bytes, self.settings.loss, now):
+        sent = self._transmitter.on_report(report)
+        if not monitor.on_report(
+            report, reporter, sent.at if sent else None, self.sent_bytes, self.settings.loss, now
+        ):
             return False
+        if sent:
+            self.mtu.on_arrived(sent, monitor.round_trip_bound, now)
         self._set_rate()
         self._review_grace(now)
         return True
+
+    # Proof that the neighbour is live
+
+    def is_about_us(self, report: Report) -> bool:
+        return self._transmitter.is_about_us(report)
+
+    def may_answer(self, receiver: bytes, now: float) -> bool:
+        return self._transmitter.may_answer(receiver, now)
+
+    def send_ping(self, now: float) -> None:
+        self.send_control(PING, now)
+
+    def seal_ping(self, now: float) -> tuple[int, bytes]:
+        return self._transmitter.seal_apart(PING, now)
+
+    def earn_credit(self, size: int) -> None:
+        if self._limit:
+            self._limit.credit += size
+
+    def forfeit_credit(self) -> None:
+        if self._limit:
+            self._limit.credit = 0
+
+    def lift_limit(self, now: float) -> None:
+        limit, self._limit = self._limit, None
+        for out, count, end, _ in limit.waiting if limit else ():
+            self.send(out, count, end, now)
+
+    def _expire(self, limit: AmplificationLimit, now: float) -> None:
+        for each in limit.take_expired(now):
+            self._transmitter.drop(each.out, each.packets, Drop.UNPROVEN, now)
+        self._context.wake_by(limit.next_expiry, self)
+
+    def _send_probe(self, identity: int, size: int, now: float) -> None:
+        self.send_control(Probe(identity, size - envelope_bytes(bool(self.settings.keys))).encode(), now)
 
     def _review_grace(self, now: float) -> None:
         live, monitor, sent = self._pacer.pressure[LIVE_TIMING], self._monitor, self._transmitter.data_bytes

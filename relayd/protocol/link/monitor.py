@@ -82,6 +82,11 @@ class PathMonitor:
         """The counts in reports start again."""
         self._last = None
 
+    def forget_losses(self) -> None:
+        """The losses so far were no sign of the link's loss rate, or of congestion."""
+        self._estimator, self._controller = LossEstimator(), CongestionController()
+        self._doubtful.clear()
+
     def overflowing(self, now: float) -> bool:
         return now - self._overflowed_at < _FRESH
 

@@ -5,7 +5,7 @@ from collections import deque
 from typing import NamedTuple
 
 from relayd.native.packets import Arrival, Opener
-from relayd.protocol.wire.envelope import Cipher, session_cipher
+from relayd.protocol.wire.envelope import FIRST_TWO_WAY, Cipher, is_returning, session_cipher
 from relayd.protocol.wire.reports import CLOCK_UNIT, Report
 
 _LOSS_DELAY = 0.1  # seconds: a packet is lost, not reordered, once later ones have been here this long
@@ -29,12 +29,17 @@ class Checked(NamedTuple):
     newest: bool  # it had the highest sequence number so far
     failed: int  # datagrams with a wrong tag or checksum
     repeated: int
+    at: float
+
+    @property
+    def datagrams(self) -> int:
+        return len(self.messages) + sum(len(arrival.packets) for arrival in self.arrivals)
 
 
 class ReceiveSession:
     def __init__(self, prefix: bytes, keys: tuple[bytes, ...]) -> None:
         self.prefix = prefix
-        self.enveloped = not keys  # with no key, packets are checked in place and keep their envelopes
+        self.keyed, self.returning = bool(keys), is_returning(prefix)
         self._opener = Opener()
         self.heard = -math.inf
         self.report_due = math.inf
@@ -45,6 +50,11 @@ class ReceiveSession:
         self._lateness, self._lateness_at = 0.0, 0.0
         self._ranks: dict[int, list[int]] = {}  # by batch: its rank, and the reports still to carry it
         self._reported_at, self._reported_highest = -math.inf, 0
+
+    @property
+    def two_way(self) -> bool:
+        """Whether its sender hears us, so that nothing of it counts until it has answered."""
+        return self.keyed and self._opener.highest >= FIRST_TWO_WAY
 
     def set_keys(self, keys: tuple[bytes, ...]) -> None:
         if keys:
@@ -71,7 +81,7 @@ class ReceiveSession:
         if opener.bytes > passed:
             self.heard = now
         return Checked(
-            arrivals, messages, opener.bytes - passed, opener.highest > highest, len(failed), repeated
+            arrivals, messages, opener.bytes - passed, opener.highest > highest, len(failed), repeated, now
         )
 
     def on_ack_eliciting(self, now: float) -> None:
@@ -82,6 +92,9 @@ class ReceiveSession:
             due = now
         if due < self.report_due:
             self.report_due = max(due, now)
+
+    def report_now(self, now: float) -> None:
+        self.report_due = min(self.report_due, now)
 
     def report_rank(self, key: int, rank: int, by: float) -> None:
         self._ranks[key] = [rank, _REPEATS]

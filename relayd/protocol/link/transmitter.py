@@ -4,8 +4,10 @@ import random
 from collections.abc import Callable
 from typing import NamedTuple
 
+from relayd.native.packets import Sealer
 from relayd.protocol.link.outgoing import OutgoingBatch
-from relayd.protocol.link.send_session import SendSession
+from relayd.protocol.link.renewal import Renewal
+from relayd.protocol.link.send_session import SendSession, Sent
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Drop, Traffic
 from relayd.protocol.timing import FILE_TIMING, LIVE_TIMING
@@ -30,22 +32,24 @@ class Transmitter:
         self.sent_bytes = 0  # with IP and UDP headers
         self.data_bytes = {FILE_TIMING: 0, LIVE_TIMING: 0}  # without them
         self.ack_eliciting = 0  # datagrams since `take` that will draw a report
-        self._settings, self._returning, self._traffic, self._rng = settings, returning, traffic, rng
-        self._session = SendSession(returning, settings.keys, rng)
+        self.renewed = False  # set at each new session, for the owner to clear
+        self._traffic = traffic
+        self._renewal = Renewal(settings, returning, rng)
         self._datagrams: list[bytes] = []
+        self._unrecorded = 0  # the first of them that the session has not been told of
 
     def configure(self, settings: LinkSettings) -> None:
-        if settings.keys != self._settings.keys:
-            self._session.set_keys(settings.keys)
-        self._settings = settings
+        if settings.keys != self._renewal.settings.keys:
+            self._renewal.session.set_keys(settings.keys)
+        self._renewal.settings = settings
 
     def send(self, out: OutgoingBatch, count: int, end: bool, now: float) -> int:
         """Make `count` packets of a batch, or a mark if that is 0. Returns their bytes on the wire."""
         flags = out.timing.flag | (END if end else 0)
         if out.closed:
             flags |= CLOSED | ACK_ELICITING if out.ack_eliciting else CLOSED
-        sealer, ttl = self._session.sealer, out.timing.time_to_live(out.deadline, now)
-        size = sealer.data(out.batch, count, flags, ttl, self._settings.systematic, self._datagrams)
+        sealer, ttl = self._sealer(now), out.timing.time_to_live(out.deadline, now)
+        size = sealer.data(out.batch, count, flags, ttl, self._renewal.settings.systematic, self._datagrams)
         self.data_bytes[out.timing] += size
         out.departed += count
         if out.uncoded_queued:
@@ -65,30 +69,54 @@ class Transmitter:
         if out.ack_eliciting:
             self.on_departure(Departure(out, count, -1, False), now)
 
-    def send_control(self, body: bytes) -> None:
+    def send_control(self, body: bytes, now: float) -> None:
         self._traffic.control_sent += 1
-        self._count(self._session.sealer.message(body, self._datagrams), 1)
+        self._count(self._sealer(now).message(body, self._datagrams), 1)
+
+    def seal_apart(self, body: bytes, now: float) -> tuple[int, bytes]:
+        """Make a datagram that the caller will send elsewhere. Returns it after its sequence number."""
+        self.send_control(body, now)
+        self._record(now)
+        self._unrecorded -= 1
+        return self._renewal.session.sealer.sequence - 1, self._datagrams.pop()
 
     def take(self, now: float) -> list[bytes]:
         """The datagrams made since the last call, which leave now."""
-        datagrams, self._datagrams, self.ack_eliciting = self._datagrams, [], 0
-        if datagrams:
-            self._session.on_sent(now)
+        self._record(now)
+        if self.ack_eliciting:
+            self._renewal.on_sent(now)
+        datagrams, self._datagrams, self._unrecorded, self.ack_eliciting = self._datagrams, [], 0, 0
         return datagrams
 
-    def renew_session(self) -> bool:
-        """Start a new session if this one has been used up. Returns whether it had."""
-        if not self._session.used_up:
-            return False
-        self._session = SendSession(self._returning, self._settings.keys, self._rng)
-        return True
-
     def is_about_us(self, report: Report) -> bool:
-        """False for a report on an earlier session."""
-        return self._session.has_sent(report.session, report.highest)
+        """False for a report on another session."""
+        return self._renewal.session.has_sent(report.session, report.highest)
 
-    def time_sent(self, sequence: int) -> float | None:
-        return self._session.time_sent(sequence)
+    def on_report(self, report: Report) -> Sent | None:
+        """Returns what is known of the highest packet that it names."""
+        self._renewal.on_answer()
+        return self._renewal.session.look_up(report.highest)
+
+    def may_answer(self, receiver: bytes, now: float) -> bool:
+        """Whether this session may prove itself to that start of the next node. If not, the next one will."""
+        session = self._renewal.answer(receiver)
+        if session:
+            self._switch(session, now)
+        return session is None
+
+    def _sealer(self, now: float) -> Sealer:
+        if not self._datagrams and (session := self._renewal.due(now)):
+            self._switch(session, now)
+        return self._renewal.session.sealer
+
+    def _switch(self, session: SendSession, now: float) -> None:
+        self._record(now)
+        self._renewal.session, self.renewed = session, True
+
+    def _record(self, now: float) -> None:
+        if sizes := list(map(len, self._datagrams[self._unrecorded :])):
+            self._renewal.session.on_sent(sizes, now)
+            self._unrecorded += len(sizes)
 
     def _count(self, size: int, datagrams: int) -> int:
         self._traffic.bytes_sent += size

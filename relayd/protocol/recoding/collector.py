@@ -148,7 +148,7 @@ class Collector(Timed):
         self, incoming: IncomingBatch, batch: Batch, arrival: Arrival, session: ReceiveSession
     ) -> int:
         """Run Gaussian elimination on the new packets, and return the rank gained."""
-        refused = batch.absorb(arrival.packets, session.enveloped)
+        refused = batch.absorb(arrival.packets, not session.keyed)
         gained, incoming.rank = batch.rank - incoming.rank, batch.rank
         if gained < arrival.data_packets:
             self._traffic.drops[Drop.MALFORMED] += refused

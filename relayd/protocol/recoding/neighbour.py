@@ -73,7 +73,7 @@ class Neighbour:
 
     def poll_transmit(self, now: float) -> list[bytes]:
         datagrams = self.link.poll_transmit(now)
-        if self.link.renew_session():  # reports on the old session will not be read
+        if self.link.take_renewal():  # reports on the old session will not be read
             self._top_up.finish_all(now)
             datagrams += self.link.poll_transmit(now)
         return datagrams

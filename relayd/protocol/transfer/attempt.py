@@ -58,6 +58,7 @@ class Attempt(Timed):
     ) -> None:
         super().__init__()
         self.route = context.rng.getrandbits(32)
+        self.symbol_size = offer.symbol_size
         self.outcome: Outcome | None = None
         self.forgotten = self._told_of_wait = False
         self._blocks = Blocks(offer, read)

@@ -5,13 +5,14 @@ import logging
 from relayd.native.packets import Arrival
 from relayd.protocol.context import Context
 from relayd.protocol.node import MAX_FLOWS
-from relayd.protocol.port import Peer
+from relayd.protocol.peer import Peer
 from relayd.protocol.stats import Drop, Files
 from relayd.protocol.transfer.files import Begin, Outcome, Received
 from relayd.protocol.transfer.incoming_file import IncomingFile, send_status
 from relayd.protocol.transfer.names import plain_name
 from relayd.protocol.wire.messages import Kind, Offer, OfferFlag, State, Status
 from relayd.protocol.wire.notes import Note
+from relayd.protocol.wire.options import Options
 from relayd.protocol.wire.packets import MAX_MTU, NUMBERS, route_of
 
 log = logging.getLogger(__name__)
@@ -43,6 +44,19 @@ class FileReceiver:
         transfer.close(outcome, now)
         self._record(transfer.peer, transfer.route, transfer.offer, outcome, now - transfer.started, now)
 
+    def _withdraw(self, route: int | None, now: float) -> None:
+        """The sender has begun this file again under another route, so it has neither ended nor failed."""
+        if route is not None and (transfer := self.transfers.pop(route, None)):
+            transfer.close(Outcome(False, "withdrawn"), now)
+            self._remember(route, None)
+
+    def _remember(self, route: int, status: Status | None) -> None:
+        if len(self._ended) >= MAX_FLOWS:
+            oldest = next(iter(self._ended))
+            del self._ended[oldest]
+            self.unconfirmed.pop(oldest, None)
+        self._ended[route] = status
+
     def _record(
         self, peer: Peer, route: int, offer: Offer, outcome: Outcome, seconds: float, now: float
     ) -> None:
@@ -51,12 +65,8 @@ class FileReceiver:
             Received(route, plain_name(offer.name), offer.size, seconds, outcome, more, one_way)
         )
         self._files.count(outcome.ok, offer.size)
-        if len(self._ended) >= MAX_FLOWS:
-            oldest = next(iter(self._ended))
-            del self._ended[oldest]
-            self.unconfirmed.pop(oldest, None)
         status = Status(State.STORED if outcome.ok else State.FAILED, text=outcome.text.encode())
-        self._ended[route] = None if one_way else status
+        self._remember(route, None if one_way else status)
         if not one_way:
             self.unconfirmed[route] = now
             if not self._stopping or outcome.ok:
@@ -81,12 +91,14 @@ class FileReceiver:
     def on_note(self, peer: Peer, note: Note, now: float) -> None:
         transfer = self._heard_of(note.route, peer, now)
         if note.kind == Kind.GOODBYE:
-            if transfer:
+            self._withdraw(Options.decode(note.content).replaces, now)
+            if transfer and note.route in self.transfers:
                 transfer.fail("the sender gave up", now)
             self.unconfirmed.pop(note.route, None)
         elif note.kind == Kind.OFFER:
             offer = Offer.decode(note.content)
-            peer.traffic.unknown_options += offer.options
+            peer.traffic.unknown_options += offer.options.unknown
+            self._withdraw(offer.options.replaces, now)
             if transfer:
                 transfer.on_offer(offer, now)
             else:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sized
 
 from relayd.native.packets import Arrival, Batch
 from relayd.protocol.context import Context, Timed
-from relayd.protocol.port import Peer
+from relayd.protocol.peer import Peer
 from relayd.protocol.recoding.collector import Collector, IncomingBatch
 from relayd.protocol.settings import DEFAULT_TARGET
 from relayd.protocol.stats import Drop

@@ -5,7 +5,7 @@ import random
 
 from relayd.native.packets import Arrival
 from relayd.protocol.node import Node
-from relayd.protocol.port import Peer
+from relayd.protocol.peer import Peer
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.transfer.file_receiver import FileReceiver
 from relayd.protocol.transfer.files import Begin

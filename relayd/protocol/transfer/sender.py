@@ -3,9 +3,11 @@
 import logging
 import math
 import random
+from dataclasses import replace
 
-from relayd.protocol.node import Node, Transmit
-from relayd.protocol.port import Peer
+from relayd.protocol.node import Node
+from relayd.protocol.peer import Peer
+from relayd.protocol.port import Transmit
 from relayd.protocol.settings import DEFAULT_TARGET, LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
 from relayd.protocol.transfer import sizes
@@ -15,6 +17,7 @@ from relayd.protocol.transfer.names import plain_text
 from relayd.protocol.transfer.rate import RateController
 from relayd.protocol.wire.messages import Kind, Offer, OfferFlag, Status
 from relayd.protocol.wire.notes import Note
+from relayd.protocol.wire.options import NO_LIMIT, NO_OPTIONS, Options
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +41,8 @@ class FileSender(Node):
         self._job = Job(source, one_way, timeout)
         self._file: File | None = None
         self._attempt: Attempt | None = None
-        self._attempts = 0
+        self._restarts = 0  # of the receiver, during this file
+        self._path_mtu = NO_LIMIT
 
     def start(self, file: File, now: float) -> None:
         """Begin a file. `outcome` is set when it has ended."""
@@ -47,7 +51,7 @@ class FileSender(Node):
             link.limit_rate(link.settings.rate or ONE_WAY_RATE)
         elif self._job.controller is None:
             self._job.controller = RateController(now)
-        self._file, self._attempts, self.outcome = file, 0, None
+        self._file, self._restarts, self.outcome = file, 0, None
         self._try(file, now)
 
     @property
@@ -75,9 +79,15 @@ class FileSender(Node):
             self.context.wake_by(now, link)
         return transmits
 
+    def _symbol_size(self, file: File, mtu: int) -> int:
+        source = self._job.source
+        return sizes.symbol_size(
+            file.size, self._next.link.settings, replace(source, mtu=min(source.mtu, mtu))
+        )
+
     def _describe(self, file: File) -> Offer:
         job, link = self._job, self._next.link
-        symbol_size = sizes.symbol_size(file.size, link.settings, job.source)
+        symbol_size = self._symbol_size(file, self._path_mtu)
         symbols = sizes.block_symbols(symbol_size, link.settings, job.one_way)
         flags = OfferFlag(OfferFlag.MORE * file.more | OfferFlag.ONE_WAY * job.one_way)
         timeout = job.timeout or STALL_TIMEOUT
@@ -87,9 +97,22 @@ class FileSender(Node):
             flags, 0, 0, file.size, symbol_size, symbols, min(math.ceil(timeout), 0xFFFF), file.name, b""
         )
 
-    def _try(self, file: File, now: float) -> None:
-        self._attempts += 1
-        self._attempt = Attempt(self.context, self._next, self._job, self._describe(file), file.read, now)
+    def _try(self, file: File, now: float, options: Options = NO_OPTIONS) -> None:
+        offer = self._describe(file)._replace(options=options)
+        self._attempt = Attempt(self.context, self._next, self._job, offer, file.read, now)
+
+    def _shrink(self, attempt: Attempt, file: File, now: float) -> None:
+        """A file's symbols have one size, so it starts again. The receiver learns that nothing failed."""
+        log.warning(
+            "the path's MTU is %d; starting %s again with packets that fit",
+            self._path_mtu,
+            plain_text(file.name),
+        )
+        attempt.forgotten, options = True, Options(replaces=attempt.route)
+        self._next.start_note(attempt.route, DEFAULT_TARGET, Kind.GOODBYE, options.encode(), now)
+        if self._job.controller:  # it has measured a path that delivered nothing
+            self._job.controller = RateController(now)
+        self._try(file, now, options)
 
     def _on_note(self, peer: Peer, note: Note, now: float) -> None:
         attempt = self._attempt
@@ -97,13 +120,17 @@ class FileSender(Node):
             peer.traffic.drops[Drop.UNKNOWN_TYPE] += 1
         elif attempt and self._file and note.route == attempt.route and not self.one_way:
             status = Status.decode(note.content)
-            peer.traffic.unknown_options += status.options
+            peer.traffic.unknown_options += status.options.unknown
             attempt.on_status(status, note.path, now)
-            if attempt.forgotten and self._attempts == _ATTEMPTS:
+            limits, self._restarts = status.options.limits, self._restarts + attempt.forgotten
+            self._path_mtu = min(limits)
+            if attempt.forgotten and self._restarts == _ATTEMPTS:
                 self._end(Outcome(False, f"the receiver restarted {_ATTEMPTS} times"), now)
             elif attempt.forgotten:
                 log.warning("the receiver restarted; sending %s again", plain_text(self._file.name))
                 self._try(self._file, now)
+            elif not attempt.outcome and self._symbol_size(self._file, limits.mtu) < attempt.symbol_size:
+                self._shrink(attempt, self._file, now)
 
     def _end(self, outcome: Outcome, now: float) -> None:
         attempt, self._attempt = self._attempt, None

@@ -7,7 +7,7 @@ import math
 
 from relayd.native.packets import Arrival
 from relayd.protocol.context import Context
-from relayd.protocol.port import Peer
+from relayd.protocol.peer import Peer
 from relayd.protocol.settings import SourceSettings
 from relayd.protocol.tunnel.restart import RestartFilter
 from relayd.protocol.tunnel.sink import Deliver, TunnelSink
@@ -47,7 +47,7 @@ class TunnelEnd:
     def on_note(self, peer: Peer, note: Note, now: float) -> SourceSettings:
         """Returns the far end's settings."""
         content = TunnelNote.decode(note.content)
-        peer.traffic.unknown_options += content.options
+        peer.traffic.unknown_options += content.options.unknown
         self.source.on_note(content, note.path)
         self._filter.mark_new(content.datagrams)
         if self._sink:

@@ -7,7 +7,7 @@ import random
 from relayd.native.packets import Arrival
 from relayd.protocol.context import Timer
 from relayd.protocol.node import Node
-from relayd.protocol.port import Peer
+from relayd.protocol.peer import Peer
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
 from relayd.protocol.tunnel.end import TunnelEnd

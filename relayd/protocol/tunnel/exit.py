@@ -8,7 +8,7 @@ from functools import partial
 
 from relayd.native.packets import Arrival
 from relayd.protocol.node import Node
-from relayd.protocol.port import Peer
+from relayd.protocol.peer import Peer
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
 from relayd.protocol.transfer.file_receiver import FileReceiver

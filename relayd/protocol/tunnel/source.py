@@ -1,6 +1,7 @@
 """One direction of a tunnel, sending: datagrams leave at once, and blocks close in time for their repair."""
 
 import math
+from dataclasses import replace
 from statistics import NormalDist
 
 from relayd.coding.outer import BlockEncoder
@@ -14,6 +15,7 @@ from relayd.protocol.stats import Drop, Traffic
 from relayd.protocol.timing import LIVE_TIMING
 from relayd.protocol.wire.messages import TunnelNote
 from relayd.protocol.wire.notes import PathFlag, PathState
+from relayd.protocol.wire.options import NO_LIMIT
 from relayd.protocol.wire.packets import FIELDS, MAX_BATCH_SIZE, payload_size
 from relayd.protocol.wire.symbols import MAX_BLOCK_BATCHES, MAX_BLOCK_SYMBOLS, Shape, source_label, to_symbols
 
@@ -63,10 +65,10 @@ class TunnelSource(Timed):
         self._context, self._traffic, self._flow, self._number = context, traffic, flow, first
         self._block: _Block | None = None
         self._path = PathState(flags=PathFlag.OPEN_LOOP)
-        self._queue = 0.0
+        self._path_mtu, self._queue = NO_LIMIT, 0.0
         self._measured = ShortfallEstimator(memory=4096)
         self._expected = 0.0  # symbols that a block would get if only time closed it
-        self._size = PAPER_BATCH_SIZE
+        self._size, self._mtu = PAPER_BATCH_SIZE, settings.mtu
 
     def send(self, client: int, datagrams: list[bytes], now: float) -> None:
         if self._context.memory.used > MEMORY_LIMIT:
@@ -93,7 +95,7 @@ class TunnelSource(Timed):
         self.onward = onward
 
     def on_note(self, note: TunnelNote, path: PathState) -> None:
-        self._path = path
+        self._path, self._path_mtu = path, min(note.options.limits)
         self._queue = max(_QUEUE_MARGIN * path.queue, _QUEUE_MEMORY * self._queue)
         self.target = self.settings.target(path.hops)
         self._measured.add(note.symbols, note.lacking, note.lacking_squares)
@@ -121,6 +123,11 @@ class TunnelSource(Timed):
     def _open(self, now: float, symbol_size: int = 0) -> _Block:
         """Start a block. `symbol_size` is what waiting symbols were cut to, which its packets must fit."""
         settings, link, path = self.settings, self.onward.link, self._path
+        # Symbols that have already been cut keep the size that they were cut for.
+        if not symbol_size:
+            self._mtu = min(settings.mtu, self._path_mtu)
+        if self._mtu != settings.mtu:
+            settings = replace(settings, mtu=self._mtu)
         fixed = link.settings.budget is not None or bool(path.flags & PathFlag.FIXED)
         size = settings.batch_size or (PAPER_BATCH_SIZE if fixed else self._size_for_rate())
         if payload_size(settings.mtu, size, settings.field) < symbol_size:

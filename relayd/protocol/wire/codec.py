@@ -12,17 +12,6 @@ def difference(newer: int, older: int, modulus: int) -> int:
     return (newer - older + (modulus >> 1)) % modulus - (modulus >> 1)
 
 
-def count_options(tail: bytes) -> int:
-    """Count the type-length-value options that end a message. This version knows none of them."""
-    count = at = 0
-    while at + 2 <= len(tail):
-        at += 2 + tail[at + 1]
-        count += 1
-    if at != len(tail):
-        raise MalformedError("an option is cut short")
-    return count
-
-
 def unpack(layout: struct.Struct, body: bytes) -> tuple[int, ...]:
     """Read a message's fixed fields."""
     if len(body) < layout.size:

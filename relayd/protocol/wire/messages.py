@@ -5,7 +5,8 @@ from enum import IntEnum, IntFlag
 from typing import NamedTuple
 
 from relayd.protocol.settings import SourceSettings
-from relayd.protocol.wire.codec import MalformedError, count_options, unpack
+from relayd.protocol.wire.codec import MalformedError, unpack
+from relayd.protocol.wire.options import NO_OPTIONS, Options
 from relayd.protocol.wire.packets import FIELDS, MAX_BATCH_SIZE, MAX_MTU, MIN_MTU
 
 DIGEST_BYTES = 32  # SHA-256
@@ -53,10 +54,10 @@ class Offer(NamedTuple):
     timeout: int  # seconds for which the sender will keep trying
     name: bytes
     digest: bytes  # empty until the sender has read the whole file
-    options: int = 0
+    options: Options = NO_OPTIONS
 
     def encode(self) -> bytes:
-        return _OFFER.pack(*self[:7]) + _counted(self.name) + _counted(self.digest)
+        return _OFFER.pack(*self[:7]) + _counted(self.name) + _counted(self.digest) + self.options.encode()
 
     @classmethod
     def decode(cls, content: bytes) -> "Offer":
@@ -67,7 +68,7 @@ class Offer(NamedTuple):
             raise MalformedError("an offer has an impossible field")
         return cls(
             OfferFlag(flags), receiver, batches, size, symbol_size, block_symbols, timeout, name, digest,
-            count_options(rest),
+            Options.decode(rest),
         )  # fmt: skip
 
     @property
@@ -107,7 +108,7 @@ class Status(NamedTuple):
     written: int = 0  # blocks on disk
     missing: tuple[int, ...] = ()  # rank still needed by each block after those that may be sent
     text: bytes = b""  # the name it was stored under, or why it failed
-    options: int = 0
+    options: Options = NO_OPTIONS
 
     def encode(self) -> bytes:
         head = _STATUS.pack(
@@ -126,7 +127,7 @@ class Status(NamedTuple):
         text, rest = _take_counted(rest)
         return cls(
             State(state), receiver, serial, offered, closed, held / 1e4, symbols, lacking, written,
-            struct.unpack(f">{len(missing) // 2}H", missing), text, count_options(rest),
+            struct.unpack(f">{len(missing) // 2}H", missing), text, Options.decode(rest),
         )  # fmt: skip
 
 
@@ -138,7 +139,7 @@ class TunnelNote(NamedTuple):
     symbols: int  # in the batches counted; the rank they lacked; the sum of the squares of that
     lacking: int
     lacking_squares: int
-    options: int = 0
+    options: Options = NO_OPTIONS
 
     def encode(self) -> bytes:
         settings = self.settings
@@ -158,4 +159,4 @@ class TunnelNote(NamedTuple):
             size or None, FIELDS[field], mtu, min(max(hops, 1), 64), min(max(latency / 1e6, 0.001), 60),
             1 - min(max(loss / 1e9, 1e-7), 0.5),
         )  # fmt: skip
-        return cls(settings, datagrams, symbols, lacking, squares, count_options(content[_TUNNEL.size :]))
+        return cls(settings, datagrams, symbols, lacking, squares, Options.decode(content[_TUNNEL.size :]))

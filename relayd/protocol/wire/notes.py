@@ -11,6 +11,7 @@ from relayd.protocol.wire.packets import MIN_MTU, NOTE
 MAX_HOPS = 64  # a note that has gone further is in a loop
 
 _NOTE = struct.Struct(">BIIBBHHBB")
+_MOST_CONTENT = MIN_MTU - KEYED_OVERHEAD - _NOTE.size
 _DELAY_UNIT = 1e-4  # seconds
 
 
@@ -43,6 +44,11 @@ class Note(NamedTuple):
     kind: int
     content: bytes
 
+    def with_options(self, options: bytes) -> "Note":
+        """Every kind of content ends in options, so a relay can add some without reading it."""
+        content = self.content + options
+        return self._replace(content=content) if len(content) <= _MOST_CONTENT else self
+
     def encode(self) -> bytes:
         hops, flags, queue, slowest = self.path
         delays = to_units(queue, _DELAY_UNIT), to_units(slowest, _DELAY_UNIT)
@@ -52,7 +58,7 @@ class Note(NamedTuple):
     @classmethod
     def decode(cls, body: bytes) -> "Note":
         _, route, identity, hops, flags, queue, slowest, target, kind = unpack(_NOTE, body)
-        if hops >= MAX_HOPS or len(body) > MIN_MTU - KEYED_OVERHEAD:
+        if hops >= MAX_HOPS or len(body) > _NOTE.size + _MOST_CONTENT:
             raise MalformedError("a note is too long, or has gone round in a loop")
         path = PathState(hops, PathFlag(flags), queue * _DELAY_UNIT, slowest * _DELAY_UNIT)
         return cls(route, identity, path, target, kind, body[_NOTE.size :])

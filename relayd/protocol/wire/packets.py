@@ -2,7 +2,7 @@
 
 from relayd.protocol.wire.envelope import KEYED_OVERHEAD
 
-DATA, MARK, REPORT, NOTE = 1, 2, 3, 4  # a message's first byte
+DATA, MARK, REPORT, NOTE, PROBE, PROBE_ACK = range(1, 7)  # a message's first byte
 
 # Flags of DATA and MARK. They are plain integers because they are tested for every batch.
 FIELD_MASK = 0x03

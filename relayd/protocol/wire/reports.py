@@ -3,7 +3,8 @@
 import struct
 from typing import NamedTuple
 
-from relayd.protocol.wire.codec import MalformedError, count_options, to_units, unpack
+from relayd.protocol.wire.codec import MalformedError, to_units, unpack
+from relayd.protocol.wire.options import NO_OPTIONS, Options
 from relayd.protocol.wire.packets import REPORT
 
 ENOUGH = 255  # in place of a rank: send no more of this batch
@@ -33,7 +34,7 @@ class Report(NamedTuple):
     packets: int
     overflows: int
     ranks: list[tuple[int, int]]  # a `batch_key`, and that batch's rank
-    options: int = 0
+    options: Options = NO_OPTIONS
 
     def encode(self) -> bytes:
         counts = (count & 0xFFFFFFFF for count in (self.total, self.lost, self.bursts, self.octets))
@@ -56,5 +57,5 @@ class Report(NamedTuple):
         ]
         return cls(
             session, highest, arrived, held * CLOCK_UNIT, highest - lag, total, lost, bursts, received,
-            packets, overflows, ranks, count_options(body[end:]),
+            packets, overflows, ranks, Options.decode(body[end:]),
         )  # fmt: skip

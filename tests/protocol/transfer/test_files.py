@@ -70,8 +70,8 @@ def test_with_no_receiver_the_sender_gives_up_in_ten_seconds():
     assert chain.network.now == pytest.approx(10, abs=0.1)
 
 
-def test_a_link_that_drops_large_packets_silently_is_blamed_on_the_mtu():
-    chain = FileChain([CLEAN, replace(CLEAN, mtu=1200)])
+def test_a_link_that_drops_even_the_least_mtu_silently_is_blamed_on_the_mtu():
+    chain = FileChain([CLEAN, replace(CLEAN, mtu=400)])
     outcome = chain.send(content(100_000))
     assert not outcome.ok
     assert "--mtu" in outcome.text

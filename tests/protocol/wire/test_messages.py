@@ -15,6 +15,7 @@ from relayd.protocol.tunnel.exit import Exit
 from relayd.protocol.wire.codec import MalformedError
 from relayd.protocol.wire.messages import Offer, OfferFlag, State, Status, TunnelNote
 from relayd.protocol.wire.notes import Note, PathFlag, PathState
+from relayd.protocol.wire.options import Options
 from relayd.protocol.wire.reports import Report
 
 KEY = bytes(range(32))
@@ -102,7 +103,7 @@ MESSAGES = [
 def test_a_message_has_the_specs_layout_and_room_to_grow(message, text):
     data = bytes.fromhex(text)
     assert message.encode() == data
-    assert type(message).decode(data + b"\x7f\x01x") == message._replace(options=1)
+    assert type(message).decode(data + b"\x7f\x01x") == message._replace(options=Options(unknown=1))
     for length in range(len(data)):
         with pytest.raises(MalformedError):
             type(message).decode(data[:length])

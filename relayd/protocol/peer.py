@@ -1,0 +1,146 @@
+"""A session that has passed the checks: whether it is live, where it is, and the reports that it is owed.
+
+A key shows who made a packet, but not when. A session is *proven* once it has reported on the session that
+goes back to it, which is younger than any recording.
+"""
+
+import math
+from contextlib import suppress
+
+from relayd.protocol.context import Context, Timed
+from relayd.protocol.link.amplification import FACTOR, PROOF_TIME
+from relayd.protocol.link.receive_session import Checked, ReceiveSession
+from relayd.protocol.recoding.neighbour import Neighbour
+from relayd.protocol.stats import Drop, Traffic
+from relayd.protocol.wire.codec import MalformedError
+from relayd.protocol.wire.envelope import envelope_bytes
+from relayd.protocol.wire.packets import REPORT
+from relayd.protocol.wire.probes import Probe, ProbeAck
+from relayd.protocol.wire.reports import Report
+
+TAKEOVER_SILENCE = 1.0  # seconds
+FIRST_RETRY, LAST_RETRY = 0.05, 1.0  # seconds between requests for a proof, doubling from one to the other
+_HELD_OVERHEAD = 512  # bytes of bookkeeping for each burst that is held
+
+
+class HeldBytes:
+    """What all the unproven sessions of a node hold."""
+
+    LIMIT = 8 << 20  # a round trip of a satellite link at 100 Mbit/s
+
+    def __init__(self) -> None:
+        self.used = 0
+
+
+class Peer(Timed):
+    def __init__(
+        self,
+        context: Context,
+        session: ReceiveSession,
+        neighbour: Neighbour,
+        traffic: Traffic,
+        held_bytes: HeldBytes,
+        now: float,
+    ) -> None:
+        super().__init__()
+        self.session, self.neighbour, self.traffic, self.born = session, neighbour, traffic, now
+        self.upstream = not session.returning
+        self.proven = not session.keyed  # with no key, anyone could forge a proof
+        self.succeeded = False  # a later session continues it
+        self._context, self._held_bytes = context, held_bytes
+        self._origin = session.prefix  # of the first of the sessions that this one continues
+        self._waits_for_proof = session.two_way
+        self._held: list[Checked] = []
+        self._challenge_at, self._retry = -math.inf, FIRST_RETRY
+        self._probed = ProbeAck(-1, 0)
+
+    def continues(self, earlier: "Peer") -> list[Checked]:
+        """Take over from the session before this one. Returns what that held, if it may now be used."""
+        self._origin, self.proven, earlier.succeeded = earlier._origin, earlier.proven, True  # noqa: SLF001
+        return [] if self._waits_for_proof else earlier.stop_waiting()
+
+    def replaces(self, other: "Peer", now: float) -> bool:
+        """Whether a route seen here should leave `other`. Late packets of a dead session must not take it."""
+        silent = now - other.session.heard > TAKEOVER_SILENCE
+        if self.proven:
+            return silent or not other.proven or self.born >= other.born
+        return silent and not other.proven
+
+    def admit(self, burst: Checked, now: float) -> list[Checked]:
+        """Return the bursts that may be used now: none while a two-way session is unproven."""
+        if self.proven:
+            return [burst]
+        if self.upstream:
+            self.neighbour.link.earn_credit(FACTOR * burst.passed_bytes)
+        if any(self._is_proof(report, now) for report in reports_in(burst)):
+            self.proven = True
+            if self.upstream:
+                self.neighbour.link.lift_limit(now)
+            else:
+                self.session.report_now(now)  # which is the proof that the next node is waiting for
+            return [*self.stop_waiting(), burst]
+        self._context.wake_by(max(self._challenge_at, now), self)
+        if not self._waits_for_proof:
+            return [burst]
+        if self._held_bytes.used > HeldBytes.LIMIT:
+            self.traffic.drop(Drop.UNPROVEN, burst.datagrams)
+        else:
+            self._held.append(burst)
+            self._held_bytes.used += burst.passed_bytes + _HELD_OVERHEAD
+        return []
+
+    def stop_waiting(self) -> list[Checked]:
+        self._waits_for_proof = False
+        return self._take_held()
+
+    def discard(self) -> None:
+        self.traffic.drop(Drop.UNPROVEN, sum(burst.datagrams for burst in self._take_held()))
+
+    def on_probe(self, probe: Probe, now: float) -> None:
+        before = self._probed.largest if probe.identity == self._probed.identity else 0
+        size = probe.length + envelope_bytes(self.session.keyed)
+        self._probed = ProbeAck(probe.identity, min(max(size, before), 0xFFFF))
+        self.neighbour.link.send_control(self._probed.encode(), now)
+
+    def on_timer(self, now: float) -> None:
+        link, session = self.neighbour.link, self.session
+        if not self.proven:
+            self._seek_proof(now)
+        if session.report_due <= now:
+            for report in session.reports(self.traffic.drops[Drop.SOCKET_OVERFLOW], now):
+                link.send_control(report, now)
+        self._context.wake_by(session.report_due, self)
+
+    def _seek_proof(self, now: float) -> None:
+        if self._held and now - self._held[0].at > PROOF_TIME:
+            self.discard()
+        if self.upstream and not self.succeeded and now - self.session.heard < PROOF_TIME:
+            if now >= self._challenge_at:
+                self.neighbour.link.send_ping(now)
+                self.session.report_now(now)
+                self._challenge_at, self._retry = now + self._retry, min(2 * self._retry, LAST_RETRY)
+            self._context.wake_by(self._challenge_at, self)
+        elif self._held:
+            self._challenge_at = now + LAST_RETRY
+            self._context.wake_by(self._challenge_at, self)
+
+    def _is_proof(self, report: Report, now: float) -> bool:
+        link = self.neighbour.link
+        if not link.is_about_us(report):
+            return False
+        # Release 0.1.0 asks for no proof, so its sessions need not be told apart.
+        return self.upstream or link.may_answer(self._origin if self.session.two_way else b"", now)
+
+    def _take_held(self) -> list[Checked]:
+        held, self._held = self._held, []
+        self._held_bytes.used -= sum(burst.passed_bytes + _HELD_OVERHEAD for burst in held)
+        return held
+
+
+def reports_in(burst: Checked) -> list[Report]:
+    reports = []
+    for body in burst.messages:
+        if body[0] == REPORT:
+            with suppress(MalformedError):  # the node counts it
+                reports.append(Report.decode(body))
+    return reports
