@@ -27,7 +27,8 @@ from relayd.protocol.sweeper import IDLE_TIMEOUT
 from relayd.protocol.transfer.attempt import STALL_TIMEOUT
 from relayd.protocol.transfer.files import Outcome
 from relayd.protocol.transfer.receiver import Receiver
-from relayd.protocol.tunnel.entry import CLIENT_TIMEOUT, Entry
+from relayd.protocol.tunnel.clients import CLIENT_TIMEOUT
+from relayd.protocol.tunnel.entry import Entry
 from relayd.protocol.tunnel.exit import Exit
 from relayd.protocol.wire.packets import NUMBERS
 

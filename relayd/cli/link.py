@@ -41,6 +41,7 @@ _SHARE = Parsed("percent", quoting(values.percentage(0, 100)))
 @click.option("--queue", type=TIME, default="100ms", help="How much may wait at the bottleneck.")
 @click.option("--corrupt", type=_SHARE, default="0%", help="Datagrams that get a bit flipped.")
 @click.option("--duplicate", type=_SHARE, default="0%", help="Datagrams that arrive twice.")
+@click.option("--mtu", type=click.IntRange(1, 65535), default=65535, help="Longer datagrams vanish.")
 @click.option("--seed", type=click.IntRange(min=0), default=0, help="The same seed loses the same datagrams.")
 def command(listen: Address, next_: Address, return_loss: LossModel | None, seed: int, **given: Any) -> None:
     """Run one lossy link in user space. It prints its counts as JSON on SIGUSR1, and when it is stopped."""

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import click
 
 from relayd.cli.params import Parsed
-from relayd.daemon import config, logs, runner
+from relayd.daemon import binding, config, logs, runner
 from relayd.daemon.options import Option, options_of
 from relayd.daemon.values import quoting
 
@@ -35,7 +35,7 @@ def serve(load: Callable[[], config.Config], files: Sequence[str] = ()) -> NoRet
     logs.set_up()
     try:
         sys.exit(runner.run(load, files))
-    except (config.ConfigError, runner.StartError) as error:
+    except (config.ConfigError, binding.StartError) as error:
         log.error("%s", error)
         sys.exit(config.EXIT_CODE if isinstance(error, config.ConfigError) else 1)
 

@@ -52,6 +52,10 @@ class Config:
     def destination(self) -> object:
         return self.values.get("next") or self.values.get("target") or self["output"]
 
+    def is_link(self, option: str) -> bool:
+        """Whether another relayd is at the other end of this address option, and not an application."""
+        return _is_link(self.role, option)
+
     def check_reload(self, new: "Config") -> None:
         fixed = [name for name, option in options_of(self.role).items() if not option.reloads]
         changed = ["role"] if new.role != self.role else [name for name in fixed if new[name] != self[name]]
@@ -72,8 +76,7 @@ def build(role: str, given: Mapping[str, object], file: str | None = None) -> Co
     listen_keys = _keys(values, "key-file", file)
     next_keys = _keys(values, "next-key-file", file) or listen_keys
     for name, keys in (("listen", listen_keys), ("next", next_keys)):
-        is_link = name in values and (role, name) != ("entry", "listen")
-        if is_link and not keys and not values["insecure"]:
+        if name in values and _is_link(role, name) and not keys and not values["insecure"]:
             require_loopback(name, values[name], file)
     if values.get("one-way") and values["loss"] is None:
         raise ConfigError('--one-way cannot measure loss; give it with --loss, as in --loss "20%"')
@@ -81,6 +84,10 @@ def build(role: str, given: Mapping[str, object], file: str | None = None) -> Co
         if name in values and "listen" in values and values["listen"].receives(values[name]):
             raise ConfigError(f"{_named(name, values[name], file)} is this node itself; name another address")
     return Config(role, values, _link(values, listen_keys), _link(values, next_keys))
+
+
+def _is_link(role: str, option: str) -> bool:
+    return option == "next" or (option == "listen" and role != "entry")
 
 
 def require_loopback(name: str, address: Address, file: str | None) -> None:

@@ -102,6 +102,11 @@ OPTIONS = (
         "client-timeout", ("entry", "exit"), "TIME", values.duration("1s", "24h"), "120s",
         "Forget a client after this long a silence.",
     ),
+    Option(
+        "fwmark", _ALL, "N", values.fwmark, None,
+        "Mark link packets for policy routing, as in 0xca6c. It needs CAP_NET_ADMIN.",
+    ),
+    Option("dscp", _ALL, "N", values.dscp, None, "The DSCP of all UDP sent: 0 to 63, ef, af41."),
     _choice("gso", _ALL, ("auto", "on", "off"), "Send packets in trains; auto does above 5000 a second."),
     Option(
         "workers", ("relay", "entry", "exit"), "N", values.whole(1, 64), "1",

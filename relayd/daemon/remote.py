@@ -1,7 +1,10 @@
-"""An address that a node sends to. Its name may not resolve yet, may move, and may have several addresses."""
+"""An address that a node sends to.
+
+Its name may not resolve yet, may move, and may have several addresses. The local address that leads to it may
+change too, and a connected socket keeps the one that it started with.
+"""
 
 import asyncio
-import errno
 import logging
 import socket
 import threading
@@ -9,7 +12,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
-from relayd.daemon.sockets import Target, literal
+from relayd.daemon import routes
+from relayd.daemon.sockets import Marks, Target, literal
 from relayd.daemon.tasks import spawn
 from relayd.daemon.values import Address
 
@@ -54,12 +58,15 @@ class Health(NamedTuple):
 
 
 class Remote:
-    def __init__(self, address: Address, use: Callable[[Target], None], probe: Callable[[], Health]) -> None:
-        self.address = address
+    def __init__(
+        self, address: Address, marks: Marks, use: Callable[[Target], None], probe: Callable[[], Health]
+    ) -> None:
+        """`use` is called whenever sockets must be connected anew."""
+        self.address, self.marks = address, marks
         self.problem: str | None = None
         self._use, self._probe = use, probe
         self._target: Target | None = None
-        self._failed: OSError | None = None  # the last attempt to use it
+        self._source: Target | None = None  # what its sockets send from; None if they could not be made
         self._answered = Health(None, 0, 0, False)  # as things stood at the last answer or switch
         self._resolved_at = self._switched_at = self._well_at = 0.0
         self._dwell = _DWELL[0]
@@ -69,6 +76,13 @@ class Remote:
         self._task = spawn(self._watch())
         if self.address.ip:
             await asyncio.sleep(0)  # it is connected by the time this returns
+
+    def tunnel_device(self) -> str | None:
+        """The interface that the route leaves by, if that is a VPN's or another point-to-point one."""
+        with suppress(OSError):
+            if self._target and routes.is_tunnel(name := routes.interface_for(self._target, self.marks)):
+                return name
+        return None
 
     def close(self) -> None:
         if self._task:
@@ -81,9 +95,10 @@ class Remote:
 
     async def _check(self) -> None:
         health, now = self._probe(), asyncio.get_running_loop().time()
-        error, self._failed = health.error or self._failed, None
-        if health.heard != self._answered.heard:
-            self._answered, self._dwell = health, _DWELL[0]
+        error = health.error
+        if health.heard != self._answered.heard:  # so an error was about single packets
+            self._answered, self._dwell, error = health, _DWELL[0], None
+        error = self._follow_route() or error
         unanswered = health.sent - self._answered.sent
         if error:
             self._complain(f"cannot reach {self.address}: {error.strerror}")
@@ -108,21 +123,27 @@ class Remote:
             target = targets[(targets.index(self._target) + bool(error or silent)) % len(targets)]
             if silent and target != self._target:
                 self._dwell = min(2 * self._dwell, _DWELL[1])
-        # Any error but a refusal may mean that this host's own address has changed.
-        if target != self._target or (error and error.errno != errno.ECONNREFUSED):
-            self._answered, self._switched_at = health, now
-            self._switch(target)
-
-    def _switch(self, target: Target) -> None:
-        previous, self._target = self._target, target
-        try:
-            self._use(target)
-        except OSError as error:
-            self._complain(f"cannot reach {self.address}: {error.strerror}")
-            self._failed = error
-        else:
-            if previous != target and self.address.ip is None:
+        if target != self._target:
+            if self.address.ip is None:
                 log.info("%s is at %s", self.address.host, target[1][0])
+            self._answered, self._switched_at = health, now
+            self._target, self._source = target, None
+            if error := self._follow_route():
+                self._complain(f"cannot reach {self.address}: {error.strerror}")
+
+    def _follow_route(self) -> OSError | None:
+        """Connect anew if the route to the target now starts from another address."""
+        target, old = self._target, self._source
+        try:
+            if target and not (old and routes.still_serves(old, target, self.marks)):
+                source = routes.source_for(target, self.marks)
+                self._use(target)
+                self._source = source
+                if old:
+                    log.info("the route to %s now starts from %s", self.address, source[1][0])
+        except OSError as error:
+            return error
+        return None
 
     def _complain(self, problem: str) -> None:
         self.problem = problem

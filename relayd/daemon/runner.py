@@ -11,24 +11,20 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
-from relayd.daemon import logs, snapshot, sockets, systemd, workers
-from relayd.daemon.config import Config, ConfigError, require_loopback
+from relayd.daemon import binding, logs, snapshot, systemd, workers
+from relayd.daemon.config import Config, ConfigError
+from relayd.daemon.entry import EntryService
+from relayd.daemon.exit import ExitService
 from relayd.daemon.files import ReceiveService, SendService
-from relayd.daemon.remote import CHECK_INTERVAL, resolve
+from relayd.daemon.listener import Listener
 from relayd.daemon.service import Service
 from relayd.daemon.tasks import spawn
-from relayd.daemon.tunnel import EntryService, ExitService
-from relayd.daemon.values import Address
 from relayd.protocol.relay import Relay
 from relayd.protocol.transfer.receiver import Receiver
 
 log = logging.getLogger(__name__)
 
 _WORKER_STOP_TIME = 3.0
-
-
-class StartError(Exception):
-    """The settings are sound, but the host will not have them now."""
 
 
 def run(load: Callable[[], Config], files: Sequence[str] = ()) -> int:
@@ -38,10 +34,11 @@ def run(load: Callable[[], Config], files: Sequence[str] = ()) -> int:
     if "listen" in config.values:  # until the loop is running, there is nothing to flush or reload
         signal.signal(signal.SIGTERM, _exit_cleanly)
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
-    listeners = _listeners(config)
+    binding.check_fwmark(config)
+    listeners = binding.listeners(config)
     children = workers.fork(listeners, lambda *both: asyncio.run(_Process(load, config).follow(*both)))
     try:
-        web = config["metrics"] and _bind("metrics", config["metrics"], socket.SOCK_STREAM)
+        web = config["metrics"] and binding.metrics_socket(config["metrics"])
         return asyncio.run(_Process(load, config, files).lead(next(iter(listeners), None), web, children))
     finally:
         for child in children:
@@ -52,41 +49,6 @@ def _exit_cleanly(*_: object) -> None:
     raise SystemExit(0)
 
 
-def _listeners(config: Config) -> list[socket.socket]:
-    if "listen" not in config.values:
-        return []
-    count, activated = config.values.get("workers", 1), systemd.activated_socket()
-    if activated:
-        if count > 1:
-            raise ConfigError("workers bind their own sockets; disable the socket unit, or set workers = 1")
-        _check_exposure(config, activated)
-        return [activated]
-    listeners = [_bind("listen", config["listen"], socket.SOCK_DGRAM)]
-    if count > 1:  # that bind, which shares nothing, showed that no other node has the port
-        listeners.pop().close()
-        listeners = [_bind("listen", config["listen"], socket.SOCK_DGRAM, shared=True) for _ in range(count)]
-        if config.role != "entry":
-            workers.steer_by_session(listeners[0], count)
-    return listeners
-
-
-def _check_exposure(config: Config, listener: socket.socket) -> None:
-    """A socket from systemd may be more open than the config says."""
-    if config.role != "entry" and not config.listen_link.keys and not config["insecure"]:
-        require_loopback("ListenDatagram", Address(*listener.getsockname()[:2]), "the socket unit")
-
-
-def _bind(name: str, address: Address, kind: int, shared: bool = False) -> socket.socket:
-    while True:
-        try:
-            return sockets.bind(asyncio.run(resolve(address))[0], kind, shared)
-        except socket.gaierror as error:
-            log.warning("cannot resolve %s: %s; still trying", address.host, error.strerror)
-            time.sleep(CHECK_INTERVAL)
-        except OSError as error:
-            raise StartError(f"cannot bind {name} to {address}: {error.strerror}") from None
-
-
 class _Process:
     def __init__(self, load: Callable[[], Config], config: Config, files: Sequence[str] = ()) -> None:
         self._load, self._config, self._files = load, config, files
@@ -94,7 +56,7 @@ class _Process:
         self._config_ok = True
 
     async def lead(
-        self, listener: socket.socket | None, web: socket.socket | None, children: list[workers.Child]
+        self, listener: Listener | None, web: socket.socket | None, children: list[workers.Child]
     ) -> int:
         loop = asyncio.get_running_loop()
         self._children, self._asking = children, asyncio.Lock()
@@ -117,7 +79,7 @@ class _Process:
         await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
         return await self._stop(ended)
 
-    async def follow(self, listener: socket.socket, channel: socket.socket) -> int:
+    async def follow(self, listener: Listener, channel: socket.socket) -> int:
         await self._start(listener)
         obeying = spawn(workers.obey(channel, self._snapshot, self._reload))
         ends: list[asyncio.Future[Any]] = [obeying, self._service.finished]
@@ -126,10 +88,13 @@ class _Process:
         await self._service.stop()
         return int(failed)
 
-    async def _start(self, listener: socket.socket | None) -> None:
+    async def _start(self, listener: Listener | None) -> None:
         self._listener, self._service = listener, self._make_service()
         asyncio.get_running_loop().set_exception_handler(self._on_error)
-        await self._service.start(listener)
+        await self._service.start(listener.sock if listener else None)
+        if listener:
+            listener.join()
+            spawn(listener.follow(self._service.listen_on))
         gc.freeze()  # collections then pass over everything that start-up made
 
     def _on_error(self, loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
@@ -166,7 +131,7 @@ class _Process:
 
     def _summary(self) -> str:
         config = self._config
-        where = Address(*self._listener.getsockname()[:2]) if self._listener else ""
+        where = self._listener.bound if self._listener else ""
         return f"{config.role} listening on {where}, to {config.destination}"
 
     async def _reload(self) -> str | None:
@@ -174,8 +139,9 @@ class _Process:
         try:
             config = self._load()
             self._config.check_reload(config)
+            binding.check_fwmark(config)
             if self._listener:
-                _check_exposure(config, self._listener)
+                binding.check_exposure(config, self._listener.bound)
         except ConfigError as error:
             log.error("%s; keeping the running settings", error)
             return " ".join(str(error).split())

@@ -1,23 +1,27 @@
 """The asyncio shell around a protocol node: its sockets and one timer."""
 
 import asyncio
+import logging
 import math
 import socket
 from collections.abc import Callable
 from functools import partial
 from typing import Generic, TypeVar
 
-from relayd.daemon import sockets
+from relayd.daemon import routes, sockets
 from relayd.daemon.config import Config
+from relayd.daemon.endpoint import Endpoint, Groups, Handlers
 from relayd.daemon.remote import Health, Remote
-from relayd.daemon.sockets import Endpoint, Groups, Target
+from relayd.daemon.sockets import Marks, Target
 from relayd.protocol.node import Node
 from relayd.protocol.port import Port
 from relayd.protocol.stats import Drop, Traffic
 
+log = logging.getLogger(__name__)
+
 N = TypeVar("N", bound=Node)
 
-_DRAIN_TIME = 2.0  # how long a stopping node may take to empty its queues
+_DRAIN_TIME = 2.0  # seconds that a stopping node may take to empty its queues
 
 
 class Service(Generic[N]):
@@ -35,16 +39,23 @@ class Service(Generic[N]):
     async def start(self, listener: socket.socket | None) -> None:
         await self._start_remote()
         if listener:
-            self._endpoints[self.node.listen] = self._listen(listener)
+            self.listen_on(listener)
+
+    def listen_on(self, listener: socket.socket) -> None:
+        self._marks_of("listen", self.config).apply(listener)
+        self._replace(self.node.listen, self._listen(listener))
 
     async def reload(self, config: Config) -> None:
-        self.config = config
+        old, self.config = self.config, config
         self.node.configure(config.listen_link, config.next_link)
-        for endpoint in self._endpoints.values():
+        for option, endpoint in self._sockets():
             endpoint.gso = config["gso"]
+            self._marks_of(option, config).undoing(self._marks_of(option, old)).apply(endpoint.sock)
         if self.remote and self.remote.address != config[self.remote_option]:
             self.remote.close()
             await self._start_remote()
+        elif self.remote:
+            self.remote.marks = self._marks_of(self.remote_option, config)
         self.turn()
 
     async def stop(self) -> None:
@@ -58,6 +69,7 @@ class Service(Generic[N]):
             await asyncio.sleep(0.005)
         for closing in filter(None, (self.remote, *self._endpoints.values())):
             closing.close()
+        self._endpoints.clear()
         if self._timer:
             self._timer.cancel()
 
@@ -87,11 +99,27 @@ class Service(Generic[N]):
     def _drained(self) -> bool:
         return all(neighbour.idle for neighbour in self.node.neighbours())
 
+    # Sockets
+
+    def _marks_of(self, option: str, config: Config) -> Marks:
+        """For the sockets of an address option. A firewall mark is for links, and not for applications."""
+        return Marks(config["fwmark"] if config.is_link(option) else None, config["dscp"])
+
+    def _sockets(self) -> list[tuple[str, Endpoint]]:
+        """Each after the option that names its address."""
+        return [("listen" if port.upstream else "next", each) for port, each in self._endpoints.items()]
+
+    def _replace(self, port: Port, endpoint: Endpoint) -> None:
+        old, self._endpoints[port] = self._endpoints.get(port), endpoint
+        if old:
+            old.retire()
+
     def _listen(self, listener: socket.socket) -> Endpoint:
         return self._link_endpoint(listener, self.node.listen)
 
     def _link_endpoint(self, sock: socket.socket, port: Port) -> Endpoint:
-        return self._endpoint(sock, port.received, port.sent, partial(self._on_link, port), is_link=True)
+        receive, too_big = partial(self._on_link, port), partial(self._on_too_big, sock, port)
+        return self._endpoint(sock, port.received, port.sent, receive, too_big)
 
     def _endpoint(
         self,
@@ -99,9 +127,10 @@ class Service(Generic[N]):
         received: Traffic,
         sent: Traffic,
         receive: Callable[[Groups], None],
-        is_link: bool,
+        too_big: Callable[[bytes], None] | None = None,
     ) -> Endpoint:
-        return Endpoint(sock, receive, received.drop, sent.drop, self.config["gso"], is_link)
+        handlers = Handlers(receive, received.drop, sent.drop, self.node.context.on_stall, too_big)
+        return Endpoint(sock, handlers, self.config["gso"])
 
     def _on_link(self, port: Port, groups: Groups) -> None:
         now = self.loop.time()
@@ -109,19 +138,36 @@ class Service(Generic[N]):
             self.node.handle_datagrams(port, address, datagrams, now)
         self.turn()
 
+    def _on_too_big(self, sock: socket.socket, port: Port, address: bytes) -> None:
+        try:
+            target = sockets.target_of(sock.family, address) if address else (sock.family, sock.getpeername())
+            size = routes.largest_payload(target, self._marks_of("next", self.config))
+        except OSError:  # the route has gone, which is told elsewhere
+            return
+        for neighbour in port.neighbours():
+            if neighbour.address == address:
+                neighbour.link.mtu.on_too_big(size, self.loop.time())
+        self._warn_of_fragments(size)
+
+    def _warn_of_fragments(self, size: int) -> None:
+        log.warning(
+            "a link's MTU is too small, so its packets go in fragments, which multiplies their loss. "
+            "Tunnels and later files adapt; --mtu %d on `send` or `entry` avoids it", size,
+        )  # fmt: skip
+
+    # The next node
+
     async def _start_remote(self) -> None:
-        if self.remote_option in self.config.values:
-            self.remote = Remote(self.config[self.remote_option], self._use, self._probe)
+        option, config = self.remote_option, self.config
+        if option in config.values:
+            self.remote = Remote(config[option], self._marks_of(option, config), self._use, self._probe)
             await self.remote.start()
 
     def _use(self, target: Target) -> None:
         port = self.node.paths[0]
-        old, self._endpoints[port] = (
-            self._endpoints.get(port),
-            self._link_endpoint(sockets.connect(target), port),
+        self._replace(
+            port, self._link_endpoint(sockets.connect(target, self._marks_of("next", self.config)), port)
         )
-        if old:
-            old.close()
 
     def _probe(self) -> Health:
         endpoint, (forward, back) = self._endpoints.get(self.node.paths[0]), self.node.traffic

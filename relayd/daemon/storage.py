@@ -3,35 +3,26 @@
 No file is ever overwritten, and a verified one is never removed for want of a name.
 """
 
-import ctypes
 import errno
 import fcntl
-import filecmp
 import hashlib
-import itertools
 import logging
 import os
 import queue
-import secrets
 import shutil
 import threading
 import time
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from relayd.daemon.naming import PARTIAL, UNSUPPORTED, Namer
 from relayd.protocol.transfer.files import Outcome
-from relayd.protocol.wire.messages import MAX_NAME_BYTES
 
 log = logging.getLogger(__name__)
 
-PARTIAL = ".relayd-partial-"
 _THREADS = 16  # on a disk that hangs, an aborted upload keeps its thread
 _ABANDONED_SECONDS = 48 * 3600  # well past the longest --timeout, so no live upload is this quiet
-_EXTENSION_BYTES = 16  # a shortened name keeps an extension up to this long; a longer one is no file type
-_AT_FDCWD, _RENAME_NOREPLACE = -100, 1
-_UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP)
 _HINTS = {
     errno.ENOSPC: " (the disk is full)",
     errno.EDQUOT: " (the disk is full)",
@@ -43,20 +34,15 @@ class Folder:
     def __init__(self, path: str) -> None:
         """Make the folder ready. Raises OSError if files cannot be stored in it."""
         self.path = Path(path).absolute()
+        self.namer = Namer(self.path)
         self._uploads: list[DiskUpload] = []
         self.path.mkdir(parents=True, exist_ok=True)
         for partial in self.path.glob(PARTIAL + "*"):
             with suppress(OSError):
                 _remove_if_abandoned(partial)
         partial, file = self.create_partial(0)
-        renamed = self._partial_path("")
         with file:
-            try:
-                self._needs_placeholders = not _rename_atomically(partial, renamed)
-            except OSError:  # if the fault lasts, each upload will name it
-                self._needs_placeholders = True
-            partial.unlink(missing_ok=True)
-            renamed.unlink(missing_ok=True)
+            self.namer.try_renaming(partial)
 
     def begin(self, name: str, size: int) -> "DiskUpload | None":
         self._uploads = [upload for upload in self._uploads if upload.is_alive()]
@@ -71,34 +57,11 @@ class Folder:
 
     def create_partial(self, size: int) -> tuple[Path, BinaryIO]:
         """The name ends in the full size, by which a later start knows a file that is whole."""
-        partial = self._partial_path(f"-{size}")
+        partial = self.namer.partial_path(f"-{size}")
         file = partial.open("x+b")
         with suppress(OSError):  # some network file systems have no locks
             fcntl.flock(file, fcntl.LOCK_EX)
         return partial, file
-
-    def publish(self, partial: Path, name: str) -> str:
-        """Give the file its name, or the nearest that the file system takes, and return that."""
-        if name.startswith(PARTIAL):  # or the next start would delete it
-            name = "_" + name[1:]
-        refusals: list[OSError] = []
-        for spelling in self._spellings(name):
-            for most_bytes in range(MAX_NAME_BYTES, 0, -1):
-                try:
-                    stored = self._take_free_name(partial, spelling, most_bytes)
-                except OSError as error:
-                    # File systems share no errno for a bad name: EINVAL on FAT, ENOENT on exFAT through FUSE.
-                    refusals.append(error)
-                    if error.errno != errno.ENAMETOOLONG:
-                        break
-                else:
-                    if refusals:
-                        why = refusals[0].strerror
-                        log.warning(
-                            "%s: the file system refuses the name (%s); stored as %s", name, why, stored
-                        )
-                    return stored
-        raise refusals[0]
 
     def sync(self) -> None:
         with suppress(PermissionError):  # a drop box may be written to but not opened
@@ -107,58 +70,6 @@ class Folder:
                 _sync(folder)
             finally:
                 os.close(folder)
-
-    def _partial_path(self, ending: str) -> Path:
-        return self._path_of(PARTIAL + secrets.token_hex(8) + ending)
-
-    def _path_of(self, name: str) -> Path:
-        return self.path / os.fsdecode(name.encode())  # UTF-8 in any locale
-
-    def _spellings(self, name: str) -> Iterator[str]:
-        """Names to try in turn, each further from the sender's."""
-        yield name
-        refused = {
-            each for each in set(name) if not (each.isascii() and each.isalnum()) and self._refuses(each)
-        }
-        name = "".join("_" if each in refused else each for each in name)
-        yield name
-        name = name.rstrip(". ").ljust(len(name), "_")  # Windows allows neither at the end
-        yield name
-        yield "_" + name  # nor the name of a device, such as aux.txt
-        yield "relayd-" + secrets.token_hex(8)
-
-    def _refuses(self, character: str) -> bool:
-        probe = self._partial_path(character + "x")
-        try:
-            _create_empty(probe)
-        except OSError:
-            return True
-        with suppress(OSError):
-            probe.unlink()
-        return False
-
-    def _take_free_name(self, partial: Path, name: str, most_bytes: int) -> str:
-        """Use `name.1` and so on if a different file has the name."""
-        numbers = itertools.count(1)
-        stored = _fitted(name, "", most_bytes)
-        while True:
-            final = self._path_of(stored)
-            try:
-                if not _rename_atomically(partial, final):
-                    _rename_over_placeholder(partial, final)
-                return stored
-            except FileExistsError:
-                if self._is_copy(final, partial):
-                    return stored
-            stored = _fitted(name, f".{next(numbers)}", most_bytes)
-
-    def _is_copy(self, final: Path, partial: Path) -> bool:
-        try:
-            if self._needs_placeholders and not partial.stat().st_size:
-                return False  # the empty file there may be another upload's placeholder
-            return not final.is_symlink() and filecmp.cmp(partial, final, shallow=False)
-        except OSError:
-            return False
 
 
 def _remove_if_abandoned(partial: Path) -> None:
@@ -177,55 +88,11 @@ def _remove_if_abandoned(partial: Path) -> None:
             partial.unlink()
 
 
-def _fitted(name: str, suffix: str, most_bytes: int) -> str:
-    """`name + suffix`, cut between characters before the extension if it is too long."""
-    stem, extension = os.path.splitext(name)
-    if len(extension.encode()) > _EXTENSION_BYTES:
-        stem, extension = name, ""
-    room = max(0, most_bytes - len((extension + suffix).encode()))
-    return (stem.encode()[:room].decode(errors="ignore") or "_") + extension + suffix
-
-
-def _rename_atomically(source: Path, final: Path) -> bool:
-    """Name a file in one step, never over another. False if the file system has no way to.
-
-    FAT has no hard links, NFS has no such rename, and exFAT through FUSE has neither.
-    """
-    rename = getattr(ctypes.CDLL(None, use_errno=True), "renameat2", None)
-    if rename and rename(_AT_FDCWD, bytes(source), _AT_FDCWD, bytes(final), _RENAME_NOREPLACE) == 0:
-        return True
-    if rename and ctypes.get_errno() not in (errno.EPERM, *_UNSUPPORTED):  # EPERM is from a seccomp filter
-        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
-    try:
-        os.link(source, final)
-    except OSError as error:
-        if error.errno not in (errno.EPERM, errno.EACCES, errno.EMLINK, errno.EXDEV, *_UNSUPPORTED):
-            raise
-        return False
-    return True
-
-
-def _rename_over_placeholder(source: Path, final: Path) -> None:
-    """Of all who race for a name, in any case of its letters, only one can create it exclusively."""
-    _create_empty(final)
-    try:
-        os.rename(source, final)
-    except OSError:
-        with suppress(OSError):
-            if not final.stat().st_size:  # a network file system can rename and still report an error
-                final.unlink()
-        raise
-
-
-def _create_empty(path: Path) -> None:
-    os.close(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666))
-
-
 def _sync(descriptor: int) -> None:
     try:
         os.fsync(descriptor)
     except OSError as error:
-        if error.errno not in _UNSUPPORTED:
+        if error.errno not in UNSUPPORTED:
             raise
 
 
@@ -326,7 +193,7 @@ class DiskUpload(threading.Thread):
 
     def _publish(self, partial: Path) -> Outcome:
         try:
-            stored = self._folder.publish(partial, self._file_name)
+            stored = self._folder.namer.publish(partial, self._file_name)
         except OSError as error:
             return Outcome(False, f"verified, but cannot be named: {_cause(error)}; kept as {partial.name}")
         with suppress(OSError):

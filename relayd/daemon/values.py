@@ -21,6 +21,12 @@ _SCALES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "ki": 2**10, "mi": 2**20, "gi": 
 _RATES = {
     scale + unit: n * size for scale, n in _SCALES.items() for unit, size in (("bit", 1 / 8), ("bps", 1))
 }
+_DSCP_NAMES = {
+    **{f"cs{n}": 8 * n for n in range(8)},  # RFC 2474
+    **{f"af{n}{drop}": 8 * n + 2 * drop for n in range(1, 5) for drop in range(1, 4)},  # RFC 2597
+    "ef": 46,  # RFC 3246
+    "le": 1,  # RFC 8622
+}
 
 
 class Address(NamedTuple):
@@ -149,6 +155,22 @@ def whole(least: int, most: int) -> Callable[[str], int]:
         return int(text)
 
     return parse
+
+
+def fwmark(text: str) -> int:
+    if not re.fullmatch(r"0[xX][0-9a-fA-F]{1,8}|0|[1-9][0-9]{0,9}", text) or int(text, 0) >> 32:
+        raise ValueError("is not a 32-bit number, as in 51820 or 0xca6c")
+    return int(text, 0)
+
+
+def dscp(text: str) -> int:
+    if text.lower() in _DSCP_NAMES:
+        return _DSCP_NAMES[text.lower()]
+    if not re.fullmatch(r"0[xX][0-9a-fA-F]{1,2}|0|[1-9][0-9]?", text) or int(text, 0) > 63:
+        raise ValueError(
+            "is not a DSCP; give 0 to 63 (a TOS byte divided by 4), or a name such as ef or af41"
+        )
+    return int(text, 0)
 
 
 def choice(choices: dict[str, T]) -> Callable[[str], T]:

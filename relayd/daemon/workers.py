@@ -8,16 +8,18 @@ import os
 import signal
 import socket
 import struct
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 
+from relayd.daemon.listener import Listener
 from relayd.daemon.snapshot import Snapshot
 
 log = logging.getLogger(__name__)
 
-_SO_ATTACH_REUSEPORT_CBPF = 51
-_LOAD_WORD, _MODULO, _RETURN = 0x20, 0x94, 0x16
+_SO_ATTACH_FILTER, _SO_ATTACH_REUSEPORT_CBPF = 26, 51
+_LOAD_WORD, _MODULO, _JUMP_IF_EQUAL, _RETURN, _RETURN_CONSTANT = 0x20, 0x94, 0x15, 0x16, 0x06  # classic BPF
 _SESSION_LOW_WORD = 5  # its offset in a datagram
+_PACKET_TYPE, _TO_THIS_HOST = 0xFFFFF004, 0  # SKF_AD_OFF + SKF_AD_PKTTYPE, and PACKET_HOST
 _ANSWER_TIME = 3.0
 _SNAPSHOT, _RELOAD = b"s", b"r"
 
@@ -25,10 +27,20 @@ _SNAPSHOT, _RELOAD = b"s", b"r"
 def steer_by_session(sock: socket.socket, workers: int) -> None:
     """By default the kernel picks a worker by address. A session must keep its worker, which holds its
     replay window, when a NAT changes its port."""
-    steps = (_LOAD_WORD, _SESSION_LOW_WORD), (_MODULO, workers), (_RETURN, 0)
-    program = array.array("B", b"".join(struct.pack("HBBI", code, 0, 0, value) for code, value in steps))
-    header = struct.pack("HP", len(steps), program.buffer_info()[0])
-    sock.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_REUSEPORT_CBPF, header)
+    steps = (_LOAD_WORD, 0, _SESSION_LOW_WORD), (_MODULO, 0, workers), (_RETURN, 0, 0)
+    _attach(sock, _SO_ATTACH_REUSEPORT_CBPF, steps)
+
+
+def take_unicast_only(sock: socket.socket) -> None:
+    """The kernel gives a broadcast or multicast to every socket on the port. The first worker takes those."""
+    steps = (_LOAD_WORD, 0, _PACKET_TYPE), (_JUMP_IF_EQUAL, 1, _TO_THIS_HOST)
+    _attach(sock, _SO_ATTACH_FILTER, (*steps, (_RETURN_CONSTANT, 0, 0), (_RETURN_CONSTANT, 0, 0xFFFFFFFF)))
+
+
+def _attach(sock: socket.socket, option: int, steps: Sequence[tuple[int, int, int]]) -> None:
+    """Each step is a code, how many steps to skip if a comparison holds, and a value."""
+    program = array.array("B", b"".join(struct.pack("HBBI", code, skip, 0, k) for code, skip, k in steps))
+    sock.setsockopt(socket.SOL_SOCKET, option, struct.pack("HP", len(steps), program.buffer_info()[0]))
 
 
 class Child:
@@ -75,7 +87,7 @@ class Child:
             self.channel.send(request)
 
 
-def fork(listeners: list[socket.socket], work: Callable[[socket.socket, socket.socket], int]) -> list[Child]:
+def fork(listeners: list[Listener], work: Callable[[Listener, socket.socket], int]) -> list[Child]:
     """Run `work(listener, channel)` in a new process for each listener but the first."""
     children: list[Child] = []
     for listener in listeners[1:]:
@@ -84,8 +96,12 @@ def fork(listeners: list[socket.socket], work: Callable[[socket.socket, socket.s
         if pid == 0:
             code = 1
             try:
-                for other in (ours, *(child.channel for child in children), *listeners):
-                    if other is not listener:
+                for other in (
+                    ours,
+                    *(child.channel for child in children),
+                    *(each.sock for each in listeners),
+                ):
+                    if other is not listener.sock:
                         other.close()
                 for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):  # the parent passes these on
                     signal.signal(number, signal.SIG_IGN)
@@ -97,7 +113,7 @@ def fork(listeners: list[socket.socket], work: Callable[[socket.socket, socket.s
         theirs.close()
         children.append(Child(pid, ours))
     for listener in listeners[1:]:
-        listener.close()
+        listener.sock.close()
     return children
 
 

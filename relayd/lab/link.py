@@ -7,7 +7,8 @@ from dataclasses import asdict
 from functools import partial
 
 from relayd.daemon import sockets
-from relayd.daemon.sockets import Endpoint, Groups, Target
+from relayd.daemon.endpoint import Endpoint, Groups, Handlers
+from relayd.daemon.sockets import Target
 from relayd.lab.channel import Channel, Impairment
 from relayd.protocol.stats import Drop
 
@@ -38,7 +39,7 @@ class LossyLink:
         def drop(_: Drop, count: int) -> None:
             channel.counts.overflowed += count
 
-        return Endpoint(sock, partial(self._receive, channel, sender), drop, drop, is_link=False)
+        return Endpoint(sock, Handlers(partial(self._receive, channel, sender), drop, drop))
 
     def _receive(self, channel: Channel[bytes], sender: bytes | None, groups: Groups) -> None:
         now = self._loop.time()

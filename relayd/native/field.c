@@ -51,7 +51,7 @@ static PyObject *use(PyObject *Py_UNUSED(module), PyObject *args)
     const char *name;
     if (!PyArg_ParseTuple(args, "s:use", &name) || choose(name, "") < 0)
         return NULL;
-    Py_RETURN_NONE;
+    return Py_NewRef(Py_None);
 }
 
 static int overlap(const Py_buffer *a, const Py_buffer *b)

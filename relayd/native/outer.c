@@ -224,7 +224,7 @@ static PyObject *decode(PyObject *object, PyObject *Py_UNUSED(args))
     if (!decoder)
         return PyErr_Format(PyExc_RuntimeError, "the decoder ran out of memory, or another thread has it");
     if (decoder->missing)
-        Py_RETURN_NONE;
+        return Py_NewRef(Py_None);
     size_t len = self->shape.sources * self->shape.symbol_size;
     PyObject *block = PyBytes_FromStringAndSize(NULL, len);
     if (!block)

@@ -116,13 +116,13 @@ static PyObject *batch_extend(Batch *self, PyObject *symbols) {
         vector[index] = 1;
         take(self, vector, index + 1, (Row){owner, (uint8_t *)data, length, length, index, 0});
     }
-    Py_RETURN_NONE;
+    return Py_NewRef(Py_None);
 }
 
 static PyObject *batch_truncate(Batch *self, PyObject *Py_UNUSED(args)) {
     if (!self->columns) return refuse("the batch is empty");
     self->size = self->columns;
-    Py_RETURN_NONE;
+    return Py_NewRef(Py_None);
 }
 
 int mix_payloads(Batch *self, uint8_t *const *out, int outs, const uint8_t *mix) {

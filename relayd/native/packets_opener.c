@@ -210,7 +210,7 @@ static PyObject *opener_settle(Opener *self, PyObject *argument) {
     long long through = PyLong_AsLongLong(argument);
     if (through == -1 && PyErr_Occurred()) return NULL;
     settle(self, (through < self->highest ? through : self->highest) + 1);
-    Py_RETURN_NONE;
+    return Py_NewRef(Py_None);
 }
 
 static PyMethodDef methods[] = {

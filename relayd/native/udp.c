@@ -7,6 +7,7 @@
 #include <stddef.h>
 #include <string.h>
 #include <sys/socket.h>
+#include <sys/time.h>
 
 #ifndef UDP_SEGMENT
 #define UDP_SEGMENT 103
@@ -29,7 +30,7 @@ typedef struct {
 } Path;
 
 typedef union {
-    char bytes[128];
+    char bytes[192]; /* all five kinds of control message that read_control knows */
     size_t aligned;
 } Control;
 
@@ -40,17 +41,30 @@ static Control controls[MESSAGES];
 static Path paths[MESSAGES];
 static char slots[MESSAGES][SLOT];
 
-static void read_control(struct msghdr *header, Path *path, int *segment, uint32_t *overflow) {
+static void read_control(struct msghdr *header, Path *path, int *segment, uint32_t *drops, struct timeval *arrived) {
     for (struct cmsghdr *c = CMSG_FIRSTHDR(header); c; c = CMSG_NXTHDR(header, c)) {
-        if (c->cmsg_level == SOL_UDP && c->cmsg_type == UDP_GRO)
-            memcpy(segment, CMSG_DATA(c), sizeof *segment);
-        else if (c->cmsg_level == SOL_SOCKET && c->cmsg_type == SO_RXQ_OVFL)
-            memcpy(overflow, CMSG_DATA(c), sizeof *overflow);
-        else if (c->cmsg_level == IPPROTO_IP && c->cmsg_type == IP_PKTINFO)
-            memcpy(path->local, CMSG_DATA(c) + offsetof(struct in_pktinfo, ipi_spec_dst), path->local_length = 4);
-        else if (c->cmsg_level == IPPROTO_IPV6 && c->cmsg_type == IPV6_PKTINFO)
-            memcpy(path->local, CMSG_DATA(c), path->local_length = 16);
+        const uint8_t *data = CMSG_DATA(c);
+        if (c->cmsg_level == SOL_UDP && c->cmsg_type == UDP_GRO) {
+            memcpy(segment, data, sizeof *segment);
+        } else if (c->cmsg_level == SOL_SOCKET && c->cmsg_type == SO_RXQ_OVFL) {
+            memcpy(drops, data, sizeof *drops);
+        } else if (c->cmsg_level == SOL_SOCKET && c->cmsg_type == SCM_TIMESTAMP) {
+            if (!arrived->tv_sec) memcpy(arrived, data, sizeof *arrived);
+        } else if (c->cmsg_level == IPPROTO_IP && c->cmsg_type == IP_PKTINFO) {
+            /* This is a unicast address even for a broadcast, so it overrules IPv6's on a dual-stack socket. */
+            memset(path->local, 0, sizeof path->local);
+            memcpy(path->local, data + offsetof(struct in_pktinfo, ipi_spec_dst), path->local_length = 4);
+        } else if (c->cmsg_level == IPPROTO_IPV6 && c->cmsg_type == IPV6_PKTINFO) {
+            int is_group = data[0] == 0xFF; /* which no reply can come from */
+            if (!path->local_length && !is_group) memcpy(path->local, data, path->local_length = 16);
+        }
     }
+}
+
+static double seconds_since(const struct timeval *then) {
+    struct timeval now;
+    if (!then->tv_sec || gettimeofday(&now, NULL)) return 0;
+    return (double)(now.tv_sec - then->tv_sec) + (now.tv_usec - then->tv_usec) / 1e6;
 }
 
 static int append(PyObject *list, PyObject *item) {
@@ -73,12 +87,13 @@ static PyObject *udp_receive(PyObject *Py_UNUSED(module), PyObject *args) {
     int count = recvmmsg(fd, messages, most, MSG_DONTWAIT, NULL), status = 0;
     if (count < 0 && errno != EAGAIN && errno != EINTR) return PyErr_SetFromErrno(PyExc_OSError);
     PyObject *groups = PyList_New(0), *datagrams = NULL;
-    uint32_t overflow = 0;
+    uint32_t drops = 0;
+    struct timeval arrived = {0};
     if (!groups) return NULL;
     for (int i = 0; i < count && status == 0; i++) {
         int length = messages[i].msg_len, segment = length, at = 0;
         paths[i].peer_length = messages[i].msg_hdr.msg_namelen;
-        read_control(&messages[i].msg_hdr, &paths[i], &segment, &overflow);
+        read_control(&messages[i].msg_hdr, &paths[i], &segment, &drops, &arrived);
         if (i == 0 || memcmp(&paths[i], &paths[i - 1], sizeof(Path))) {
             datagrams = PyList_New(0);
             status = append(groups, Py_BuildValue("y#N", &paths[i], (Py_ssize_t)sizeof(Path), datagrams));
@@ -89,7 +104,7 @@ static PyObject *udp_receive(PyObject *Py_UNUSED(module), PyObject *args) {
             if ((at += part) == length) break;
         }
     }
-    if (status == 0) return Py_BuildValue("NiI", groups, count < 0 ? 0 : count, overflow);
+    if (status == 0) return Py_BuildValue("NiId", groups, count < 0 ? 0 : count, drops, seconds_since(&arrived));
     Py_DECREF(groups);
     return NULL;
 }
@@ -128,12 +143,13 @@ static int train_length(const struct iovec *first, int available) {
 }
 
 static PyObject *udp_send(PyObject *Py_UNUSED(module), PyObject *args) {
-    int fd, gso;
+    int fd, gso, singly = 0;
     PyObject *datagrams;
     const char *path_bytes;
     Py_ssize_t done, path_length;
     Path path = {0};
-    if (!PyArg_ParseTuple(args, "iO!ny#p", &fd, &PyList_Type, &datagrams, &done, &path_bytes, &path_length, &gso))
+    if (!PyArg_ParseTuple(args, "iO!ny#p|p", &fd, &PyList_Type, &datagrams, &done, &path_bytes, &path_length, &gso,
+                          &singly))
         return NULL;
     if (done < 0 || (path_length && path_length != sizeof path)) {
         PyErr_SetString(PyExc_ValueError, "the first index is negative, or the path is not from receive()");
@@ -141,7 +157,7 @@ static PyObject *udp_send(PyObject *Py_UNUSED(module), PyObject *args) {
     }
     memcpy(&path, path_bytes, path_length);
     for (Py_ssize_t total = PyList_Size(datagrams); done < total;) {
-        int loaded = 0, count = 0, room = gso ? VECTORS : MESSAGES;
+        int loaded = 0, count = 0, room = singly ? 1 : gso ? VECTORS : MESSAGES;
         for (; loaded < room && done + loaded < total; loaded++) {
             char *data;
             Py_ssize_t length;
@@ -170,4 +186,8 @@ static PyMethodDef functions[] = {
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "relayd.native.udp", .m_size = -1,
                                  .m_methods = functions};
 
-PyMODINIT_FUNC PyInit_udp(void) { return PyModule_Create(&definition); }
+PyMODINIT_FUNC PyInit_udp(void) {
+    PyObject *module = PyModule_Create(&definition);
+    if (module && PyModule_AddIntMacro(module, SO_TIMESTAMP) < 0) Py_CLEAR(module);
+    return module;
+}

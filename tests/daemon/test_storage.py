@@ -9,7 +9,7 @@ import time
 
 import pytest
 
-from relayd.daemon import storage
+from relayd.daemon import naming
 from relayd.daemon.storage import Folder
 from tests.daemon.rig import PATIENCE, contents, eventually
 
@@ -39,7 +39,7 @@ def refusing(monkeypatch):
         def picky_open(path, *rest):
             return failing(code)() if refuses(os.path.basename(path)) else real_open(path, *rest)
 
-        monkeypatch.setattr(storage, "_rename_atomically", lambda *_: False)
+        monkeypatch.setattr(naming, "_rename_atomically", lambda *_: False)
         monkeypatch.setattr(os, "open", picky_open)
 
     return install
@@ -126,7 +126,7 @@ def test_only_what_is_refused_is_changed_and_the_log_says_so(
 
 
 def test_a_file_that_cannot_be_named_is_kept_even_past_a_restart(tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(storage, "_rename_atomically", lambda *_: False)
+    monkeypatch.setattr(naming, "_rename_atomically", lambda *_: False)
     monkeypatch.setattr(os, "rename", failing(errno.EIO))
     outcome = store(tmp_path, "a", b"data")
     kept = outcome.text.partition("kept as ")[2]
@@ -153,7 +153,7 @@ def test_an_empty_file_is_not_taken_for_a_copy_of_a_placeholder(tmp_path, monkey
         names.append(store(tmp_path, "a", b"").text)
         real_rename(source, final)
 
-    monkeypatch.setattr(storage, "_rename_atomically", lambda *_: False)
+    monkeypatch.setattr(naming, "_rename_atomically", lambda *_: False)
     monkeypatch.setattr(os, "rename", rename_after_a_rival)
     assert (store(tmp_path, "a", b"data").text, names) == ("a", ["a.1"])
     assert contents(tmp_path) == {"a": b"data", "a.1": b""}

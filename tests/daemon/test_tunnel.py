@@ -11,7 +11,7 @@ import pytest
 
 from relayd.lab.processes import Path
 from relayd.protocol.sweeper import CROWDED_TIMEOUT
-from relayd.protocol.tunnel.entry import MAX_CLIENTS
+from relayd.protocol.tunnel.clients import MAX_CLIENTS
 from tests.daemon.rig import (
     alive,
     children,
@@ -93,6 +93,56 @@ def test_datagrams_lost_on_the_links_are_recovered_and_none_comes_twice(running,
             arrived.append(int(server.recv(99)))
     assert len(set(arrived)) == len(arrived) >= 475  # with no coding, 320 would
     assert metric(exit_, "datagrams_recovered_total") > 50
+
+
+@pytest.mark.parametrize("role", ["entry", "relay", "exit"])
+def test_a_node_that_is_stopped_and_continued_loses_nothing(tunnel, role):
+    chain, rng = tunnel(every=["--loss", "0%"]), random.Random(0)
+    node, sent, answered = chain.nodes[role].popen, 0, []
+
+    def talk(seconds):
+        nonlocal sent
+        for _ in range(round(seconds / 0.01) + 1):
+            chain.client.send(b"%d" % sent)
+            sent += 1
+            time.sleep(0.01 * rng.random())
+            echo_waiting()
+
+    def echo_waiting():
+        while waiting(chain.server):
+            chain.server.sendto(*chain.server.recvfrom(99))
+        while waiting(chain.client):
+            answered.append(int(chain.client.recv(99)))
+        return len(answered) >= sent
+
+    echo(chain.client, chain.server)
+    try:
+        for _ in range(6):
+            talk(0.1)
+            node.send_signal(signal.SIGSTOP)
+            talk(rng.uniform(0.7, 1.2))
+            node.send_signal(signal.SIGCONT)
+    finally:
+        node.send_signal(signal.SIGCONT)
+    eventually(echo_waiting)
+    assert sorted(answered) == list(range(sent))
+
+
+@pytest.mark.parametrize("pause", [0.005, 0.25], ids=["steady", "in bursts"])
+def test_heavy_traffic_with_no_way_back_is_not_taken_for_a_loop(running, udp, pause):
+    server, entry, exit_ = udp(), running.address(), running.address()
+    running.serve("exit", exit_, "--target", name_of(server))
+    path = Path(running, exit_, [["--return-loss", "100%"]])
+    node = running.serve("entry", entry, "--next", path.entrance, "--loss", "0%")
+    running.ready()
+    client, sent = udp(entry), 0
+    for _ in range(round(2.5 / pause)):
+        for _ in range(round(2000 * pause)):
+            client.send(b"x")
+            sent += 1
+        time.sleep(pause)
+    eventually(lambda: metric(entry, "datagrams_accepted_total") == sent)
+    assert "loop" not in node.stderr
 
 
 def test_an_idle_client_is_forgotten_at_both_ends_and_can_come_back(tunnel):

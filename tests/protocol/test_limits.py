@@ -13,7 +13,7 @@ from relayd.protocol.node import MAX_FLOWS
 from relayd.protocol.port import MAX_PEERS
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Drop
-from relayd.protocol.tunnel.entry import MAX_CLIENTS
+from relayd.protocol.tunnel.clients import MAX_CLIENTS
 from relayd.protocol.wire.messages import Kind, Offer, OfferFlag
 from relayd.protocol.wire.notes import Note, PathState
 from relayd.protocol.wire.packets import LIVE

@@ -22,19 +22,20 @@ def section(title):
 
 @pytest.fixture(scope="module")
 def families():
-    """Of an entry that has a plan, reports and a rate, and so has every series."""
+    """Of an entry that has a plan, reports, a rate and an MTU, and so has every series."""
     with (
         Processes() as running,
         socket.socket(type=socket.SOCK_DGRAM) as client,
         socket.socket(type=socket.SOCK_DGRAM) as server,
     ):
         server.bind(("127.0.0.1", 0))
-        entry, exit_ = running.address(), running.address()
+        entry, link, exit_ = (running.address() for _ in range(3))
         running.serve("exit", exit_, "--target", server.getsockname()[1])
-        running.serve("entry", entry, "--next", exit_, "--rate", "100mbit")
+        running.serve("link", link, "--next", exit_, "--mtu", 1000)
+        running.serve("entry", entry, "--next", link, "--rate", "100mbit")
         running.ready()
         client.connect(values.address(entry))
-        RoundTrips(client).complete(server, count=50, timeout=60)
+        RoundTrips(client, size=1200).complete(server, count=50, timeout=60)
         text = fetch(values.address(entry), "/metrics").decode()
     return {
         family.name + "_total" * (family.type == "counter"): family

@@ -3,7 +3,6 @@
 import ctypes
 import json
 import os
-import random
 import re
 import signal
 import socket
@@ -11,69 +10,15 @@ from pathlib import Path
 
 import pytest
 
-from relayd.daemon import keyfile
 from relayd.planning import independent
-from tests.namespaces_needed import require_namespaces
-from tests.round_trips import RoundTrips
+from tests.system.hosts import PORT, assert_arrives, at, client_of, ready, sample, start_entry, start_exit
 from tests.tools_needed import require, unavailable
 from tools.netlab.chain import Chain
-from tools.netlab.hosts import Network, wait_until
+from tools.netlab.hosts import wait_until
 from tools.netlab.probe import TRAIN, probe
 from tools.netlab.shaping import Shape, choose_shaper
 
-PORT, ENTRY_PORT, SERVER_PORT = 7000, 7001, 7002
 SYS_PIDFD_GETFD = 438
-
-
-@pytest.fixture
-def network():
-    require_namespaces("nft")
-    with Network() as network:
-        if not network.host().has_ipv6:
-            unavailable("IPv6")
-        yield network
-
-
-@pytest.fixture
-def key(tmp_path):
-    keyfile.create(str(tmp_path / "key"))
-    return "--key-file", tmp_path / "key"
-
-
-def at(host, port=PORT):
-    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
-
-
-def ready(*nodes):
-    for node in nodes:
-        node.wait_for(" listening on ")
-
-
-def start_exit(host, listen, key, target="127.0.0.1"):
-    """Return the exit and its server."""
-    server = host.udp(target, SERVER_PORT)
-    return host.serve("exit", at(listen), "--target", at(target, SERVER_PORT), *key), server
-
-
-def start_entry(host, onward, key, listen="127.0.0.1"):
-    return host.serve("entry", at(listen, ENTRY_PORT), "--next", at(onward), *key)
-
-
-def client_of(host, entry="127.0.0.1", size=200):
-    client = host.udp("::" if ":" in entry else "0.0.0.0")
-    client.connect((entry, ENTRY_PORT))
-    return RoundTrips(client, size)
-
-
-def sample(folder, size):
-    file = folder / "sample.bin"
-    file.write_bytes(random.Random(size).randbytes(size))
-    return file
-
-
-def assert_arrives(sender, file, output):
-    assert sender.popen.wait(120) == 0, sender.stderr
-    assert (output / file.name).read_bytes() == file.read_bytes()
 
 
 def add_second_address(link, family):

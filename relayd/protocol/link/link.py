@@ -180,7 +180,8 @@ class Link(Timed):
 
     def poll_transmit(self, now: float) -> list[bytes]:
         if not self._pacer.empty:
-            self._context.wake_by(self._pacer.run(self._context.recent_stall(now), now), self)
+            # A packet may wait out the backlog of one stall, and then meet the next.
+            self._context.wake_by(self._pacer.run(2 * self._context.recent_stall(now), now), self)
         if self._transmitter.ack_eliciting:
             self._monitor.on_sent(self._transmitter.ack_eliciting, now)
         datagrams = self._transmitter.take(now)

@@ -10,6 +10,7 @@ from relayd.protocol.node import Node
 from relayd.protocol.peer import Peer
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
+from relayd.protocol.tunnel.clients import ANSWER_TIME, CLIENT_TIMEOUT, MAX_CLIENTS, ClientTable
 from relayd.protocol.tunnel.end import TunnelEnd
 from relayd.protocol.tunnel.source import TunnelSource
 from relayd.protocol.wire.messages import Kind
@@ -18,8 +19,6 @@ from relayd.protocol.wire.packets import LIVE, route_of
 
 log = logging.getLogger(__name__)
 
-MAX_CLIENTS = 4096
-CLIENT_TIMEOUT = 120.0  # seconds: the least that a NAT keeps a UDP mapping (RFC 4787)
 # Notes keep the route and any NAT open while there are clients. One goes at every tick that follows this many
 # datagrams, so that the path's state is fresh under load, and otherwise at every fourth.
 _TICK, _BUSY_DATAGRAMS, _QUIET_TICKS = 0.25, 32, 4
@@ -37,9 +36,8 @@ class Entry(Node):
         route, onward = rng.getrandbits(32), self.paths[0].neighbour
         self.source = TunnelSource(self.context, self.traffic.forward, onward, route << 8, 0, source)
         self._end = TunnelEnd(self.context, route, self.source, self._deliver)
-        self._clients: dict[bytes, int] = {}
+        self._clients: ClientTable[bytes, int] = ClientTable()
         self._addresses: dict[int, bytes] = {}
-        self._active: dict[int, float] = {}  # when each client last sent or was sent something
         self._next_client = self._ticks = self._carried_at_note = 0
         self._ticker = Timer(self._tick)
 
@@ -48,31 +46,38 @@ class Entry(Node):
         return len(self._clients)
 
     def handle_client(self, address: bytes, datagrams: list[bytes], now: float) -> None:
-        client = self._clients.get(address)
+        """With no datagrams, this only keeps the client and the route."""
+        client = self._clients.use(address, len(datagrams), now)
         if client is None:
-            if len(self._clients) >= MAX_CLIENTS:
+            if len(self._clients) >= MAX_CLIENTS and not self._make_room(now):
                 self.traffic.forward.drops[Drop.TOO_MANY_CLIENTS] += len(datagrams)
                 log.warning("refusing new clients: there are already %d", MAX_CLIENTS)
                 return
-            client = self._clients[address] = self._next_client
+            client, self._next_client = self._next_client, (self._next_client + 1) & 0xFFFFFFFF
             self._addresses[client] = address
-            self._next_client = (client + 1) & 0xFFFFFFFF
-        self._active[client] = now
+            self._clients.add(address, client, len(datagrams), now)
         if self._ticker.wake == math.inf:
             self._end.send_note(now)
             self.context.wake_by(now + _TICK, self._ticker)
-        self.source.send(client, datagrams, now)
+        if datagrams:
+            self.source.send(client, datagrams, now)
 
     def flush(self, now: float) -> None:
         self._end.flush(now)
         super().flush(now)
+
+    def _make_room(self, now: float) -> bool:
+        address = self._clients.to_give_way(ANSWER_TIME, now)
+        if address is not None:
+            del self._addresses[self._clients.pop(address)]
+        return address is not None
 
     def _deliver(self, client: int, datagram: bytes, now: float) -> None:
         address = self._addresses.get(client)
         if address is None:
             self.traffic.back.drops[Drop.NO_ROUTE] += 1
         else:
-            self._active[client] = now
+            self._clients.use(address, 0, now)
             self.deliveries.setdefault(address, []).append(datagram)
 
     def _tick(self, now: float) -> None:
@@ -83,8 +88,8 @@ class Entry(Node):
             self._carried_at_note = carried
             self._end.send_note(now)
         if quiet_tick:
-            for client in [client for client, at in self._active.items() if now - at > self.client_timeout]:
-                del self._active[client], self._clients[self._addresses.pop(client)]
+            for address in self._clients.silent_since(now - self.client_timeout):
+                del self._addresses[self._clients.pop(address)]
         if self._clients:
             self.context.wake_by(now + _TICK, self._ticker)
 

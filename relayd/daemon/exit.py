@@ -1,0 +1,140 @@
+"""The application's side of an exit: a socket to the server for each client."""
+
+import asyncio
+import errno
+import logging
+import math
+import resource
+from functools import partial
+from typing import TypeAlias
+
+from relayd.daemon import sockets
+from relayd.daemon.config import Config
+from relayd.daemon.endpoint import Endpoint, Groups
+from relayd.daemon.files import ReceiveService
+from relayd.daemon.remote import Health
+from relayd.daemon.sockets import Target
+from relayd.protocol.stats import Drop
+from relayd.protocol.tunnel.clients import ANSWER_TIME, MAX_CLIENTS, ClientTable
+from relayd.protocol.tunnel.exit import Exit
+
+log = logging.getLogger(__name__)
+
+Client: TypeAlias = tuple[int, int]  # its entry's route, and its number there
+
+_SPARE_DESCRIPTORS = 96  # for 32 scrapers, 16 files with their folders, and the node's own
+# The host has run out of descriptors, ports, memory for sockets or epoll watches.
+_EXHAUSTED = (
+    errno.EMFILE,
+    errno.ENFILE,
+    errno.EAGAIN,
+    errno.EADDRINUSE,
+    errno.ENOBUFS,
+    errno.ENOMEM,
+    errno.ENOSPC,
+)
+_SPARE_PORTS = 8  # freed at once when that happens, since route checks and name lookups need some too
+
+
+class ExitService(ReceiveService[Exit]):
+    remote_option = "target"
+
+    def __init__(self, config: Config) -> None:
+        # An entry moves to another worker when the node before this one restarts.
+        alone_since = math.inf if config["workers"] > 1 else asyncio.get_running_loop().time()
+        super().__init__(config, partial(Exit, alone_since=alone_since))
+        self._target: Target | None = None
+        self._address = b""  # of a group or a broadcast; sockets to any other target are connected
+        self._clients: ClientTable[Client, Endpoint] = ClientTable()
+        self._error: OSError | None = None
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        soft = max(soft, min(hard, 2 * MAX_CLIENTS))
+        resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
+        self._descriptors = max(soft - _SPARE_DESCRIPTORS, soft // 2)
+        self._ports = math.inf  # how many clients the host last had room for
+
+    async def stop(self) -> None:
+        await super().stop()
+        self._close(list(self._clients))
+
+    def _sockets(self) -> list[tuple[str, Endpoint]]:
+        return [*super()._sockets(), *(("target", endpoint) for endpoint in self._clients.values())]
+
+    def _use(self, target: Target) -> None:
+        self._target, self._address = target, sockets.path_to(target) if sockets.is_for_many(target) else b""
+        for endpoint in [self._clients.pop(client) for client in list(self._clients)]:
+            endpoint.retire()
+
+    def _probe(self) -> Health:
+        """This runs twice a second, so it also expires clients."""
+        self._close(self._clients.silent_since(self.loop.time() - self.config["client-timeout"]))
+        self._ports += 1  # other programs may have given some back
+        error, self._error = self._error, None
+        forward, back = self.node.traffic
+        # The application may never answer, so silence alone is no reason to leave an address.
+        return Health(error, forward.datagrams_delivered, back.datagrams_accepted, expects_answers=False)
+
+    def _after_turn(self, now: float) -> None:
+        super()._after_turn(now)
+        deliveries = self.node.deliveries
+        if not deliveries:
+            return
+        for client, datagrams in deliveries.items():
+            endpoint = self._clients.use(client, len(datagrams), now) or self._open(
+                client, len(datagrams), now
+            )
+            if endpoint:
+                endpoint.send(datagrams, self._address, now)
+                if endpoint.error:
+                    self._error, endpoint.error = endpoint.error, None
+        deliveries.clear()
+
+    def _open(self, client: Client, datagrams: int, now: float) -> Endpoint | None:
+        reason = Drop.SEND_ERROR
+        while self._target:
+            if not self._make_room(now):
+                log.warning("refusing new clients: there are already %d", len(self._clients))
+                reason = Drop.TOO_MANY_CLIENTS
+                break
+            try:
+                endpoint = self._connect(self._target, client)
+            except OSError as error:
+                if error.errno not in _EXHAUSTED or not self._clients:
+                    log.warning("cannot open a socket to %s: %s", self.config["target"], error.strerror)
+                    break
+                self._ports = max(len(self._clients) - _SPARE_PORTS, 1)
+            else:
+                self._clients.add(client, endpoint, datagrams, now)
+                return endpoint
+        self.node.traffic.forward.drop(reason, datagrams)
+        return None
+
+    def _make_room(self, now: float) -> bool:
+        most = min(MAX_CLIENTS, self._descriptors, self._ports)
+        while len(self._clients) >= most:
+            # A host with less room gives each newcomer less time, so that as many come through.
+            client = self._clients.to_give_way(ANSWER_TIME * most / MAX_CLIENTS, now)
+            if client is None:
+                return False
+            self._close([client])
+        return True
+
+    def _connect(self, target: Target, client: Client) -> Endpoint:
+        marks, (forward, back) = self._marks_of("target", self.config), self.node.traffic
+        sock = sockets.for_many(target[0], marks) if self._address else sockets.connect(target, marks)
+        try:
+            return self._endpoint(sock, back, forward, partial(self._on_replies, client))
+        except OSError:
+            sock.close()
+            raise
+
+    def _on_replies(self, client: Client, groups: Groups) -> None:
+        now = self.loop.time()
+        self._clients.use(client, 0, now)
+        for _, datagrams in groups:
+            self.node.handle_reply(client, datagrams, now)
+        self.turn()
+
+    def _close(self, clients: list[Client]) -> None:
+        for client in clients:
+            self._clients.pop(client).close()
