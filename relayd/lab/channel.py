@@ -7,11 +7,13 @@ import random
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+from relayd.lab.bottleneck import Policer, Queue
+from relayd.lab.fades import Fades, Fading
 from relayd.planning.loss import LossModel, independent
 
 Tag = TypeVar("Tag")
 
-_HEADERS = 42  # Ethernet, IPv4 and UDP, which tc counts too
+HEADERS = 42  # Ethernet, IPv4 and UDP, which tc counts too
 _MOST_IN_FLIGHT = 100_000
 
 
@@ -25,6 +27,13 @@ class Impairment:
     corrupt: float = 0.0
     duplicate: float = 0.0
     mtu: int = 65535  # longer datagrams vanish
+    fades: Fades | None = None  # on top of `loss`
+    policer: bool = False  # the rate delays nothing, and `queue` is the seconds of tokens that it saves up
+    shared: Queue | None = None  # a radio channel that other links use too, at the same `rate`
+
+    @property
+    def loss_rate(self) -> float:
+        return 1 - (1 - self.loss.loss_rate) * (1 - (self.fades.loss_rate if self.fades else 0))
 
 
 @dataclass
@@ -41,18 +50,21 @@ class Channel(Generic[Tag]):
 
     def __init__(self, impairment: Impairment, seed: int) -> None:
         self.counts = Counts()
+        self.waits: list[float] | None = None  # set it to a list to collect the queue that each packet meets
         self._rng = random.Random(seed)
         self._flying: list[tuple[float, int, Tag, list[bytes]]] = []
         self._order = itertools.count()
-        self._busy_until = -math.inf
+        self._own_queue, self._policer = Queue(), Policer()
         self.set(impairment)
 
     def set(self, impairment: Impairment) -> None:
         self.impairment = impairment
         self._lost = impairment.loss.sampler(self._rng)
+        self._fading = Fading(impairment.fades, self._rng) if impairment.fades else None
+        self._queue = impairment.shared or self._own_queue
 
     def queue_delay(self, now: float) -> float:
-        return max(self._busy_until - now, 0.0)
+        return self._queue.delay(now)
 
     def put(self, tag: Tag, datagrams: list[bytes], now: float) -> None:
         counts, link, lost = self.counts, self.impairment, self._lost
@@ -62,7 +74,14 @@ class Channel(Generic[Tag]):
         counts.largest = max(counts.largest, *sizes)
         if len(self._flying) > _MOST_IN_FLIGHT:
             counts.overflowed += len(sizes)
-        elif link.rate or link.jitter or link.corrupt or link.duplicate or counts.largest > link.mtu:
+        elif (
+            link.rate
+            or link.fades
+            or link.jitter
+            or link.corrupt
+            or link.duplicate
+            or counts.largest > link.mtu
+        ):
             for datagram in datagrams:
                 self._put_one(tag, datagram, now)
         else:
@@ -87,11 +106,15 @@ class Channel(Generic[Tag]):
     def _put_one(self, tag: Tag, datagram: bytes, now: float) -> None:
         link, rng = self.impairment, self._rng
         if link.rate:
-            if self.queue_delay(now) > link.queue:
+            if self.waits is not None:
+                self.waits.append(self.queue_delay(now))
+            bottleneck = self._policer if link.policer else self._queue
+            left = bottleneck.admit((len(datagram) + HEADERS) / link.rate, link.queue, now)
+            if left is None:
                 self.counts.overflowed += 1
                 return
-            now = self._busy_until = max(self._busy_until, now) + (len(datagram) + _HEADERS) / link.rate
-        if self._lost() or len(datagram) > link.mtu:
+            now = left
+        if self._lost() or len(datagram) > link.mtu or (self._fading and self._fading.is_faded(now)):
             self.counts.lost += 1
             return
         if datagram and rng.random() < link.corrupt:

@@ -1,22 +1,18 @@
 """A seeded run of a file over a line of links, with the model's prediction beside what was measured."""
 
-import hashlib
 import math
-import random
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
-from relayd.lab.chains import FileChain
 from relayd.lab.channel import Impairment
+from relayd.lab.checked import CheckedChain
 from relayd.planning import LossModel, independent, line_ranks
 from relayd.planning.line import Progress, mean_rank
 from relayd.protocol.node import Node
 from relayd.protocol.settings import LinkSettings, SourceSettings
-from relayd.protocol.transfer.files import File, Outcome
-from relayd.protocol.transfer.receiver import Receiver
 from relayd.protocol.wire.notes import MAX_HOPS
 from relayd.protocol.wire.packets import payload_size
 
@@ -24,7 +20,6 @@ _RATE = 5e6  # bytes a second at the source; the links themselves have no limit
 _GROUPS, _T_95 = 20, 2.093  # neighbouring batches share bursts, so the interval comes from means of groups
 SCHEMES = ("plain", "baseline", "adaptive", "interleaved", "top-up")
 _DEPTH = 8
-_PATTERN_BYTES = 1_000_003  # a prime, so that no two blocks of a file are alike
 _SPARE_SECONDS = 3600  # of virtual time, beyond four times what the packets take at _RATE
 
 
@@ -74,52 +69,6 @@ class Measured(NamedTuple):
     rate: float | None = None  # file bytes for each byte of UDP payload on the busiest link
 
 
-class _Pattern:
-    """A file of any size that takes no memory: seeded bytes, repeated."""
-
-    def __init__(self, seed: int) -> None:
-        self._bytes = random.Random(seed).randbytes(_PATTERN_BYTES)
-
-    def read(self, offset: int, length: int) -> bytes:
-        start = offset % _PATTERN_BYTES
-        head = self._bytes[start : start + length]
-        whole, rest = divmod(length - len(head), _PATTERN_BYTES)
-        return head + self._bytes * whole + self._bytes[:rest]
-
-
-class _CheckedUpload:
-    """Compares a file with what was sent as it arrives, and keeps none of it."""
-
-    def __init__(self, sent: File) -> None:
-        self.written = 0
-        self.outcome: Outcome | None = None
-        self._sent, self._digest, self._same = sent, hashlib.sha256(), True
-
-    def append(self, data: memoryview) -> None:
-        self._same &= bytes(data) == self._sent.read(self.written, len(data))
-        self._digest.update(data)
-        self.written += len(data)
-
-    def finish(self, digest: bytes) -> None:
-        ok = self._same and (self.written, self._digest.digest()) == (self._sent.size, digest)
-        self.outcome = Outcome(ok, "file" if ok else "it differs from what was sent")
-
-    def abort(self) -> None:
-        """There is nothing to remove."""
-
-
-class _CheckedChain(FileChain):
-    file: File
-
-    def new_receiver(self) -> Receiver:
-        return Receiver(self.network.rng(), self.settings, lambda *_: _CheckedUpload(self.file))
-
-    def carry(self, file: File, seconds: float) -> Outcome | None:
-        self.file = file
-        self.start_file(file)
-        return self.finish(seconds)
-
-
 def run_protocol(experiment: Experiment, progress: Progress = lambda _: None) -> Measured:
     """Send a file through the daemon's own state machines, in virtual time."""
     size, losses = experiment.batch_size, experiment.losses
@@ -153,7 +102,7 @@ def run_protocol(experiment: Experiment, progress: Progress = lambda _: None) ->
     sample()
     wire_bytes = experiment.batches * max(size, experiment.budget or 4 * size) * experiment.mtu
     seconds = _SPARE_SECONDS + 4 * wire_bytes / _RATE
-    outcome = chain.carry(File(b"file", file_bytes, _Pattern(experiment.seed).read), seconds)
+    outcome = chain.carry(file_bytes, experiment.seed, seconds)
     if not (outcome and outcome.ok):
         cause = outcome.text if outcome else f"it took over {seconds / 60:.0f} minutes of virtual time"
         raise SimulationError(f"the file did not arrive: {cause}")
@@ -193,7 +142,7 @@ def for_scheme(experiment: Experiment, scheme: str) -> Experiment:
     )
 
 
-def _chain(experiment: Experiment) -> _CheckedChain:
+def _chain(experiment: Experiment) -> CheckedChain:
     losses, budget = list(experiment.losses), experiment.budget
     if experiment.forwarding:
         losses = [independent(1 - math.prod(1 - loss.loss_rate for loss in losses))]
@@ -209,7 +158,7 @@ def _chain(experiment: Experiment) -> _CheckedChain:
     ]
     source = SourceSettings(experiment.batch_size, experiment.field, experiment.mtu)
     path = [Impairment(loss, experiment.delay) for loss in losses]
-    chain = _CheckedChain(path, links[0], source, experiment.seed)
+    chain = CheckedChain(path, links[0], source, experiment.seed)
     for host, behind, ahead in zip(chain.hosts, [links[0], *links], [*links, links[-1]], strict=True):
         if host.node:
             host.node.configure(behind, replace(ahead, rate=_RATE if host.node is chain.sender else None))

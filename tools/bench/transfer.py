@@ -47,14 +47,19 @@ def verify_and_remove(original: Path, copy: Path) -> None:
 
 
 def send(
-    rig: Rig, file: Path, output: Path, *flags: object, watch: Callable[[Process], None] | None = None
+    rig: Rig,
+    file: Path,
+    output: Path,
+    *flags: object,
+    watch: Callable[[Process], None] | None = None,
+    patience: float = 0,
 ) -> Transfer:
     """Time it from when the sender is up, as a peer that is already running would be, to its verdict.
 
-    `watch` is given the sender four times a second.
+    `watch` is given the sender four times a second. `patience` is seconds more for a slow path.
     """
     sender = rig.start("send", file, "--metrics", rig.address(), "--timeout", "30s", *flags)
-    launched, patience = time.monotonic(), _PATIENCE + file.stat().st_size / _SLOWEST
+    launched, patience = time.monotonic(), patience + _PATIENCE + file.stat().st_size / _SLOWEST
     started, watched, peak = None, launched, 0.0
     while not sender.stdout and sender.popen.poll() is None:
         now = time.monotonic()

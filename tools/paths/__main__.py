@@ -1,0 +1,99 @@
+"""Measure the share of a path's capacity that a file gets, in virtual time.
+
+    python -m tools.paths reference     the named paths
+    python -m tools.paths tune          random paths, to try a change on
+    python -m tools.paths report        other random paths: look at these only to report a result
+
+A file lasts 60 s at capacity. On random paths it has at most --megabytes, which makes the fastest shorter.
+"""
+
+import argparse
+import logging
+import math
+import multiprocessing
+import statistics
+import sys
+from functools import partial
+
+from tools.paths.generate import random_path
+from tools.paths.model import Path
+from tools.paths.reference import REFERENCE
+from tools.paths.simulate import Result, measure, size_for
+
+FIRST_SEED = {"tune": 0, "report": 1_000_000}
+MOST_DROPPED, MEDIAN_WANTED, FIFTH_PERCENTILE_WANTED = 0.03, 0.85, 0.70
+
+
+def _run(seconds: float, most_bytes: float, case: tuple[int, Path]) -> Result:
+    seed, path = case
+    return measure(path, size_for(path, seconds, most_bytes), seed)
+
+
+def _row(name: str, path: Path, result: Result) -> str:
+    return (
+        f"{name:16}{len(path.hops):5}{8e-6 * path.capacity:10.3f}{1e3 * path.round_trip:8.0f}"
+        f"{result.share:7.0%}{result.dropped:9.1%}{result.queue:7.1f}{result.wire_bytes:7.2f}"
+        f"  {result.failure}"
+    )
+
+
+def summary(results: list[Result]) -> dict[str, float]:
+    shares = sorted(result.share for result in results)
+    return {
+        "median share": statistics.median(shares),
+        "5th percentile": shares[len(shares) // 20],
+        "failed": statistics.fmean(bool(result.failure) for result in results),
+        "with under 3% dropped": statistics.fmean(result.dropped < MOST_DROPPED for result in results),
+        "with a short queue": statistics.fmean(result.queue <= 1 for result in results),
+    }
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("paths", choices=["reference", *FIRST_SEED])
+    add("--count", type=int, default=300, help="random paths")
+    add("--only", metavar="NAME", help="one path, by its name or seed; it is printed in full")
+    add("--seconds", type=float, default=60.0, help="that a file lasts at capacity")
+    add("--megabytes", type=float, default=20.0, help="the largest file on a random path")
+    add("--jobs", type=int, help="processes; by default one for each core")
+    arguments = parser.parse_args()
+    logging.disable(logging.WARNING)
+    named = arguments.paths == "reference"
+    if named:
+        cases = {name: (0, path) for name, path in REFERENCE.items()}
+    else:
+        first = FIRST_SEED[arguments.paths]
+        cases = {str(seed): (seed, random_path(seed)) for seed in range(first, first + arguments.count)}
+    if arguments.only:
+        cases = {name: case for name, case in cases.items() if name == arguments.only}
+        for _, path in cases.values():
+            print(*path.hops, path.step, sep="\n")
+    if not cases:
+        parser.error("no path has that name, or --count is under 1")
+    run, results = partial(_run, arguments.seconds, math.inf if named else arguments.megabytes * 1e6), []
+    print(f"{'path':16} hops    Mbit/s  rtt ms  share  dropped  queue  bytes")
+    with multiprocessing.Pool(arguments.jobs) as pool:
+        for (name, (_, path)), result in zip(cases.items(), pool.imap(run, cases.values()), strict=True):
+            print(_row(name, path, result), flush=True)
+            results.append(result)
+    figures = summary(results)
+    print("\n" + ", ".join(f"{name} {value:.1%}" for name, value in figures.items()))
+    if named:
+        pairs = zip(cases.values(), results, strict=True)
+        met = all(
+            each.share >= path.share_wanted and each.dropped < MOST_DROPPED for (_, path), each in pairs
+        )
+    else:
+        met = (
+            figures["median share"] >= MEDIAN_WANTED and figures["5th percentile"] >= FIFTH_PERCENTILE_WANTED
+        )
+    met = met and not figures["failed"] and figures["with a short queue"] == 1
+    print("targets met" if met else "targets MISSED")
+    return int(not met)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
