@@ -126,7 +126,7 @@ class Scenario:
         node = self.rng.choice(self._chain.hosts).node
         for neighbour in node.neighbours() if node else ():
             session, keys = neighbour.link._transmitter._renewal.session, neighbour.link.settings.keys
-            last = session._first + send_session.SESSION_PACKETS
+            last = send_session._range_start(session.two_way) + send_session.SESSION_PACKETS
             session.sealer = session._sealer(keys, max(last - 20, session.sealer.sequence))
 
 

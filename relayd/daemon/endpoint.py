@@ -67,7 +67,8 @@ class Endpoint:
         self._refusals, self._singly_until = 0, -math.inf
         self._fragmenting_until = math.inf
         sock.setblocking(False)
-        sockets.learn_local_address(sock, sock.getsockname()[0])
+        self.source = sockets.source_of(sock)
+        sockets.learn_local_address(sock, self.source[1][0])
         for forced, plain in ((_SO_RCVBUFFORCE, socket.SO_RCVBUF), (_SO_SNDBUFFORCE, socket.SO_SNDBUF)):
             try:
                 sock.setsockopt(socket.SOL_SOCKET, forced, BUFFER_BYTES)

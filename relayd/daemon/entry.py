@@ -6,11 +6,12 @@ import socket
 
 from relayd.daemon.config import Config
 from relayd.daemon.endpoint import Endpoint, Groups
-from relayd.daemon.loop_guard import MEND, LoopGuard
+from relayd.daemon.loop_guard import MEND, Hooks, LoopGuard
 from relayd.daemon.remote import Health
 from relayd.daemon.service import Service
 from relayd.protocol.stats import Drop
 from relayd.protocol.tunnel.entry import Entry
+from relayd.protocol.wire.probes import FILLER
 
 log = logging.getLogger(__name__)
 
@@ -23,9 +24,12 @@ class EntryService(Service[Entry]):
         node = Entry(random.SystemRandom(), config.next_link, config.source, config["client-timeout"])
         super().__init__(config, node)
         self._heard = self._unanswered_checks = 0
-        self._guard = LoopGuard(
-            lambda: node.traffic.back.bytes_received, self._take, self._drop, lambda: self.config["next"]
-        )
+        heard, next_node = lambda: node.traffic.back.bytes_received, lambda: self.config["next"]
+        self._guard = LoopGuard(Hooks(heard, self._take, self._drop, self._send_fillers, next_node))
+
+    async def stop(self) -> None:
+        self._guard.release()
+        await super().stop()
 
     async def reload(self, config: Config) -> None:
         self.node.source.close(self.loop.time())
@@ -41,9 +45,14 @@ class EntryService(Service[Entry]):
             self.node.handle_client(address, datagrams, now)
         self.turn()
 
-    def _drop(self, groups: Groups) -> None:
-        self.node.traffic.forward.drop(Drop.LOOP, sum(len(datagrams) for _, datagrams in groups))
+    def _drop(self, groups: Groups, reason: Drop) -> None:
+        self.node.traffic.forward.drop(reason, sum(len(datagrams) for _, datagrams in groups))
         self._take([(address, []) for address, _ in groups])
+
+    def _send_fillers(self, count: int) -> None:
+        for _ in range(count):
+            self.node.paths[0].neighbour.link.send_control(FILLER, self.loop.time())
+        self.turn()
 
     def _after_turn(self, now: float) -> None:
         deliveries, endpoint = self.node.deliveries, self._endpoints.get(self.node.listen)
@@ -52,9 +61,9 @@ class EntryService(Service[Entry]):
                 endpoint.send(datagrams, address, now)
             deliveries.clear()
 
-    def _probe(self) -> Health:
+    def probe(self) -> Health:
         """A VPN that has no session yet swallows the entry's packets, so its loop makes no surge to find."""
-        health = super()._probe()
+        health = super().probe()
         waiting = health.heard == self._heard and health.expects_answers and self.node.flow_count
         self._heard, self._unanswered_checks = health.heard, self._unanswered_checks + 1 if waiting else 0
         if (

@@ -33,7 +33,9 @@ _EXHAUSTED = (
     errno.ENOMEM,
     errno.ENOSPC,
 )
-_SPARE_PORTS = 8  # freed at once when that happens, since route checks and name lookups need some too
+# When it has, the exit keeps to this share of the sockets that it had, for so many seconds. Route checks and
+# name lookups need some too, and the shortage may pass.
+_SHORTAGE_SHARE, _SHORTAGE = 0.97, 5.0
 
 
 class ExitService(ReceiveService[Exit]):
@@ -51,24 +53,28 @@ class ExitService(ReceiveService[Exit]):
         soft = max(soft, min(hard, 2 * MAX_CLIENTS))
         resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
         self._descriptors = max(soft - _SPARE_DESCRIPTORS, soft // 2)
-        self._ports = math.inf  # how many clients the host last had room for
+        self._room, self._short_until = 0, -math.inf
 
     async def stop(self) -> None:
         await super().stop()
         self._close(list(self._clients))
 
     def _sockets(self) -> list[tuple[str, Endpoint]]:
-        return [*super()._sockets(), *(("target", endpoint) for endpoint in self._clients.values())]
+        return [*super()._sockets(), *(("target", endpoint) for _, endpoint in self._clients.items())]
 
-    def _use(self, target: Target) -> None:
+    def use(self, target: Target) -> None:
         self._target, self._address = target, sockets.path_to(target) if sockets.is_for_many(target) else b""
-        for endpoint in [self._clients.pop(client) for client in list(self._clients)]:
-            endpoint.retire()
+        self._retire(list(self._clients))
 
-    def _probe(self) -> Health:
+    def sources(self) -> set[Target]:
+        return set() if self._address else {endpoint.source for _, endpoint in self._clients.items()}
+
+    def leave(self, source: Target, target: Target) -> None:
+        self._retire([client for client, endpoint in self._clients.items() if endpoint.source == source])
+
+    def probe(self) -> Health:
         """This runs twice a second, so it also expires clients."""
         self._close(self._clients.silent_since(self.loop.time() - self.config["client-timeout"]))
-        self._ports += 1  # other programs may have given some back
         error, self._error = self._error, None
         forward, back = self.node.traffic
         # The application may never answer, so silence alone is no reason to leave an address.
@@ -102,7 +108,8 @@ class ExitService(ReceiveService[Exit]):
                 if error.errno not in _EXHAUSTED or not self._clients:
                     log.warning("cannot open a socket to %s: %s", self.config["target"], error.strerror)
                     break
-                self._ports = max(len(self._clients) - _SPARE_PORTS, 1)
+                self._room = max(int(_SHORTAGE_SHARE * len(self._clients)), 1)
+                self._short_until = now + _SHORTAGE
             else:
                 self._clients.add(client, endpoint, datagrams, now)
                 return endpoint
@@ -110,7 +117,7 @@ class ExitService(ReceiveService[Exit]):
         return None
 
     def _make_room(self, now: float) -> bool:
-        most = min(MAX_CLIENTS, self._descriptors, self._ports)
+        most = min(MAX_CLIENTS, self._descriptors, self._room if now < self._short_until else math.inf)
         while len(self._clients) >= most:
             # A host with less room gives each newcomer less time, so that as many come through.
             client = self._clients.to_give_way(ANSWER_TIME * most / MAX_CLIENTS, now)
@@ -134,6 +141,10 @@ class ExitService(ReceiveService[Exit]):
         for _, datagrams in groups:
             self.node.handle_reply(client, datagrams, now)
         self.turn()
+
+    def _retire(self, clients: list[Client]) -> None:
+        for endpoint in [self._clients.pop(client) for client in clients]:
+            endpoint.retire()
 
     def _close(self, clients: list[Client]) -> None:
         for client in clients:

@@ -35,7 +35,9 @@ class Listener:
 
     async def follow(self, use: Callable[[socket.socket], None]) -> None:
         """Call `use` with each socket that takes the place of the last."""
-        while self._address.ip is None or "%" in self._address.host or sockets.is_group(self._target):
+        if self._address.ip and "%" not in self._address.host and not sockets.is_group(self._target):
+            return
+        while self.sock.fileno() >= 0:  # a node that stops closes it
             try:
                 target = await self._moved_to()
                 if target and self._reopen:

@@ -8,9 +8,8 @@ import asyncio
 import logging
 import socket
 import threading
-from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from relayd.daemon import routes
 from relayd.daemon.sockets import Marks, Target, literal
@@ -57,16 +56,28 @@ class Health(NamedTuple):
     expects_answers: bool
 
 
+class Sockets(Protocol):
+    """The sockets that a node keeps connected to the address."""
+
+    def use(self, target: Target) -> None:
+        """Connect them all anew. May raise OSError."""
+
+    def sources(self) -> set[Target]:
+        """The local addresses that they send from."""
+
+    def leave(self, source: Target, target: Target) -> None:
+        """Connect anew those that send from this address. May raise OSError."""
+
+    def probe(self) -> Health: ...
+
+
 class Remote:
-    def __init__(
-        self, address: Address, marks: Marks, use: Callable[[Target], None], probe: Callable[[], Health]
-    ) -> None:
-        """`use` is called whenever sockets must be connected anew."""
+    def __init__(self, address: Address, marks: Marks, sockets: Sockets) -> None:
         self.address, self.marks = address, marks
         self.problem: str | None = None
-        self._use, self._probe = use, probe
+        self._sockets = sockets
         self._target: Target | None = None
-        self._source: Target | None = None  # what its sockets send from; None if they could not be made
+        self._connected = False  # to that target
         self._answered = Health(None, 0, 0, False)  # as things stood at the last answer or switch
         self._resolved_at = self._switched_at = self._well_at = 0.0
         self._dwell = _DWELL[0]
@@ -94,7 +105,7 @@ class Remote:
             await asyncio.sleep(CHECK_INTERVAL)
 
     async def _check(self) -> None:
-        health, now = self._probe(), asyncio.get_running_loop().time()
+        health, now = self._sockets.probe(), asyncio.get_running_loop().time()
         error = health.error
         if health.heard != self._answered.heard:  # so an error was about single packets
             self._answered, self._dwell, error = health, _DWELL[0], None
@@ -127,20 +138,24 @@ class Remote:
             if self.address.ip is None:
                 log.info("%s is at %s", self.address.host, target[1][0])
             self._answered, self._switched_at = health, now
-            self._target, self._source = target, None
+            self._target, self._connected = target, False
             if error := self._follow_route():
                 self._complain(f"cannot reach {self.address}: {error.strerror}")
 
     def _follow_route(self) -> OSError | None:
         """Connect anew if the route to the target now starts from another address."""
-        target, old = self._target, self._source
+        target = self._target
+        if target is None:
+            return None
         try:
-            if target and not (old and routes.still_serves(old, target, self.marks)):
-                source = routes.source_for(target, self.marks)
-                self._use(target)
-                self._source = source
-                if old:
-                    log.info("the route to %s now starts from %s", self.address, source[1][0])
+            chosen = routes.source_for(target, self.marks)
+            if not self._connected:
+                self._sockets.use(target)
+                self._connected = True
+            for source in self._sockets.sources() - {chosen}:
+                if not routes.still_serves(source, target, self.marks):
+                    self._sockets.leave(source, target)
+                    log.info("the route to %s now starts from %s", self.address, chosen[1][0])
         except OSError as error:
             return error
         return None

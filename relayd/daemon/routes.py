@@ -23,8 +23,7 @@ _MULTIPATH_TRIES = 32  # a route with several next hops may give each socket ano
 def source_for(target: Target, marks: Marks) -> Target:
     """The local address that a new socket would send from. Raises OSError if there is no route."""
     with sockets.connect(target, marks, broadcast=True) as probe:
-        host, _, *rest = probe.getsockname()
-        return target[0], (host, 0, *rest)
+        return sockets.source_of(probe)
 
 
 def still_serves(source: Target, target: Target, marks: Marks) -> bool:

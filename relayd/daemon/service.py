@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 N = TypeVar("N", bound=Node)
 
-_DRAIN_TIME = 2.0  # seconds that a stopping node may take to empty its queues
+_DRAIN_TIME = 2.2  # seconds that a stopping node may take: enough to find that a link has no way back
 
 
 class Service(Generic[N]):
@@ -97,7 +97,7 @@ class Service(Generic[N]):
         """Hand the node's results to the world outside the chain."""
 
     def _drained(self) -> bool:
-        return all(neighbour.idle for neighbour in self.node.neighbours())
+        return all(each.idle and not each.link.awaits_first_answer for each in self.node.neighbours())
 
     # Sockets
 
@@ -145,7 +145,7 @@ class Service(Generic[N]):
         except OSError:  # the route has gone, which is told elsewhere
             return
         for neighbour in port.neighbours():
-            if neighbour.address == address:
+            if neighbour.link.address == address:
                 neighbour.link.mtu.on_too_big(size, self.loop.time())
         self._warn_of_fragments(size)
 
@@ -155,21 +155,27 @@ class Service(Generic[N]):
             "Tunnels and later files adapt; --mtu %d on `send` or `entry` avoids it", size,
         )  # fmt: skip
 
-    # The next node
+    # The next node. The public methods are for `Remote`
 
     async def _start_remote(self) -> None:
         option, config = self.remote_option, self.config
         if option in config.values:
-            self.remote = Remote(config[option], self._marks_of(option, config), self._use, self._probe)
+            self.remote = Remote(config[option], self._marks_of(option, config), self)
             await self.remote.start()
 
-    def _use(self, target: Target) -> None:
+    def use(self, target: Target) -> None:
         port = self.node.paths[0]
         self._replace(
             port, self._link_endpoint(sockets.connect(target, self._marks_of("next", self.config)), port)
         )
 
-    def _probe(self) -> Health:
+    def sources(self) -> set[Target]:
+        return {self._endpoints[self.node.paths[0]].source}
+
+    def leave(self, source: Target, target: Target) -> None:
+        self.use(target)
+
+    def probe(self) -> Health:
         endpoint, (forward, back) = self._endpoints.get(self.node.paths[0]), self.node.traffic
         error = None
         if endpoint:

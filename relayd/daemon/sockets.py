@@ -119,6 +119,12 @@ def learn_local_address(sock: socket.socket, host: str) -> None:
         sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
 
 
+def source_of(sock: socket.socket) -> Target:
+    """The local address, with no port."""
+    host, _, *rest = sock.getsockname()
+    return sock.family, (host, 0, *rest)
+
+
 def path_to(target: Target) -> bytes:
     """A target as `relayd.native.udp` takes it: a sockaddr, its length, and no local address."""
     family, (host, port, *rest) = target

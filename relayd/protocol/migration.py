@@ -1,49 +1,41 @@
-"""Moves a proven peer to a new address, once that has shown that it receives (RFC 9000, section 9).
+"""Asks a keyed peer's new address to show that it receives (RFC 9000, section 9).
 
 A genuine packet may come from a false address, if someone has copied it and got there first. So replies keep
-to the old address, and the new one gets pings alone, until a report names one of those as the latest packet.
+to the old address, and a new one gets challenges alone. The link moves when a report names one of those.
 """
 
 import math
-from collections import deque
+from dataclasses import dataclass
 
 from relayd.protocol.link.amplification import FACTOR
-from relayd.protocol.link.receive_session import Checked
-from relayd.protocol.peer import FIRST_RETRY, reports_in
-from relayd.protocol.recoding.neighbour import Neighbour
+from relayd.protocol.peer import FIRST_RETRY, Peer
+from relayd.protocol.wire.envelope import KEYED_OVERHEAD
 
 _CANDIDATES = 4  # addresses at once, so that false ones do not crowd out the true one
-_PINGS_KEPT = 64  # for each: three seconds' worth, which outlasts a round trip
 
 
+@dataclass(slots=True)
 class _Candidate:
-    def __init__(self) -> None:
-        self.credit = 0  # bytes
-        self.pings: deque[int] = deque(maxlen=_PINGS_KEPT)  # sequence numbers
-        self.pinged_at = -math.inf
+    credit: int = 0  # bytes
+    challenged_at: float = -math.inf
 
 
 class Migration:
     def __init__(self) -> None:
         self._candidates: dict[bytes, _Candidate] = {}
 
-    def on_burst(self, neighbour: Neighbour, address: bytes, burst: Checked, now: float) -> bytes | None:
-        """A burst came from an address that is not the peer's. Returns a datagram to send there, if any."""
-        link, candidates = neighbour.link, self._candidates
+    def on_burst(self, peer: Peer, address: bytes, size: int, now: float) -> list[bytes]:
+        """So many bytes came from an address that is not the peer's. Returns the datagrams to send there."""
+        candidates = self._candidates
         candidate = candidates[address] = candidates.pop(address, _Candidate())
         if len(candidates) > _CANDIDATES:
             del candidates[next(iter(candidates))]
-        if any(link.is_about_us(each) and each.highest in candidate.pings for each in reports_in(burst)):
-            neighbour.address = address
-            candidates.clear()
-            return None
-        candidate.credit += FACTOR * burst.passed_bytes
-        if now - candidate.pinged_at < FIRST_RETRY:
-            return None
-        sequence, ping = link.seal_ping(now)
-        if len(ping) > candidate.credit:
-            return None
-        candidate.credit -= len(ping)
-        candidate.pings.append(sequence)
-        candidate.pinged_at = now
-        return ping
+        candidate.credit += FACTOR * size
+        if now - candidate.challenged_at < FIRST_RETRY:
+            return []
+        bodies = peer.challenge(now)
+        cost = sum(len(body) + KEYED_OVERHEAD for body in bodies)
+        if cost > candidate.credit:
+            return []
+        candidate.credit, candidate.challenged_at = candidate.credit - cost, now
+        return [peer.neighbour.link.seal_for(address, body, now) for body in bodies]

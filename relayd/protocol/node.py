@@ -32,8 +32,8 @@ class Node(ABC):
         self.files = Files()
         self._sweeper = Sweeper(self.context, self._sweep)
         self._ready: dict[Neighbour, Port] = {}
-        self._pings: list[Transmit] = []
-        shared = Shared(self.context, self._sweeper, self.traffic, self._ready, self._pings, HeldBytes())
+        self._challenges: list[Transmit] = []
+        shared = Shared(self.context, self._sweeper, self.traffic, self._ready, self._challenges, HeldBytes())
         self.listen = ListenPort(shared, listen)
         self.paths = [NextPort(shared, each) for each in paths]
         self._notes_seen: dict[tuple[int, int], None] = {}
@@ -51,7 +51,7 @@ class Node(ABC):
                 if arrival.flags & OPTIONS:
                     traffic.unknown_options += 1
                 if arrival.flow == PING_FLOW and not (arrival.data_packets or peer.upstream):
-                    peer.session.report_now(now)
+                    peer.answer_challenge(now)
                 else:
                     self._on_arrival(peer, arrival, now)
             if burst.arrivals:
@@ -63,13 +63,13 @@ class Node(ABC):
         self.context.run_timers(now)
         if self.context.memory.used > MEMORY_TIGHT:
             self._sweeper.make_room(now)
-        transmits = self._pings.copy()
-        self._pings.clear()
+        transmits = self._challenges.copy()
+        self._challenges.clear()
         for neighbour, port in list(self._ready.items()):
             datagrams = neighbour.poll_transmit(now)
             del self._ready[neighbour]
             if datagrams:
-                transmits.append(Transmit(port, neighbour.address, datagrams))
+                transmits.append(Transmit(port, neighbour.link.address, datagrams))
         return transmits
 
     def next_deadline(self) -> float:

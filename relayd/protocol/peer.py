@@ -5,6 +5,7 @@ goes back to it, which is younger than any recording.
 """
 
 import math
+from collections import deque
 from contextlib import suppress
 
 from relayd.protocol.context import Context, Timed
@@ -15,7 +16,7 @@ from relayd.protocol.stats import Drop, Traffic
 from relayd.protocol.wire.codec import MalformedError
 from relayd.protocol.wire.envelope import envelope_bytes
 from relayd.protocol.wire.packets import REPORT
-from relayd.protocol.wire.probes import Probe, ProbeAck
+from relayd.protocol.wire.probes import PING, Probe, ProbeAck
 from relayd.protocol.wire.reports import Report
 
 TAKEOVER_SILENCE = 1.0  # seconds
@@ -49,15 +50,17 @@ class Peer(Timed):
         self.succeeded = False  # a later session continues it
         self._context, self._held_bytes = context, held_bytes
         self._origin = session.prefix  # of the first of the sessions that this one continues
-        self._waits_for_proof = session.two_way
-        self._held: list[Checked] = []
-        self._challenge_at, self._retry = -math.inf, FIRST_RETRY
+        self.waits_for_proof = session.two_way
+        self._held: deque[Checked] = deque()
+        self._challenged_at = self._challenge_at = -math.inf
+        self._retry = FIRST_RETRY
         self._probed = ProbeAck(-1, 0)
 
     def continues(self, earlier: "Peer") -> list[Checked]:
         """Take over from the session before this one. Returns what that held, if it may now be used."""
         self._origin, self.proven, earlier.succeeded = earlier._origin, earlier.proven, True  # noqa: SLF001
-        return [] if self._waits_for_proof else earlier.stop_waiting()
+        self.waits_for_proof &= not self.proven
+        return [] if self.session.two_way else earlier.stop_waiting()
 
     def replaces(self, other: "Peer", now: float) -> bool:
         """Whether a route seen here should leave `other`. Late packets of a dead session must not take it."""
@@ -72,15 +75,18 @@ class Peer(Timed):
             return [burst]
         if self.upstream:
             self.neighbour.link.earn_credit(FACTOR * burst.passed_bytes)
-        if any(self._is_proof(report, now) for report in reports_in(burst)):
+        if any(self._is_proof(report, now) for report in _reports_in(burst)):
             self.proven = True
-            if self.upstream:
-                self.neighbour.link.lift_limit(now)
-            else:
-                self.session.report_now(now)  # which is the proof that the next node is waiting for
+            if not self.upstream:
+                self.answer_challenge(now)
             return [*self.stop_waiting(), burst]
+        if self.waits_for_proof:  # its traffic is held up, so it is asked again as often as it sends
+            self._challenge_at, self._retry = (
+                min(self._challenge_at, self._challenged_at + FIRST_RETRY),
+                FIRST_RETRY,
+            )
         self._context.wake_by(max(self._challenge_at, now), self)
-        if not self._waits_for_proof:
+        if not self.waits_for_proof:
             return [burst]
         if self._held_bytes.used > HeldBytes.LIMIT:
             self.traffic.drop(Drop.UNPROVEN, burst.datagrams)
@@ -90,11 +96,19 @@ class Peer(Timed):
         return []
 
     def stop_waiting(self) -> list[Checked]:
-        self._waits_for_proof = False
+        self.waits_for_proof = False
         return self._take_held()
 
-    def discard(self) -> None:
-        self.traffic.drop(Drop.UNPROVEN, sum(burst.datagrams for burst in self._take_held()))
+    def discard(self, until: float = math.inf) -> None:
+        self.traffic.drop(Drop.UNPROVEN, sum(burst.datagrams for burst in self._take_held(until)))
+
+    def challenge(self, now: float) -> list[bytes]:
+        """The messages that ask for a proof. A node answers a session only once that has reported to it."""
+        return [*([] if self.proven else self._reports(now)), PING]
+
+    def answer_challenge(self, now: float) -> None:
+        for report in self._reports(now):
+            self.neighbour.link.send_surely(report, now)
 
     def on_probe(self, probe: Probe, now: float) -> None:
         before = self._probed.largest if probe.identity == self._probed.identity else 0
@@ -103,25 +117,27 @@ class Peer(Timed):
         self.neighbour.link.send_control(self._probed.encode(), now)
 
     def on_timer(self, now: float) -> None:
-        link, session = self.neighbour.link, self.session
         if not self.proven:
             self._seek_proof(now)
-        if session.report_due <= now:
-            for report in session.reports(self.traffic.drops[Drop.SOCKET_OVERFLOW], now):
-                link.send_control(report, now)
-        self._context.wake_by(session.report_due, self)
+        if self.session.report_due <= now:
+            for report in self._reports(now):
+                self.neighbour.link.send_control(report, now)
+        self._context.wake_by(self.session.report_due, self)
+
+    def _reports(self, now: float) -> list[bytes]:
+        return self.session.reports(self.traffic.drops[Drop.SOCKET_OVERFLOW], now)
 
     def _seek_proof(self, now: float) -> None:
-        if self._held and now - self._held[0].at > PROOF_TIME:
-            self.discard()
+        self.discard(now - PROOF_TIME)
         if self.upstream and not self.succeeded and now - self.session.heard < PROOF_TIME:
             if now >= self._challenge_at:
-                self.neighbour.link.send_ping(now)
-                self.session.report_now(now)
-                self._challenge_at, self._retry = now + self._retry, min(2 * self._retry, LAST_RETRY)
+                for body in self.challenge(now):
+                    self.neighbour.link.send_control(body, now)
+                self._challenged_at, self._challenge_at = now, now + self._retry
+                self._retry = min(2 * self._retry, LAST_RETRY)
             self._context.wake_by(self._challenge_at, self)
         elif self._held:
-            self._challenge_at = now + LAST_RETRY
+            self._challenged_at = self._challenge_at = now + LAST_RETRY
             self._context.wake_by(self._challenge_at, self)
 
     def _is_proof(self, report: Report, now: float) -> bool:
@@ -131,13 +147,15 @@ class Peer(Timed):
         # Release 0.1.0 asks for no proof, so its sessions need not be told apart.
         return self.upstream or link.may_answer(self._origin if self.session.two_way else b"", now)
 
-    def _take_held(self) -> list[Checked]:
-        held, self._held = self._held, []
+    def _take_held(self, until: float = math.inf) -> list[Checked]:
+        held = []
+        while self._held and self._held[0].at <= until:
+            held.append(self._held.popleft())
         self._held_bytes.used -= sum(burst.passed_bytes + _HELD_OVERHEAD for burst in held)
         return held
 
 
-def reports_in(burst: Checked) -> list[Report]:
+def _reports_in(burst: Checked) -> list[Report]:
     reports = []
     for body in burst.messages:
         if body[0] == REPORT:

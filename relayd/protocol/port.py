@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary, WeakSet
 
 from relayd.native.packets import by_session
 from relayd.protocol.context import Context
+from relayd.protocol.link.amplification import PROOF_TIME
 from relayd.protocol.link.receive_session import Checked, ReceiveSession
 from relayd.protocol.migration import Migration
 from relayd.protocol.peer import HeldBytes, Peer
@@ -37,7 +38,7 @@ class Shared(NamedTuple):
     sweeper: Sweeper
     traffic: Directions
     ready: dict[Neighbour, "Port"]  # those that may have something to send
-    pings: list[Transmit]  # for addresses that are not yet a neighbour's
+    challenges: list[Transmit]  # for addresses that are not yet a neighbour's
     held_bytes: HeldBytes
 
 
@@ -46,7 +47,7 @@ class Port(ABC):
     _who: str  # what the log calls a node heard here
 
     def __init__(self, shared: Shared, settings: LinkSettings) -> None:
-        self._context, self._sweeper, traffic, self._ready, self._pings, self._held_bytes = shared
+        self._context, self._sweeper, traffic, self._ready, self._challenges, self._held_bytes = shared
         self.received, self.sent = traffic if self.upstream else reversed(traffic)
         self.peers: dict[bytes, Peer] = {}  # by the first bytes of their datagrams
         self._settings = settings
@@ -169,25 +170,28 @@ class ListenPort(Port):
         return list(dict.fromkeys(peer.neighbour for peer in self.peers.values()))
 
     def forget(self, idle_since: float, now: float) -> None:
-        # Forgetting a peer forgets its replay window, so that is done early only for want of room.
-        since = idle_since if len(self.peers) >= MAX_PEERS else now - IDLE_TIMEOUT
-        self._remove([prefix for prefix, peer in self.peers.items() if peer.session.heard < since])
+        # Forgetting a peer forgets its replay window, so that is done early only for want of room. Sessions
+        # that have given no proof go first then, however busy, since they may be recordings.
+        peers = self.peers
+        since = idle_since if len(peers) >= MAX_PEERS else now - IDLE_TIMEOUT
+        if any(peer.waits_for_proof for peer in peers.values()):
+            self._remove([name for name, peer in peers.items() if peer.waits_for_proof and peer.born < since])
+            since = min(since, now - PROOF_TIME)
+        self._remove([name for name, peer in peers.items() if peer.session.heard < since])
 
     def _neighbour_for(self, earlier: Peer | None) -> Neighbour:
         return earlier.neighbour if earlier else self._new_neighbour()
 
     def _locate(self, peer: Peer, address: bytes, burst: Checked, now: float) -> None:
-        neighbour = peer.neighbour
-        if address == neighbour.address or peer.succeeded:
+        link = peer.neighbour.link
+        if address == link.address or peer.succeeded:
             return
-        if peer.proven and peer.session.keyed:
-            if ping := self._migrations.setdefault(neighbour, Migration()).on_burst(
-                neighbour, address, burst, now
-            ):
-                self._pings.append(Transmit(self, address, [ping]))
-        elif burst.newest:
-            neighbour.address = address
-            neighbour.link.forfeit_credit()
+        if not link.address or (burst.newest and not peer.session.keyed):
+            link.address = address
+        elif peer.session.keyed:
+            migration = self._migrations.setdefault(peer.neighbour, Migration())
+            if challenge := migration.on_burst(peer, address, burst.passed_bytes, now):
+                self._challenges.append(Transmit(self, address, challenge))
 
 
 class NextPort(Port):

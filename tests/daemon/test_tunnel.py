@@ -145,6 +145,36 @@ def test_heavy_traffic_with_no_way_back_is_not_taken_for_a_loop(running, udp, pa
     assert "loop" not in node.stderr
 
 
+def test_a_sender_with_a_window_and_another_way_back_is_not_taken_for_a_loop(running, udp):
+    server, entry, exit_ = udp(), running.address(), running.address()
+    running.serve("exit", exit_, "--target", name_of(server))
+    path = Path(running, exit_, [["--return-loss", "100%"]])
+    node = running.serve("entry", entry, "--next", path.entrance, "--loss", "0%")
+    running.ready()
+    client, end = udp(entry), time.monotonic() + 2.5
+    while time.monotonic() < end:  # it stops when the entry holds its datagrams, as a loop would
+        for _ in range(50):
+            client.send(b"x")
+        for _ in range(50):
+            server.recv(99)
+    assert "loop" not in node.stderr
+
+
+def test_sigterm_before_the_first_answer_loses_nothing(running, udp, tmp_path):
+    server, entry, exit_ = udp(), running.address(), running.address()
+    key = "--key-file", key_file(tmp_path / "key", b"a")
+    running.serve("exit", exit_, "--target", name_of(server), *key)
+    node = running.serve(
+        "entry", entry, "--next", Path(running, exit_, [["--delay", "400ms"]]).entrance, *key
+    )
+    running.ready()
+    udp(entry).send(b"last words")
+    eventually(lambda: metric(entry, "datagrams_accepted_total"))
+    node.popen.terminate()
+    ended(node)
+    assert server.recv(99) == b"last words"
+
+
 def test_an_idle_client_is_forgotten_at_both_ends_and_can_come_back(tunnel):
     chain = tunnel(entry=["--client-timeout", "1s"], exit=["--client-timeout", "1s"])
     descriptors = f"/proc/{chain.nodes['exit'].popen.pid}/fd"

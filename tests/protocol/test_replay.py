@@ -1,14 +1,19 @@
 """What someone can do with genuine packets that they have recorded, on links that share one key."""
 
+import random
 from dataclasses import replace
 
 import pytest
 
 from relayd.lab.chains import FileChain, TunnelChain
+from relayd.planning import independent
 from relayd.protocol.link import send_session
+from relayd.protocol.port import MAX_PEERS
+from relayd.protocol.relay import Relay
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
 from relayd.protocol.tunnel.exit import Exit
+from relayd.protocol.wire.probes import FILLER
 from tests.protocol.helpers import CLEAN, DARK, LOSS, LOSSY, carry, content, cost, run_for
 
 KEYED = LinkSettings(keys=(bytes(32),))
@@ -195,3 +200,102 @@ def test_a_session_that_is_used_up_hands_over_with_no_pause(monkeypatch):
     for stream in (chain.forward, chain.backward):
         assert stream.delivered(1) == 1
         assert stream.delay(1, 1) < 0.101
+
+
+@pytest.mark.parametrize("start", [0.001, 0.015, 0.025])
+def test_a_copy_that_beats_the_proof_itself_draws_no_replies(start):
+    chain = TunnelChain([replace(CLEAN, delay=0.01)], KEYED)
+    thief, channel = Thief(chain, 1), chain.links[0].forward
+    put = channel.put
+
+    def copy_first(tag, datagrams, now):
+        if now > start:
+            thief.send(datagrams)
+        put(tag, datagrams, now)
+
+    channel.put = copy_first
+    chain.offer(100, 1200, 3, backward=True)
+    cost(chain, 100, 10, 3)
+    run_for(chain, 1)
+    assert chain.backward.delivered(0.1) == 1
+    assert thief.drawn <= 3 * thief.sent
+
+
+def test_a_peer_that_moves_before_its_proof_is_followed():
+    chain = TunnelChain([replace(CLEAN, delay=0.1)], KEYED)
+    chain.network.at(0.05, lambda: setattr(chain.hosts[0], "address", b"moved"))
+    both_ways(chain, 2)
+    run_for(chain, 1)
+    assert (chain.forward.delivered(), chain.backward.delivered(1)) == (1, 1)
+
+
+def test_a_peer_that_moves_on_a_link_with_a_round_trip_of_seconds_is_followed():
+    chain = TunnelChain([replace(CLEAN, delay=2)], KEYED)
+    both_ways(chain, 12)
+    chain.hosts[0].address += b" moved"
+    both_ways(chain, 10)
+    run_for(chain, 3)
+    assert chain.backward.delivered(12 + 2 + 4.5) == 1
+
+
+@pytest.mark.parametrize(("size", "rate"), [(50_000, None), (12_000_000, 8e6)], ids=["short", "fast"])
+def test_a_relay_that_is_not_told_of_its_one_way_link_loses_no_file(size, rate):
+    told, data = replace(KEYED, loss=LOSS, rate=rate), content(size)
+    chain = FileChain([CLEAN] * 2, told, SourceSettings(hops=2), one_way=True)
+    chain.hosts[1].node = Relay(chain.network.rng(), KEYED, KEYED)
+    for link in chain.links:
+        link.set(CLEAN, DARK)
+    assert chain.send(data).ok
+    run_for(chain, 5)
+    assert chain.folder == {"file": data}
+
+
+def test_replies_that_can_never_be_sent_leave_the_memory_to_forward_traffic():
+    chain = TunnelChain([CLEAN], replace(KEYED, loss=independent(0)), SourceSettings(mtu=9000))
+    chain.links[0].set(CLEAN, DARK)
+    chain.offer(500, 8000, 3, backward=True)
+    cost(chain, 100, 100, 3)
+    assert chain.exit.context.memory.used < 3 << 20
+
+
+def test_the_proof_gets_through_heavy_loss_soon():
+    for seed in range(20):
+        chain = TunnelChain([replace(CLEAN, loss=independent(0.6))], KEYED, seed=seed)
+        cost(chain, 50, 100, 1)
+        assert chain.forward.delays, seed
+
+
+def test_the_first_datagram_after_a_restart_that_went_unnoticed_arrives():
+    chain = TunnelChain([replace(CLEAN, delay=0.3)] * 2, KEYED)
+    chain.entry.client_timeout = 1
+    cost(chain, 1, 100, 1)
+    run_for(chain, 5)
+    chain.hosts[2].node = Exit(chain.network.rng(), KEYED)
+    run_for(chain, 10)
+    cost(chain, 1, 100, 1)
+    run_for(chain, 5)
+    assert chain.forward.delivered() == 1
+
+
+def test_bursts_still_cross_a_link_that_lost_its_way_back_while_it_was_idle():
+    chain = TunnelChain([CLEAN], KEYED)
+    chain.entry.client_timeout = 1
+    for pause in (200, 40, 40):
+        cost(chain, 10, 100, 5)
+        run_for(chain, pause)
+        chain.links[0].set(CLEAN, DARK)
+    assert chain.forward.delivered() == 1
+
+
+def test_recordings_that_fill_the_table_of_peers_do_not_displace_a_quiet_live_one():
+    chain, rng = TunnelChain([CLEAN], KEYED), random.Random(0)
+    chain.entry.client_timeout, thief = 0.1, Thief(chain, 1)
+    cost(chain, 10, 100, 0.5)
+    sessions = [send_session.SendSession(False, KEYED.keys, rng, two_way=True) for _ in range(MAX_PEERS + 50)]
+    for _ in range(4):
+        for session in sessions:
+            session.sealer.message(FILLER, datagrams := [])
+            thief.send(datagrams)
+        run_for(chain, 1)
+    cost(chain, 10, 100, 1)
+    assert chain.forward.delivered() == 1

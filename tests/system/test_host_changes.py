@@ -7,6 +7,7 @@ import pytest
 
 from tests.daemon.rig import eventually
 from tests.system.hosts import (
+    ENTRY_PORT,
     PORT,
     SERVER_PORT,
     at,
@@ -17,6 +18,7 @@ from tests.system.hosts import (
     start_exit,
     tunnel_over,
 )
+from tests.tools_needed import unavailable
 
 FAMILIES = pytest.mark.parametrize("family", ["v4", "v6"])
 FAR_AWAY = {"v4": "10.77.200.1", "v6": "fd77:200::1"}
@@ -63,6 +65,28 @@ def test_an_exit_follows_the_route_to_its_server(network, key, family):
     fail_over()
     trips.complete(server)
     assert getattr(second.near, family) in {source[0] for source in trips.sources}
+
+
+def test_entries_leave_the_dead_one_of_a_routes_several_next_hops(network, key):
+    near, far, second, fail_over = two_uplinks(network, "v4")
+    first = f"10.77.{second.far.link - 1}.2"
+    try:
+        near.sysctl("ipv4.fib_multipath_hash_policy", 1)
+    except FileNotFoundError:
+        unavailable("multipath routes")
+    near.ip(f"route replace default nexthop via {first} nexthop via {second.far.v4}")
+    exit, server = start_exit(far, FAR_AWAY["v4"], key)
+    addresses = [f"127.0.0.{number}" for number in range(1, 5)]  # each socket draws a next hop of its own
+    ready(
+        exit,
+        *(
+            near.relayd("entry", "--listen", at(each, ENTRY_PORT), "--next", at(FAR_AWAY["v4"]), *key)
+            for each in addresses
+        ),
+    )
+    fail_over()
+    for address in addresses:
+        client_of(near, address).complete(server)
 
 
 def test_a_new_temporary_ipv6_address_moves_no_client(network, key):

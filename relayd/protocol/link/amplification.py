@@ -8,7 +8,9 @@ from relayd.protocol.link.outgoing import OutgoingBatch
 
 FACTOR = 3  # bytes that may be sent for each byte received
 PROOF_TIME = 10.0  # seconds for which traffic waits for a proof: several round trips of the slowest link
-_MOST_ROUNDS = 4096  # that may wait
+# Bytes that may wait: a round trip of a satellite link at 13 Mbit/s. On a one-way link no proof ever comes.
+_MOST_BYTES = 1 << 20
+_ROUND_OVERHEAD = 256
 
 
 class Round(NamedTuple):
@@ -16,6 +18,7 @@ class Round(NamedTuple):
     packets: int
     end: bool
     since: float
+    cost: int  # bytes
 
 
 class AmplificationLimit:
@@ -24,6 +27,7 @@ class AmplificationLimit:
     def __init__(self) -> None:
         self.credit = 0  # bytes
         self.waiting: deque[Round] = deque()
+        self._bytes = 0
 
     def spend(self, size: int) -> bool:
         if size > self.credit:
@@ -31,10 +35,15 @@ class AmplificationLimit:
         self.credit -= size
         return True
 
-    def take_expired(self, now: float) -> list[Round]:
-        expired, waiting = [], self.waiting
-        while len(waiting) > _MOST_ROUNDS or self.next_expiry <= now:
-            expired.append(waiting.popleft())
+    def hold(self, out: OutgoingBatch, packets: int, end: bool, now: float) -> None:
+        self.waiting.append(Round(out, packets, end, now, packets * out.batch.width + _ROUND_OVERHEAD))
+        self._bytes += self.waiting[-1].cost
+
+    def take_expired(self, short_of_memory: bool, now: float) -> list[Round]:
+        expired = []
+        while self._bytes > (0 if short_of_memory else _MOST_BYTES) or self.next_expiry <= now:
+            expired.append(self.waiting.popleft())
+            self._bytes -= expired[-1].cost
         return expired
 
     @property

@@ -6,8 +6,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from relayd.planning.loss import LossModel
-from relayd.protocol.context import Context, Timed
-from relayd.protocol.link.amplification import AmplificationLimit, Round
+from relayd.protocol.context import MEMORY_TIGHT, Context, Timed
+from relayd.protocol.link.amplification import AmplificationLimit
 from relayd.protocol.link.grace import Grace
 from relayd.protocol.link.monitor import Measurements, PathMonitor
 from relayd.protocol.link.outgoing import OutgoingBatch
@@ -20,7 +20,7 @@ from relayd.protocol.timing import FILE_TIMING, LIVE_TIMING, Timing
 from relayd.protocol.wire.envelope import envelope_bytes
 from relayd.protocol.wire.notes import Note, PathFlag, PathState
 from relayd.protocol.wire.options import NO_LIMIT
-from relayd.protocol.wire.probes import PING, Probe
+from relayd.protocol.wire.probes import FILLER, Probe
 from relayd.protocol.wire.reports import Report
 
 # A note may fail to cross one link with this chance, since whatever it says, a later one says again.
@@ -52,6 +52,7 @@ class Link(Timed):
     ) -> None:
         """`ready` is called whenever `poll_transmit` may have something to give."""
         super().__init__()
+        self.address = b""  # as the daemon names it; the next node is at the far end of a connected socket
         self.settings = settings
         self._context, self._traffic, self._ready = context, traffic, ready
         name = "the previous node" if returning else "the next node"
@@ -155,7 +156,7 @@ class Link(Timed):
     def send(self, out: OutgoingBatch, count: int, end: bool, now: float) -> None:
         """Send `count` packets of a batch, or a mark if that is 0. With `end`, they finish a round."""
         if self._limit:
-            self._limit.waiting.append(Round(out, count, end, now))
+            self._limit.hold(out, count, end, now)
             self._expire(self._limit, now)
             return
         self._pacer.send(out, count, end, self.settings.systematic and out.timing.useful_uncoded, now)
@@ -169,13 +170,17 @@ class Link(Timed):
         self._transmitter.send_control(body, now)
         self._ready()
 
+    def send_surely(self, body: bytes, now: float) -> None:
+        """Send enough copies of a control message that one should arrive."""
+        for _ in range(_copies_for(self.loss)):
+            self.send_control(body, now)
+
     def send_note(self, note: Note, now: float) -> None:
         body = note.encode()
         if self._pacer.in_debt(now):
             self._traffic.drops[Drop.QUEUE_FULL] += 1
             return
-        for _ in range(_copies_for(self.loss)):
-            self.send_control(body, now)
+        self.send_surely(body, now)
         self._transmitter.ack_eliciting += 1
 
     def poll_transmit(self, now: float) -> list[bytes]:
@@ -187,6 +192,7 @@ class Link(Timed):
         datagrams = self._transmitter.take(now)
         if datagrams:
             self.mtu.on_sent(max(map(len, datagrams)), now)
+        self._context.wake_by(max(self._transmitter.give_up_at, now), self)
         return datagrams
 
     def take_renewal(self) -> bool:
@@ -199,6 +205,9 @@ class Link(Timed):
     def on_timer(self, now: float) -> None:
         if self._limit:
             self._expire(self._limit, now)
+        if now >= self._transmitter.give_up_at:  # any packet starts the one-way session, and one must arrive
+            for _ in range(2):
+                self.send_surely(FILLER, now)
         self._ready()
 
     def on_report(self, report: Report, reporter: bytes, now: float) -> bool:
@@ -206,12 +215,14 @@ class Link(Timed):
         monitor = self._monitor
         if not self.is_about_us(report):
             return False
-        sent = self._transmitter.on_report(report)
+        sent = self._transmitter.on_report(report, monitor.round_trip or 0)
         if not monitor.on_report(
             report, reporter, sent.at if sent else None, self.sent_bytes, self.settings.loss, now
         ):
             return False
         if sent:
+            self.address = sent.address or self.address  # which has now shown that it receives
+            self._lift_limit(now)
             self.mtu.on_arrived(sent, monitor.round_trip_bound, now)
         self._set_rate()
         self._review_grace(now)
@@ -225,27 +236,25 @@ class Link(Timed):
     def may_answer(self, receiver: bytes, now: float) -> bool:
         return self._transmitter.may_answer(receiver, now)
 
-    def send_ping(self, now: float) -> None:
-        self.send_control(PING, now)
+    def seal_for(self, address: bytes, body: bytes, now: float) -> bytes:
+        return self._transmitter.seal_for(address, body, now)
 
-    def seal_ping(self, now: float) -> tuple[int, bytes]:
-        return self._transmitter.seal_apart(PING, now)
+    @property
+    def awaits_first_answer(self) -> bool:
+        """Whether the next node is holding what it has been sent, until this node answers or gives up."""
+        return self._transmitter.give_up_at < math.inf
 
     def earn_credit(self, size: int) -> None:
         if self._limit:
             self._limit.credit += size
 
-    def forfeit_credit(self) -> None:
-        if self._limit:
-            self._limit.credit = 0
-
-    def lift_limit(self, now: float) -> None:
+    def _lift_limit(self, now: float) -> None:
         limit, self._limit = self._limit, None
-        for out, count, end, _ in limit.waiting if limit else ():
+        for out, count, end, *_ in limit.waiting if limit else ():
             self.send(out, count, end, now)
 
     def _expire(self, limit: AmplificationLimit, now: float) -> None:
-        for each in limit.take_expired(now):
+        for each in limit.take_expired(self._context.memory.used > MEMORY_TIGHT // 2, now):
             self._transmitter.drop(each.out, each.packets, Drop.UNPROVEN, now)
         self._context.wake_by(limit.next_expiry, self)
 

@@ -124,7 +124,8 @@ class PathMtu(Timed):
         else:
             search.rounds += 1
             self._round_at = now
-            for size in (search.size, 0):
+            # Long packets may be lost more often, so the last check compares two that are nearly alike.
+            for size in (search.size, search.fits if search.checking else 0):
                 self._send_probe(self._identity, size, now)
             self._schedule(now + 2 * self._round_trip + 2 * _LEAST_ROUND)
 
@@ -150,7 +151,7 @@ class PathMtu(Timed):
         elif search.fails - search.fits > _RESOLUTION:
             self._probe(search, (search.fits + search.fails) // 2, now)
         else:
-            search.checking = True
+            search.checking, search.rounds, search.answers = True, 0, 0
             self._probe(search, search.wanted, now)
 
     def _probe(self, search: _Search, size: int, now: float) -> None:

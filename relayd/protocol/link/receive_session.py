@@ -93,9 +93,6 @@ class ReceiveSession:
         if due < self.report_due:
             self.report_due = max(due, now)
 
-    def report_now(self, now: float) -> None:
-        self.report_due = min(self.report_due, now)
-
     def report_rank(self, key: int, rank: int, by: float) -> None:
         self._ranks[key] = [rank, _REPEATS]
         if by < self.report_due:

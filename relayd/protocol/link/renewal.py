@@ -7,63 +7,76 @@ cannot do. So that no recording of a session is ever taken, it answers only one 
 import math
 import random
 
-from relayd.protocol.link.send_session import SendSession
+from relayd.protocol.link.send_session import Change, SendSession
 from relayd.protocol.settings import LinkSettings
 
-# Seconds of sending with no answer, after which the link is taken to have no way back: if it never had one,
-# and if it had. The second outlasts a restart of the next node, since one-way packets can be replayed.
-_NO_WAY_BACK, _WAY_BACK_LOST = 2.0, 60.0
-_PAUSE = 5.0  # seconds; an answer to what was sent before a pause this long is no longer expected
-_IDLE = 120.0  # seconds; the next node forgets a silent session after 180, and could not take it up again
+# A session that has never been answered is taken to have no way back after so many seconds or round trips,
+# whichever is longer, or after so many bytes, which is half of what the next node will hold.
+_NO_WAY_BACK, _NO_WAY_BACK_TRIPS, _NO_WAY_BACK_BYTES = 2.0, 4, 4 << 20
+# Seconds of sending after which one that has been answered is too. That outlasts a restart of the next node,
+# since one-way packets can be replayed.
+_WAY_BACK_LOST = 60.0
+# Seconds. The next node may have restarted in a pause this long, and could then take nothing of the session.
+_IDLE = 5.0
 
 
 class Renewal:
     def __init__(self, settings: LinkSettings, returning: bool, rng: random.Random) -> None:
         self.settings = settings
-        self._returning, self._rng = returning, rng
+        self.round_trip = 0.0  # the link's, once it is known
+        self._returning = returning
         self._answers: bytes | None = None  # the start of the next node that this session answers
-        self._ever_answered = False
         self._sent_at = self._unanswered_since = math.inf
-        # An operator gives --loss where nothing comes back, so such a link starts as one-way.
-        self.session = self._fresh(two_way=returning or settings.loss is None)
+        self._unanswered_bytes = 0
+        self.session = SendSession(returning, settings.keys, rng, self._starts_two_way)
 
-    def due(self, now: float) -> SendSession | None:
+    @property
+    def give_up_at(self) -> float:
+        """When a session whose packets the next node is holding stops waiting for its first answer."""
+        if self._returning or self._answers is not None or not (self.session.two_way and self.settings.keys):
+            return math.inf
+        if self._unanswered_bytes > _NO_WAY_BACK_BYTES:
+            return -math.inf
+        return self._unanswered_since + max(_NO_WAY_BACK, _NO_WAY_BACK_TRIPS * self.round_trip)
+
+    def due(self, now: float) -> Change | None:
         """The session to go on in, if it is not the present one."""
         session = self.session
         if session.used_up:
-            return self._successor(session.two_way)
-        if self._returning or not self.settings.keys:
+            return Change(session.two_way, continues=True)
+        if now >= self.give_up_at:
+            return Change(two_way=False, continues=True)  # so the next node takes what it has held
+        if self._returning or self._answers is None or not self.settings.keys:
             return None
-        if now - self._sent_at > _IDLE:
-            return self._fresh(session.two_way)
+        if now - self._sent_at > max(_IDLE, _NO_WAY_BACK_TRIPS * self.round_trip):
+            return self._unrelated(self._starts_two_way)
         if not session.two_way:
-            return None if self._answers is None else self._successor(two_way=True)
-        unanswered = self._sent_at - self._unanswered_since
-        if not self._ever_answered and unanswered > _NO_WAY_BACK:
-            return self._successor(two_way=False)  # which tells the next node to take what it has held
-        return self._fresh(two_way=False) if unanswered > _WAY_BACK_LOST else None
+            return Change(two_way=True, continues=True)
+        return self._unrelated(two_way=False) if now - self._unanswered_since > _WAY_BACK_LOST else None
 
-    def on_sent(self, now: float) -> None:
-        """Something that should draw a report has left."""
-        if now < self._unanswered_since or now - self._sent_at > _PAUSE:
-            self._unanswered_since = now
+    def on_sent(self, size: int, ack_eliciting: bool, now: float) -> None:
         self._sent_at = now
+        if ack_eliciting:
+            self._unanswered_since = min(self._unanswered_since, now)
+            self._unanswered_bytes += size
 
     def on_answer(self) -> None:
-        self._ever_answered, self._unanswered_since = True, math.inf
+        self._unanswered_since, self._unanswered_bytes = math.inf, 0
 
-    def answer(self, receiver: bytes) -> SendSession | None:
+    def answer(self, receiver: bytes) -> Change | None:
         """That start of the next node has reported on this session. Returns a new one, if it must."""
         self.on_answer()
         if self._answers in (None, receiver):
             self._answers = receiver
             return None
-        return self._fresh(two_way=True)
+        return self._unrelated(two_way=True)
 
-    def _fresh(self, two_way: bool) -> SendSession:
-        self._answers, self._sent_at, self._unanswered_since = None, math.inf, math.inf
-        keys = self.settings.keys
-        return SendSession(self._returning, keys, self._rng, two_way and bool(keys))
+    @property
+    def _starts_two_way(self) -> bool:
+        """An operator gives --loss where nothing comes back, so such a link waits for nothing."""
+        return bool(self.settings.keys) and (self._returning or self.settings.loss is None)
 
-    def _successor(self, two_way: bool) -> SendSession:
-        return SendSession(self._returning, self.settings.keys, self._rng, two_way, after=self.session)
+    def _unrelated(self, two_way: bool) -> Change:
+        self._answers, self._sent_at = None, math.inf
+        self.on_answer()
+        return Change(two_way, continues=False)

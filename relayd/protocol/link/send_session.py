@@ -13,35 +13,43 @@ SESSION_PACKETS = 1 << 23
 _BURSTS_KEPT = 2048  # while this many await a report, further ones give no round-trip sample
 
 
+class Change(NamedTuple):
+    """The kind of the next session."""
+
+    two_way: bool
+    continues: bool  # the receiver takes it for more of the same session, and so asks for no new proof
+
+
 class Sent(NamedTuple):
     at: float
     size: int
+    address: bytes  # empty unless it went elsewhere than the link's other packets
 
 
 class SendSession:
     def __init__(
-        self,
-        returning: bool,
-        keys: tuple[bytes, ...],
-        rng: random.Random,
-        two_way: bool = False,
-        after: "SendSession | None" = None,
+        self, returning: bool, keys: tuple[bytes, ...], rng: random.Random, two_way: bool = False
     ) -> None:
-        """A `two_way` session counts only once it has answered. It may go on `after` another."""
-        # The top bit gives the direction, so a packet sent back to its sender is never accepted.
-        self.name: bytes = (
-            shifted(after.name, 1) if after else (returning << 63 | rng.getrandbits(63)).to_bytes(8)
-        )
-        self.two_way = two_way
-        self._short_name = int.from_bytes(self.name[4:])
+        """A `two_way` session counts only once it has answered its receiver."""
         self._rng = rng
-        self._first = FIRST_TWO_WAY if two_way else 0
-        self._bursts: deque[tuple[int, float, list[int]]] = deque()  # first sequence number, time and sizes
+        self._resume_at = {False: 0, True: FIRST_TWO_WAY}  # the next sequence number of each kind of session
+        # The top bit gives the direction, so a packet sent back to its sender is never accepted.
+        self._begin((returning << 63 | rng.getrandbits(63)).to_bytes(8), keys, two_way)
+
+    def renew(self, change: Change, keys: tuple[bytes, ...]) -> None:
+        """Become the next session. Its short name stays, so its numbers go on to keep reports apart."""
+        self._resume_at[self.two_way] = _range_start(self.two_way) if self.used_up else self.sealer.sequence
+        self._begin(shifted(self._name, 1 if change.continues else 2), keys, change.two_way)
+
+    def _begin(self, name: bytes, keys: tuple[bytes, ...], two_way: bool) -> None:
+        self._name, self._short_name, self.two_way = name, int.from_bytes(name[4:]), two_way
+        self._first = self._resume_at[two_way]
+        self._bursts: deque[tuple[int, float, list[int], bytes]] = deque()  # the first number, and as in Sent
         self.sealer = self._sealer(keys, self._first)
 
     @property
     def used_up(self) -> bool:
-        return self.sealer.sequence - self._first > SESSION_PACKETS
+        return self.sealer.sequence - _range_start(self.two_way) > SESSION_PACKETS
 
     def has_sent(self, short_name: int, sequence: int) -> bool:
         """Whether a packet that a report names is one of this session's."""
@@ -51,22 +59,26 @@ class SendSession:
         """Seal with another key. The numbering carries on, so the peer notices no break."""
         self.sealer = self._sealer(keys, self.sealer.sequence)
 
-    def on_sent(self, sizes: list[int], now: float) -> None:
+    def on_sent(self, sizes: list[int], address: bytes, now: float) -> None:
         """The datagrams last sealed, which have these sizes, leave now."""
-        if len(self._bursts) < _BURSTS_KEPT:
-            self._bursts.append((self.sealer.sequence - len(sizes), now, sizes))
+        if len(self._bursts) < (2 * _BURSTS_KEPT if address else _BURSTS_KEPT):
+            self._bursts.append((self.sealer.sequence - len(sizes), now, sizes, address))
 
     def look_up(self, sequence: int) -> Sent | None:
         """Earlier bursts than this packet's are forgotten."""
         bursts = self._bursts
         while bursts:
-            first, at, sizes = bursts[0]
+            first, at, sizes, address = bursts[0]
             if sequence < first + len(sizes):
-                return Sent(at, sizes[sequence - first]) if first <= sequence else None
+                return Sent(at, sizes[sequence - first], address) if first <= sequence else None
             bursts.popleft()
         return None
 
     def _sealer(self, keys: tuple[bytes, ...], sequence: int) -> Sealer:
-        encrypt = session_cipher(keys[0], self.name).encrypt if keys else None
-        prefix = bytes([KEYED if keys else CHECKSUMMED]) + self.name
+        encrypt = session_cipher(keys[0], self._name).encrypt if keys else None
+        prefix = bytes([KEYED if keys else CHECKSUMMED]) + self._name
         return Sealer(prefix, sequence, self._rng.getrandbits(64), encrypt)
+
+
+def _range_start(two_way: bool) -> int:
+    return FIRST_TWO_WAY if two_way else 0

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from relayd.native.packets import Sealer
 from relayd.protocol.link.outgoing import OutgoingBatch
 from relayd.protocol.link.renewal import Renewal
-from relayd.protocol.link.send_session import SendSession, Sent
+from relayd.protocol.link.send_session import Change, Sent
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Drop, Traffic
 from relayd.protocol.timing import FILE_TIMING, LIVE_TIMING
@@ -73,49 +73,58 @@ class Transmitter:
         self._traffic.control_sent += 1
         self._count(self._sealer(now).message(body, self._datagrams), 1)
 
-    def seal_apart(self, body: bytes, now: float) -> tuple[int, bytes]:
-        """Make a datagram that the caller will send elsewhere. Returns it after its sequence number."""
-        self.send_control(body, now)
+    def seal_for(self, address: bytes, body: bytes, now: float) -> bytes:
+        """Make a datagram that the caller will send to another address than the link's."""
+        sealer, out = self._sealer(now), list[bytes]()
         self._record(now)
-        self._unrecorded -= 1
-        return self._renewal.session.sealer.sequence - 1, self._datagrams.pop()
+        self._traffic.control_sent += 1
+        size = sealer.message(body, out)
+        self._count(size, 1)
+        self._renewal.session.on_sent([size], address, now)
+        return out[0]
 
     def take(self, now: float) -> list[bytes]:
         """The datagrams made since the last call, which leave now."""
         self._record(now)
-        if self.ack_eliciting:
-            self._renewal.on_sent(now)
-        datagrams, self._datagrams, self._unrecorded, self.ack_eliciting = self._datagrams, [], 0, 0
+        datagrams, self._datagrams, self._unrecorded = self._datagrams, [], 0
+        if datagrams:
+            self._renewal.on_sent(sum(map(len, datagrams)), self.ack_eliciting > 0, now)
+        self.ack_eliciting = 0
         return datagrams
+
+    @property
+    def give_up_at(self) -> float:
+        return self._renewal.give_up_at
 
     def is_about_us(self, report: Report) -> bool:
         """False for a report on another session."""
         return self._renewal.session.has_sent(report.session, report.highest)
 
-    def on_report(self, report: Report) -> Sent | None:
+    def on_report(self, report: Report, round_trip: float) -> Sent | None:
         """Returns what is known of the highest packet that it names."""
+        self._renewal.round_trip = round_trip
         self._renewal.on_answer()
         return self._renewal.session.look_up(report.highest)
 
     def may_answer(self, receiver: bytes, now: float) -> bool:
         """Whether this session may prove itself to that start of the next node. If not, the next one will."""
-        session = self._renewal.answer(receiver)
-        if session:
-            self._switch(session, now)
-        return session is None
+        change = self._renewal.answer(receiver)
+        if change:
+            self._renew(change)
+        return change is None
 
     def _sealer(self, now: float) -> Sealer:
-        if not self._datagrams and (session := self._renewal.due(now)):
-            self._switch(session, now)
+        if not self._datagrams and (change := self._renewal.due(now)):
+            self._renew(change)
         return self._renewal.session.sealer
 
-    def _switch(self, session: SendSession, now: float) -> None:
-        self._record(now)
-        self._renewal.session, self.renewed = session, True
+    def _renew(self, change: Change) -> None:
+        self._unrecorded, self.renewed = len(self._datagrams), True
+        self._renewal.session.renew(change, self._renewal.settings.keys)
 
     def _record(self, now: float) -> None:
         if sizes := list(map(len, self._datagrams[self._unrecorded :])):
-            self._renewal.session.on_sent(sizes, now)
+            self._renewal.session.on_sent(sizes, b"", now)
             self._unrecorded += len(sizes)
 
     def _count(self, size: int, datagrams: int) -> int:

@@ -27,7 +27,6 @@ class Neighbour:
         traffic: Traffic,
         ready: Callable[["Neighbour"], object],
     ) -> None:
-        self.address = b""  # as the daemon names it; the next node is at the far end of a connected socket
         self.link = link = Link(context, settings, returning, traffic, partial(ready, self))
         self._rng = context.rng
         self._planners = Planners(link)

@@ -42,8 +42,8 @@ class ClientTable(Generic[K, V]):
     def __iter__(self) -> Iterator[K]:
         return iter(self._clients)
 
-    def values(self) -> list[V]:
-        return [client.value for client in self._clients.values()]
+    def items(self) -> list[tuple[K, V]]:
+        return [(key, client.value) for key, client in self._clients.items()]
 
     def add(self, key: K, value: V, sent: int, now: float) -> None:
         self._clients[key] = self._levels[0][key] = _Client(value, now)

@@ -1,15 +1,19 @@
-"""Messages that only ask for an answer: the ping, and the probe of a link's MTU."""
+"""Messages that carry nothing: the ping, the filler, and the probe of a link's MTU."""
 
 import struct
 from typing import NamedTuple
 
 from relayd.protocol.wire.codec import unpack
 from relayd.protocol.wire.packets import MARK, PROBE, PROBE_ACK
+from relayd.protocol.wire.reports import Report
 
 # A MARK for the first batch of flow 0, of size 1. It is sent only in the return direction, where a node of
 # any release finds no route for it, and reports that it came.
 PING_FLOW = 0
 PING = bytes([MARK]) + bytes(9) + b"\1" + bytes(4)
+
+# A report on no session. A node of any release reads it and does nothing.
+FILLER = Report(0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, []).encode()
 
 _PROBE = struct.Struct(">BH")
 _PROBE_ACK = struct.Struct(">BHH")
