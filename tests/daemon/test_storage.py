@@ -203,7 +203,7 @@ def test_a_file_past_the_file_systems_largest_is_refused_before_any_data(tmp_pat
 
 
 def test_a_fault_of_ours_is_logged_fails_the_upload_and_keeps_a_verified_file(tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(Folder, "publish", lambda *_: 1 / 0)
+    monkeypatch.setattr(naming.Namer, "publish", lambda *_: 1 / 0)
     outcome = store(tmp_path, "a", b"data")
     assert (outcome.ok, "ZeroDivisionError" in outcome.text) == (False, True)
     assert "Traceback" in caplog.text

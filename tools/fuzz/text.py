@@ -36,7 +36,7 @@ _TOML = (
     "{" + "a." * 30_000 + "a = 1}",
     "",
 )
-_GOOD = {"ADDR": "127.0.0.1:{}", "FILE": "link.key", "DIR": "inbox", "RATE": "25mbit"}
+_GOOD = {"ADDR": "127.0.0.1:{}", "FILE": "link.key", "DIR": "inbox", "RATE": "25mbit", "N": "46"}
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 
 
