@@ -24,14 +24,14 @@ def each(pattern):
 
 
 def replay(path):
-    """Feed the old packets to today's relay, and what that sends to today's exit."""
+    """Feed the old packets to today's relay, and what that sends to today's exit, which cannot answer."""
     capture, folder = json.loads(path.read_text()), {}
     link = LinkSettings(keys=keyfile.load(path.parent / "link.key") if capture["keyed"] else ())
     relay = Relay(random.Random(1), link, link)
     end = Exit(random.Random(2), link, lambda name, _: MemoryUpload(folder, name))
     events = [(at, relay.listen, text) for at, text in capture["forward"]]
     events += [(at, relay.paths[0], text) for at, text in capture["back"]]
-    events += [(max(at for at, _, _ in events) + step / 100, relay.listen, None) for step in range(100)]
+    events += [(max(at for at, _, _ in events) + step / 100, relay.listen, None) for step in range(400)]
     for now, port, text in sorted(events, key=lambda event: event[0]):
         if text:
             relay.handle_datagrams(port, b"old", [bytes.fromhex(text)], now)

@@ -1,5 +1,6 @@
 """Keyed links between real processes, and what a node does with datagrams that fail its checks."""
 
+import select
 import signal
 
 import pytest
@@ -7,6 +8,7 @@ import pytest
 from relayd.lab.processes import Path
 from relayd.native.packets import Sealer
 from tests.daemon.rig import (
+    PATIENCE,
     contents,
     dropped,
     echo,
@@ -58,7 +60,7 @@ def test_a_wrong_or_missing_key_is_named_and_never_answered(running, tmp_path):
 def test_a_keyed_link_hides_its_content_and_refuses_a_replay_from_anywhere(running, udp, tmp_path):
     key, tap, stranger, server = key_file(tmp_path / "key", b"a"), udp(), udp(), udp()
     entry, exit_ = running.address(), running.address()
-    running.serve("entry", entry, "--next", name_of(tap), "--key-file", key)
+    running.serve("entry", entry, "--next", name_of(tap), "--key-file", key, "--loss", "10%")  # one-way
     running.serve("exit", exit_, "--target", name_of(server), "--key-file", key)
     running.ready()
     udp(entry).send(b"secret" * 100)
@@ -73,6 +75,30 @@ def test_a_keyed_link_hides_its_content_and_refuses_a_replay_from_anywhere(runni
     eventually(lambda: dropped(exit_, "replayed") == len(captured))
     assert not waiting(server)
     assert not waiting(stranger)
+
+
+def test_a_recording_of_a_two_way_link_delivers_nothing_to_another_exit(running, udp, tmp_path):
+    key, tap, server = ("--key-file", key_file(tmp_path / "key", b"a")), udp(), udp()
+    entry, first, second = (running.address() for _ in range(3))
+    running.serve("entry", entry, "--next", name_of(tap), *key)
+    for exit_ in (first, second):
+        running.serve("exit", exit_, "--target", name_of(server), *key)
+    running.ready()
+    onward, recorded = udp(first), []
+    udp(entry).send(b"once")
+    while server not in (readable := select.select([tap, onward, server], [], [], PATIENCE)[0]):
+        if onward in readable:
+            tap.sendto(onward.recv(2000), recorded[0][1])
+        else:
+            recorded.append(tap.recvfrom(2000))
+            onward.send(recorded[-1][0])
+    assert server.recv(99) == b"once"
+    thief = udp(second)
+    for datagram, _ in recorded:
+        thief.send(datagram)
+    eventually(lambda: metric(second, "received_bytes_total") == sum(len(each) for each, _ in recorded))
+    assert not waiting(server, 0.5)
+    assert 0 < metric(second, "sent_bytes_total") <= 3 * metric(second, "received_bytes_total")
 
 
 def test_keys_rotate_with_no_datagram_lost_or_refused(running, udp, tmp_path):

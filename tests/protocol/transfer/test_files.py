@@ -39,7 +39,7 @@ def test_files_at_the_edges_of_packets_and_blocks_arrive(size):
 def test_any_batch_size_and_mtu_work_and_no_datagram_exceeds_the_mtu(size, mtu):
     link = LinkSettings(keys=(bytes(32),))
     chain = FileChain([LOSSY] * 3, link, SourceSettings(batch_size=size, mtu=mtu))
-    carry(chain, 500_000)
+    carry(chain, max(500_000, 2 * size * mtu))  # so that it fills a batch
     assert max(link.forward.counts.largest for link in chain.links) == mtu
 
 
