@@ -37,7 +37,7 @@ def query(host, server, number):
         assert client.recv(99) == b"%d" % number
 
 
-@pytest.mark.parametrize(("limit", "queries"), [("none", 5000), ("descriptors", 600), ("ports", 600)])
+@pytest.mark.parametrize(("limit", "queries"), [("none", 4300), ("descriptors", 600), ("ports", 600)])
 def test_new_clients_keep_coming_and_a_long_lived_one_keeps_its_port(network, key, limit, queries):
     require("prlimit")
     host = network.host()

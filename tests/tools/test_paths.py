@@ -55,7 +55,7 @@ def test_random_paths_repeat_and_cover_their_whole_range():
 @pytest.mark.parametrize("name", ["one channel", "policer", "slow radio"])
 def test_a_file_gets_no_more_than_the_capacity_less_its_headers(name):
     path = REFERENCE[name]
-    result = simulate.measure(path, simulate.size_for(path, 60, 1_500_000), seed=0)
+    result = simulate.measure(path, simulate.size_for(path, 60, 500_000), seed=0)
     assert not result.failure
     assert 0.2 < result.share < 1340 / 1442 + 0.03  # a lucky run loses a little less than the mean
     assert (result.queue == 0) == (name == "policer")

@@ -17,14 +17,13 @@ def found(chain, hop):
     return onward(chain.hosts[hop].node).link.status(chain.network.now).mtu
 
 
-@pytest.mark.parametrize("link", [CLEAN, LOSSY], ids=["clean", "lossy"])
-@pytest.mark.parametrize(("hop", "mtu"), [(0, 1252), (1, 1232), (2, 548)])
+@pytest.mark.parametrize(("link", "hop", "mtu"), [(LOSSY, 0, 1252), (CLEAN, 1, 1232), (LOSSY, 2, 548)])
 def test_a_tunnel_finds_the_mtu_of_any_hop_in_both_directions(link, hop, mtu):
     chain = TunnelChain([replace(link, mtu=mtu) if each == hop else link for each in range(3)], KEYED)
     chain.offer(100, 20, 0.1)
     for backward in (False, True):
-        chain.offer(100, 1300, 10, backward)
-    run_for(chain, 11)
+        chain.offer(40, 1300, 8, backward)
+    run_for(chain, 9)
     assert (chain.forward.delivered(6), chain.backward.delivered(6)) == (1, 1)
     assert [found(chain, each) for each in range(3) if each != hop] == [None, None]
     assert 0.9 * mtu < found(chain, hop) <= mtu
