@@ -125,7 +125,7 @@ class Scenario:
         """Bring a link's sequence number to the end of its range."""
         node = self.rng.choice(self._chain.hosts).node
         for neighbour in node.neighbours() if node else ():
-            session, keys = neighbour.link._transmitter._renewal.session, neighbour.link.settings.keys
+            session, keys = neighbour.transmitter._renewal.session, neighbour.control.settings.keys
             last = send_session._range_start(session.two_way) + send_session.SESSION_PACKETS
             session.sealer = session._sealer(keys, max(last - 20, session.sealer.sequence))
 

@@ -97,7 +97,7 @@ class Service(Generic[N]):
         """Hand the node's results to the world outside the chain."""
 
     def _drained(self) -> bool:
-        return all(each.idle and not each.link.awaits_first_answer for each in self.node.neighbours())
+        return all(neighbour.drained for neighbour in self.node.neighbours())
 
     # Sockets
 
@@ -146,7 +146,7 @@ class Service(Generic[N]):
             return
         for neighbour in port.neighbours():
             if neighbour.link.address == address:
-                neighbour.link.mtu.on_too_big(size, self.loop.time())
+                neighbour.mtu.on_too_big(size, self.loop.time())
         self._warn_of_fragments(size)
 
     def _warn_of_fragments(self, size: int) -> None:

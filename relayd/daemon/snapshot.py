@@ -68,7 +68,7 @@ def _finite(value: float) -> float | None:
 
 def _describe_links(neighbours: list[Neighbour], now: float) -> dict[str, Any]:
     """Return traffic has a link for each peer. The one described is the busiest of those in use."""
-    statuses = {neighbour: neighbour.link.status(now) for neighbour in neighbours}
+    statuses = {neighbour: neighbour.control.status(now) for neighbour in neighbours}
     latest = max(status.measured.last_sent for status in statuses.values())
     in_use = [each for each, status in statuses.items() if status.measured.last_sent >= latest - _IN_USE]
     busiest = max(in_use, key=lambda neighbour: statuses[neighbour].sent_bytes)
@@ -87,7 +87,7 @@ def _describe_links(neighbours: list[Neighbour], now: float) -> dict[str, Any]:
         "queue_delay": measured.queue_delay,
         "rate_limit": _finite(link.rate),
         "budget_share": link.budget_share,
-        "mtu": link.mtu,
+        "mtu": busiest.mtu.known(now),
         "plan": plan and plan._asdict(),
         "queue_packets": sum(status.queued_packets for status in statuses.values()),
         "sent_bytes": sum(status.sent_bytes for status in statuses.values()),

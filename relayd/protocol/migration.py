@@ -38,4 +38,4 @@ class Migration:
         if cost > candidate.credit:
             return []
         candidate.credit, candidate.challenged_at = candidate.credit - cost, now
-        return [peer.neighbour.link.seal_for(address, body, now) for body in bodies]
+        return [peer.neighbour.transmitter.seal_for(address, body, now) for body in bodies]

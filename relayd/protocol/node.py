@@ -124,7 +124,7 @@ class Node(ABC):
             elif body[0] == PROBE:
                 peer.on_probe(Probe.decode(body), now)
             elif body[0] == PROBE_ACK:
-                peer.neighbour.link.mtu.on_ack(ProbeAck.decode(body), now)
+                peer.neighbour.mtu.on_ack(ProbeAck.decode(body), now)
             else:
                 traffic.drops[Drop.MALFORMED if body[0] in (DATA, MARK) else Drop.UNKNOWN_TYPE] += 1
                 return
@@ -141,6 +141,6 @@ class Node(ABC):
             self._notes_seen = seen = dict.fromkeys(list(seen)[_NOTES_REMEMBERED // 2 :])
         seen[name] = None
         if note.kind in (Kind.STATUS, Kind.TUNNEL):  # those that a source reads
-            note = note.with_options(peer.neighbour.link.mtu.limits(now).encode())
+            note = note.with_options(peer.neighbour.mtu.limits(now).encode())
         timing = LIVE_TIMING if note.kind == Kind.TUNNEL else FILE_TIMING
         self._on_note(peer, note._replace(path=peer.neighbour.add_to_path(note.path, timing, now)), now)

@@ -141,11 +141,11 @@ class Peer(Timed):
             self._context.wake_by(self._challenge_at, self)
 
     def _is_proof(self, report: Report, now: float) -> bool:
-        link = self.neighbour.link
-        if not link.is_about_us(report):
+        transmitter = self.neighbour.transmitter
+        if not transmitter.is_about_us(report):
             return False
         # Release 0.1.0 asks for no proof, so its sessions need not be told apart.
-        return self.upstream or link.may_answer(self._origin if self.session.two_way else b"", now)
+        return self.upstream or transmitter.may_answer(self._origin if self.session.two_way else b"")
 
     def _take_held(self, until: float = math.inf) -> list[Checked]:
         held = []

@@ -70,6 +70,11 @@ class PathMtu(Timed):
     def limits(self, now: float) -> SizeLimits:
         return SizeLimits(self._mtu, self._unfragmented if now < self._unfragmented_until else NO_LIMIT)
 
+    def known(self, now: float) -> int | None:
+        """The largest datagram that crosses whole, or None until the link has shown a limit."""
+        least = min(self.limits(now))
+        return least if least < NO_LIMIT else None
+
     def on_too_big(self, size: int, now: float) -> None:
         """This host's kernel says that it must fragment datagrams above this size."""
         self._unfragmented, self._unfragmented_until = max(size, MIN_MTU), now + RAISE_INTERVAL

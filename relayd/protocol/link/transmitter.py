@@ -33,7 +33,7 @@ class Transmitter:
         self.data_bytes = {FILE_TIMING: 0, LIVE_TIMING: 0}  # without them
         self.ack_eliciting = 0  # datagrams since `take` that will draw a report
         self.renewed = False  # set at each new session, for the owner to clear
-        self._traffic = traffic
+        self.returning, self._traffic = returning, traffic
         self._renewal = Renewal(settings, returning, rng)
         self._datagrams: list[bytes] = []
         self._unrecorded = 0  # the first of them that the session has not been told of
@@ -69,6 +69,9 @@ class Transmitter:
         if out.ack_eliciting:
             self.on_departure(Departure(out, count, -1, False), now)
 
+    def drop_control(self, reason: Drop) -> None:
+        self._traffic.drops[reason] += 1
+
     def send_control(self, body: bytes, now: float) -> None:
         self._traffic.control_sent += 1
         self._count(self._sealer(now).message(body, self._datagrams), 1)
@@ -94,6 +97,7 @@ class Transmitter:
 
     @property
     def give_up_at(self) -> float:
+        """Finite while the next node is holding what it has been sent, until this one answers or gives up."""
         return self._renewal.give_up_at
 
     def is_about_us(self, report: Report) -> bool:
@@ -106,7 +110,7 @@ class Transmitter:
         self._renewal.on_answer()
         return self._renewal.session.look_up(report.highest)
 
-    def may_answer(self, receiver: bytes, now: float) -> bool:
+    def may_answer(self, receiver: bytes) -> bool:
         """Whether this session may prove itself to that start of the next node. If not, the next one will."""
         change = self._renewal.answer(receiver)
         if change:

@@ -4,6 +4,7 @@ from functools import lru_cache
 
 from relayd.planning.loss import LossModel
 from relayd.protocol.context import Context, Timed
+from relayd.protocol.link.control import LinkControl
 from relayd.protocol.link.link import Link
 from relayd.protocol.link.outgoing import OutgoingBatch
 from relayd.protocol.recoding.top_up import TopUp
@@ -70,8 +71,8 @@ class _Group(Timed):
 
 
 class Interleaving:
-    def __init__(self, context: Context, link: Link, top_up: TopUp) -> None:
-        self._link, self._top_up = link, top_up
+    def __init__(self, context: Context, control: LinkControl, link: Link, top_up: TopUp) -> None:
+        self._control, self._link, self._top_up = control, link, top_up
         self._groups = {timing: _Group(context, link, timing) for timing in (FILE_TIMING, LIVE_TIMING)}
 
     @property
@@ -80,14 +81,14 @@ class Interleaving:
 
     def depth(self, timing: Timing, now: float) -> int:
         """How many batches to interleave."""
-        settings = self._link.settings
+        settings = self._control.settings
         if settings.interleave:
             return settings.interleave
         # Top-up repairs a burst with no waste, and an entry outlasts one by making its batches long.
         rounds = self._top_up.rounds(timing, timing.time_for_repair(now, now), now)
         if settings.budget is None and timing.repairs_each_link(rounds):
             return 1
-        return depth_for(self._link.loss)
+        return depth_for(self._control.loss)
 
     def spacing(self, timing: Timing, now: float) -> int:
         """The depth that groups really reach."""

@@ -1,10 +1,16 @@
-"""All that a node keeps for sending to one neighbour: a link, and the recoder that feeds it."""
+"""All that a node keeps for sending to one neighbour: the parts of a link, and the recoder that feeds it."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
 from relayd.protocol.context import Context
+from relayd.protocol.link.control import LinkControl
 from relayd.protocol.link.link import Link
+from relayd.protocol.link.monitor import PathMonitor
+from relayd.protocol.link.pacer import Pacer
+from relayd.protocol.link.path_mtu import PathMtu
+from relayd.protocol.link.transmitter import Transmitter
 from relayd.protocol.recoding.interleaver import Interleaving
 from relayd.protocol.recoding.planner import Planners, PlanStatus
 from relayd.protocol.recoding.recoder import Recoder
@@ -17,7 +23,7 @@ from relayd.protocol.wire.reports import Report
 
 
 class Neighbour:
-    """Batches go to `recoder`, and questions about the path to `link`. The methods concern both."""
+    """Its users take the one part that they need. The methods here are those that concern several."""
 
     def __init__(
         self,
@@ -27,21 +33,33 @@ class Neighbour:
         traffic: Traffic,
         ready: Callable[["Neighbour"], object],
     ) -> None:
-        self.link = link = Link(context, settings, returning, traffic, partial(ready, self))
-        self._rng = context.rng
-        self._planners = Planners(link)
-        self._top_up = TopUp(context, link, traffic)
-        self._interleaving = Interleaving(context, link, self._top_up)
-        self.recoder = Recoder(link, self._planners, self._top_up, self._interleaving, traffic)
+        name, wake = "the previous node" if returning else "the next node", partial(ready, self)
+        self._rng, self._monitor = context.rng, PathMonitor(name)
+        self.transmitter = Transmitter(settings, returning, traffic, context.rng)
+        pacer = Pacer(self.transmitter)
+        self.control = control = LinkControl(settings, self._monitor, pacer, self.transmitter, wake)
+        self.link = link = Link(context, control, pacer, self.transmitter, wake)
+        self.mtu = PathMtu(context, name, link.send_probe, self._monitor.forget_losses)
+        self._planners = Planners(control)
+        self._top_up = TopUp(context, control, link, traffic)
+        self.transmitter.on_departure = self._top_up.on_departure
+        self._interleaving = Interleaving(context, control, link, self._top_up)
+        self.recoder = Recoder(control, link, self._planners, self._top_up, self._interleaving, traffic)
 
     def configure(self, settings: LinkSettings) -> None:
-        if settings != self.link.settings:
+        if settings != self.control.settings:
             self._planners.clear()
-        self.link.configure(settings)
+        self.transmitter.configure(settings)
+        self.control.configure(settings)
 
     @property
     def idle(self) -> bool:
         return self.link.idle and self._interleaving.idle
+
+    @property
+    def drained(self) -> bool:
+        """Whether a node that stops now leaves nothing waiting, here or for its answer at the next node."""
+        return self.idle and self.transmitter.give_up_at == math.inf
 
     def plan(self) -> PlanStatus | None:
         """The plan that was last used."""
@@ -55,7 +73,7 @@ class Neighbour:
 
     def add_to_path(self, path: PathState, timing: Timing, now: float) -> PathState:
         """Add the link and its plan to what a note says of the path."""
-        path, planner = self.link.add_to_path(path, timing, now), self._planners.latest
+        path, planner = self.control.add_to_path(path, timing, now), self._planners.latest
         return path._replace(flags=path.flags | PathFlag.CAPPED) if planner and planner.capped else path
 
     def start_note(self, route: int, target: int, kind: int, content: bytes, now: float) -> None:
@@ -67,14 +85,25 @@ class Neighbour:
         self.link.send_note(note, now)
 
     def on_report(self, report: Report, reporter: bytes, now: float) -> None:
-        if self.link.on_report(report, reporter, now):
-            self._top_up.on_report(report, now)
+        if not self.transmitter.is_about_us(report):
+            return
+        sent = self.transmitter.on_report(report, self._monitor.round_trip or 0)
+        if not self.control.on_report(report, reporter, sent, now):
+            return
+        if sent:
+            self.link.on_arrived(sent, now)
+            self.mtu.on_arrived(sent, self._monitor.round_trip_bound, now)
+        self._top_up.on_report(report, now)
 
     def poll_transmit(self, now: float) -> list[bytes]:
         datagrams = self.link.poll_transmit(now)
-        if self.link.take_renewal():  # reports on the old session will not be read
+        if self.transmitter.renewed:  # reports on the old session will not be read
+            self.transmitter.renewed = False
+            self._monitor.restart()
             self._top_up.finish_all(now)
             datagrams += self.link.poll_transmit(now)
+        if datagrams:
+            self.mtu.on_sent(max(map(len, datagrams)), now)
         return datagrams
 
     def flush(self, now: float) -> None:

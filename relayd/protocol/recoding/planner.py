@@ -12,7 +12,7 @@ from typing import NamedTuple
 from relayd.planning.gains import GainTable, gain_table
 from relayd.planning.loss import LossModel
 from relayd.planning.sliding import SlidingPlan
-from relayd.protocol.link.link import Link
+from relayd.protocol.link.control import LinkControl
 from relayd.protocol.link.outgoing import OutgoingBatch
 from relayd.protocol.recoding.spending import Spending
 from relayd.protocol.settings import LinkSettings
@@ -182,9 +182,9 @@ class Planner:
 class Planners:
     """A link's plans, made as batches need them."""
 
-    def __init__(self, link: Link) -> None:
+    def __init__(self, control: LinkControl) -> None:
         self.latest: Planner | None = None  # the one that planned the last first round
-        self._link = link
+        self._control = control
         self._planners: dict[tuple[int, int, Timing], Planner] = {}
 
     def of(self, out: OutgoingBatch) -> Planner:
@@ -195,8 +195,10 @@ class Planners:
         key = 1 << (size - 1).bit_length(), field, timing
         planner = self._planners.get(key)
         if planner is None:
-            link = self._link
-            planner = self._planners[key] = Planner(link.settings, link.loss, key[0], FIELDS[field], timing)
+            control = self._control
+            planner = self._planners[key] = Planner(
+                control.settings, control.loss, key[0], FIELDS[field], timing
+            )
         return planner
 
     def clear(self) -> None:

@@ -1,5 +1,6 @@
 """The paper's loop, for one outgoing link. A source and a relay both hand their batches to it."""
 
+from relayd.protocol.link.control import LinkControl
 from relayd.protocol.link.link import Link
 from relayd.protocol.link.outgoing import OutgoingBatch
 from relayd.protocol.recoding.interleaver import Interleaving
@@ -11,9 +12,15 @@ from relayd.protocol.timing import Timing
 
 class Recoder:
     def __init__(
-        self, link: Link, planners: Planners, top_up: TopUp, interleaving: Interleaving, traffic: Traffic
+        self,
+        control: LinkControl,
+        link: Link,
+        planners: Planners,
+        top_up: TopUp,
+        interleaving: Interleaving,
+        traffic: Traffic,
     ) -> None:
-        self._link, self._planners, self._top_up = link, planners, top_up
+        self._control, self._link, self._planners, self._top_up = control, link, planners, top_up
         self._interleaving, self._traffic = interleaving, traffic
 
     def on_close(self, out: OutgoingBatch, now: float) -> None:
@@ -41,7 +48,7 @@ class Recoder:
         """A batch's rank has risen. Under systematic recoding, new packets go on before it closes."""
         if out.closed:
             self._top_up.on_late_rank(out, self._planners.of(out), now)
-        elif self._link.settings.systematic and not self._interleaving.holds_back(out.timing, now):
+        elif self._control.settings.systematic and not self._interleaving.holds_back(out.timing, now):
             if not out.issued:  # the next node takes its deadline from the first packet
                 self._top_up.extend_deadline(out, now)
             packets = self._planners.of(out).before_close(out.batch.rank) - out.issued
@@ -50,8 +57,12 @@ class Recoder:
                 self._link.send(out, packets, False, now)
 
     def _conditions(self, out: OutgoingBatch, now: float) -> Conditions:
-        link, timing = self._link, out.timing
+        control, timing = self._control, out.timing
         rounds = self._top_up.rounds_to_plan_for(out, now)
         return Conditions(
-            link.loss, self._interleaving.spacing(timing, now), rounds, out.target, link.share(timing, now)
+            control.loss,
+            self._interleaving.spacing(timing, now),
+            rounds,
+            out.target,
+            control.share(timing, now),
         )

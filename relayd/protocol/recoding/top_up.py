@@ -3,6 +3,7 @@
 import math
 
 from relayd.protocol.context import MEMORY_TIGHT, Context, Timed
+from relayd.protocol.link.control import LinkControl
 from relayd.protocol.link.link import Link
 from relayd.protocol.link.outgoing import OutgoingBatch
 from relayd.protocol.link.transmitter import Departure
@@ -44,28 +45,31 @@ class _Kept(Timed):
 
 
 class TopUp:
-    def __init__(self, context: Context, link: Link, traffic: Traffic) -> None:
-        self._context, self._link, self._traffic = context, link, traffic
+    def __init__(self, context: Context, control: LinkControl, link: Link, traffic: Traffic) -> None:
+        self._context, self._control, self._link, self._traffic = context, control, link, traffic
         self._kept: dict[int, _Kept] = {}
-        link.watch_departures(self._on_departure)
 
     def rounds(self, timing: Timing, seconds: float, now: float) -> float:
         """How many rounds of top-up fit in so many seconds. It is 0 where the link does not top up."""
-        link = self._link
-        if link.settings.budget is not None or not link.reporting or not link.may_repair(timing, now):
+        control = self._control
+        if (
+            control.settings.budget is not None
+            or not control.reporting
+            or not control.may_repair(timing, now)
+        ):
             return 0
-        return 0 if self._context.memory.used > MEMORY_TIGHT else seconds / link.round_time(timing)
+        return 0 if self._context.memory.used > MEMORY_TIGHT else seconds / control.round_time(timing)
 
     def rounds_to_plan_for(self, out: OutgoingBatch, now: float) -> float:
-        link, timing = self._link, out.timing
-        if link.share(timing, now) < 1 and link.reporting:
+        control, timing = self._control, out.timing
+        if control.share(timing, now) < 1 and control.reporting:
             # A full link does not top up. Planning for one round would raise the budget, and keep it full.
-            return link.grace(timing) / link.round_time(timing)
+            return control.grace(timing) / control.round_time(timing)
         return self.rounds(timing, timing.time_for_repair(out.deadline, now), now)
 
     def extend_deadline(self, out: OutgoingBatch, now: float) -> None:
         """Give a batch the time that a crowded link needs to repair it, unless the link repairs nothing."""
-        grace = self._link.grace(out.timing)
+        grace = self._control.grace(out.timing)
         if grace and self.rounds(out.timing, grace, now):
             out.deadline = max(out.deadline, now + grace)
 
@@ -80,7 +84,7 @@ class TopUp:
         """A batch has gained rank after its first round, which travels on at once."""
         gained, out.rank_sent = out.batch.rank - out.rank_sent, out.batch.rank
         if not out.ack_eliciting:
-            packets = planner.after_close(out, gained, self._link.may_repair(out.timing, now))
+            packets = planner.after_close(out, gained, self._control.may_repair(out.timing, now))
             if packets > 0:
                 self._send_round(out, packets, now)
         elif kept := self._kept.get(out.key):
@@ -100,7 +104,7 @@ class TopUp:
             kept.in_flight = [burst for burst in kept.in_flight if burst[0] > report.settled]
             unsettled = sum(min(count, last - report.settled) for last, count in kept.in_flight)
             kept.accounted = out.departed - unsettled
-            if rank < out.batch.rank and self._link.may_repair(out.timing, now):
+            if rank < out.batch.rank and self._control.may_repair(out.timing, now):
                 self._repair(kept, now)
 
     def on_timer(self, kept: _Kept, now: float) -> None:
@@ -119,7 +123,7 @@ class TopUp:
         for kept in list(self._kept.values()):
             self._last_round(kept, now)
 
-    def _on_departure(self, departure: Departure, now: float) -> None:
+    def on_departure(self, departure: Departure, now: float) -> None:
         out, packets, sequence, round_ended = departure
         kept = self._kept.get(out.key)
         if kept is None:
@@ -128,7 +132,7 @@ class TopUp:
             kept.in_flight.append((sequence, packets))
             kept.expires = out.timing.keep_until(out.deadline, now)  # on a slow link a round takes seconds
         if round_ended:
-            wait = self._link.round_time(out.timing)
+            wait = self._control.round_time(out.timing)
             if kept.probes:  # a probe or its answer is as likely to be lost as any packet
                 wait *= 0.5 * 2 ** min(max(kept.probes - _EAGER_PROBES, 0), 8)
             kept.probe_at = now + max(wait, _LEAST_PROBE_WAIT)
@@ -136,7 +140,7 @@ class TopUp:
 
     def _repair(self, kept: _Kept, now: float) -> None:
         out = kept.out
-        rounds = (kept.expires - now) / self._link.round_time(out.timing)
+        rounds = (kept.expires - now) / self._control.round_time(out.timing)
         if rounds < 1 or self._within_cap(kept, 1) < 1:
             self._last_round(kept, now)
             return
@@ -149,7 +153,7 @@ class TopUp:
         """There is no time to ask again: send what the delivery target needs, given what is known."""
         out, wanted = kept.out, 0
         lacking = out.batch.rank - kept.confirmed
-        if lacking > 0 and out.timing.repairs_each_link(0) and self._link.may_repair(out.timing, now):
+        if lacking > 0 and out.timing.repairs_each_link(0) and self._control.may_repair(out.timing, now):
             numbers = kept.planner.numbers_for(0, out.target)
             late = min(kept.late, lacking)  # packets sent before this rank came cannot carry it
             wanted = self._within_cap(kept, max(numbers[lacking] - kept.unreported, numbers[late] - late))

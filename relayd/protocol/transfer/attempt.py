@@ -62,10 +62,10 @@ class Attempt(Timed):
         self.outcome: Outcome | None = None
         self.forgotten = self._told_of_wait = False
         self._blocks = Blocks(offer, read)
-        self._context, self._onward, self._link, self._job, self._offer = (
+        self._context, self._onward, self._control, self._job, self._offer = (
             context,
             onward,
-            onward.link,
+            onward.control,
             job,
             offer,
         )
@@ -77,10 +77,10 @@ class Attempt(Timed):
         self._offers = self._final_offers = 0
         self._offer_file(now)
         if job.one_way:  # no status will say what the receiver has room for, or what the path loses
-            link, source = self._link, job.source
+            control, source = self._control, job.source
             self._blocks.allowed = NUMBERS
             self._blocks.shortfall = predict(
-                link.settings, link.loss, source.hops, self._batch_size(), source.field
+                control.settings, control.loss, source.hops, self._batch_size(), source.field
             )
 
     @property
@@ -89,10 +89,10 @@ class Attempt(Timed):
 
     def send_batches(self, now: float) -> bool:
         """Keep the link supplied. Returns whether there is more to send."""
-        link, one_way = self._link, self._job.one_way
+        control, one_way = self._control, self._job.one_way
         if self.outcome or not (self._offers >= _ONE_WAY_OFFERS if one_way else self._answering(now)):
             return False
-        if link.backlog(FILE_TIMING) > _LEAD * link.rate:
+        if control.backlog(FILE_TIMING) > _LEAD * control.rate:
             return True
         size = self._batch_size()
         held_on_path = (self._onward.interleave_depth(FILE_TIMING, now) - 1) * (self._path.hops + 1)
@@ -112,7 +112,7 @@ class Attempt(Timed):
                     self._offer_file(now)  # a note makes every hop send its interleaved group
                 return False
             self._send_batch(block, size, now)
-            if link.backlog(FILE_TIMING) > _LEAD * link.rate:
+            if control.backlog(FILE_TIMING) > _LEAD * control.rate:
                 break
         return True
 
@@ -132,7 +132,7 @@ class Attempt(Timed):
             if last is None or status.missing != last.missing:
                 self._progress_at = now
             self._status, self._path, self._heard = status, path, now
-            self._flight.on_status(status, path, self._link.sent_bytes, now)
+            self._flight.on_status(status, path, self._control.sent_bytes, now)
             self._shortfall.add(status.symbols, status.lacking)
             self._blocks.shortfall = self._shortfall.shortfall()
             self._blocks.topped_up = not path.flags & (PathFlag.OPEN_LOOP | PathFlag.RATE_LIMITED)
@@ -157,10 +157,10 @@ class Attempt(Timed):
     @property
     def _offer_spacing(self) -> float:
         """Offers skip the link's queue, so on a slow link they must leave room for the data."""
-        return BYTES_PER_OFFER / self._link.rate
+        return BYTES_PER_OFFER / self._control.rate
 
     def _batch_size(self) -> int:
-        return sizes.batch_size(self._link, self._job.source, self._path, self._job.one_way)
+        return sizes.batch_size(self._control, self._job.source, self._path, self._job.one_way)
 
     def _answering(self, now: float) -> bool:
         patience = 1 + 2 * self._flight.round_trip + self._offer_spacing
@@ -175,7 +175,7 @@ class Attempt(Timed):
         )
         batch.extend(symbols)
         self._onward.recoder.on_close(OutgoingBatch(batch, FILE_TIMING, math.inf, size, DEFAULT_TARGET), now)
-        flight.on_sent(self._link.sent_bytes + self._link.backlog(FILE_TIMING), now)
+        flight.on_sent(self._control.sent_bytes + self._control.backlog(FILE_TIMING), now)
         block.batches, block.changed_at = flight.batches, now
 
     def _settled(self, block: Block, status: Status, now: float) -> bool:
@@ -212,11 +212,11 @@ class Attempt(Timed):
 
     def _drained(self, now: float) -> bool:
         """Whether the relays are through with a one-way file. Its last offers would overtake their data."""
-        link, size = self._link, self._batch_size()
+        control, size = self._control, self._batch_size()
         group = min(self._onward.interleave_depth(FILE_TIMING, now), self._flight.batches) * (
-            link.settings.budget or 2 * size
+            control.settings.budget or 2 * size
         )
-        each_relay = (group + QUIET_GAPS) * self._offer.symbol_size / link.rate
+        each_relay = (group + QUIET_GAPS) * self._offer.symbol_size / control.rate
         wait = (self._job.source.hops - 1) * each_relay
         if self._onward.idle and wait > _NOTICEABLE and not self._told_of_wait:
             self._told_of_wait = True

@@ -46,9 +46,9 @@ class FileSender(Node):
 
     def start(self, file: File, now: float) -> None:
         """Begin a file. `outcome` is set when it has ended."""
-        link = self._next.link
-        if link.settings.rate or self.one_way:
-            link.limit_rate(link.settings.rate or ONE_WAY_RATE)
+        control = self._next.control
+        if control.settings.rate or self.one_way:
+            control.limit_rate(control.settings.rate or ONE_WAY_RATE)
         elif self._job.controller is None:
             self._job.controller = RateController(now)
         self._file, self._restarts, self.outcome = file, 0, None
@@ -70,7 +70,7 @@ class FileSender(Node):
         attempt, link, more = self._attempt, self._next.link, False
         if attempt:
             if self._job.controller:
-                link.limit_rate(self._job.controller.pace(now))
+                self._next.control.limit_rate(self._job.controller.pace(now))
             more = attempt.send_batches(now)
             if attempt.outcome:
                 self._end(attempt.outcome, now)
@@ -82,17 +82,17 @@ class FileSender(Node):
     def _symbol_size(self, file: File, mtu: int) -> int:
         source = self._job.source
         return sizes.symbol_size(
-            file.size, self._next.link.settings, replace(source, mtu=min(source.mtu, mtu))
+            file.size, self._next.control.settings, replace(source, mtu=min(source.mtu, mtu))
         )
 
     def _describe(self, file: File) -> Offer:
-        job, link = self._job, self._next.link
+        job, control = self._job, self._next.control
         symbol_size = self._symbol_size(file, self._path_mtu)
-        symbols = sizes.block_symbols(symbol_size, link.settings, job.one_way)
+        symbols = sizes.block_symbols(symbol_size, control.settings, job.one_way)
         flags = OfferFlag(OfferFlag.MORE * file.more | OfferFlag.ONE_WAY * job.one_way)
         timeout = job.timeout or STALL_TIMEOUT
         if job.one_way and not job.timeout:  # the receiver must outwait 16 lost offers, however slow the link
-            timeout = max(CONTACT_TIMEOUT, 16 * BYTES_PER_OFFER / link.rate)
+            timeout = max(CONTACT_TIMEOUT, 16 * BYTES_PER_OFFER / control.rate)
         return Offer(
             flags, 0, 0, file.size, symbol_size, symbols, min(math.ceil(timeout), 0xFFFF), file.name, b""
         )

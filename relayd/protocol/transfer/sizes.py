@@ -1,6 +1,6 @@
 """The sizes that a file is sent with: of its symbols, blocks and batches."""
 
-from relayd.protocol.link.link import Link
+from relayd.protocol.link.control import LinkControl
 from relayd.protocol.settings import PAPER_BATCH_SIZE, LinkSettings, SourceSettings
 from relayd.protocol.wire.notes import PathFlag, PathState
 from relayd.protocol.wire.packets import payload_size
@@ -23,11 +23,11 @@ def block_symbols(symbol_bytes: int, link: LinkSettings, one_way: bool) -> int:
     return _LARGE_BLOCK if large else _SMALL_BLOCK
 
 
-def batch_size(link: Link, source: SourceSettings, path: PathState, one_way: bool) -> int:
+def batch_size(control: LinkControl, source: SourceSettings, path: PathState, one_way: bool) -> int:
     """Large batches lose less rank on a link with one round, and cost less CPU on a fast path."""
     if source.batch_size:
         return source.batch_size
-    if one_way or link.settings.budget is not None or path.flags & PathFlag.FIXED:
+    if one_way or control.settings.budget is not None or path.flags & PathFlag.FIXED:
         return PAPER_BATCH_SIZE
     one_round = path.flags & PathFlag.OPEN_LOOP or path.slowest > 0.5
-    return _LARGE_BATCH if link.rate > (_SLOW_RATE if one_round else _FAST_RATE) else PAPER_BATCH_SIZE
+    return _LARGE_BATCH if control.rate > (_SLOW_RATE if one_round else _FAST_RATE) else PAPER_BATCH_SIZE

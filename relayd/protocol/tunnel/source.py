@@ -122,13 +122,13 @@ class TunnelSource(Timed):
 
     def _open(self, now: float, symbol_size: int = 0) -> _Block:
         """Start a block. `symbol_size` is what waiting symbols were cut to, which its packets must fit."""
-        settings, link, path = self.settings, self.onward.link, self._path
+        settings, control, path = self.settings, self.onward.control, self._path
         # Symbols that have already been cut keep the size that they were cut for.
         if not symbol_size:
             self._mtu = min(settings.mtu, self._path_mtu)
         if self._mtu != settings.mtu:
             settings = replace(settings, mtu=self._mtu)
-        fixed = link.settings.budget is not None or bool(path.flags & PathFlag.FIXED)
+        fixed = control.settings.budget is not None or bool(path.flags & PathFlag.FIXED)
         size = settings.batch_size or (PAPER_BATCH_SIZE if fixed else self._size_for_rate())
         if payload_size(settings.mtu, size, settings.field) < symbol_size:
             size = self._size
@@ -187,10 +187,14 @@ class TunnelSource(Timed):
         shape, settings = block.shape(), block.settings
         size = min(block.size, shape.symbols)
         shortfall = self._shortfall(size, settings)
-        if shortfall.mean < (1 - settings.delivery) / 2 or not self.onward.link.may_repair(LIVE_TIMING, now):
+        if shortfall.mean < (1 - settings.delivery) / 2 or not self.onward.control.may_repair(
+            LIVE_TIMING, now
+        ):
             return
         needed = shortfall.symbols_for(shape.symbols + 0.5, NormalDist().inv_cdf(max(settings.delivery, 0.5)))
-        spare = min(needed - shape.symbols, (self.onward.link.settings.budget_cap - 1) * shape.symbols + size)
+        spare = min(
+            needed - shape.symbols, (self.onward.control.settings.budget_cap - 1) * shape.symbols + size
+        )
         width = max(map(len, block.symbols))
         listed = block.symbols
         if shape.dealt:
@@ -208,6 +212,6 @@ class TunnelSource(Timed):
             return measured
         rounded = min(1 << (size - 1).bit_length(), self._size)
         predicted = predict(
-            self.onward.link.settings, self.onward.link.loss, settings.hops, rounded, settings.field
+            self.onward.control.settings, self.onward.control.loss, settings.hops, rounded, settings.field
         )
         return max(measured, predicted) if self._measured.symbols >= _SOME_EVIDENCE else predicted

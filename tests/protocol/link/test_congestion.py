@@ -131,10 +131,10 @@ def test_a_link_stops_being_held_back_when_the_traffic_stops():
     relay.configure(settings, replace(settings, rate=RATE))
     chain.start(bytes(5_000_000))
     run_for(chain, 1.5)
-    assert onward(relay).link.status(chain.network.now).budget_share < 1
+    assert onward(relay).control.status(chain.network.now).budget_share < 1
     chain.hosts[0].node = None
     run_for(chain, 4)
-    assert onward(relay).link.status(chain.network.now).budget_share == 1
+    assert onward(relay).control.status(chain.network.now).budget_share == 1
 
 
 @pytest.mark.parametrize(
@@ -191,5 +191,5 @@ def test_heavy_loss_that_sending_less_does_not_cure_is_the_links_own(seed):
     chain = TunnelChain([replace(LOSSY, loss=independent(0.7), delay=0.005)], seed=seed)
     cost(chain, 300, 1200, 5)
     run_for(chain, 1)
-    assert onward(chain.entry).link.rate == math.inf
+    assert onward(chain.entry).control.rate == math.inf
     assert chain.forward.delivered(3) > 0.99

@@ -14,7 +14,7 @@ KEYED = LinkSettings(keys=(bytes(32),))
 
 
 def found(chain, hop):
-    return onward(chain.hosts[hop].node).link.status(chain.network.now).mtu
+    return onward(chain.hosts[hop].node).mtu.known(chain.network.now)
 
 
 @pytest.mark.parametrize(("link", "hop", "mtu"), [(LOSSY, 0, 1252), (CLEAN, 1, 1232), (LOSSY, 2, 548)])

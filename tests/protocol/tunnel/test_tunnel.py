@@ -109,25 +109,25 @@ def test_reordering_is_not_loss():
     chain = settled([replace(CLEAN, jitter=0.01)] * 2)
     assert cost(chain, 2000, 1200, 2) < 1.25
     for host in chain.hosts[:-1]:
-        assert onward(host.node).link.status(0).measured.loss[0] == 0
+        assert onward(host.node).control.status(0).measured.loss[0] == 0
 
 
 @pytest.mark.parametrize(("loss", "burst"), [(LOSS, 1.25), (BURSTS, 4)])
 def test_a_sender_fits_its_links_loss_process(loss, burst):
     chain = settled([Impairment(loss, 0.03)], rate=6000, size=100)
-    model = onward(chain.entry).link.loss
+    model = onward(chain.entry).control.loss
     assert model.loss_rate == pytest.approx(0.2, abs=0.05)
     assert model.mean_burst == pytest.approx(burst, rel=0.3)
 
 
 def test_when_reports_stop_the_last_plan_stays_and_the_log_says_so(caplog):
     chain = settled([LOSSY] * 2, rate=1000)
-    model = onward(chain.entry).link.loss
+    model = onward(chain.entry).control.loss
     chain.links[0].set(LOSSY, DARK)
     with caplog.at_level(logging.WARNING):
         cost(chain, 1000, 1200, 3)
     assert "no reports from the next node: keeping the last plan" in caplog.text
-    assert onward(chain.entry).link.loss.loss_rate == pytest.approx(model.loss_rate, abs=0.02)
+    assert onward(chain.entry).control.loss.loss_rate == pytest.approx(model.loss_rate, abs=0.02)
     assert_on_time(chain, [LOSSY] * 2)
 
 
@@ -179,7 +179,7 @@ def test_reports_that_overtake_each_other_do_not_spoil_the_fit():
     cost(chain, 2000, 1200, 3)
     run_for(chain, 1)
     for host in chain.hosts[:-1]:
-        assert onward(host.node).link.loss.loss_rate == pytest.approx(0.2, abs=0.05)
+        assert onward(host.node).control.loss.loss_rate == pytest.approx(0.2, abs=0.05)
     assert chain.forward.delivered() > 0.998
 
 
