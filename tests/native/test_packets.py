@@ -303,7 +303,7 @@ def test_a_callers_mistake_is_refused_with_its_reason(call, reason):
         call()
 
 
-def test_the_ledger_covers_what_batches_hold_and_returns_to_zero():
+def test_the_memory_count_covers_what_batches_hold_and_returns_to_zero():
     memory = MemoryUse()
     batches = [new_batch(16, 256, [b"x"] * 15 + [bytes(1000)], memory) for _ in range(10)]
     assert 160_000 < memory.used < 240_000  # recoding pads every payload to the longest

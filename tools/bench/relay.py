@@ -28,7 +28,7 @@ class Upstream:
     def __init__(self, key: bytes = b"", flows: int = 1, sessions: int = 1, loss: float = 0.0) -> None:
         self._rng, self._loss, self._flows = random.Random(1), loss, flows
         self._symbols = [self._rng.randbytes(payload_size(MTU, BATCH_SIZE, 256)) for _ in range(BATCH_SIZE)]
-        self._ledger, self._turns = MemoryUse(), itertools.count()
+        self._memory, self._turns = MemoryUse(), itertools.count()
         self._sealers = []
         for index in range(sessions):  # consecutive names, which workers share out evenly
             session = index.to_bytes(8)
@@ -41,7 +41,7 @@ class Upstream:
         datagrams: list[bytes] = []
         for turn in itertools.islice(self._turns, count // BATCH_SIZE):
             number, flow = divmod(turn, self._flows)
-            batch = Batch(flow + 1 << 8, number, 0, BATCH_SIZE, 0, self._ledger)
+            batch = Batch(flow + 1 << 8, number, 0, BATCH_SIZE, 0, self._memory)
             batch.extend(self._symbols)
             sealer = self._sealers[flow % len(self._sealers)]
             sealer.data(batch, BATCH_SIZE, CLOSED | END, 0.0, False, datagrams)
