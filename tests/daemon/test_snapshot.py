@@ -1,7 +1,9 @@
+import copy
+
 from relayd.daemon import snapshot
 from relayd.lab.chains import TunnelChain
 from relayd.protocol.settings import LinkSettings
-from tests.protocol.helpers import LOSSY, run_for
+from tests.protocol.helpers import LOSSY, onward, run_for
 
 
 def traffic_after_an_overload(scrape):
@@ -25,3 +27,19 @@ def test_a_scrape_changes_nothing_that_a_node_sends():
     (shares, scraped), (_, unwatched) = map(traffic_after_an_overload, (True, False))
     assert min(shares) < 1 == shares[-1]
     assert scraped == unwatched
+
+
+def test_a_scrape_leaves_a_budget_that_was_cut_as_it_found_it():
+    """With the entry gone, no note or report would touch the budget before the scrape does."""
+    chain = TunnelChain([LOSSY] * 2)
+    relay = chain.hosts[1].node
+    relay.configure(LinkSettings(), LinkSettings(rate=100_000))
+    chain.offer(300, 1000, 1)
+    run_for(chain, 1)
+    assert snapshot.take("relay", relay, chain.network.now)["links"]["forward"]["budget_share"] < 1
+    chain.hosts[0].node = None
+    run_for(chain, 3)
+    states = [vars(each) for each in onward(relay).control._pacer.pressure.values()]
+    before = copy.deepcopy(states)
+    assert snapshot.take("relay", relay, chain.network.now)["links"]["forward"]["budget_share"] == 1
+    assert states == before
