@@ -11,6 +11,8 @@ from relayd.native.packets import MemoryUse
 # Bytes of batches held at once. At 100 Mbit/s that is 4 s of traffic, where a relay normally holds 20 ms.
 MEMORY_LIMIT = 48 << 20
 MEMORY_TIGHT = MEMORY_LIMIT // 2  # beyond this, new flows and optional work get nothing
+MEMORY_FOR_FILES = MEMORY_TIGHT * 5 // 6  # beyond this, elastic flows wait, which keeps room for live traffic
+MEMORY_TO_SPARE = MEMORY_TIGHT // 2  # below this, a batch may wait long for rank that is unlikely to come
 
 # A timer this many seconds late shows that the node has stalled: it was stopped, swapped out or short of CPU.
 _STALL = 0.005

@@ -15,8 +15,8 @@ from relayd.protocol.sweeper import Sweeper
 from relayd.protocol.timing import FILE_TIMING, LIVE_TIMING
 from relayd.protocol.wire.codec import MalformedError
 from relayd.protocol.wire.messages import Kind
-from relayd.protocol.wire.notes import Note
-from relayd.protocol.wire.packets import DATA, MARK, NOTE, OPTIONS, PROBE, PROBE_ACK, REPORT
+from relayd.protocol.wire.notes import Note, PathFlag
+from relayd.protocol.wire.packets import DATA, LIVE, MARK, NOTE, OPTIONS, PROBE, PROBE_ACK, REPORT
 from relayd.protocol.wire.probes import PING_FLOW, Probe, ProbeAck
 from relayd.protocol.wire.reports import Report
 
@@ -50,10 +50,14 @@ class Node(ABC):
                 traffic.control_received += len(arrival.packets) - arrival.data_packets
                 if arrival.flags & OPTIONS:
                     traffic.unknown_options += 1
-                if arrival.flow == PING_FLOW and not (arrival.data_packets or peer.upstream):
-                    peer.answer_challenge(now)
-                else:
+                if arrival.ttl and not arrival.flags & LIVE:
+                    peer.session.on_elastic(arrival.ttl, now)
+                if arrival.flow != PING_FLOW or arrival.data_packets:
                     self._on_arrival(peer, arrival, now)
+                elif peer.upstream:
+                    peer.report_soon(now)
+                else:
+                    peer.answer_challenge(now)
             if burst.arrivals:
                 peer.session.on_ack_eliciting(now)
             self.context.wake_by(peer.session.report_due, peer)
@@ -103,12 +107,12 @@ class Node(ABC):
     def _on_arrival(self, peer: Peer, arrival: Arrival, now: float) -> None:
         peer.traffic.drops[Drop.NO_ROUTE] += arrival.data_packets
 
-    def _forget(self, idle_since: float) -> None:  # noqa: B027 - not every role has flows to forget
+    def _forget(self, idle_since: float, now: float) -> None:  # noqa: B027 - not every role has flows to forget
         """Drop the flows that have been silent since then."""
 
     def _sweep(self, idle_since: float, now: float) -> bool:
         self.listen.forget(idle_since, now)
-        self._forget(idle_since)
+        self._forget(idle_since, now)
         return bool(self.listen.peers or self.flow_count)
 
     def _on_message(self, peer: Peer, body: bytes, now: float) -> None:
@@ -117,7 +121,7 @@ class Node(ABC):
             if body[0] == REPORT:
                 report = Report.decode(body)
                 traffic.unknown_options += report.options.unknown
-                peer.neighbour.on_report(report, peer.session.prefix, now)
+                peer.neighbour.on_report(report, peer.session.prefix, peer.session.highest, now)
             elif body[0] == NOTE:
                 peer.session.on_ack_eliciting(now)
                 self._take_note(peer, Note.decode(body), now)
@@ -143,4 +147,7 @@ class Node(ABC):
         if note.kind in (Kind.STATUS, Kind.TUNNEL):  # those that a source reads
             note = note.with_options(peer.neighbour.mtu.limits(now).encode())
         timing = LIVE_TIMING if note.kind == Kind.TUNNEL else FILE_TIMING
-        self._on_note(peer, note._replace(path=peer.neighbour.add_to_path(note.path, timing, now)), now)
+        path = peer.neighbour.add_to_path(note.path, timing, now)
+        if note.kind == Kind.STATUS and peer.neighbour.holds(note.route << 8):
+            path = path._replace(flags=path.flags | PathFlag.HOLDING)
+        self._on_note(peer, note._replace(path=path), now)

@@ -10,7 +10,8 @@ from contextlib import suppress
 
 from relayd.protocol.context import Context, Timed
 from relayd.protocol.link.amplification import FACTOR, PROOF_TIME
-from relayd.protocol.link.receive_session import Checked, ReceiveSession
+from relayd.protocol.link.receive_session import MOST_CREDITS, Checked, ReceiveSession
+from relayd.protocol.recoding.credit import Credit
 from relayd.protocol.recoding.neighbour import Neighbour
 from relayd.protocol.stats import Drop, Traffic
 from relayd.protocol.wire.codec import MalformedError
@@ -55,6 +56,7 @@ class Peer(Timed):
         self._challenged_at = self._challenge_at = -math.inf
         self._retry = FIRST_RETRY
         self._probed = ProbeAck(-1, 0)
+        self.credits: dict[int, Credit] = {}  # by flow; a relay keeps this up to date
 
     def continues(self, earlier: "Peer") -> list[Checked]:
         """Take over from the session before this one. Returns what that held, if it may now be used."""
@@ -110,6 +112,10 @@ class Peer(Timed):
         for report in self._reports(now):
             self.neighbour.link.send_surely(report, now)
 
+    def report_soon(self, now: float) -> None:
+        self.session.report_soon(now)
+        self._context.wake_by(self.session.report_due, self)
+
     def on_probe(self, probe: Probe, now: float) -> None:
         before = self._probed.largest if probe.identity == self._probed.identity else 0
         size = probe.length + envelope_bytes(self.session.keyed)
@@ -125,7 +131,9 @@ class Peer(Timed):
         self._context.wake_by(self.session.report_due, self)
 
     def _reports(self, now: float) -> list[bytes]:
-        return self.session.reports(self.traffic.drops[Drop.SOCKET_OVERFLOW], now)
+        credits = sorted(self.credits.values(), key=lambda credit: credit.room(now))[:MOST_CREDITS]
+        limits = tuple((credit.flow, credit.grant(now)) for credit in credits)
+        return self.session.reports(self.traffic.drops[Drop.SOCKET_OVERFLOW], limits, now)
 
     def _seek_proof(self, now: float) -> None:
         self.discard(now - PROOF_TIME)

@@ -8,10 +8,13 @@ from relayd.native.packets import Arrival
 from relayd.protocol.node import MAX_FLOWS, Node
 from relayd.protocol.peer import Peer
 from relayd.protocol.recoding.collector import Collector
+from relayd.protocol.recoding.credit import Credit
 from relayd.protocol.recoding.forwarder import Forwarder
 from relayd.protocol.recoding.neighbour import Neighbour
 from relayd.protocol.settings import DEFAULT_TARGET, LinkSettings
 from relayd.protocol.stats import Drop
+from relayd.protocol.timing import timing_of
+from relayd.protocol.wire.messages import Kind
 from relayd.protocol.wire.notes import Note
 from relayd.protocol.wire.packets import route_of
 
@@ -23,6 +26,7 @@ _FLOWS_PER_ROUTE = 4  # one each way, and those of an exit that has restarted
 class _Flow(NamedTuple):
     collector: Collector
     forwarder: Forwarder
+    credit: Credit | None  # for an elastic flow
 
 
 class _Route:
@@ -37,9 +41,21 @@ class _Route:
         return self._downstream if forward else self.upstream.neighbour
 
     def update(self, upstream: Peer, target: int) -> None:
-        self.upstream, self.target = upstream, target
-        for (forward, _), flow in self.flows.items():
+        before, self.upstream, self.target = self.upstream, upstream, target
+        for (forward, name), flow in self.flows.items():
             flow.forwarder.onward, flow.forwarder.target = self.onward(forward), target
+            if flow.credit:
+                before.credits.pop(name, None)
+                upstream.credits[name], flow.credit.on_grown = flow.credit, upstream.report_soon
+
+    def end_flow(self, key: tuple[bool, int], now: float) -> None:
+        """Let go of a flow, and send no more of it."""
+        (forward, name), flow = key, self.flows.pop(key)
+        flow.collector.discard()
+        if flow.credit:
+            flow.credit.stop()
+            self.upstream.credits.pop(name, None)
+            self.onward(forward).cancel(name, now)
 
 
 class Relay(Node):
@@ -62,21 +78,31 @@ class Relay(Node):
         if route:
             flow = route.flows.get((peer.upstream, arrival.flow)) or self._new_flow(route, peer, arrival, now)
             flow.collector.absorb(arrival, peer.session, now)
+            if flow.credit:
+                flow.credit.on_arrival(arrival, now)
 
     def _on_note(self, peer: Peer, note: Note, now: float) -> None:
         route = self._route(peer, note.route, 1, now)
         if route:
             if peer.upstream:
                 route.update(route.upstream, note.target)
+            if peer.upstream and note.kind == Kind.GOODBYE:
+                for key in [key for key, flow in route.flows.items() if flow.credit]:
+                    route.end_flow(key, now)
             route.onward(peer.upstream).send_note(note, now)
 
     def _new_flow(self, route: _Route, peer: Peer, first: Arrival, now: float) -> _Flow:
         flows = route.flows
         if len(flows) >= _FLOWS_PER_ROUTE:
-            flows.pop(min(flows, key=lambda old: flows[old].collector.heard)).collector.flush(now)
+            oldest = min(flows, key=lambda old: flows[old].collector.heard)
+            flows[oldest].collector.flush(now)
+            route.end_flow(oldest, now)
         forwarder = Forwarder(route.onward(peer.upstream), route.target, first)
         collector = Collector(self.context, peer.traffic, forwarder, first, now)
-        flow = flows[peer.upstream, first.flow] = _Flow(collector, forwarder)
+        elastic = peer.upstream and timing_of(first.flags, first.ttl).elastic
+        credit = Credit(self.context, forwarder.onward.control, first, now) if elastic else None
+        flow = flows[peer.upstream, first.flow] = _Flow(collector, forwarder, credit)
+        route.update(route.upstream, route.target)
         return flow
 
     def _route(self, peer: Peer, name: int, packets: int, now: float) -> _Route | None:
@@ -99,7 +125,8 @@ class Relay(Node):
         route.heard = now
         return route
 
-    def _forget(self, idle_since: float) -> None:
+    def _forget(self, idle_since: float, now: float) -> None:
         for name in [name for name, route in self._routes.items() if route.heard < idle_since]:
-            for flow in self._routes.pop(name).flows.values():
-                flow.collector.discard()
+            route = self._routes.pop(name)
+            for key in list(route.flows):
+                route.end_flow(key, now)

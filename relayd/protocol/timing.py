@@ -1,8 +1,9 @@
-"""The two timing policies, live and file: when a batch closes, how long it is repaired, and what it may wait.
+"""The timing policies: when a batch closes, how long it is repaired, and what it may wait.
 
 A live batch is worthless after its deadline, and nothing can stand in for its datagrams. A file's batch has
-no deadline, and the outer code can replace it. The rest of the protocol asks a `Timing`, and does not ask
-which kind of traffic it has. All times are in seconds.
+no deadline, and the outer code can replace it. A file is *elastic* if every node before this one slows down
+when the next has no room; one sent one way, or by release 0.1.0, comes at its own pace. The rest of the
+protocol asks a `Timing`, and does not ask which kind of traffic it has. All times are in seconds.
 """
 
 import math
@@ -16,6 +17,7 @@ STRAGGLER_WAIT = 0.25  # how long a batch that is not whole is kept for reordere
 # How long an unfinished live batch is kept when its flow falls silent. The silence may be a stall, here or
 # upstream, after which the rest of the batch comes first.
 LONGEST_STALL = 60.0
+ELASTIC_KEEP = 3.0  # how long an elastic batch that is not whole waits for more rank, when memory is short
 QUIET_GAPS = 24  # a file has paused after the time of this many packets, which outlasts a burst of losses
 
 # With at least this many repair rounds left, send a packet if it has this chance of being needed.
@@ -33,13 +35,14 @@ class Progress(NamedTuple):
     batches_ended_since: int  # later batches whose round has ended; negative if its own has not
     top_up_expected: bool
     overdue: float  # seconds past its deadline, counting only time in which the flow was heard
+    memory_to_spare: bool
 
 
 class Timing(ABC):
     flag: int  # marks this traffic's packets
     weight: int  # its share of a full link, against the other kind's
     useful_uncoded: bool  # whether one uncoded packet is of use without the rest of its batch
-    report_delay: float  # how long the receiver may hold back the report that ends a round
+    elastic = False  # whether it waits for a full link. If not, its budget is cut to fit
 
     # Receiving
 
@@ -57,7 +60,7 @@ class Timing(ABC):
 
     @abstractmethod
     def report_by(self, round_ended: bool, now: float) -> float:
-        """When a rank that the sender asked for must be reported."""
+        """When a rank that the sender asked for must be reported, unless a regular report comes sooner."""
 
     @abstractmethod
     def closing_time(self, deadline: float, closed_upstream: bool, heard: float, gap: float) -> float:
@@ -78,8 +81,8 @@ class Timing(ABC):
         """The batch size to plan for, given the largest that the flow has had."""
 
     @abstractmethod
-    def time_to_live(self, deadline: float, now: float) -> float:
-        """What a packet tells the next node of its batch's deadline."""
+    def time_to_live(self, deadline: float, round_time: float, now: float) -> float:
+        """What a packet tells the next node of its batch's timing."""
 
     @abstractmethod
     def time_for_repair(self, deadline: float, now: float) -> float:
@@ -98,8 +101,12 @@ class Timing(ABC):
         """Which packets are worth sending with so many rounds left. `target` is as a note carries it."""
 
     @abstractmethod
-    def grace(self, offered: float) -> float:
-        """How much of the extra time that a crowded link offers this traffic takes."""
+    def report_delay(self, interval: float) -> float:
+        """How long the report that ends a round may be held back, if regular ones are `interval` apart."""
+
+    @abstractmethod
+    def tolerated_backlog(self, rate: float) -> float:
+        """Bytes that may stand in the pacer before the budget is cut."""
 
     @abstractmethod
     def group_wait(self, depth: int, gap: float) -> float:
@@ -114,11 +121,11 @@ class _Live(Timing):
     flag = LIVE
     weight = 16  # so that files do not push live traffic past its deadline, yet are never starved
     useful_uncoded = True
-    report_delay = 0.0
 
     _GATHER = 0.001  # ranks are gathered this long in mid-round, and the timer resolves no less
     _LEAST_QUIET = 0.002  # packets of one round can be this far apart on a busy host
     _LEAST_QUEUE_WAIT = 0.005  # a last round is issued at its deadline, and still needs time to leave
+    _BACKLOG = 0.05  # the default --latency, after which a waiting packet is dropped anyway
 
     def first_gap(self, packets: int) -> float:
         return 0.01
@@ -144,7 +151,7 @@ class _Live(Timing):
     def plan_size(self, largest: int) -> int:
         return max(largest, PAPER_BATCH_SIZE)  # a small batch is one that the source closed early
 
-    def time_to_live(self, deadline: float, now: float) -> float:
+    def time_to_live(self, deadline: float, round_time: float, now: float) -> float:
         return deadline - now
 
     def time_for_repair(self, deadline: float, now: float) -> float:
@@ -162,8 +169,11 @@ class _Live(Timing):
                 return Threshold(chance, last_round=False)
         return Threshold(10 ** (-target / 10), last_round=True)
 
-    def grace(self, offered: float) -> float:
-        return offered
+    def report_delay(self, interval: float) -> float:
+        return 0.0
+
+    def tolerated_backlog(self, rate: float) -> float:
+        return self._BACKLOG * rate
 
     def group_wait(self, depth: int, gap: float) -> float:
         return self._GATHER  # an entry closes its interleaved batches together, so they arrive together
@@ -176,8 +186,9 @@ class _File(Timing):
     flag = 0
     weight = 1
     useful_uncoded = False
-    report_delay = 0.004  # gathering the ranks of several batches saves reports
 
+    _GATHER = 0.004  # gathering the ranks of several batches saves reports
+    _BACKLOG = 600_000  # bytes: an interleaved group and a stall's worth, and under half of what may wait
     _KEEP = 3.0  # both ends of a link keep a batch for top-up this long after its latest packet
     _STRAGGLER_BATCHES = 8  # with no top-up, a batch is retired once this many later ones have ended
     _LONGEST_GROUP_WAIT = 1.0
@@ -197,7 +208,7 @@ class _File(Timing):
         return now + self._KEEP
 
     def report_by(self, round_ended: bool, now: float) -> float:
-        return now + self.report_delay
+        return now + self._GATHER
 
     def closing_time(self, deadline: float, closed_upstream: bool, heard: float, gap: float) -> float:
         return heard + pause_length(gap)
@@ -217,7 +228,7 @@ class _File(Timing):
     def plan_size(self, largest: int) -> int:
         return largest
 
-    def time_to_live(self, deadline: float, now: float) -> float:
+    def time_to_live(self, deadline: float, round_time: float, now: float) -> float:
         return 0.0
 
     def time_for_repair(self, deadline: float, now: float) -> float:
@@ -232,8 +243,11 @@ class _File(Timing):
     def threshold(self, rounds: float, target: int) -> Threshold:
         return Threshold(_THRESHOLDS[0][1], last_round=False)  # there is always time for another round
 
-    def grace(self, offered: float) -> float:
-        return 0.0
+    def report_delay(self, interval: float) -> float:
+        return self._GATHER
+
+    def tolerated_backlog(self, rate: float) -> float:
+        return self._BACKLOG
 
     def group_wait(self, depth: int, gap: float) -> float:
         return min(2 * depth * gap + 0.01, self._LONGEST_GROUP_WAIT)
@@ -242,13 +256,56 @@ class _File(Timing):
         return max(self._QUEUE_WAIT, self._QUEUE_PACKETS * packet_bytes / rate)
 
 
+class _Elastic(_File):
+    """Its packets state the sender's round time in place of a time to live. Timers follow from that."""
+
+    elastic = True
+
+    _KEEP_ROUNDS = 12  # at 40% loss, a batch gains nothing in so many rounds once in 60,000
+
+    def deadline(self, before: float | None, ttl: float, now: float) -> float:
+        return now + max(ELASTIC_KEEP, self._KEEP_ROUNDS * ttl)
+
+    def report_by(self, round_ended: bool, now: float) -> float:
+        return math.inf
+
+    def top_up_end(self, deadline: float) -> float:
+        return deadline
+
+    def retiring_time(self, deadline: float, progress: Progress, heard: float, gap: float) -> float:
+        if not progress.top_up_expected:
+            return super().retiring_time(deadline, progress, heard, gap)
+        # The rank may be held up on any earlier link, and that link may be far slower than this one.
+        return deadline + (LONGEST_STALL if progress.memory_to_spare else 0)
+
+    def time_to_live(self, deadline: float, round_time: float, now: float) -> float:
+        return round_time
+
+    def time_for_repair(self, deadline: float, now: float) -> float:
+        return math.inf
+
+    def keep_until(self, deadline: float, now: float) -> float:
+        return now + LONGEST_STALL
+
+    def threshold(self, rounds: float, target: int) -> Threshold:
+        return Threshold(1.0, last_round=False)
+
+    def report_delay(self, interval: float) -> float:
+        return interval
+
+    def queue_wait(self, deadline: float, packet_bytes: int, rate: float, now: float) -> float:
+        return math.inf  # until its route ends
+
+
 LIVE_TIMING: Timing = _Live()
 FILE_TIMING: Timing = _File()
+ELASTIC_TIMING: Timing = _Elastic()
+TIMINGS = LIVE_TIMING, FILE_TIMING, ELASTIC_TIMING
 
 
-def timing_of(flags: int) -> Timing:
-    """The policy that a packet's flags ask for."""
-    return LIVE_TIMING if flags & LIVE else FILE_TIMING
+def timing_of(flags: int, ttl: float) -> Timing:
+    """The policy that a packet asks for."""
+    return LIVE_TIMING if flags & LIVE else ELASTIC_TIMING if ttl else FILE_TIMING
 
 
 def pause_length(gap: float) -> float:

@@ -5,17 +5,31 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from relayd.planning.loss import LossModel
-from relayd.protocol.link.grace import Grace
-from relayd.protocol.link.monitor import Measurements, PathMonitor
-from relayd.protocol.link.pacer import Pacer
+from relayd.protocol.link.congestion.states import ProbeUp, Startup
+from relayd.protocol.link.monitor import Load, Measurements, PathMonitor
+from relayd.protocol.link.pacer import BURST, Pace, Pacer
+from relayd.protocol.link.room import Demand
 from relayd.protocol.link.send_session import Sent
 from relayd.protocol.link.transmitter import Transmitter
 from relayd.protocol.settings import LinkSettings
-from relayd.protocol.timing import FILE_TIMING, LIVE_TIMING, Timing
+from relayd.protocol.timing import ELASTIC_TIMING, FILE_TIMING, LIVE_TIMING, Timing
 from relayd.protocol.wire.notes import PathFlag, PathState
-from relayd.protocol.wire.reports import Report
+from relayd.protocol.wire.reports import REPORTS_PER_ROUND, Report
 
 _TURNAROUND = 0.001  # seconds that timers and scheduling add to a round of top-up
+_NOTE_SLACK = 0.02  # seconds that a busy next node may take to report on a note
+_FIRST_ROUND_TRIP = 0.333  # seconds, until one is measured (RFC 9002, section 6.2.2)
+# Elastic traffic stops when so many rounds of it and so many packets await a report: BBR's cwnd gain, and
+# what a queue of two packets takes at once.
+_FLIGHT_ROUNDS, _FLIGHT_PACKETS = 2, 3
+# Once the bandwidth is known, it goes on through a fade of so many seconds or a run of so many lost packets,
+# either way, for at most the last figure's seconds. Stopping would idle the link, and end no run sooner.
+_FADE, _BURST_PACKETS, _LONGEST_BLIND = 1.0, 128, 15.0
+_LONGEST_PROBE_INTERVAL = 1.0  # seconds, so that a link that has been dark is used within 2 s of its return
+_CROWDED_MEMORY = 5.0  # seconds for which a link stays crowded, since frugal repair hides that it is
+_CROWDED = 0.4  # of the rate. Repair sent blind costs up to twice what is needed, which then does not fit
+_LATE_REPAIR = 0.3  # seconds that a crowded link gives live repair, if that many rounds fit
+_LATE_ROUNDS = 3  # with fewer, late repair would cost nearly as much as blind repair
 
 
 class LinkStatus(NamedTuple):
@@ -41,30 +55,57 @@ class LinkControl:
     ) -> None:
         self.settings = settings
         self._monitor, self._pacer, self._transmitter, self._ready = monitor, pacer, transmitter, ready
-        self._grace = Grace()
+        self._demand = {LIVE_TIMING: Demand(), FILE_TIMING: Demand()}
         self._source_rate = math.inf
-        self._set_rate()
+        self._reported_at = self._crowded_at = -math.inf
+        self._reporter = b""
+        self._gives_credit = self._held = False
+        self._set_pace(-math.inf)
 
     def configure(self, settings: LinkSettings) -> None:
         self.settings = settings
-        self._set_rate()
+        self._set_pace(self._reported_at)
 
     def limit_rate(self, rate: float) -> None:
         """Set a source's own limit, on top of the link's."""
         self._source_rate = rate
-        self._set_rate()
+        self._set_pace(self._reported_at)
 
-    def on_sent(self, ack_eliciting: int, now: float) -> None:
-        self._monitor.on_sent(ack_eliciting, now)
+    def on_sent(self, ack_eliciting: int, largest: int, now: float) -> None:
+        monitor = self._monitor
+        monitor.on_sent(ack_eliciting, now)
+        monitor.sent_bytes = self.sent_bytes
+        if largest > monitor.packet_bytes or self.sent_bytes >= self._pacer.pace.byte_limit:
+            monitor.packet_bytes = max(largest, monitor.packet_bytes)
+            self._set_pace(now)
 
     def on_report(self, report: Report, reporter: bytes, sent: Sent | None, now: float) -> bool:
         """Returns False for a report that is out of date."""
-        sent_at = sent.at if sent else None
-        if not self._monitor.on_report(report, reporter, sent_at, self.sent_bytes, self.settings.loss, now):
+        pacer = self._pacer
+        load = Load(self._sends_elastic(now), self._demand[LIVE_TIMING].needed(now) > 0)
+        if not self._monitor.on_report(report, reporter, sent, load, now):
             return False
-        self._set_rate()
-        self._review_grace(now)
+        credits = report.options.credits
+        self._gives_credit = credits is not None or (self._gives_credit and reporter == self._reporter)
+        self._reporter, self._reported_at = reporter, now
+        pacer.set_credits(dict(credits or ()))
+        self._set_pace(now)
         return True
+
+    def hold_elastic(self, held: bool, now: float) -> None:
+        """Probes of the MTU need a link that is not full: a policer then passes small packets alone."""
+        if held != self._held:
+            self._held = held
+            self._set_pace(now)
+
+    def on_planned(self, timing: Timing, needed: float, asked: float, now: float) -> None:
+        """A batch has closed, which needs and asks for so many bytes."""
+        if not timing.elastic:
+            self._demand[timing].add(needed, max(needed, asked), now)
+        if timing is LIVE_TIMING and (
+            self._demand[timing].needed(now) > _CROWDED * self.limit or self.share(timing, now) < 1
+        ):
+            self._crowded_at = now
 
     @property
     def loss(self) -> LossModel:
@@ -72,66 +113,144 @@ class LinkControl:
 
     @property
     def rate(self) -> float:
-        return self._pacer.rate
+        """Bytes a second, for elastic traffic."""
+        return self._pacer.pace.rate
+
+    @property
+    def limit(self) -> float:
+        """The same for other traffic: infinite until the link has been found full."""
+        return math.inf if self._pacer.pace.elastic_only else self._pacer.pace.rate
 
     @property
     def reporting(self) -> bool:
         return self._monitor.reporting
 
     @property
+    def expects_reports(self) -> bool:
+        """An operator gives --loss where nothing comes back."""
+        return self._monitor.reporting or not (self._monitor.silent or self.settings.loss)
+
+    @property
     def sent_bytes(self) -> int:
         return self._transmitter.sent_bytes
 
-    def backlog(self, timing: Timing) -> int:
-        """Bytes of this traffic that wait for the pacer."""
-        return self._pacer.pressure[timing].backlog
+    @property
+    def least_round_trip(self) -> float:
+        least = self._monitor.least_round_trip
+        return least if least < math.inf else _FIRST_ROUND_TRIP
+
+    @property
+    def packet_time(self) -> float:
+        return self._monitor.packet_bytes / min(
+            self.rate, 2 * self._monitor.controller.model.bandwidth or math.inf
+        )
+
+    @property
+    def elastic_at(self) -> float:
+        """When elastic traffic last left."""
+        return self._pacer.elastic_at
+
+    def overflowed_since(self, when: float) -> bool:
+        """Whether the link may have been sent more than it carries."""
+        controller = self._monitor.controller
+        return controller.model.congested_at >= when or isinstance(controller.state, Startup | ProbeUp)
+
+    def backlog(self, flow: int) -> int:
+        """Bytes of a flow that wait for the pacer."""
+        return self._pacer.backlog_of(flow)
 
     def share(self, timing: Timing, now: float) -> float:
-        """The share of its budget that this traffic has room for."""
-        return self._pacer.pressure[timing].share(now)
+        """The share of its budget that this traffic has room for. A source's own rate is its choice."""
+        rate = self.limit
+        if timing.elastic or rate == math.inf or self._source_rate < math.inf:
+            return 1.0
+        if timing is not LIVE_TIMING:
+            rate = max(rate - self._demand[LIVE_TIMING].asked(now), rate / LIVE_TIMING.weight)
+        spare = timing.tolerated_backlog(rate) - self._pacer.backlog[timing]
+        if spare > 0 and timing is not LIVE_TIMING:  # a file loses nothing by waiting
+            return 1.0
+        return self._demand[timing].share(rate, spare, now)
 
     def may_repair(self, timing: Timing, now: float) -> bool:
         """False while the link is full, since more repair would only lengthen its queue."""
-        return self.share(timing, now) == 1 and not self._monitor.flooded
+        return self.share(timing, now) == 1
 
     def round_time(self, timing: Timing) -> float:
         """Seconds from sending a round to having its report."""
-        return self._monitor.round_trip_bound + _TURNAROUND + timing.report_delay
+        monitor = self._monitor
+        round_trip = monitor.round_trip_bound if monitor.round_trip_bound < math.inf else _FIRST_ROUND_TRIP
+        return round_trip + _TURNAROUND + timing.report_delay(monitor.report_interval)
 
-    def grace(self, timing: Timing) -> float:
-        """The least time that a batch gets for its repair here, whatever its deadline."""
-        return timing.grace(self._grace.seconds)
+    def note_patience(self, now: float) -> float:
+        """Seconds within which a note that is sent now should be reported. Data may be ahead of it."""
+        if self._sends_elastic(now):
+            return self.round_time(ELASTIC_TIMING) + _FLIGHT_PACKETS * self.packet_time + _NOTE_SLACK
+        return self.round_time(LIVE_TIMING) + _NOTE_SLACK
+
+    def late_repair(self, timing: Timing, now: float) -> float:
+        """The least time that a batch gets for its repair here, whatever its deadline.
+
+        Repair that must beat a deadline is sent blind, at several times the cost of asking what is missing.
+        A link with no room for that would fill with spare packets and drop the others, so it repairs late.
+        """
+        if timing is not LIVE_TIMING or now - self._crowded_at > _CROWDED_MEMORY:
+            return 0.0
+        bare_round = self.round_time(timing) - self._monitor.queue_delay
+        return _LATE_REPAIR if _LATE_ROUNDS * bare_round < _LATE_REPAIR else 0.0
 
     def add_to_path(self, path: PathState, timing: Timing, now: float) -> PathState:
         """Add this link to what a note says of the path."""
-        monitor, pressure, flags = self._monitor, self._pacer.pressure[timing], path.flags
+        monitor, flags = self._monitor, path.flags
         if self.settings.budget is not None:
             flags |= PathFlag.FIXED | PathFlag.OPEN_LOOP
         if not monitor.reporting:
             flags |= PathFlag.OPEN_LOOP
-        if pressure.share(now) < 1:
+        elif not self._gives_credit and timing is not LIVE_TIMING:
+            flags |= PathFlag.NO_CREDIT
+        if self.share(timing, now) < 1:
             flags |= PathFlag.RATE_LIMITED
         if monitor.overflowing(now):
             flags |= PathFlag.OVERFLOW
-        queue = monitor.queue_delay
-        if self._source_rate == math.inf:  # a source's own backlog is its choice
-            queue += pressure.recent_delay(self.rate, now)
+        queue = monitor.queue_delay + self._pacer.backlog[timing] / self.rate
         return PathState(path.hops + 1, flags, path.queue + queue, max(path.slowest, monitor.round_trip or 0))
 
     def status(self, now: float) -> LinkStatus:
-        share = min(each.share(now) for each in self._pacer.pressure.values())
+        share = min(self.share(timing, now) for timing in self._demand)
         keyed, measured = bool(self.settings.keys), self._monitor.measurements()
-        return LinkStatus(measured, keyed, self.loss, self.rate, share, self._pacer.packets, self.sent_bytes)
+        rate = self.rate if self._pacer.backlog[ELASTIC_TIMING] else self.limit
+        return LinkStatus(measured, keyed, self.loss, rate, share, self._pacer.packets, self.sent_bytes)
 
-    def _review_grace(self, now: float) -> None:
-        live, monitor, sent = self._pacer.pressure[LIVE_TIMING], self._monitor, self._transmitter.data_bytes
-        queue = monitor.queue_delay + live.recent_delay(self.rate, now)
-        bare_round = self.round_time(LIVE_TIMING) - monitor.queue_delay
-        self._grace.count(sent[FILE_TIMING], sent[LIVE_TIMING])
-        self._grace.update(queue, monitor.rate_limit < math.inf, live.share(now) < 1, bare_round, now)
+    def _sends_elastic(self, now: float) -> bool:
+        pacer = self._pacer
+        return bool(pacer.backlog[ELASTIC_TIMING]) or now - pacer.elastic_at < 2 * self.round_time(
+            ELASTIC_TIMING
+        )
 
-    def _set_rate(self) -> None:
-        rate = min(self.settings.rate or math.inf, self._source_rate, self._monitor.rate_limit)
-        if rate != self.rate:
-            self._pacer.set_rate(rate)
-            self._ready()
+    def _set_pace(self, now: float) -> None:
+        monitor, controller = self._monitor, self._monitor.controller
+        given = min(self.settings.rate or math.inf, self._source_rate)
+        starting = isinstance(controller.state, Startup)
+        rate = given if starting and given < math.inf else min(given, controller.pacing_rate)
+        round_time = self.round_time(ELASTIC_TIMING)
+        if not (controller.state.trusted or (starting and given < math.inf)):
+            bare_round = min(monitor.least_round_trip + monitor.report_interval, round_time)
+            flight = max(controller.state.gain, _FLIGHT_ROUNDS) * controller.model.bandwidth * bare_round
+        else:
+            fade = min(max(_FADE, _BURST_PACKETS * monitor.packet_bytes / rate), _LONGEST_BLIND)
+            flight = rate * (_FLIGHT_ROUNDS * round_time + fade)
+        silence = now - self._reported_at if self._reported_at > -math.inf else 0
+        self._pacer.set_pace(
+            Pace(
+                rate,
+                given == math.inf and not controller.state.paces_all,
+                min(BURST, controller.model.burst),
+                math.inf if self._held else controller.state.paused_until,
+                monitor.acked_bytes + flight + _FLIGHT_PACKETS * monitor.packet_bytes,
+                max(
+                    min(max(round_time / 2, silence / 4), _LONGEST_PROBE_INTERVAL),
+                    monitor.packet_bytes / (controller.model.bandwidth or rate),
+                ),
+            )
+        )
+        self._transmitter.round_time = REPORTS_PER_ROUND * monitor.report_interval
+        self._ready()

@@ -1,5 +1,6 @@
 """The way to one neighbour: sends what it is given at the link's rate, once its address has answered."""
 
+import math
 from collections.abc import Callable
 from functools import lru_cache
 
@@ -9,15 +10,23 @@ from relayd.protocol.link.amplification import AmplificationLimit
 from relayd.protocol.link.control import LinkControl
 from relayd.protocol.link.outgoing import OutgoingBatch
 from relayd.protocol.link.pacer import Pacer
-from relayd.protocol.link.send_session import Sent
+from relayd.protocol.link.repeater import Repeater
+from relayd.protocol.link.send_session import PACKET_OVERHEAD, Sent
 from relayd.protocol.link.transmitter import Transmitter
 from relayd.protocol.stats import Drop
+from relayd.protocol.timing import ELASTIC_TIMING
 from relayd.protocol.wire.envelope import envelope_bytes
+from relayd.protocol.wire.messages import Kind
 from relayd.protocol.wire.notes import Note
-from relayd.protocol.wire.probes import FILLER, Probe
+from relayd.protocol.wire.probes import FILLER, PING, Probe
 
 # A note may fail to cross one link with this chance, since whatever it says, a later one says again.
 _NOTE_FAILURE, _MOST_COPIES = 0.02, 10
+_FIRST_COPIES = 2  # at most, of a note that will be sent again
+_COPIES_SHARE = 0.1  # of a round trip, that its further copies may take on the link
+# A flow that waits for credit asks for it, in case the report that gave it was lost. It asks after half the
+# time that it has waited, within these seconds.
+_LEAST_POLL, _LONGEST_POLL = 0.2, 5.0
 
 
 class Link(Timed):
@@ -35,10 +44,18 @@ class Link(Timed):
         self._context, self._control, self._ready = context, control, ready
         self._pacer, self._transmitter = pacer, transmitter
         self._limit = AmplificationLimit() if transmitter.returning and control.settings.keys else None
+        self._repeater = Repeater(context, self._send_copies, control.note_patience)
+        self._blocked_since = self._poll_at = math.inf
 
     @property
     def idle(self) -> bool:
         return self._pacer.empty
+
+    def holds(self, flow: int) -> bool:
+        return self._pacer.holds(flow)
+
+    def cancel(self, flow: int, now: float) -> None:
+        self._pacer.cancel(flow, now)
 
     def send(self, out: OutgoingBatch, count: int, end: bool, now: float) -> None:
         """Send `count` packets of a batch, or a mark if that is 0. With `end`, they finish a round."""
@@ -57,7 +74,9 @@ class Link(Timed):
         ):
             self._transmitter.drop_control(Drop.UNPROVEN)
             return
-        self._pacer.bypass(len(body), now)
+        self._pacer.bypass(
+            len(body) + envelope_bytes(bool(self._control.settings.keys)) + PACKET_OVERHEAD, now
+        )
         self._transmitter.send_control(body, now)
         self._ready()
 
@@ -71,8 +90,12 @@ class Link(Timed):
         if self._pacer.in_debt(now):
             self._transmitter.drop_control(Drop.QUEUE_FULL)
             return
-        self.send_surely(body, now)
-        self._transmitter.ack_eliciting += 1
+        if note.kind == Kind.TUNNEL or not self._control.expects_reports:
+            self.send_surely(body, now)
+            self._transmitter.ack_eliciting += 1
+        else:
+            self._repeater.add(note.route, body, self._transmitter.sequence, now)
+            self._send_copies(body, min(_copies_for(self._control.loss), _FIRST_COPIES), now)
 
     def send_probe(self, identity: int, size: int, now: float) -> None:
         self.send_control(
@@ -83,9 +106,10 @@ class Link(Timed):
         if not self._pacer.empty:
             # A packet may wait out the backlog of one stall, and then meet the next.
             self._context.wake_by(self._pacer.run(2 * self._context.recent_stall(now), now), self)
-        if self._transmitter.ack_eliciting:
-            self._control.on_sent(self._transmitter.ack_eliciting, now)
-        datagrams = self._transmitter.take(now)
+        self._poll_for_credit(now)
+        ack_eliciting, datagrams = self._transmitter.ack_eliciting, self._transmitter.take(now)
+        if ack_eliciting:
+            self._control.on_sent(ack_eliciting, max(map(len, datagrams), default=0) + PACKET_OVERHEAD, now)
         self._context.wake_by(max(self._transmitter.give_up_at, now), self)
         return datagrams
 
@@ -107,6 +131,31 @@ class Link(Timed):
         limit, self._limit = self._limit, None
         for out, count, end, *_ in limit.waiting if limit else ():
             self.send(out, count, end, now)
+
+    def on_report(self, highest: int) -> None:
+        self._repeater.on_arrived(highest)
+
+    def _send_copies(self, note: bytes, wanted: int, now: float) -> None:
+        if self._pacer.in_debt(now):
+            return
+        control = self._control
+        affordable = _COPIES_SHARE * control.least_round_trip * control.rate / (len(note) + PACKET_OVERHEAD)
+        for _ in range(min(wanted, 1 + int(affordable))):
+            self.send_control(note, now)
+        self._transmitter.ack_eliciting += 1
+
+    def _poll_for_credit(self, now: float) -> None:
+        if not self._pacer.waits_for_credit:
+            self._blocked_since = self._poll_at = math.inf
+            return
+        if now >= self._poll_at:
+            self.send_control(PING, now)
+            self._transmitter.ack_eliciting += 1
+        if not now < self._poll_at < math.inf:
+            self._blocked_since = min(self._blocked_since, now)
+            wait = min(max((now - self._blocked_since) / 2, _LEAST_POLL), _LONGEST_POLL)
+            self._poll_at = now + max(wait, self._control.round_time(ELASTIC_TIMING))
+        self._context.wake_by(self._poll_at, self)
 
     def _expire(self, limit: AmplificationLimit, now: float) -> None:
         for each in limit.take_expired(self._context.memory.used > MEMORY_TIGHT // 2, now):

@@ -1,16 +1,20 @@
-"""What a sender knows of its link, from the reports that come back."""
+"""Path measurement: what a sender knows of its link, from the reports that come back."""
 
 import logging
 import math
+from collections import deque
 from typing import NamedTuple
 
 from relayd.planning.loss import LossModel
-from relayd.protocol.link.congestion import CongestionController, Reading
-from relayd.protocol.link.delay import Smoothed
+from relayd.protocol.link.congestion.controller import CongestionController
+from relayd.protocol.link.congestion.model import SPAN_NOISES, Sample
+from relayd.protocol.link.delay import QueueGauge, Smoothed
 from relayd.protocol.link.loss import LossEstimator
-from relayd.protocol.link.transmitter import PACKET_OVERHEAD
+from relayd.protocol.link.readings import Reading, Span
+from relayd.protocol.link.send_session import PACKET_OVERHEAD, Sent
 from relayd.protocol.wire.codec import difference
-from relayd.protocol.wire.reports import CLOCK_UNIT, Report
+from relayd.protocol.wire.packets import MIN_MTU
+from relayd.protocol.wire.reports import CLOCK_UNIT, REPORTS_PER_ROUND, Report
 
 log = logging.getLogger(__name__)
 
@@ -18,7 +22,24 @@ _SILENCE, _UNANSWERED = 1.0, 24  # reports have stopped when so many seconds and
 _PAUSE = 1.5  # seconds; a report on what was sent before a pause this long is no longer expected
 _LOSS_LAG = 0.25  # seconds from a loss to the report that counts it
 _FRESH = 0.05  # seconds for which notes tell of an overflow
+# The delay with no queue is remembered for at least so many seconds and rounds, which outlast the gap between
+# two PROBE_RTTs. Clocks that differ by 100 ppm drift 3 ms in two such windows.
+_BASE_WINDOW, _BASE_ROUNDS = 15.0, 60
+_BURSTY_SPAN = (
+    0.15  # seconds, for traffic that cannot wait: longer than a video frame or a busy host's hiccup
+)
+_MOST_READINGS = 256  # a peer that reports faster than it should gets shorter spans
+# A file's reports come at least so many seconds apart, which bounds their cost in CPU; and so many packets
+# apart, which holds them to 3% of a shared channel, unless that would take longer than the last figure.
+_LEAST_INTERVAL, _PACKETS_PER_REPORT, _SLOW_INTERVAL = 0.008, 3, 0.3
 _LONG, _SHORT = 1 << 32, 1 << 16
+
+
+class Load(NamedTuple):
+    """Which kinds of traffic a link is sending."""
+
+    elastic: bool
+    live: bool
 
 
 class Measurements(NamedTuple):
@@ -33,16 +54,20 @@ class Measurements(NamedTuple):
 class PathMonitor:
     def __init__(self, name: str) -> None:
         self.reporting = self.silent = False
+        self.controller = CongestionController()
+        self.packet_bytes = MIN_MTU  # the largest lately sent
+        self.sent_bytes = self.acked_bytes = 0  # in all; and up to the newest packet that has arrived
         self._round_trip = Smoothed()
         self._estimator = LossEstimator()
-        self._controller = CongestionController()
+        self._gauge = QueueGauge()
         self._sent_at = -math.inf
         self._name = name
         self._last: Report | None = None
         self._reporter = b""
-        self._reading = Reading(0, 0, 0, 0, 0, 0, 0)
-        self._doubtful: list[tuple[int, int, int]] = []  # loss counts that wait for the controller's verdict
-        self._overflowed_at = -math.inf
+        self._totals = Reading(0, 0, 0, 0, 0, 0, 0, 0, 0, 0)
+        self._readings: deque[Reading] = deque(maxlen=_MOST_READINGS)
+        self._doubtful = [0, 0, 0]  # loss counts that wait for the controller's verdict
+        self._overflowed_at = self._moved_at = -math.inf
         self._unanswered, self._unanswered_since = 0, math.inf
 
     @property
@@ -60,16 +85,19 @@ class PathMonitor:
         return self._round_trip.mean + 2 * self._round_trip.jitter
 
     @property
+    def least_round_trip(self) -> float:
+        return self._round_trip.least
+
+    @property
     def queue_delay(self) -> float:
-        return self._controller.gauge.queue
+        return max(self._gauge.queue - self._gauge.noise, 0.0)
 
     @property
-    def rate_limit(self) -> float:
-        return self._controller.limit
-
-    @property
-    def flooded(self) -> bool:
-        return self._controller.flooded
+    def report_interval(self) -> float:
+        """Seconds between reports on a file. A full way back lengthens the round trip, and so spaces them."""
+        packets = min(_PACKETS_PER_REPORT * self.packet_bytes / self.controller.pacing_rate, _SLOW_INTERVAL)
+        round_trip = self._round_trip.mean if self._round_trip.mean < math.inf else 0.0
+        return max(round_trip / REPORTS_PER_ROUND, packets, _LEAST_INTERVAL)
 
     def measurements(self) -> Measurements:
         fit = self._estimator
@@ -84,8 +112,9 @@ class PathMonitor:
 
     def forget_losses(self) -> None:
         """The losses so far were no sign of the link's loss rate, or of congestion."""
-        self._estimator, self._controller = LossEstimator(), CongestionController()
-        self._doubtful.clear()
+        self._estimator, self.controller = LossEstimator(), CongestionController()
+        self._doubtful = [0, 0, 0]
+        self._readings.clear()
 
     def overflowing(self, now: float) -> bool:
         return now - self._overflowed_at < _FRESH
@@ -100,21 +129,13 @@ class PathMonitor:
             return
         patience = _SILENCE + (4 * self._round_trip.mean if self.reporting else _SILENCE)
         if now - self._unanswered_since > patience:
-            self.silent, self.reporting, self._controller.flooded = True, False, False
+            self.silent, self.reporting = True, False
             log.warning("no reports from %s: keeping the last plan, with no top-up", self._name)
 
-    def on_report(
-        self,
-        report: Report,
-        reporter: bytes,
-        sent_at: float | None,
-        sent_bytes: int,
-        given: LossModel | None,
-        now: float,
-    ) -> bool:
+    def on_report(self, report: Report, reporter: bytes, sent: Sent | None, load: Load, now: float) -> bool:
         """Take a report in. Returns False for one that a newer report overtook.
 
-        `sent_at` is when its highest packet left, and `given` is the loss that the operator stated.
+        `sent` is its highest packet.
         """
         last = self._last if reporter == self._reporter else None
         if last and _overtaken(report, last):
@@ -124,51 +145,92 @@ class PathMonitor:
             self.silent = False
             log.info("reports from %s are arriving", self._name)
         if last:
-            self._advance(report, last, sent_bytes, now)
-        else:
-            self._controller = CongestionController()  # the clock is another node's, and so may the link be
-        if sent_at is not None:
-            self._round_trip.add(max(now - sent_at - report.held, 0.0))
-            self._controller.on_delay(self._reading.clock - sent_at, now)
-            self.reporting = True
+            self._advance(report, last, now)
+        else:  # the clock may be another node's, and so may the link be
+            self._start_afresh()
+        if sent:
+            self._round_trip.add(max(now - sent.at - report.held, 0.0))
+            self.reporting, self.acked_bytes = True, sent.total_bytes
+            if sent.address:  # the next node has moved, and what went to its old address is lost
+                self._start_afresh()
+                self._moved_at = now
+            elif sent.at >= self._moved_at and (last is None or report.highest > last.highest):
+                self._measure(sent, load, now)
         if last and self.reporting:
-            self._judge(report, last, given, now)
+            self._fit(report, last, now)
         return True
 
-    def _advance(self, report: Report, last: Report, sent_bytes: int, now: float) -> None:
-        before = self._reading
+    def _start_afresh(self) -> None:
+        self.controller, self._gauge = CongestionController(), QueueGauge()
+        self._readings.clear()
+
+    def _advance(self, report: Report, last: Report, now: float) -> None:
+        totals = self._totals
         packets = (report.packets - last.packets) % _SHORT
         overflows = max(difference(report.overflows, last.overflows, _SHORT), 0)
         if overflows:
             self._overflowed_at = now
-        self._reading = Reading(
-            now,
-            sent_bytes,
-            before.numbered + report.highest - last.highest,
-            before.clock + difference(report.arrived, last.arrived, _LONG) * CLOCK_UNIT,
-            before.packets + packets,
-            before.bytes + (report.octets - last.octets) % _LONG + packets * PACKET_OVERHEAD,
-            before.overflows + overflows,
+        self._totals = Reading(
+            0,
+            totals.sent_packets + report.highest - last.highest,
+            0,
+            0,
+            totals.arrived_at + difference(report.arrived, last.arrived, _LONG) * CLOCK_UNIT,
+            totals.arrived_packets + packets,
+            totals.arrived_bytes + (report.octets - last.octets) % _LONG + packets * PACKET_OVERHEAD,
+            totals.runs + (report.bursts - last.bursts) % _LONG,
+            totals.overflows + overflows,
+            0,
         )
 
-    def _judge(self, report: Report, last: Report, given: LossModel | None, now: float) -> None:
-        """Losses at a full queue must not be fitted, or the answer to them would be more repair."""
-        controller, estimator = self._controller, self._estimator
-        policed = controller.policed_loss is not None
-        loss = estimator.loss_rate if estimator.measured else (given or estimator.model).loss_rate
-        ended = controller.review(self._reading, loss, given.loss_rate if given else 0, self._round_trip.mean)
-        if controller.policed_loss is not None and not policed:
-            self._estimator = LossEstimator()  # it had been learning the bottleneck's losses
-        if now - max(controller.congested_at, controller.long_queue_at, self._overflowed_at) < _LOSS_LAG:
-            self._doubtful.clear()
+    def _measure(self, sent: Sent, load: Load, now: float) -> None:
+        controller, gauge, readings = self.controller, self._gauge, self._readings
+        round_time = self._round_trip.mean + 2 * self.report_interval
+        queue = gauge.add(
+            self._totals.arrived_at - sent.at,
+            sent.size,
+            controller.model.bandwidth or _slowest_rate(sent.size, self._round_trip.mean),
+            max(_BASE_WINDOW, _BASE_ROUNDS * round_time),
+            now,
+        )
+        reading = self._totals._replace(
+            sent_at=sent.at, sent_bytes=sent.total_bytes, unused=sent.unused, queue=queue
+        )
+        readings.append(reading)
+        if len(readings) < 2:
             return
-        if report.total != last.total:
-            counts = report.total - last.total, report.lost - last.lost, report.bursts - last.bursts
-            self._doubtful.append((counts[0] % _LONG, counts[1] % _LONG, counts[2] % _LONG))
-        if (ended and not controller.undecided) or not controller.suspicious:
-            for counts in self._doubtful:
-                estimator.add(*counts, now)
-            self._doubtful.clear()
+        length = max(round_time / 2, SPAN_NOISES * gauge.noise, 0 if load.elastic else _BURSTY_SPAN)
+        while len(readings) > 2 and reading.arrived_at - readings[1].arrived_at >= length:
+            readings.popleft()
+        span, step = Span(readings[0], reading), Span(readings[-2], reading)
+        standing = min(each.queue for each in readings)
+        sample = Sample(
+            span, step, gauge.queue, standing, gauge.noise, self._round_trip.mean, self._round_trip.least,
+            round_time if load.elastic else max(round_time, _BURSTY_SPAN), self.packet_bytes,
+            self.sent_bytes - sent.total_bytes, *load,
+        )  # fmt: skip
+        controller.on_sample(sample, now)
+        if controller.model.base_is_stale:
+            controller.model.base_is_stale = False
+            gauge.rebase()
+            readings.clear()
+
+    def _fit(self, report: Report, last: Report, now: float) -> None:
+        """Losses at a full queue must not be fitted, or the answer to them would be more repair."""
+        if now - max(self.controller.model.congested_at, self._overflowed_at) < _LOSS_LAG:
+            self._doubtful = [0, 0, 0]
+            return
+        counts = report.total - last.total, report.lost - last.lost, report.bursts - last.bursts
+        self._doubtful = [held + new % _LONG for held, new in zip(self._doubtful, counts, strict=True)]
+        if self._doubtful[0] and not self.controller.model.overflow.undecided:
+            total, lost, bursts = self._doubtful
+            self._estimator.add(total, lost, bursts, now)
+            self._doubtful = [0, 0, 0]
+
+
+def _slowest_rate(size: int, round_trip: float) -> float:
+    """No link is slower than one that spends the whole round trip on this packet."""
+    return size / max(round_trip, 1e-6)
 
 
 def _overtaken(report: Report, last: Report) -> bool:

@@ -1,14 +1,19 @@
 """A batch on its way out of a node."""
 
+from typing import Any
+
 from relayd.native.packets import Batch
 from relayd.protocol.timing import Timing
 from relayd.protocol.wire.reports import batch_key
 
+_HEADERS = 96  # bytes: IPv6 and UDP, the envelope with its tag, and the packet's header and index, rounded up
+
 
 class OutgoingBatch:
     __slots__ = (
-        "ack_eliciting", "batch", "closed", "deadline", "departed", "issued", "plan_size", "rank_sent",
-        "target", "thought_lost", "timing", "uncoded_deadline", "uncoded_queued",
+        "ack_eliciting", "batch", "closed", "deadline", "departed", "ended",
+        "issued", "plan_size", "queued",
+        "rank_sent", "target", "thought_lost", "timing", "uncoded_deadline", "uncoded_queued",
     )  # fmt: skip
 
     def __init__(self, batch: Batch, timing: Timing, deadline: float, plan_size: int, target: int) -> None:
@@ -21,10 +26,17 @@ class OutgoingBatch:
         self.thought_lost = False  # it has already been counted, at rank 0
         self.closed = False  # its first round has been decided
         self.ack_eliciting = False  # the next node is to report its rank, so that it can be topped up
+        self.ended = False  # its first round has left the pacer
         self.issued = 0  # packets given to the link
         self.departed = 0  # those of them that have left the pacer, sent or dropped
         self.uncoded_queued = 0  # packets in the pacer that will leave uncoded
+        self.queued: Any = None  # its latest entry in the pacer, while that waits
         self.rank_sent = 0  # its rank when packets were last issued
+
+    @property
+    def packet_bytes(self) -> int:
+        """Of one packet on the wire, to within 2% of a full one."""
+        return self.batch.width + _HEADERS
 
     @property
     def key(self) -> int:

@@ -23,6 +23,8 @@ _TRUST, _TRUST_TRIPS = 3.0, 20  # a confirmed size is trusted for so many second
 _DOUBT_REPORTS, _DOUBT_TIME = 3, 0.25
 _RESOLUTION = 8  # bytes: the search ends this close to the limit
 _LEAST_ROUND = 0.02  # seconds, so that one burst of losses does not take every round
+_LATELY = 5.0  # seconds: a few packets at 9.6 kbit/s
+_SLOWEST_ROUND = 1.4  # seconds: a probe and its follower at 9.6 kbit/s
 _UNANSWERED_ROUNDS, _UNANSWERED_REST = (
     12,
     60.0,
@@ -39,6 +41,7 @@ class _Search:
         self.fails = self.size = wanted  # the least size that has failed, and the one being probed
         self.rounds = self.answers = 0  # in all
         self.misses = 0  # rounds at this size in which only the small probe arrived
+        self.patient = False  # packets of this size crossed lately, so it may only lack a policer's tokens
         self.checking = False  # the search is over, and `wanted` is getting its last chance
 
     @property
@@ -55,6 +58,7 @@ class PathMtu(Timed):
         name: str,
         send_probe: Callable[[int, int, float], None],
         on_limit: Callable[[], None],
+        on_ended: Callable[[], object],
     ) -> None:
         """`send_probe(identity, size, now)` sends a datagram of that size, or the least if that is 0."""
         super().__init__()
@@ -66,6 +70,14 @@ class PathMtu(Timed):
         self._search: _Search | None = None
         self._identity, self._round_trip, self._round_at, self._next_round = 0, 0.0, 0.0, math.inf
         self._rest_until = -math.inf
+        self._on_ended = on_ended
+        self._data_at = -math.inf  # when a file's packets were last known to cross
+
+    @property
+    def probing(self) -> bool:
+        """Whether the size in use is in doubt, and the next node is answering."""
+        search = self._search
+        return search is not None and search.answers + search.checking > 0 and search.wanted > self._wanted
 
     def limits(self, now: float) -> SizeLimits:
         return SizeLimits(self._mtu, self._unfragmented if now < self._unfragmented_until else NO_LIMIT)
@@ -99,6 +111,9 @@ class PathMtu(Timed):
         elif now >= self._raise_at:
             self._start(self._mtu, self._wanted, now)
 
+    def on_rank_gained(self, now: float) -> None:
+        self._data_at = now
+
     def on_ack(self, ack: ProbeAck, now: float) -> None:
         search = self._search
         if search is None or ack.identity != self._identity:
@@ -111,12 +126,12 @@ class PathMtu(Timed):
             search.fits = search.size
             self._next_size(search, now)
             return
-        search.misses += 1
+        search.misses += not search.patient or self._spacing(search) == _SLOWEST_ROUND
         if search.size_has_failed:
             search.fails = min(search.fails, search.size)
             self._next_size(search, now)
         else:
-            self._schedule(max(self._round_at + _LEAST_ROUND, now))
+            self._schedule(max(self._round_at + self._spacing(search), now))
 
     def on_timer(self, now: float) -> None:
         search = self._search
@@ -126,13 +141,19 @@ class PathMtu(Timed):
             self._context.wake_by(self._next_round, self)
         elif search.rounds >= _UNANSWERED_ROUNDS * (search.answers + 1):
             self._search, self._doubted, self._rest_until = None, 0, now + _UNANSWERED_REST
+            self._on_ended()
         else:
             search.rounds += 1
             self._round_at = now
             # Long packets may be lost more often, so the last check compares two that are nearly alike.
             for size in (search.size, search.fits if search.checking else 0):
                 self._send_probe(self._identity, size, now)
-            self._schedule(now + 2 * self._round_trip + 2 * _LEAST_ROUND)
+            self._schedule(now + 2 * self._round_trip + _LEAST_ROUND + self._spacing(search))
+
+    def _spacing(self, search: _Search) -> float:
+        return (
+            min(_LEAST_ROUND * 4 ** min(search.rounds, 4), _SLOWEST_ROUND) if search.patient else _LEAST_ROUND
+        )
 
     def _confirm(self, size: int, now: float) -> None:
         if size >= self._confirmed or now >= self._confirmed_until:
@@ -148,9 +169,11 @@ class PathMtu(Timed):
 
     def _start(self, fits: int, wanted: int, now: float) -> None:
         self._search = _Search(fits, wanted)
+        self._search.patient = now - self._data_at < _LATELY and wanted > self._wanted
         self._probe(self._search, wanted, now)
 
     def _next_size(self, search: _Search, now: float) -> None:
+        search.patient = False
         if search.checking:
             self._finish(search, now)
         elif search.fails - search.fits > _RESOLUTION:

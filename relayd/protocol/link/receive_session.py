@@ -6,18 +6,22 @@ from typing import NamedTuple
 
 from relayd.native.packets import Arrival, Opener
 from relayd.protocol.wire.envelope import FIRST_TWO_WAY, Cipher, is_returning, session_cipher
-from relayd.protocol.wire.reports import CLOCK_UNIT, Report
+from relayd.protocol.wire.options import NO_OPTIONS, Options
+from relayd.protocol.wire.reports import CLOCK_UNIT, RANK_REPEATS, RANKS_PER_REPORT, REPORTS_PER_ROUND, Report
 
 _LOSS_DELAY = 0.1  # seconds: a packet is lost, not reordered, once later ones have been here this long
 _REORDER_HALF_LIFE = 1.0  # seconds in which the memory of a reordering halves
 _MOST_TOP_UP_WAIT = 0.02  # seconds; a needless top-up costs less than waiting longer for a reordered packet
+_HURRY_MEMORY = 1.0  # seconds for which that holds after the last rank that could not wait
+_REORDER_MARGIN = 1.25  # times the reordering lately seen: RACK's quarter (RFC 8985)
 _HISTORY_STEP, _HISTORY_LENGTH = 0.001, 512  # seconds between records of the highest number, and how many
-_REPEATS = 3  # reports that carry each rank, so that losing one costs nothing
-_RANKS_PER_REPORT = 48  # fits the least MTU
+MOST_CREDITS = 16  # in a report; with RANKS_PER_REPORT, they fit the least MTU
 
 # A report goes out after _BUSY_INTERVAL seconds if that many packets came, or else after _IDLE_INTERVAL.
 _BUSY_PACKETS, _BUSY_INTERVAL, _IDLE_INTERVAL = 24, 0.01, 0.25
-_FIRST_PACKETS = 12  # these are reported at once, so that the sender measures the delay before it has a queue
+# So many of a session's first packets, and of its first elastic ones, are reported at once. The sender then
+# measures the delay before it has a queue, and the link's rate from their spacing.
+_FIRST_PACKETS = 12
 
 
 class Checked(NamedTuple):
@@ -50,6 +54,13 @@ class ReceiveSession:
         self._lateness, self._lateness_at = 0.0, 0.0
         self._ranks: dict[int, list[int]] = {}  # by batch: its rank, and the reports still to carry it
         self._reported_at, self._reported_highest = -math.inf, 0
+        self.round_time = 0.0  # as an elastic flow last stated it
+        self._elastic_arrivals = 0
+        self._elastic_at = self._hurried_at = -math.inf
+
+    @property
+    def highest(self) -> int:
+        return self._opener.highest
 
     @property
     def two_way(self) -> bool:
@@ -88,23 +99,40 @@ class ReceiveSession:
         """Something other than a report arrived. Reports go unanswered, or they would never stop."""
         busy = self._opener.highest - self._reported_highest >= _BUSY_PACKETS
         due = self._reported_at + (_BUSY_INTERVAL if busy else _IDLE_INTERVAL)
+        if now - self._elastic_at < self.round_time:
+            due = self._reported_at + self.round_time / REPORTS_PER_ROUND
         if self._opener.packets <= _FIRST_PACKETS:
             due = now
         if due < self.report_due:
             self.report_due = max(due, now)
 
+    def on_elastic(self, round_time: float, now: float) -> None:
+        """Packets of an elastic flow have come, whose sender sets the pace of reports."""
+        self.round_time, self._elastic_at = round_time, now
+        self._elastic_arrivals += 1
+        if self._elastic_arrivals <= _FIRST_PACKETS:
+            self.report_due = now
+
+    def report_soon(self, now: float) -> None:
+        self.report_due = min(
+            self.report_due, max(self._reported_at + self.round_time / REPORTS_PER_ROUND, now)
+        )
+
     def report_rank(self, key: int, rank: int, by: float) -> None:
-        self._ranks[key] = [rank, _REPEATS]
+        self._ranks[key] = [rank, RANK_REPEATS]
+        if by < math.inf:
+            self._hurried_at = by
         if by < self.report_due:
             self.report_due = by
 
-    def reports(self, overflows: int, now: float) -> list[bytes]:
+    def reports(self, overflows: int, credits: tuple[tuple[int, int], ...], now: float) -> list[bytes]:
         lateness = self._reordering(now)
         self._settle(now, lateness)
         opener = self._opener
         settled = opener.highest
         if lateness > _HISTORY_STEP / 4:
-            settled = self._highest_by(now - min(1.25 * lateness + _HISTORY_STEP, _MOST_TOP_UP_WAIT))
+            wait = _MOST_TOP_UP_WAIT if now - self._hurried_at < _HURRY_MEMORY else math.inf
+            settled = self._highest_by(now - min(_REORDER_MARGIN * lateness + _HISTORY_STEP, wait))
         ranks = []
         for key, entry in list(self._ranks.items()):
             ranks.append((key, entry[0]))
@@ -112,13 +140,17 @@ class ReceiveSession:
             if not entry[1]:
                 del self._ranks[key]
         self.report_due, self._reported_at, self._reported_highest = math.inf, now, opener.highest
+        # Release 0.1.0 counts the option as unknown, so it gets it only while it cannot be told from a later
+        # one.
+        tells = not self.returning and (self.round_time or opener.packets <= _FIRST_PACKETS)
+        options = Options(credits=credits) if tells else NO_OPTIONS
         return [
             Report(
                 int.from_bytes(self.prefix[5:]), opener.highest, int(self._highest_at / CLOCK_UNIT),
                 now - self._highest_at, settled, opener.total, opener.lost, opener.bursts, opener.bytes,
-                opener.packets, overflows, ranks[at : at + _RANKS_PER_REPORT],
+                opener.packets, overflows, ranks[at : at + RANKS_PER_REPORT], options,
             ).encode()
-            for at in range(0, len(ranks) or 1, _RANKS_PER_REPORT)
+            for at in range(0, len(ranks) or 1, RANKS_PER_REPORT)
         ]  # fmt: skip
 
     def _record_highest(self, now: float) -> None:

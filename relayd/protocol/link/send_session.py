@@ -10,7 +10,8 @@ from relayd.protocol.wire.envelope import CHECKSUMMED, FIRST_TWO_WAY, KEYED, ses
 # A session has a key of its own, and ends after this many packets. That is QUIC's limit for one AES-GCM key
 # (RFC 9001, section 6.6), which is safe for packets of up to 64 KiB.
 SESSION_PACKETS = 1 << 23
-_BURSTS_KEPT = 2048  # while this many await a report, further ones give no round-trip sample
+PACKET_OVERHEAD = 48  # bytes of IPv6 and UDP headers: a rate counts them, as tc does
+_BURSTS_KEPT = 2048  # that await a report, each of which can give a sample of delay
 
 
 class Change(NamedTuple):
@@ -24,6 +25,17 @@ class Sent(NamedTuple):
     at: float
     size: int
     address: bytes  # empty unless it went elsewhere than the link's other packets
+    total_bytes: int  # sent on the link up to and including it, with IP and UDP headers
+    unused: float  # seconds in all, by then, for which the pacer had room and nothing to send
+
+
+class _Burst(NamedTuple):
+    first: int  # sequence number
+    at: float
+    sizes: list[int]
+    address: bytes
+    total_bytes: int  # up to its last datagram
+    unused: float
 
 
 class SendSession:
@@ -44,7 +56,7 @@ class SendSession:
     def _begin(self, name: bytes, keys: tuple[bytes, ...], two_way: bool) -> None:
         self._name, self._short_name, self.two_way = name, int.from_bytes(name[4:]), two_way
         self._first = self._resume_at[two_way]
-        self._bursts: deque[tuple[int, float, list[int], bytes]] = deque()  # the first number, and as in Sent
+        self._bursts: deque[_Burst] = deque()
         self.sealer = self._sealer(keys, self._first)
 
     @property
@@ -59,18 +71,26 @@ class SendSession:
         """Seal with another key. The numbering carries on, so the peer notices no break."""
         self.sealer = self._sealer(keys, self.sealer.sequence)
 
-    def on_sent(self, sizes: list[int], address: bytes, now: float) -> None:
+    def on_sent(self, sizes: list[int], address: bytes, total_bytes: int, unused: float, now: float) -> None:
         """The datagrams last sealed, which have these sizes, leave now."""
-        if len(self._bursts) < (2 * _BURSTS_KEPT if address else _BURSTS_KEPT):
-            self._bursts.append((self.sealer.sequence - len(sizes), now, sizes, address))
+        bursts = self._bursts
+        if len(bursts) >= _BURSTS_KEPT and not address:
+            # Forget every other one, so that a long flight or an outage still leaves recent ones to time.
+            bursts = self._bursts = deque(each for n, each in enumerate(bursts) if n % 2 or each.address)
+        if len(bursts) < 2 * _BURSTS_KEPT:
+            bursts.append(_Burst(self.sealer.sequence - len(sizes), now, sizes, address, total_bytes, unused))
 
     def look_up(self, sequence: int) -> Sent | None:
         """Earlier bursts than this packet's are forgotten."""
         bursts = self._bursts
         while bursts:
-            first, at, sizes, address = bursts[0]
+            first, at, sizes, address, total_bytes, unused = bursts[0]
+            if sequence < first:
+                return None
             if sequence < first + len(sizes):
-                return Sent(at, sizes[sequence - first], address) if first <= sequence else None
+                later = sizes[sequence - first + 1 :]
+                total_bytes -= sum(later) + len(later) * PACKET_OVERHEAD
+                return Sent(at, sizes[sequence - first], address, total_bytes, unused)
             bursts.popleft()
         return None
 

@@ -7,14 +7,11 @@ from typing import NamedTuple
 from relayd.native.packets import Sealer
 from relayd.protocol.link.outgoing import OutgoingBatch
 from relayd.protocol.link.renewal import Renewal
-from relayd.protocol.link.send_session import Change, Sent
+from relayd.protocol.link.send_session import PACKET_OVERHEAD, Change, Sent
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Drop, Traffic
-from relayd.protocol.timing import FILE_TIMING, LIVE_TIMING
 from relayd.protocol.wire.packets import ACK_ELICITING, CLOSED, END
 from relayd.protocol.wire.reports import Report
-
-PACKET_OVERHEAD = 48  # bytes of IPv6 and UDP headers: a rate counts them, as tc does
 
 
 class Departure(NamedTuple):
@@ -30,7 +27,8 @@ class Transmitter:
     def __init__(self, settings: LinkSettings, returning: bool, traffic: Traffic, rng: random.Random) -> None:
         self.on_departure: Callable[[Departure, float], None] = lambda departure, now: None
         self.sent_bytes = 0  # with IP and UDP headers
-        self.data_bytes = {FILE_TIMING: 0, LIVE_TIMING: 0}  # without them
+        self.unused = 0.0  # seconds in all for which there was room to send and nothing to send; the pacer's
+        self.round_time = 0.0  # seconds in which a file's next node is to report REPORTS_PER_ROUND times
         self.ack_eliciting = 0  # datagrams since `take` that will draw a report
         self.renewed = False  # set at each new session, for the owner to clear
         self.returning, self._traffic = returning, traffic
@@ -48,9 +46,8 @@ class Transmitter:
         flags = out.timing.flag | (END if end else 0)
         if out.closed:
             flags |= CLOSED | ACK_ELICITING if out.ack_eliciting else CLOSED
-        sealer, ttl = self._sealer(now), out.timing.time_to_live(out.deadline, now)
+        sealer, ttl = self._sealer(now), out.timing.time_to_live(out.deadline, self.round_time, now)
         size = sealer.data(out.batch, count, flags, ttl, self._renewal.settings.systematic, self._datagrams)
-        self.data_bytes[out.timing] += size
         out.departed += count
         if out.uncoded_queued:
             out.uncoded_queued = max(out.uncoded_queued - count, 0)
@@ -83,7 +80,7 @@ class Transmitter:
         self._traffic.control_sent += 1
         size = sealer.message(body, out)
         self._count(size, 1)
-        self._renewal.session.on_sent([size], address, now)
+        self._renewal.session.on_sent([size], address, self.sent_bytes, self.unused, now)
         return out[0]
 
     def take(self, now: float) -> list[bytes]:
@@ -94,6 +91,11 @@ class Transmitter:
             self._renewal.on_sent(sum(map(len, datagrams)), self.ack_eliciting > 0, now)
         self.ack_eliciting = 0
         return datagrams
+
+    @property
+    def sequence(self) -> int:
+        """The next datagram's number."""
+        return self._renewal.session.sealer.sequence
 
     @property
     def give_up_at(self) -> float:
@@ -128,7 +130,7 @@ class Transmitter:
 
     def _record(self, now: float) -> None:
         if sizes := list(map(len, self._datagrams[self._unrecorded :])):
-            self._renewal.session.on_sent(sizes, b"", now)
+            self._renewal.session.on_sent(sizes, b"", self.sent_bytes, self.unused, now)
             self._unrecorded += len(sizes)
 
     def _count(self, size: int, datagrams: int) -> int:

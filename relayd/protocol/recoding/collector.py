@@ -8,7 +8,7 @@ still takes late packets until it is *retired*.
 from typing import Protocol
 
 from relayd.native.packets import Arrival, Batch
-from relayd.protocol.context import MEMORY_LIMIT, MEMORY_TIGHT, Context, Timed
+from relayd.protocol.context import MEMORY_LIMIT, MEMORY_TIGHT, MEMORY_TO_SPARE, Context, Timed
 from relayd.protocol.link.outgoing import OutgoingBatch
 from relayd.protocol.link.receive_session import ReceiveSession
 from relayd.protocol.stats import Drop, Traffic
@@ -18,7 +18,7 @@ from relayd.protocol.wire.packets import ACK_ELICITING, CLOSED, END, FIELD_MASK,
 from relayd.protocol.wire.reports import ENOUGH, batch_key
 
 _SPAN = 4096  # batch numbers tracked at once
-_LONGEST_GAP = 64  # batches lost in a row; more is an outage, which says nothing about the ranks to come
+_LONGEST_GAP = 64  # batches lost in a row; more is an outage, unless the sender will top them all up
 _JOINED_AT_START = 32  # a flow first seen within this many batches of a start has lost the ones before
 _NEWCOMER_SECONDS = 1.0  # a flow this young gets no memory when memory is tight
 _MODEST_BATCHES = 64  # a flow that tracks no more than this may use memory up to the limit
@@ -64,11 +64,11 @@ class Collector(Timed):
         # Over the batches counted: their symbols, the rank that they lacked, and the sum of its squares.
         self.symbols = self.lacking = self.lacking_squares = 0
         self._context, self._traffic, self._consumer = context, traffic, consumer
-        self._timing, self._field = timing_of(first.flags), first.flags & FIELD_MASK
+        self._timing, self._field = timing_of(first.flags, first.ttl), first.flags & FIELD_MASK
         self._largest = self._last_size = first.size
         self._batches: dict[int, IncomingBatch] = {}
         self._gap, self._gap_samples = self._timing.first_gap(first.data_packets), 0  # between arrivals
-        self._sender_tops_up = False  # going by its latest round
+        self._sender_tops_up = self._timing.elastic  # going by its latest round
         self._silence = 0.0  # seconds in all, of the flow's pauses
         self._floor = self.oldest_open = 0  # the oldest batch kept, and the oldest still open
         self._top = 0  # one past the newest
@@ -178,7 +178,8 @@ class Collector(Timed):
         self._ended = number - 1
 
     def _open(self, number: int, ttl: float, now: float) -> IncomingBatch:
-        if not 0 <= number - self._top <= _LONGEST_GAP:  # an outage, or the source started again
+        longest_gap = _SPAN // 2 if self._timing.elastic and self._sender_tops_up else _LONGEST_GAP
+        if not 0 <= number - self._top <= longest_gap:  # an outage, or the source started again
             self.flush(now)
             if 0 < number - self._top < START_STEP:
                 self._traffic.ranks[0] += number - self._top
@@ -261,7 +262,8 @@ class Collector(Timed):
             incoming = self._batches[self._floor]
             if (incoming.batch or not incoming.rank) and self._context.memory.used <= MEMORY_TIGHT:
                 overdue = self.heard - incoming.deadline - (self._silence - incoming.silence_before)
-                progress = Progress(self._ended - incoming.number, incoming.top_up_expected, overdue)
+                spare = self._context.memory.used < MEMORY_TO_SPARE
+                progress = Progress(self._ended - incoming.number, incoming.top_up_expected, overdue, spare)
                 due = self._timing.retiring_time(incoming.deadline, progress, self.heard, self._gap)
                 if due > now:
                     self._context.wake_by(due, self)

@@ -11,7 +11,7 @@ from relayd.protocol.wire.packets import FIELD_MASK
 class Forwarder:
     def __init__(self, onward: Neighbour, target: int, first: Arrival) -> None:
         self.onward, self.target = onward, target  # the relay keeps both up to date
-        self._timing, self._field = timing_of(first.flags), first.flags & FIELD_MASK
+        self._timing, self._field = timing_of(first.flags, first.ttl), first.flags & FIELD_MASK
 
     def waits_for_top_up(self, incoming: IncomingBatch, now: float) -> bool:
         """A link that has time for one round only should spend it on all the rank that is coming."""

@@ -8,7 +8,7 @@ from relayd.protocol.link.control import LinkControl
 from relayd.protocol.link.link import Link
 from relayd.protocol.link.outgoing import OutgoingBatch
 from relayd.protocol.recoding.top_up import TopUp
-from relayd.protocol.timing import FILE_TIMING, LIVE_TIMING, Timing
+from relayd.protocol.timing import LIVE_TIMING, TIMINGS, Timing
 from relayd.protocol.wire.packets import route_of
 
 DEEPEST = 16  # batches
@@ -73,7 +73,7 @@ class _Group(Timed):
 class Interleaving:
     def __init__(self, context: Context, control: LinkControl, link: Link, top_up: TopUp) -> None:
         self._control, self._link, self._top_up = control, link, top_up
-        self._groups = {timing: _Group(context, link, timing) for timing in (FILE_TIMING, LIVE_TIMING)}
+        self._groups = {timing: _Group(context, link, timing) for timing in TIMINGS}
 
     @property
     def idle(self) -> bool:
@@ -109,9 +109,11 @@ class Interleaving:
 
     def on_note(self, route: int, now: float) -> None:
         """A file's source sends a note when it pauses, so its group of batches will not fill."""
-        group = self._groups[FILE_TIMING]
-        if any(route_of(out.batch.flow) == route for out, _ in group.rounds):
-            group.send(now)
+        for timing, group in self._groups.items():
+            if timing is not LIVE_TIMING and any(
+                route_of(out.batch.flow) == route for out, _ in group.rounds
+            ):
+                group.send(now)
 
     def flush(self, now: float) -> None:
         for group in self._groups.values():

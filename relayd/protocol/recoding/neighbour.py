@@ -39,7 +39,7 @@ class Neighbour:
         pacer = Pacer(self.transmitter)
         self.control = control = LinkControl(settings, self._monitor, pacer, self.transmitter, wake)
         self.link = link = Link(context, control, pacer, self.transmitter, wake)
-        self.mtu = PathMtu(context, name, link.send_probe, self._monitor.forget_losses)
+        self.mtu = PathMtu(context, name, link.send_probe, self._monitor.forget_losses, wake)
         self._planners = Planners(control)
         self._top_up = TopUp(context, control, link, traffic)
         self.transmitter.on_departure = self._top_up.on_departure
@@ -71,6 +71,15 @@ class Neighbour:
     def can_top_up(self, timing: Timing, deadline: float, now: float) -> bool:
         return self._top_up.rounds(timing, timing.time_for_repair(deadline, now), now) >= 1
 
+    def holds(self, flow: int) -> bool:
+        """Whether any of the flow's rank is still on its way to the next node."""
+        return self.link.holds(flow) or self._top_up.owes(flow)
+
+    def cancel(self, flow: int, now: float) -> None:
+        """Send no more of a flow that has ended."""
+        self._top_up.cancel(flow)
+        self.link.cancel(flow, now)
+
     def add_to_path(self, path: PathState, timing: Timing, now: float) -> PathState:
         """Add the link and its plan to what a note says of the path."""
         path, planner = self.control.add_to_path(path, timing, now), self._planners.latest
@@ -84,18 +93,23 @@ class Neighbour:
         self._interleaving.on_note(note.route, now)
         self.link.send_note(note, now)
 
-    def on_report(self, report: Report, reporter: bytes, now: float) -> None:
+    def on_report(self, report: Report, reporter: bytes, number: int, now: float) -> None:
+        """The report came in that session, whose highest sequence number is now `number`."""
         if not self.transmitter.is_about_us(report):
             return
         sent = self.transmitter.on_report(report, self._monitor.round_trip or 0)
         if not self.control.on_report(report, reporter, sent, now):
             return
+        self.link.on_report(report.highest)
         if sent:
             self.link.on_arrived(sent, now)
             self.mtu.on_arrived(sent, self._monitor.round_trip_bound, now)
-        self._top_up.on_report(report, now)
+        self._top_up.on_report(report, number, now)
+        if self._top_up.gained_at == now:
+            self.mtu.on_rank_gained(now)
 
     def poll_transmit(self, now: float) -> list[bytes]:
+        self.control.hold_elastic(self.mtu.probing, now)
         datagrams = self.link.poll_transmit(now)
         if self.transmitter.renewed:  # reports on the old session will not be read
             self.transmitter.renewed = False

@@ -71,6 +71,7 @@ class Planner:
             self._cap = math.ceil(2 * settings.budget) + SPARE_PACKETS
         self._spending = Spending(settings.budget or 0, self._cap)  # used with a fixed budget only
         self._numbers: list[int] | None = None  # set while a threshold decides, and not the histogram
+        self._wanted: list[int] | None = None  # the threshold's numbers, whether or not there is room
         self._set_loss(loss, 1)
         self._plan = SlidingPlan(self._table, settings.budget or size, adaptive=settings.adaptive)
 
@@ -103,12 +104,17 @@ class Planner:
         else:
             # The outer code makes up for lost rank, so the path does best when every link carries as much.
             self._asked = min(size / max(1 - loss.loss_rate, 1e-3), settings.budget_cap * size)
+        self._wanted = numbers
         self._numbers = numbers if share == 1 and settings.adaptive else None
         if self._numbers is None:
             if plan.table is not self._table:
                 plan.set_table(self._table)
             if plan.budget != self._asked * share:
                 plan.set_budget(self._asked * share)
+
+    def asked_for(self, rank: int) -> float:
+        """The first round that a batch would get on a link with room for all."""
+        return self._wanted[rank] if self._wanted else self._asked
 
     def first_round(self, rank: int, issued: int) -> int:
         """How many packets to add, for a batch that has had `issued` before it closed."""
@@ -123,7 +129,7 @@ class Planner:
         """How many of an open batch's packets may go on at once."""
         budget, planned = self._settings.budget, self._plan.floor(rank)
         if not self._timing.useful_uncoded:
-            return rank if self._numbers else min(rank, planned)
+            return rank if self._numbers or (self._timing.elastic and budget is None) else min(rank, planned)
         if budget is None:
             return rank
         # Its rank is still rising, and the plan may give nothing to a rank at which no batch has closed. The
@@ -146,9 +152,11 @@ class Planner:
 
     def numbers_for(self, rounds: float, target: int) -> list[int]:
         """Packets to send, by the rank that the next node lacks, with so many rounds left."""
-        threshold = self._timing.threshold(rounds, target)
+        return self.numbers_at(self._timing.threshold(rounds, target))
+
+    def numbers_at(self, threshold: Threshold) -> list[int]:
         if threshold not in self._by_threshold:
-            self._by_threshold[threshold] = self._numbers_at(threshold)
+            self._by_threshold[threshold] = self._work_out(threshold)
         return self._by_threshold[threshold]
 
     def status(self) -> PlanStatus:
@@ -168,7 +176,9 @@ class Planner:
         self._table = table(loss, spacing, self._size, self._field, self._settings.systematic, self._cap)
         self._by_threshold: dict[Threshold, list[int]] = {}
 
-    def _numbers_at(self, threshold: Threshold) -> list[int]:
+    def _work_out(self, threshold: Threshold) -> list[int]:
+        if threshold.chance >= 1:
+            return list(range(self._size + 1))
         # A gain is the chance that a packet is needed and arrives. In the last round it is needed after a
         # loss, when a burst makes the next packet less likely to arrive too.
         seen = self._loss.spaced(self._spacing)

@@ -9,6 +9,8 @@ from relayd.protocol.recoding.top_up import TopUp
 from relayd.protocol.stats import Traffic
 from relayd.protocol.timing import Timing
 
+_LEAST_ARRIVING = 0.1  # the share of packets; a link that loses more is not planned for
+
 
 class Recoder:
     def __init__(
@@ -30,6 +32,7 @@ class Recoder:
 
         planner.count(rank, out.batch.size, out.thought_lost)
         planner.retune(conditions)
+        self._note_demand(out, planner.asked_for(rank), conditions, now)
         packets = planner.first_round(rank, out.issued)
 
         self._planners.latest = planner
@@ -55,6 +58,12 @@ class Recoder:
             if packets > 0:
                 out.issued += packets
                 self._link.send(out, packets, False, now)
+
+    def _note_demand(self, out: OutgoingBatch, asked: float, conditions: Conditions, now: float) -> None:
+        """Tell the link what the batch takes of it: its first round, or its rank with all the top-up."""
+        batch, fixed = out.batch, self._control.settings.budget is not None
+        needed = asked if fixed else batch.rank / max(1 - conditions.loss.loss_rate, _LEAST_ARRIVING)
+        self._control.on_planned(out.timing, needed * out.packet_bytes, asked * out.packet_bytes, now)
 
     def _conditions(self, out: OutgoingBatch, now: float) -> Conditions:
         control, timing = self._control, out.timing

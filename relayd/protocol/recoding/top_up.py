@@ -1,27 +1,37 @@
 """Top-up, the repair after a first round: keep a batch, and send what reports say the next node lacks."""
 
 import math
+from collections import deque
 
-from relayd.protocol.context import MEMORY_TIGHT, Context, Timed
+from relayd.protocol.context import MEMORY_TIGHT, MEMORY_TO_SPARE, Context, Timed
 from relayd.protocol.link.control import LinkControl
 from relayd.protocol.link.link import Link
 from relayd.protocol.link.outgoing import OutgoingBatch
 from relayd.protocol.link.transmitter import Departure
 from relayd.protocol.recoding.planner import Planner
 from relayd.protocol.stats import Traffic
-from relayd.protocol.timing import Timing
-from relayd.protocol.wire.reports import ENOUGH, Report
+from relayd.protocol.timing import ELASTIC_KEEP, Threshold, Timing
+from relayd.protocol.wire.reports import ENOUGH, RANK_REPEATS, RANKS_PER_REPORT, Report
 
 # A probe is a mark that asks again for a report that has not come.
 _LEAST_PROBE_WAIT = 0.001  # seconds: the timer resolves no less
 _EAGER_PROBES = 4  # after this many go unanswered, each waits twice as long as the last
+_LONGEST_PROBE_WAIT = 1.0  # seconds, unless a round is longer: repair goes on soon after an outage
+# An elastic flow's repair costs nothing but its own sending time while the link has nothing else to send. It
+# then goes if its chance of being needed is above that time's share of a round, or this.
+_LEAST_CHANCE = 0.05
+_QUIET_BATCHES = 4  # a flow has stopped after the time of so many batches
+_MOST_ROUNDS = 16384  # that await a report; older ones are left to their timers
 
 
 class _Kept(Timed):
     """One batch that may need topping up."""
 
     __slots__ = (
-        "accounted", "confirmed", "expires", "in_flight", "key", "late", "out", "owner", "planner",
+        "accounted", "confirmed", "expires",
+        "first_issued_at",
+        "heard", "in_flight", "key", "last_sequence",
+        "late", "out", "owner", "planner",
         "probe_at", "probes",
     )  # fmt: skip
 
@@ -29,9 +39,12 @@ class _Kept(Timed):
         super().__init__()
         self.owner, self.out, self.planner, self.key = owner, out, planner, out.key
         self.expires = out.timing.keep_until(out.deadline, now)
+        self.first_issued_at = now
+        self.heard = False  # any rank has been reported
         self.confirmed = 0  # the rank last reported
         self.accounted = 0  # packets that had arrived or been lost by that report
         self.in_flight: list[tuple[int, int]] = []  # the last sequence number and length of each burst sent
+        self.last_sequence = -1  # of its latest round
         self.late = 0  # rank gained since the first round
         self.probe_at, self.probes = math.inf, 0
 
@@ -48,15 +61,22 @@ class TopUp:
     def __init__(self, context: Context, control: LinkControl, link: Link, traffic: Traffic) -> None:
         self._context, self._control, self._link, self._traffic = context, control, link, traffic
         self._kept: dict[int, _Kept] = {}
+        self._kept_at, self._batch_gap = -math.inf, 0.0  # when the last new batch came, and their spacing
+        self._rounds: deque[tuple[int, _Kept]] = deque(
+            maxlen=_MOST_ROUNDS
+        )  # elastic, by last sequence number
+        self.gained_at = -math.inf  # when the next node last reported more rank of an elastic flow
+        self._report_number = -1
+        self._blind_until = -1  # every report of some rank may have been lost, for packets up to this one
 
     def rounds(self, timing: Timing, seconds: float, now: float) -> float:
         """How many rounds of top-up fit in so many seconds. It is 0 where the link does not top up."""
         control = self._control
-        if (
-            control.settings.budget is not None
-            or not control.reporting
-            or not control.may_repair(timing, now)
-        ):
+        if control.settings.budget is not None:
+            return 0
+        if timing.elastic:  # its link has a way back, and its credit keeps the memory from filling
+            return math.inf
+        if not control.reporting or not control.may_repair(timing, now):
             return 0
         return 0 if self._context.memory.used > MEMORY_TIGHT else seconds / control.round_time(timing)
 
@@ -64,20 +84,21 @@ class TopUp:
         control, timing = self._control, out.timing
         if control.share(timing, now) < 1 and control.reporting:
             # A full link does not top up. Planning for one round would raise the budget, and keep it full.
-            return control.grace(timing) / control.round_time(timing)
+            return control.late_repair(timing, now) / control.round_time(timing)
         return self.rounds(timing, timing.time_for_repair(out.deadline, now), now)
 
     def extend_deadline(self, out: OutgoingBatch, now: float) -> None:
         """Give a batch the time that a crowded link needs to repair it, unless the link repairs nothing."""
-        grace = self._control.grace(out.timing)
-        if grace and self.rounds(out.timing, grace, now):
-            out.deadline = max(out.deadline, now + grace)
+        seconds = self._control.late_repair(out.timing, now)
+        if seconds and self.rounds(out.timing, seconds, now):
+            out.deadline = max(out.deadline, now + seconds)
 
     def keep(self, out: OutgoingBatch, planner: Planner, now: float) -> None:
         """Keep a batch whose first round is about to be issued, if there is time to top it up."""
         if self.rounds(out.timing, out.timing.time_for_repair(out.deadline, now), now) >= 1:
             kept = self._kept[out.key] = _Kept(self, out, planner, now)
-            out.ack_eliciting = True
+            self._batch_gap += (min(now - self._kept_at, 2 * self._batch_gap + 1) - self._batch_gap) / 4
+            out.ack_eliciting, self._kept_at = True, now
             self._context.wake_by(kept.expires, kept)
 
     def on_late_rank(self, out: OutgoingBatch, planner: Planner, now: float) -> None:
@@ -91,35 +112,75 @@ class TopUp:
             kept.late += gained
             self._send_round(out, gained, now)
 
-    def on_report(self, report: Report, now: float) -> None:
+    def on_report(self, report: Report, number: int, now: float) -> None:
+        """`number` is the report's own sequence number, or a later one."""
+        if not 0 <= number - self._report_number <= RANK_REPEATS:
+            self._blind_until = report.highest
+        self._report_number = number
         for key, rank in report.ranks:
-            kept = self._kept.get(key)
-            if kept is None:
-                continue
-            out = kept.out
-            if rank == ENOUGH or rank >= out.batch.size:
-                self._release(kept)
-                continue
-            kept.confirmed, kept.probes = rank, 0
-            kept.in_flight = [burst for burst in kept.in_flight if burst[0] > report.settled]
-            unsettled = sum(min(count, last - report.settled) for last, count in kept.in_flight)
-            kept.accounted = out.departed - unsettled
-            if rank < out.batch.rank and self._control.may_repair(out.timing, now):
-                self._repair(kept, now)
+            if kept := self._kept.get(key):
+                self._on_rank(kept, rank, report.settled, now)
+        rounds = self._rounds
+        while rounds and rounds[0][0] <= report.settled and len(report.ranks) < RANKS_PER_REPORT:
+            sequence, kept = rounds.popleft()
+            if kept.key in self._kept and kept.last_sequence == sequence and not kept.out.queued:
+                self._on_unanswered(kept, report.settled, now)
+
+    def _on_rank(self, kept: _Kept, rank: int, settled: int, now: float) -> None:
+        out = kept.out
+        if out.timing.elastic and rank > kept.confirmed:
+            self.gained_at = now
+        if rank == ENOUGH or rank >= out.batch.size:
+            self._release(kept)
+            return
+        kept.confirmed, kept.probes, kept.heard = rank, 0, True
+        if out.timing.elastic and rank >= out.batch.rank and self._context.memory.used > MEMORY_TO_SPARE:
+            kept.expires = min(kept.expires, now + ELASTIC_KEEP)
+            self._context.wake_by(kept.expires, kept)
+        kept.in_flight = [burst for burst in kept.in_flight if burst[0] > settled]
+        kept.accounted = out.departed - sum(min(count, last - settled) for last, count in kept.in_flight)
+        if rank < out.batch.rank and self._control.may_repair(out.timing, now):
+            self._repair(kept, now)
+
+    def _on_unanswered(self, kept: _Kept, settled: int, now: float) -> None:
+        """Later packets have arrived, and no rank has come for a round. It was lost, or its reports were."""
+        if kept.confirmed >= kept.out.batch.rank:
+            return
+        if kept.heard and all(last - count >= self._blind_until for last, count in kept.in_flight):
+            self._on_rank(kept, kept.confirmed, settled, now)
+        else:
+            self._send_round(kept.out, 0, now)
 
     def on_timer(self, kept: _Kept, now: float) -> None:
+        if kept.out.queued:  # it has not had its turn yet
+            kept.expires = max(kept.expires, kept.out.timing.keep_until(kept.out.deadline, now))
         if now >= kept.expires:
             self._last_round(kept, now)
             return
         if now >= kept.probe_at:
             kept.probe_at = math.inf
-            if kept.confirmed < kept.out.batch.rank and kept.out.departed == kept.out.issued:
+            timing, sent_at = kept.out.timing, self._control.elastic_at
+            if timing.elastic and not kept.probes and now < sent_at + self._probe_wait(timing):
+                kept.probe_at = sent_at + self._probe_wait(timing)  # reports on later packets will tell
+            elif kept.confirmed < kept.out.batch.rank and kept.out.departed == kept.out.issued:
                 kept.probes += 1
                 self._send_round(kept.out, 0, now)
         self._context.wake_by(min(kept.probe_at, kept.expires), kept)
 
+    def owes(self, flow: int) -> bool:
+        """Whether the next node has yet to confirm any of the flow's rank."""
+        return any(
+            kept.out.batch.flow == flow and kept.confirmed < kept.out.batch.rank
+            for kept in self._kept.values()
+        )
+
+    def cancel(self, flow: int) -> None:
+        for kept in [kept for kept in self._kept.values() if kept.out.batch.flow == flow]:
+            self._release(kept)
+
     def finish_all(self, now: float) -> None:
         """Stop waiting for reports."""
+        self._rounds.clear()
         for kept in list(self._kept.values()):
             self._last_round(kept, now)
 
@@ -132,11 +193,19 @@ class TopUp:
             kept.in_flight.append((sequence, packets))
             kept.expires = out.timing.keep_until(out.deadline, now)  # on a slow link a round takes seconds
         if round_ended:
-            wait = self._control.round_time(out.timing)
+            if out.timing.elastic:
+                kept.last_sequence = sequence
+                self._rounds.append((sequence, kept))
+            wait = self._probe_wait(out.timing)
             if kept.probes:  # a probe or its answer is as likely to be lost as any packet
-                wait *= 0.5 * 2 ** min(max(kept.probes - _EAGER_PROBES, 0), 8)
+                backed_off = wait / 2 * 2 ** min(max(kept.probes - _EAGER_PROBES, 0), 16)
+                wait = min(backed_off, max(wait, _LONGEST_PROBE_WAIT))
             kept.probe_at = now + max(wait, _LEAST_PROBE_WAIT)
             self._context.wake_by(kept.probe_at, kept)
+
+    def _probe_wait(self, timing: Timing) -> float:
+        """A file's packets may take far longer on the link than those that measured its round trip."""
+        return self._control.round_time(timing) + (self._control.packet_time if timing.elastic else 0)
 
     def _repair(self, kept: _Kept, now: float) -> None:
         out = kept.out
@@ -145,9 +214,18 @@ class TopUp:
             self._last_round(kept, now)
             return
         lacking = out.batch.rank - kept.confirmed
-        wanted = kept.planner.numbers_for(rounds, out.target)[lacking] - kept.unreported
+        if out.timing.elastic and self._is_slack(now):
+            chance = max(self._control.packet_time / self._control.round_time(out.timing), _LEAST_CHANCE)
+            numbers = kept.planner.numbers_at(Threshold(2.0 ** math.ceil(math.log2(chance)), False))
+        else:
+            numbers = kept.planner.numbers_for(rounds, out.target)
+        wanted = numbers[lacking] - kept.unreported
         if wanted > 0:
             self._send_top_up(out, self._within_cap(kept, wanted), now)
+
+    def _is_slack(self, now: float) -> bool:
+        """Whether new batches have stopped, as at the end of a file."""
+        return self._link.idle and now - self._kept_at > _QUIET_BATCHES * self._batch_gap
 
     def _last_round(self, kept: _Kept, now: float) -> None:
         """There is no time to ask again: send what the delivery target needs, given what is known."""
@@ -162,7 +240,11 @@ class TopUp:
             self._send_top_up(out, wanted, now)
 
     def _within_cap(self, kept: _Kept, wanted: int) -> int:
-        return min(wanted, kept.planner.most(kept.out.batch.rank) - kept.out.issued)
+        """What a full queue may have dropped does not count, or a new link would give up batches."""
+        out = kept.out
+        if out.timing.elastic and self._control.overflowed_since(kept.first_issued_at):
+            return wanted
+        return min(wanted, kept.planner.most(out.batch.rank) - out.issued)
 
     def _send_top_up(self, out: OutgoingBatch, packets: int, now: float) -> None:
         self._traffic.top_ups_sent += packets

@@ -6,18 +6,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from relayd.native.packets import Batch
-from relayd.protocol.context import Context, Timed
+from relayd.protocol.context import MEMORY_FOR_FILES, Context, Timed
 from relayd.protocol.link.outgoing import OutgoingBatch
 from relayd.protocol.recoding.forecast import ShortfallEstimator, predict
 from relayd.protocol.recoding.neighbour import Neighbour
 from relayd.protocol.settings import DEFAULT_TARGET, SourceSettings
-from relayd.protocol.timing import FILE_TIMING, QUIET_GAPS
+from relayd.protocol.timing import ELASTIC_TIMING, FILE_TIMING, QUIET_GAPS
 from relayd.protocol.transfer import sizes
 from relayd.protocol.transfer.blocks import Block, Blocks
 from relayd.protocol.transfer.files import Outcome
 from relayd.protocol.transfer.in_flight import InFlight, reached
 from relayd.protocol.transfer.names import plain_text
-from relayd.protocol.transfer.rate import RateController
 from relayd.protocol.wire.messages import Kind, Offer, OfferFlag, State, Status
 from relayd.protocol.wire.notes import PathFlag, PathState
 from relayd.protocol.wire.packets import FIELDS, NUMBERS
@@ -30,7 +29,16 @@ _LEAD = 0.004  # seconds of packets kept ready for the link
 _BATCHES_PER_TURN = 16  # so that reports are read in between
 _TICK = 0.03  # seconds between checks of the timeouts
 _NOTICEABLE = 3.0  # seconds: a wait this long is worth a line in the log
-_OFFER_INTERVAL = 0.1  # seconds, while nothing else is being sent or nothing is heard
+_OFFER_INTERVAL = 0.1  # seconds of silence, on top of a round trip, after which an offer asks for a status
+_OFFER_BACK_OFF, _LONGEST_BACK_OFF = 1.5, 1.0  # each that goes unanswered waits longer, up to so many seconds
+_SHARING_LINKS = 8  # or until it leaves room on a slow channel that so many links share
+_STATUS_PACKETS = 32  # a receiver waits for so many between statuses
+_OFFERS_PER_TIMEOUT = 4  # at least, so that a timeout is not one lost note
+_TIMEOUT_ROUNDS = 32  # of the slowest link known: four tries over eight like it
+_KEEPALIVE = 30.0  # seconds; relays may hold the rest of a file for longer than they remember a silent route
+# A node of release 0.1.0 does not say that it is still repairing. It takes at most so many rounds and
+# seconds.
+_TOP_UP_ROUNDS, _TOP_UP_SLACK = 5, 0.02
 # One way, so many offers go before the data and again after it. During it, they are so many seconds apart.
 _ONE_WAY_OFFERS, _ONE_WAY_INTERVAL = 10, 0.5
 
@@ -42,7 +50,6 @@ class Job:
     source: SourceSettings
     one_way: bool
     timeout: float | None
-    controller: RateController | None = None  # None where the rate is fixed
     answered: bool = False  # a receiver has been heard
 
 
@@ -69,12 +76,16 @@ class Attempt(Timed):
             job,
             offer,
         )
-        self._flight = InFlight(job.controller)
+        self._timing = FILE_TIMING if job.one_way else ELASTIC_TIMING
+        self._flight = InFlight()
         self._shortfall = ShortfallEstimator(memory=4096)
         self._status: Status | None = None
         self._path = PathState()
         self._heard = self._progress_at = self._offered_at = self._busy_at = now
         self._offers = self._final_offers = 0
+        self._asked = 0  # offers since the last status
+        self._status_gap = 0.0  # seconds; about the longest lately
+        self._held_at = now  # when a link last had some of the file on its way
         self._offer_file(now)
         if job.one_way:  # no status will say what the receiver has room for, or what the path loses
             control, source = self._control, job.source
@@ -90,14 +101,14 @@ class Attempt(Timed):
     def send_batches(self, now: float) -> bool:
         """Keep the link supplied. Returns whether there is more to send."""
         control, one_way = self._control, self._job.one_way
-        if self.outcome or not (self._offers >= _ONE_WAY_OFFERS if one_way else self._answering(now)):
+        if self.outcome or not (self._offers >= _ONE_WAY_OFFERS if one_way else self._status):
             return False
-        if control.backlog(FILE_TIMING) > _LEAD * control.rate:
+        if control.backlog(self.route << 8) > _LEAD * control.rate:
             return True
         size = self._batch_size()
-        held_on_path = (self._onward.interleave_depth(FILE_TIMING, now) - 1) * (self._path.hops + 1)
+        held_on_path = (self._onward.interleave_depth(self._timing, now) - 1) * (self._path.hops + 1)
         for _ in range(_BATCHES_PER_TURN):
-            if not (one_way or self._flight.has_room(size * self._offer.symbol_size, held_on_path)):
+            if not (one_way or self._has_room(size, held_on_path)):
                 return False
             known = self._blocks.digest
             try:
@@ -112,7 +123,7 @@ class Attempt(Timed):
                     self._offer_file(now)  # a note makes every hop send its interleaved group
                 return False
             self._send_batch(block, size, now)
-            if control.backlog(FILE_TIMING) > _LEAD * control.rate:
+            if control.backlog(self.route << 8) > _LEAD * control.rate:
                 break
         return True
 
@@ -128,16 +139,27 @@ class Attempt(Timed):
             self._heard = now
             log.warning("the receiver is busy with other files; waiting")
         elif last is None or status.serial > last.serial:
-            self._progress_at += max(now - self._heard - 1, 0)  # an outage has a timeout of its own
+            silence, self._asked = now - self._heard, 0
+            self._progress_at += max(silence - self._patience, 0)  # an outage has a timeout of its own
+            self._status_gap = max(
+                min(silence, 4 * self._status_gap + _OFFER_INTERVAL), self._status_gap - silence / 4
+            )
             if last is None or status.missing != last.missing:
                 self._progress_at = now
             self._status, self._path, self._heard = status, path, now
-            self._flight.on_status(status, path, self._control.sent_bytes, now)
+            self._flight.on_status(status, path, now)
             self._shortfall.add(status.symbols, status.lacking)
             self._blocks.shortfall = self._shortfall.shortfall()
-            self._blocks.topped_up = not path.flags & (PathFlag.OPEN_LOOP | PathFlag.RATE_LIMITED)
+            loses_rank = PathFlag.OPEN_LOOP | PathFlag.RATE_LIMITED
+            self._blocks.topped_up = not path.flags & (
+                loses_rank if path.flags & PathFlag.NO_CREDIT else PathFlag.FIXED
+            )
+            if path.flags & PathFlag.HOLDING:
+                self._held_at = now
             self._blocks.on_missing(status.written, status.missing, now)
-            self._blocks.make_up(lambda block: self._settled(block, status, now))
+            self._blocks.make_up(
+                lambda block: self._settled(block, status, now), self._flight.rate * path.slowest
+            )
 
     def on_timer(self, now: float) -> None:
         if self.outcome or self.forgotten:
@@ -148,11 +170,32 @@ class Attempt(Timed):
         if self._job.one_way:
             self._on_one_way_timer(now)
             return
-        interval = max(_OFFER_INTERVAL + min(self._flight.round_trip, 1) / 2, self._offer_spacing)
-        quiet = now - self._flight.last_sent > interval or now - self._heard > interval + 0.3
-        if quiet and now - self._offered_at >= interval:
+        if now - max(self._heard, self._offered_at) >= self._patience or now - self._offered_at > _KEEPALIVE:
+            self._asked += 1
             self._offer_file(now)
         self._check_time(now)
+
+    @property
+    def _patience(self) -> float:
+        """How long a silence may last before an offer asks for a status."""
+        round_trip = max(self._path.hops * self._path.slowest / 2, self._control.round_time(self._timing))
+        wait = max(_OFFER_INTERVAL + round_trip, self._offer_spacing)
+        if self._path.flags & PathFlag.HOLDING or self._onward.holds(self.route << 8):
+            wait = max(
+                wait, 2 * self._status_gap, _STATUS_PACKETS * self._control.packet_time
+            )  # the receiver will speak when more arrives
+        longest = max(_LONGEST_BACK_OFF, _SHARING_LINKS * self._offer_spacing)
+        wait = max(wait, min(wait * _OFFER_BACK_OFF ** min(self._asked, 16), longest))
+        return min(wait, self._timeout / _OFFERS_PER_TIMEOUT)
+
+    @property
+    def _timeout(self) -> float:
+        """The default grows on a path so slow that a few exchanges would take it all."""
+        first_link = self._control.round_time(self._timing) if self._control.reporting else 0
+        least = STALL_TIMEOUT if self._job.answered else CONTACT_TIMEOUT
+        return self._job.timeout or max(
+            least, math.ceil(_TIMEOUT_ROUNDS * max(first_link, self._path.slowest))
+        )
 
     @property
     def _offer_spacing(self) -> float:
@@ -160,11 +203,14 @@ class Attempt(Timed):
         return BYTES_PER_OFFER / self._control.rate
 
     def _batch_size(self) -> int:
-        return sizes.batch_size(self._control, self._job.source, self._path, self._job.one_way)
+        return sizes.batch_size(
+            self._control.settings, self._job.source, self._path, self._flight.rate, self._job.one_way
+        )
 
-    def _answering(self, now: float) -> bool:
-        patience = 1 + 2 * self._flight.round_trip + self._offer_spacing
-        return self._status is not None and now - self._heard < patience
+    def _has_room(self, size: int, held_on_path: int) -> bool:
+        if self._context.memory.used > MEMORY_FOR_FILES:
+            return False
+        return self._flight.has_room(self._path, size, held_on_path)
 
     def _send_batch(self, block: Block, size: int, now: float) -> None:
         flight = self._flight
@@ -174,18 +220,22 @@ class Attempt(Timed):
             self.route << 8, flight.batches, label.encode(), len(symbols), field, self._context.memory
         )
         batch.extend(symbols)
-        self._onward.recoder.on_close(OutgoingBatch(batch, FILE_TIMING, math.inf, size, DEFAULT_TARGET), now)
-        flight.on_sent(self._control.sent_bytes + self._control.backlog(FILE_TIMING), now)
+        self._onward.recoder.on_close(OutgoingBatch(batch, self._timing, math.inf, size, DEFAULT_TARGET), now)
+        flight.on_sent(now)
         block.batches, block.changed_at = flight.batches, now
 
     def _settled(self, block: Block, status: Status, now: float) -> bool:
         """Whether all that was sent for the block has arrived, or never will."""
-        path = self._path
-        if reached(status.closed, block.batches):
-            topping_up = 0.02 + 5 * path.slowest + path.queue
-            return bool(path.flags & PathFlag.FIXED) or now - block.changed_at > topping_up
+        path, closed = self._path, reached(status.closed, block.batches)
+        if closed and path.flags & PathFlag.FIXED:
+            return True
+        if self._blocks.topped_up and (path.flags & PathFlag.HOLDING):
+            return False
+        if closed:
+            since = max(block.changed_at, self._held_at) if self._blocks.topped_up else block.changed_at
+            return now - since > _TOP_UP_SLACK + _TOP_UP_ROUNDS * path.slowest + path.queue
         offered = reached(status.offered, block.batches)
-        since = max(block.changed_at, self._busy_at)
+        since = max(block.changed_at, self._busy_at, self._held_at)
         return offered and self._onward.idle and self._flight.overdue(since, path, now)
 
     def _offer_file(self, now: float) -> None:
@@ -194,6 +244,9 @@ class Attempt(Timed):
             receiver=self._status.receiver if self._status else 0,
             batches=self._flight.batches & 0xFFFFFFFF,
             digest=self._blocks.digest,
+            timeout=self._offer.timeout
+            if self._job.one_way
+            else min(max(self._offer.timeout, math.ceil(self._timeout)), 0xFFFF),
         )
         self._onward.start_note(self.route, DEFAULT_TARGET, Kind.OFFER, offer.encode(), now)
         self._offers += 1
@@ -224,7 +277,7 @@ class Attempt(Timed):
         return self._onward.idle and now - self._busy_at >= wait
 
     def _check_time(self, now: float) -> None:
-        timeout = self._job.timeout or (STALL_TIMEOUT if self._job.answered else CONTACT_TIMEOUT)
+        timeout = self._timeout
         if now - self._heard > timeout:
             what = "the receiver stopped answering" if self._job.answered else "no receiver answered"
             self.outcome = Outcome(False, f"{what} for {timeout:g} s")

@@ -14,6 +14,7 @@ from relayd.protocol.wire.labels import Label, Mix
 from relayd.protocol.wire.messages import Offer
 
 _NEARLY_WHOLE = 0.005  # of the rank lost; above this, dense batches cost more than coding it all
+_MOST_SPARE = 4  # symbols; with these, the outer code all but surely decodes
 _ONE_WAY_DEVIATIONS, _ONE_WAY_MARGIN = 5.0, 1.05  # the margin covers the outer code, and some error in --loss
 
 
@@ -84,11 +85,11 @@ class Blocks:
             elif index < self.allowed and missing[index - written] != block.missing:
                 block.missing, block.changed_at = missing[index - written], now
 
-    def make_up(self, settled: Callable[[Block], bool]) -> None:
-        """Give the blocks that fell short what they lack."""
+    def make_up(self, settled: Callable[[Block], bool], spare: float) -> None:
+        """Give the blocks that fell short what they lack. A round trip is worth `spare` symbols."""
         share = max(1 - self.shortfall.mean, 0.05)
         # With nothing else to send, a little too much is cheaper than another round trip.
-        spare = 4 if self._opened == self._offer.blocks else 0
+        spare = min(spare, _MOST_SPARE) if self._opened == self._offer.blocks else 0
         for block in self.open.values():
             if (
                 block is not self._first_pass

@@ -1,42 +1,49 @@
 """A file's batches between the sender and the receiver: how many, and how long they take."""
 
+import math
 from collections import deque
 
-from relayd.protocol.transfer.rate import RateController
 from relayd.protocol.wire.codec import difference
 from relayd.protocol.wire.messages import Status
 from relayd.protocol.wire.notes import PathFlag, PathState
 
-_LONGEST_FILL = 0.3
 _COUNTER = 1 << 32
 _TIMED = 1 << 15  # batches; a longer flight loses its oldest times
+_OVERDUE = 0.3  # seconds on top of two round trips: release 0.1.0 holds a status back for up to 0.2
+_RATE_MEMORY = 0.25  # seconds over which the rate of arrivals is averaged, if a round trip is shorter
+# Where a node gives no credit, the sender keeps at most so many batches in flight, and so many round trips'
+# worth more of what is arriving. That is BBR's cwnd gain. The time added to a round trip is for statuses to
+# gather.
+_LEAST_WINDOW, _WINDOW_TRIPS, _GATHERING = 3, 2, 0.03
 
 
 class InFlight:
-    def __init__(self, controller: RateController | None) -> None:
+    def __init__(self) -> None:
         self.batches = 0
-        self.round_trip = 0.0  # from making a batch to hearing that it closed, without queues
         self.last_sent = 0.0
-        self._controller = controller
-        self._sent: deque[tuple[int, float, int]] = deque(maxlen=_TIMED)  # count so far, time, bytes so far
+        self.round_trip = 0.0  # from making a batch to hearing that it closed, without queues
+        self.rate = 0.0  # symbols a second that arrive
+        self._least_trip = math.inf
+        self._sent: deque[tuple[int, float]] = deque(maxlen=_TIMED)  # the count so far, and the time
+        self._arrived, self._arrived_at = 0, -math.inf
 
-    def on_sent(self, sent_bytes: int, now: float) -> None:
-        if self._controller and not self._sent:
-            self._controller.restart()
+    def on_sent(self, now: float) -> None:
         self.batches += 1
         self.last_sent = now
-        self._sent.append((self.batches, now, sent_bytes))
+        self._sent.append((self.batches, now))
 
-    def has_room(self, batch_bytes: int, held_on_path: int) -> bool:
+    def has_room(self, path: PathState, batch_size: int, held_on_path: int) -> bool:
         """`held_on_path` is how many batches the relays keep back to interleave."""
-        room = self._controller.most_in_flight / batch_bytes if self._controller else _TIMED
-        return len(self._sent) < room + 2 + held_on_path
+        if not path.flags & PathFlag.NO_CREDIT:
+            return True
+        trip = min(self._least_trip, self.round_trip) + _GATHERING
+        return len(self._sent) < _LEAST_WINDOW + held_on_path + _WINDOW_TRIPS * self.rate * trip / batch_size
 
     def overdue(self, since: float, path: PathState, now: float) -> bool:
         """Whether whatever was sent by then must have arrived or been lost."""
-        return now - since > 0.3 + 2 * (self.round_trip + path.queue)
+        return now - since > _OVERDUE + 2 * (min(self.round_trip, path.hops * path.slowest) + path.queue)
 
-    def on_status(self, status: Status, path: PathState, sent_bytes: int, now: float) -> None:
+    def on_status(self, status: Status, path: PathState, now: float) -> None:
         sent, newest = self._sent, None
         while sent and reached(status.closed, sent[0][0]):
             newest = sent.popleft()
@@ -46,17 +53,13 @@ class InFlight:
         self.round_trip = max(self.round_trip, path.slowest - path.queue)
         if newest:
             sample = max(now - newest[1] - status.held - path.queue, path.slowest)
-            self.round_trip += (min(sample, 2 * self.round_trip + 0.1) - self.round_trip) / 4
-        if self._controller is None:
-            return
-        if newest:
-            rank = status.symbols - status.lacking
-            self._controller.on_delivery(now - status.held, newest[2], status.symbols, rank, now)
-        if newest or sent:
-            overflow = bool(path.flags & PathFlag.OVERFLOW)
-            # A low rate makes batches slow to fill, which must not in turn make the rate slow to rise.
-            round_trip = min(self.round_trip, path.hops * path.slowest + _LONGEST_FILL)
-            self._controller.on_status(path.queue, overflow, sent_bytes, round_trip, now)
+            self.round_trip += (min(sample, 2 * self.round_trip + _OVERDUE) - self.round_trip) / 4
+            self._least_trip = min(self._least_trip, sample)
+        arrived, elapsed = (status.symbols - status.lacking) % _COUNTER, now - self._arrived_at
+        if 0 < elapsed < math.inf:
+            weight = 1 - math.exp(-elapsed / max(self.round_trip, _RATE_MEMORY))
+            self.rate += (max(difference(arrived, self._arrived, _COUNTER), 0) / elapsed - self.rate) * weight
+        self._arrived, self._arrived_at = arrived, now
 
 
 def reached(count: int, batches: int) -> bool:

@@ -18,8 +18,13 @@ from relayd.protocol.wire.messages import Kind, Offer, OfferFlag, State, Status
 _WINDOW_BYTES, _WINDOW_BLOCKS = 32 << 20, 24  # blocks not yet on disk, shared by all the files arriving
 _ONE_WAY_QUIET = 2.0  # seconds to wait for late packets, after a one-way sender has finished
 _TICK = 0.01  # seconds between looks at the disk's progress
-# A status goes out after _BUSY_INTERVAL seconds if that many packets came, or else after _IDLE_INTERVAL.
-_BUSY_PACKETS, _BUSY_INTERVAL, _IDLE_INTERVAL = 32, 0.015, 0.2
+# A status goes out once so many packets have come, which holds statuses to 1% of a shared channel, and so
+# many seconds have passed, which is often enough for a progress bar. A trickle gets a few in the sender's
+# timeout.
+_STATUS_PACKETS, _STATUS_INTERVAL, _STATUSES_PER_TIMEOUT = 32, 0.2, 8
+# Where a node gives no credit, the sender paces itself by statuses. They then come after this many seconds
+# if there are the packets, and after _STATUS_INTERVAL if not.
+_PACING_INTERVAL = 0.015
 
 
 def send_status(peer: Peer, route: int, status: Status, now: float) -> None:
@@ -47,9 +52,10 @@ class IncomingFile(Timed):
         self._identity = context.rng.getrandbits(32) or 1
         self._collector: Collector | None = None
         self._assemblies: dict[int, Assembly] = {}
+        self._open: dict[int, Batch] = {}  # on a slow path a batch is open for minutes, and counts meanwhile
         self._decoded: dict[int, bytes] = {}  # waiting for the blocks before them
         self._appended = 0
-        self._finishing = self._ended = False
+        self._finishing = self._ended = self._elastic = False
         self._serial = self._packets = self._written_at_status = 0
         self._closed_at = self._status_at = self._data_at = now
 
@@ -64,6 +70,7 @@ class IncomingFile(Timed):
         self.offer = self.offer._replace(
             flags=self.offer.flags | offer.flags,
             batches=max(self.offer.batches, offer.batches),
+            timeout=max(self.offer.timeout, offer.timeout),
             digest=self.offer.digest or offer.digest,
         )
         self._write()
@@ -74,7 +81,7 @@ class IncomingFile(Timed):
         if self._collector is None:
             self._collector = Collector(self._context, self.peer.traffic, self, arrival, now)
         self._packets += arrival.data_packets
-        self._data_at = now
+        self._data_at, self._elastic = now, bool(arrival.ttl)
         self._collector.absorb(arrival, self.peer.session, now)
         self._context.wake_by(now + _TICK, self)
 
@@ -84,9 +91,12 @@ class IncomingFile(Timed):
     def on_rank(self, incoming: IncomingBatch, batch: Batch, largest: int, now: float) -> None:
         if incoming.closed:
             self._take(incoming, batch, now)
+        else:
+            self._open[incoming.number] = batch
 
     def on_close(self, incoming: IncomingBatch, largest: int, now: float) -> None:
         self._closed_at = now
+        self._open.pop(incoming.number, None)
         if incoming.batch:
             self._take(incoming, incoming.batch, now)
 
@@ -102,11 +112,21 @@ class IncomingFile(Timed):
         elif not self._finishing and offer.flags & OfferFlag.FINISHED and now - self._data_at > stragglers:
             self.fail("the sender has finished", now)
         else:
-            due = _BUSY_INTERVAL if self._packets >= _BUSY_PACKETS else _IDLE_INTERVAL
-            if (self._packets and now - self._status_at >= due) or self._written() > self._written_at_status:
+            if now >= self._status_due() or self._written() > self._written_at_status:
                 self._send_status(now)
-            waiting = self._finishing or self._packets or self._written() < self._appended
-            self._context.wake_by(now + (_TICK if waiting else _IDLE_INTERVAL), self)
+            writing = self._finishing or self._written() < self._appended
+            self._context.wake_by(
+                min(now + (_TICK if writing else _STATUS_INTERVAL), self._status_due()), self
+            )
+
+    def _status_due(self) -> float:
+        if not self._packets:
+            return math.inf
+        if self._elastic:
+            busy, trickle = _STATUS_INTERVAL, self.offer.timeout / _STATUSES_PER_TIMEOUT
+        else:
+            busy, trickle = _PACING_INTERVAL, _STATUS_INTERVAL
+        return self._status_at + (busy if self._packets >= _STATUS_PACKETS else max(trickle, busy))
 
     def fail(self, why: str, now: float) -> None:
         if self._finishing:
@@ -121,6 +141,7 @@ class IncomingFile(Timed):
         self._appended = self.offer.blocks  # nothing more is wanted
         self._assemblies.clear()
         self._decoded.clear()
+        self._open.clear()
         if self._collector:
             self._context.wake_by(now, self._collector)
 
@@ -168,7 +189,13 @@ class IncomingFile(Timed):
     def _missing(self, index: int) -> int:
         if index < self._appended or index in self._decoded:
             return 0
-        return self._assemblies[index].missing if index in self._assemblies else self.offer.symbols_in(index)
+        missing = (
+            self._assemblies[index].missing if index in self._assemblies else self.offer.symbols_in(index)
+        )
+        for batch in self._open.values():
+            if Label.decode(batch.label, self._appended).block == index:
+                missing -= batch.rank
+        return max(missing, 1)
 
     def _send_status(self, now: float) -> None:
         window, collector = self._window(), self._collector

@@ -14,7 +14,6 @@ from relayd.protocol.transfer import sizes
 from relayd.protocol.transfer.attempt import BYTES_PER_OFFER, CONTACT_TIMEOUT, STALL_TIMEOUT, Attempt, Job
 from relayd.protocol.transfer.files import File, Outcome
 from relayd.protocol.transfer.names import plain_text
-from relayd.protocol.transfer.rate import RateController
 from relayd.protocol.wire.messages import Kind, Offer, OfferFlag, Status
 from relayd.protocol.wire.notes import Note
 from relayd.protocol.wire.options import NO_LIMIT, NO_OPTIONS, Options
@@ -47,10 +46,8 @@ class FileSender(Node):
     def start(self, file: File, now: float) -> None:
         """Begin a file. `outcome` is set when it has ended."""
         control = self._next.control
-        if control.settings.rate or self.one_way:
+        if self.one_way:
             control.limit_rate(control.settings.rate or ONE_WAY_RATE)
-        elif self._job.controller is None:
-            self._job.controller = RateController(now)
         self._file, self._restarts, self.outcome = file, 0, None
         self._try(file, now)
 
@@ -69,8 +66,6 @@ class FileSender(Node):
         self.context.run_timers(now)
         attempt, link, more = self._attempt, self._next.link, False
         if attempt:
-            if self._job.controller:
-                self._next.control.limit_rate(self._job.controller.pace(now))
             more = attempt.send_batches(now)
             if attempt.outcome:
                 self._end(attempt.outcome, now)
@@ -109,9 +104,7 @@ class FileSender(Node):
             plain_text(file.name),
         )
         attempt.forgotten, options = True, Options(replaces=attempt.route)
-        self._next.start_note(attempt.route, DEFAULT_TARGET, Kind.GOODBYE, options.encode(), now)
-        if self._job.controller:  # it has measured a path that delivered nothing
-            self._job.controller = RateController(now)
+        self._say_goodbye(attempt, options, now)
         self._try(file, now, options)
 
     def _on_note(self, peer: Peer, note: Note, now: float) -> None:
@@ -128,6 +121,7 @@ class FileSender(Node):
                 self._end(Outcome(False, f"the receiver restarted {_ATTEMPTS} times"), now)
             elif attempt.forgotten:
                 log.warning("the receiver restarted; sending %s again", plain_text(self._file.name))
+                self._say_goodbye(attempt, NO_OPTIONS, now)
                 self._try(self._file, now)
             elif not attempt.outcome and self._symbol_size(self._file, limits.mtu) < attempt.symbol_size:
                 self._shrink(attempt, self._file, now)
@@ -139,4 +133,10 @@ class FileSender(Node):
         self.outcome = attempt.outcome = outcome
         self.files.count(outcome.ok, self._file.size)
         if not (self.one_way and outcome.ok):
-            self._next.start_note(attempt.route, DEFAULT_TARGET, Kind.GOODBYE, b"", now)
+            self._say_goodbye(attempt, NO_OPTIONS, now)
+
+    def _say_goodbye(self, attempt: Attempt, options: Options, now: float) -> None:
+        """Every node on the path then drops what it still holds of that try."""
+        if not self.one_way:
+            self._next.cancel(attempt.route << 8, now)
+        self._next.start_note(attempt.route, DEFAULT_TARGET, Kind.GOODBYE, options.encode(), now)

@@ -1,6 +1,5 @@
 """The sizes that a file is sent with: of its symbols, blocks and batches."""
 
-from relayd.protocol.link.control import LinkControl
 from relayd.protocol.settings import PAPER_BATCH_SIZE, LinkSettings, SourceSettings
 from relayd.protocol.wire.notes import PathFlag, PathState
 from relayd.protocol.wire.packets import payload_size
@@ -9,7 +8,8 @@ _LARGE_BATCH = 32
 # Symbols. Each is two short of a whole number of batches, so a path that loses no rank sends none to spare.
 # A large block wastes less where rank varies, and a small one decodes faster.
 _SMALL_BLOCK, _LARGE_BLOCK = 1022, 2046
-_SLOW_RATE, _FAST_RATE = 500_000, 20e6  # bytes a second
+_FAST_RATE = 20e6  # bytes a second, at which decoding large blocks fills a core
+_MOST_BATCHES = 10  # a second
 
 
 def symbol_size(file_size: int, link: LinkSettings, source: SourceSettings) -> int:
@@ -23,11 +23,18 @@ def block_symbols(symbol_bytes: int, link: LinkSettings, one_way: bool) -> int:
     return _LARGE_BLOCK if large else _SMALL_BLOCK
 
 
-def batch_size(control: LinkControl, source: SourceSettings, path: PathState, one_way: bool) -> int:
-    """Large batches lose less rank on a link with one round, and cost less CPU on a fast path."""
+def batch_size(
+    link: LinkSettings, source: SourceSettings, path: PathState, rate: float, one_way: bool
+) -> int:
+    """For a path on which `rate` symbols arrive a second.
+
+    A batch costs the same in feedback and CPU whatever its size, so a fast path takes large ones. Credit and
+    the repair of a file's end come a batch at a time, so a slow one takes small ones.
+    """
     if source.batch_size:
         return source.batch_size
-    if one_way or control.settings.budget is not None or path.flags & PathFlag.FIXED:
+    if one_way or link.budget is not None or path.flags & PathFlag.FIXED or not rate:
         return PAPER_BATCH_SIZE
-    one_round = path.flags & PathFlag.OPEN_LOOP or path.slowest > 0.5
-    return _LARGE_BATCH if control.rate > (_SLOW_RATE if one_round else _FAST_RATE) else PAPER_BATCH_SIZE
+    if rate > _LARGE_BATCH * _MOST_BATCHES:
+        return _LARGE_BATCH
+    return PAPER_BATCH_SIZE

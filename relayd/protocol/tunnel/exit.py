@@ -116,6 +116,6 @@ class Exit(Node):
         filter_until = min(self._alone_since, now) + LONGEST_LIFE
         return TunnelEnd(context, route, source, partial(self._deliver, route), filter_until)
 
-    def _forget(self, idle_since: float) -> None:
+    def _forget(self, idle_since: float, now: float) -> None:
         for route in [route for route, entry in self._entries.items() if entry.heard < idle_since]:
             self._entries.pop(route).end.discard()

@@ -9,6 +9,9 @@ from relayd.protocol.wire.packets import REPORT
 
 ENOUGH = 255  # in place of a rank: send no more of this batch
 CLOCK_UNIT = 32e-6  # seconds
+RANK_REPEATS = 3  # reports that carry each rank, so that losing one or two costs nothing
+RANKS_PER_REPORT = 32  # at most; more go in further reports
+REPORTS_PER_ROUND = 4  # in the time that the packets of an elastic flow state
 
 _REPORT = struct.Struct(">BIIIHHIIIIHHB")
 _RANK_BYTES = 9
@@ -43,7 +46,8 @@ class Report(NamedTuple):
             min(self.highest - self.settled, 0xFFFF), *counts, self.packets & 0xFFFF,
             self.overflows & 0xFFFF, len(self.ranks),
         )  # fmt: skip
-        return head + b"".join([(key << 8 | rank).to_bytes(_RANK_BYTES) for key, rank in self.ranks])
+        ranks = b"".join([(key << 8 | rank).to_bytes(_RANK_BYTES) for key, rank in self.ranks])
+        return head + ranks + self.options.encode()
 
     @classmethod
     def decode(cls, body: bytes) -> "Report":

@@ -7,7 +7,7 @@ from relayd.protocol.link.monitor import PathMonitor
 def gauge_after(delays):
     gauge = QueueGauge()
     for now, delay in delays:
-        gauge.add(delay, now)
+        gauge.add(delay, 1400, 1e6, 15, now)
     return gauge.queue
 
 

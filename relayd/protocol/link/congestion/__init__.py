@@ -1,0 +1,1 @@
+"""A link's congestion controller. `controller.py` describes the design."""
