@@ -10,7 +10,7 @@ from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.tunnel.entry import Entry
 from relayd.protocol.tunnel.exit import Exit
 from relayd.protocol.wire.packets import NUMBERS
-from tests.protocol.helpers import DARK, LOSSY, content, cost, run_for
+from tests.protocol.helpers import DARK, LOSSY, content, cost, paced, run_for
 from tools import chaos
 
 
@@ -110,7 +110,7 @@ def test_packets_repeated_and_delayed_by_seconds_never_come_out_twice():
 @pytest.mark.parametrize("index", [1, 2], ids=["relay", "receiver"])
 @pytest.mark.parametrize("down", [1, 3600])
 def test_a_file_finishes_after_a_short_restart_and_fails_clearly_after_a_long_one(index, down):
-    chain, data = FileChain([LOSSY] * 2), content(2_000_000)
+    chain, data = paced(FileChain([LOSSY] * 2), 2e6), content(2_000_000)
     chain.start(data)
     run_for(chain, 0.3)
     chain.hosts[index].node = None

@@ -12,7 +12,7 @@ from relayd.protocol.stats import Drop
 from relayd.protocol.transfer.files import File
 from relayd.protocol.transfer.sender import FileSender
 from relayd.protocol.tunnel.exit import Exit
-from tests.protocol.helpers import CLEAN, LOSS, LOSSY, carry, cost, mean_rank, onward, run_for
+from tests.protocol.helpers import CLEAN, LOSS, LOSSY, carry, content, cost, mean_rank, onward, run_for
 
 RATE = 1.25e6  # 10 Mbit/s
 # No hand-set rate can beat this: 80% of packets arrive, and 1324 of a packet's 1414 bytes are file.
@@ -85,11 +85,12 @@ def test_at_twice_the_bottlenecks_rate_a_tunnel_beats_plain_forwarding(queue):
 
 def test_a_relay_held_to_a_rate_lowers_its_budget_instead_of_dropping():
     settings = LinkSettings(loss=LOSS, budget=20)
-    chain = FileChain([LOSSY] * 2, settings)
+    chain = FileChain([LOSSY] * 2, settings, one_way=True)
     relay = chain.hosts[1].node
     chain.sender.configure(settings, replace(settings, rate=RATE))
     relay.configure(settings, replace(settings, rate=0.75 * RATE))
-    carry(chain, 6_000_000)
+    assert chain.send(content(12_000_000)).ok
+    run_for(chain, 1)
     sent = relay.traffic[0]
     assert sent.bytes_sent + 48 * sent.packets_sent <= 0.75 * RATE * chain.network.now
     assert sent.packets_sent / sent.batches_sent == pytest.approx(15, rel=0.1)
@@ -125,7 +126,7 @@ def test_small_files_do_not_talk_the_rate_up_for_a_large_one():
 
 def test_a_link_stops_being_held_back_when_the_traffic_stops():
     settings = LinkSettings(loss=LOSS, budget=16)
-    chain = FileChain([LOSSY] * 2, settings)
+    chain = FileChain([LOSSY] * 2, settings, one_way=True)
     relay = chain.hosts[1].node
     chain.sender.configure(settings, replace(settings, rate=2 * RATE))
     relay.configure(settings, replace(settings, rate=RATE))
@@ -191,5 +192,5 @@ def test_heavy_loss_that_sending_less_does_not_cure_is_the_links_own(seed):
     chain = TunnelChain([replace(LOSSY, loss=independent(0.7), delay=0.005)], seed=seed)
     cost(chain, 300, 1200, 5)
     run_for(chain, 1)
-    assert onward(chain.entry).control.rate == math.inf
+    assert onward(chain.entry).control.limit == math.inf
     assert chain.forward.delivered(3) > 0.99
