@@ -39,7 +39,7 @@ def test_a_scrape_leaves_a_budget_that_was_cut_as_it_found_it():
     assert snapshot.take("relay", relay, chain.network.now)["links"]["forward"]["budget_share"] < 1
     chain.hosts[0].node = None
     run_for(chain, 3)
-    states = [vars(each) for each in onward(relay).control._pacer.pressure.values()]
+    states = [vars(each) for each in onward(relay).control._demand.values()]
     before = copy.deepcopy(states)
     assert snapshot.take("relay", relay, chain.network.now)["links"]["forward"]["budget_share"] == 1
     assert states == before

@@ -10,6 +10,7 @@ from relayd.protocol.context import Context, Timed
 
 _TRIES = 10  # at 40% loss each way, one note in 10,000 needs more; the ends repeat what matters anyway
 _BACK_OFF = 1.3  # the ten tries then span 42 round trips, which outlasts a fade
+_LIFETIME = 120.0  # seconds: twice a file's default timeout, so the ends have said it anew or given up
 _MOST_NOTES = 64  # more than the files that a node receives at once; the oldest gives way
 
 
@@ -18,6 +19,7 @@ class _Pending:
     body: bytes
     sequence: int  # of its first copy
     due: float
+    expires: float
     tries: int = 0
 
 
@@ -38,7 +40,7 @@ class Repeater(Timed):
         pending.pop(route, None)
         if len(pending) >= _MOST_NOTES:
             del pending[next(iter(pending))]
-        pending[route] = _Pending(body, sequence, now + self._patience(now))
+        pending[route] = _Pending(body, sequence, now + self._patience(now), now + _LIFETIME)
         self._context.wake_by(pending[route].due, self)
 
     def on_arrived(self, sequence: int) -> None:
@@ -48,11 +50,11 @@ class Repeater(Timed):
 
     def on_timer(self, now: float) -> None:
         for route, each in list(self._pending.items()):
-            if now >= each.due:
+            if each.due <= now < each.expires:
                 each.tries += 1
                 each.due = now + self._patience(now) * _BACK_OFF**each.tries
                 self._send(each.body, each.tries + 1, now)
-            if each.tries < _TRIES:
+            if each.tries < _TRIES and max(each.due, now) < each.expires:
                 self._context.wake_by(each.due, self)
             else:
                 del self._pending[route]
