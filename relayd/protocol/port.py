@@ -175,9 +175,21 @@ class ListenPort(Port):
         peers = self.peers
         since = idle_since if len(peers) >= MAX_PEERS else now - IDLE_TIMEOUT
         if any(peer.waits_for_proof for peer in peers.values()):
-            self._remove([name for name, peer in peers.items() if peer.waits_for_proof and peer.born < since])
+            self._drop(
+                [name for name, peer in peers.items() if peer.waits_for_proof and peer.born < since], now
+            )
             since = min(since, now - PROOF_TIME)
-        self._remove([name for name, peer in peers.items() if peer.session.heard < since])
+        self._drop([name for name, peer in peers.items() if peer.session.heard < since], now)
+
+    def _drop(self, prefixes: list[bytes], now: float) -> None:
+        """Forget sessions, and stop sending to the nodes that have none left."""
+        if prefixes:
+            before = self.neighbours()
+            self._remove(prefixes)
+            kept = set(self.neighbours())
+            for neighbour in before:
+                if neighbour not in kept:
+                    neighbour.abandon(now)
 
     def _neighbour_for(self, earlier: Peer | None) -> Neighbour:
         return earlier.neighbour if earlier else self._new_neighbour()

@@ -13,7 +13,6 @@ from relayd.protocol.recoding.forwarder import Forwarder
 from relayd.protocol.recoding.neighbour import Neighbour
 from relayd.protocol.settings import DEFAULT_TARGET, LinkSettings
 from relayd.protocol.stats import Drop
-from relayd.protocol.timing import timing_of
 from relayd.protocol.wire.messages import Kind
 from relayd.protocol.wire.notes import Note
 from relayd.protocol.wire.packets import route_of
@@ -55,6 +54,7 @@ class _Route:
         if flow.credit:
             flow.credit.stop()
             self.upstream.credits.pop(name, None)
+        if flow.forwarder.timing.elastic:  # any other's packets expire by themselves
             self.onward(forward).cancel(name, now)
 
 
@@ -99,7 +99,7 @@ class Relay(Node):
             route.end_flow(oldest, now)
         forwarder = Forwarder(route.onward(peer.upstream), route.target, first)
         collector = Collector(self.context, peer.traffic, forwarder, first, now)
-        elastic = peer.upstream and timing_of(first.flags, first.ttl).elastic
+        elastic = peer.upstream and forwarder.timing.elastic
         credit = Credit(self.context, forwarder.onward.control, first, now) if elastic else None
         flow = flows[peer.upstream, first.flow] = _Flow(collector, forwarder, credit)
         route.update(route.upstream, route.target)

@@ -33,9 +33,7 @@ class QueueGauge:
     """
 
     def __init__(self) -> None:
-        self._recent: deque[tuple[float, float]] = (
-            deque()
-        )  # time and queue; rising, so the first is the least
+        self._recent = deque[tuple[float, float]]()  # time and queue; rising, so the first is the least
         self._least: list[dict[int, float]] = [{}, {}]  # delay by size class, in this window and the last
         self._window_end = -math.inf
         self.noise = 0.0  # seconds: the mean size of the zigzags in the delay

@@ -57,6 +57,10 @@ class Link(Timed):
     def cancel(self, flow: int, now: float) -> None:
         self._pacer.cancel(flow, now)
 
+    def cancel_all(self, now: float) -> None:
+        for flow in self._pacer.flows:
+            self._pacer.cancel(flow, now)
+
     def send(self, out: OutgoingBatch, count: int, end: bool, now: float) -> None:
         """Send `count` packets of a batch, or a mark if that is 0. With `end`, they finish a round."""
         if self._limit:

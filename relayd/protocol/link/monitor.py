@@ -25,9 +25,8 @@ _FRESH = 0.05  # seconds for which notes tell of an overflow
 # The delay with no queue is remembered for at least so many seconds and rounds, which outlast the gap between
 # two PROBE_RTTs. Clocks that differ by 100 ppm drift 3 ms in two such windows.
 _BASE_WINDOW, _BASE_ROUNDS = 15.0, 60
-_BURSTY_SPAN = (
-    0.15  # seconds, for traffic that cannot wait: longer than a video frame or a busy host's hiccup
-)
+# Seconds in a span of traffic that cannot wait: longer than a video frame or a busy host's hiccup.
+_BURSTY_SPAN = 0.15
 _MOST_READINGS = 256  # a peer that reports faster than it should gets shorter spans
 # A file's reports come at least so many seconds apart, which bounds their cost in CPU; and so many packets
 # apart, which holds them to 3% of a shared channel, unless that would take longer than the last figure.

@@ -52,6 +52,10 @@ class Pacer:
         return sum(flow.packets for flow in self._flows.values())
 
     @property
+    def flows(self) -> list[int]:
+        return list(self._flows)
+
+    @property
     def empty(self) -> bool:
         return not self._entries
 

@@ -24,11 +24,10 @@ _DOUBT_REPORTS, _DOUBT_TIME = 3, 0.25
 _RESOLUTION = 8  # bytes: the search ends this close to the limit
 _LEAST_ROUND = 0.02  # seconds, so that one burst of losses does not take every round
 _LATELY = 5.0  # seconds: a few packets at 9.6 kbit/s
+_STALE = 60.0  # seconds: a node that was stopped for longer starts its search again, if there is still doubt
 _SLOWEST_ROUND = 1.4  # seconds: a probe and its follower at 9.6 kbit/s
-_UNANSWERED_ROUNDS, _UNANSWERED_REST = (
-    12,
-    60.0,
-)  # a node that knows no probes is left alone for so many seconds
+# A node that answers none of so many rounds knows no probes, and is left alone for so many seconds.
+_UNANSWERED_ROUNDS, _UNANSWERED_REST = 12, 60.0
 # The chance that loss alone fails a size, and the fewest rounds (the RFC's MAX_PROBES is 3). A mistake about
 # the size in use restarts files, and one in mid-search only wastes some bytes.
 _IN_USE, _MID_SEARCH = (1e-4, 6), (0.02, 3)
@@ -111,6 +110,9 @@ class PathMtu(Timed):
         elif now >= self._raise_at:
             self._start(self._mtu, self._wanted, now)
 
+    def stop(self) -> None:
+        self._search = None
+
     def on_rank_gained(self, now: float) -> None:
         self._data_at = now
 
@@ -139,7 +141,7 @@ class PathMtu(Timed):
             return
         if now < self._next_round:
             self._context.wake_by(self._next_round, self)
-        elif search.rounds >= _UNANSWERED_ROUNDS * (search.answers + 1):
+        elif search.rounds >= _UNANSWERED_ROUNDS * (search.answers + 1) or now - self._next_round > _STALE:
             self._search, self._doubted, self._rest_until = None, 0, now + _UNANSWERED_REST
             self._on_ended()
         else:

@@ -140,8 +140,7 @@ class ReceiveSession:
             if not entry[1]:
                 del self._ranks[key]
         self.report_due, self._reported_at, self._reported_highest = math.inf, now, opener.highest
-        # Release 0.1.0 counts the option as unknown, so it gets it only while it cannot be told from a later
-        # one.
+        # Release 0.1.0 counts the option as unknown, so it goes only where the node may be newer.
         tells = not self.returning and (self.round_time or opener.packets <= _FIRST_PACKETS)
         options = Options(credits=credits) if tells else NO_OPTIONS
         return [

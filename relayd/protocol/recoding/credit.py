@@ -19,9 +19,7 @@ _ROUNDS = 2  # of the link before: one for the credit to act, and one for its re
 _FADE, _MOST_FOR_FADES = 1.0, 4 << 20  # seconds to hold beyond those, and the bytes that they may take
 _FIRST_WINDOW = 200_000  # bytes, before any have left: what a new link sends in a satellite's round trip
 _GROWTH = 2  # the window is at most that plus so many times what left in its time, so it triples each round
-_SPARE_BATCHES = (
-    3  # on top of that: one that is leaving, one that is arriving, and one for a run of lost reports
-)
+_SPARE_BATCHES = 3  # on top of that: one that is leaving, one arriving, and one for a run of lost reports
 # Upstream may be waiting for new credit, so it is sent up to so many times, so many in a batch's time.
 _REMINDERS, _REMINDERS_PER_BATCH = 24, 6
 

@@ -11,11 +11,11 @@ from relayd.protocol.wire.packets import FIELD_MASK
 class Forwarder:
     def __init__(self, onward: Neighbour, target: int, first: Arrival) -> None:
         self.onward, self.target = onward, target  # the relay keeps both up to date
-        self._timing, self._field = timing_of(first.flags, first.ttl), first.flags & FIELD_MASK
+        self.timing, self._field = timing_of(first.flags, first.ttl), first.flags & FIELD_MASK
 
     def waits_for_top_up(self, incoming: IncomingBatch, now: float) -> bool:
         """A link that has time for one round only should spend it on all the rank that is coming."""
-        return not self.onward.can_top_up(self._timing, incoming.deadline, now)
+        return not self.onward.can_top_up(self.timing, incoming.deadline, now)
 
     def on_rank(self, incoming: IncomingBatch, batch: Batch, largest: int, now: float) -> None:
         if incoming.out is None and incoming.closed:  # it had been given up as lost whole
@@ -31,9 +31,9 @@ class Forwarder:
                 incoming.out or self._outgoing(incoming, incoming.batch, largest), now
             )
         else:
-            self.onward.recoder.on_lost(self._timing.plan_size(largest), self._field, self._timing)
+            self.onward.recoder.on_lost(self.timing.plan_size(largest), self._field, self.timing)
 
     def _outgoing(self, incoming: IncomingBatch, batch: Batch, largest: int) -> OutgoingBatch:
-        size = self._timing.plan_size(largest)
-        incoming.out = OutgoingBatch(batch, self._timing, incoming.deadline, size, self.target)
+        size = self.timing.plan_size(largest)
+        incoming.out = OutgoingBatch(batch, self.timing, incoming.deadline, size, self.target)
         return incoming.out

@@ -107,8 +107,8 @@ class Interleaving:
             group.send(now)
             self._link.send(out, count, True, now)
 
-    def on_note(self, route: int, now: float) -> None:
-        """A file's source sends a note when it pauses, so its group of batches will not fill."""
+    def release(self, route: int, now: float) -> None:
+        """The route's file has ended, or sent a note because it pauses, so its group will not fill."""
         for timing, group in self._groups.items():
             if timing is not LIVE_TIMING and any(
                 route_of(out.batch.flow) == route for out, _ in group.rounds

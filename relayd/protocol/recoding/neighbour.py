@@ -19,6 +19,7 @@ from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Traffic
 from relayd.protocol.timing import Timing
 from relayd.protocol.wire.notes import Note, PathFlag, PathState
+from relayd.protocol.wire.packets import route_of
 from relayd.protocol.wire.reports import Report
 
 
@@ -77,8 +78,15 @@ class Neighbour:
 
     def cancel(self, flow: int, now: float) -> None:
         """Send no more of a flow that has ended."""
+        self._interleaving.release(route_of(flow), now)
         self._top_up.cancel(flow)
         self.link.cancel(flow, now)
+
+    def abandon(self, now: float) -> None:
+        """The node has gone: drop all that waits for it."""
+        self.mtu.stop()
+        self.flush(now)
+        self.link.cancel_all(now)
 
     def add_to_path(self, path: PathState, timing: Timing, now: float) -> PathState:
         """Add the link and its plan to what a note says of the path."""
@@ -90,7 +98,7 @@ class Neighbour:
         self.send_note(Note(route, self._rng.getrandbits(32), PathState(), target, kind, content), now)
 
     def send_note(self, note: Note, now: float) -> None:
-        self._interleaving.on_note(note.route, now)
+        self._interleaving.release(note.route, now)
         self.link.send_note(note, now)
 
     def on_report(self, report: Report, reporter: bytes, number: int, now: float) -> None:

@@ -62,9 +62,7 @@ class TopUp:
         self._context, self._control, self._link, self._traffic = context, control, link, traffic
         self._kept: dict[int, _Kept] = {}
         self._kept_at, self._batch_gap = -math.inf, 0.0  # when the last new batch came, and their spacing
-        self._rounds: deque[tuple[int, _Kept]] = deque(
-            maxlen=_MOST_ROUNDS
-        )  # elastic, by last sequence number
+        self._rounds = deque[tuple[int, _Kept]](maxlen=_MOST_ROUNDS)  # elastic, by last sequence number
         self.gained_at = -math.inf  # when the next node last reported more rank of an elastic flow
         self._report_number = -1
         self._blind_until = -1  # every report of some rank may have been lost, for packets up to this one
@@ -96,6 +94,8 @@ class TopUp:
     def keep(self, out: OutgoingBatch, planner: Planner, now: float) -> None:
         """Keep a batch whose first round is about to be issued, if there is time to top it up."""
         if self.rounds(out.timing, out.timing.time_for_repair(out.deadline, now), now) >= 1:
+            if earlier := self._kept.get(out.key):  # the source has started its numbers again
+                self._release(earlier)
             kept = self._kept[out.key] = _Kept(self, out, planner, now)
             self._batch_gap += (min(now - self._kept_at, 2 * self._batch_gap + 1) - self._batch_gap) / 4
             out.ack_eliciting, self._kept_at = True, now
@@ -123,7 +123,7 @@ class TopUp:
         rounds = self._rounds
         while rounds and rounds[0][0] <= report.settled and len(report.ranks) < RANKS_PER_REPORT:
             sequence, kept = rounds.popleft()
-            if kept.key in self._kept and kept.last_sequence == sequence and not kept.out.queued:
+            if self._kept.get(kept.key) is kept and kept.last_sequence == sequence and not kept.out.queued:
                 self._on_unanswered(kept, report.settled, now)
 
     def _on_rank(self, kept: _Kept, rank: int, settled: int, now: float) -> None:

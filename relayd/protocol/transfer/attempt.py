@@ -36,8 +36,7 @@ _STATUS_PACKETS = 32  # a receiver waits for so many between statuses
 _OFFERS_PER_TIMEOUT = 4  # at least, so that a timeout is not one lost note
 _TIMEOUT_ROUNDS = 32  # of the slowest link known: four tries over eight like it
 _KEEPALIVE = 30.0  # seconds; relays may hold the rest of a file for longer than they remember a silent route
-# A node of release 0.1.0 does not say that it is still repairing. It takes at most so many rounds and
-# seconds.
+# A node of release 0.1.0 does not say that it is still repairing. It needs so many rounds and seconds.
 _TOP_UP_ROUNDS, _TOP_UP_SLACK = 5, 0.02
 # One way, so many offers go before the data and again after it. During it, they are so many seconds apart.
 _ONE_WAY_OFFERS, _ONE_WAY_INTERVAL = 10, 0.5
@@ -181,9 +180,8 @@ class Attempt(Timed):
         round_trip = max(self._path.hops * self._path.slowest / 2, self._control.round_time(self._timing))
         wait = max(_OFFER_INTERVAL + round_trip, self._offer_spacing)
         if self._path.flags & PathFlag.HOLDING or self._onward.holds(self.route << 8):
-            wait = max(
-                wait, 2 * self._status_gap, _STATUS_PACKETS * self._control.packet_time
-            )  # the receiver will speak when more arrives
+            # The receiver will speak when more arrives.
+            wait = max(wait, 2 * self._status_gap, _STATUS_PACKETS * self._control.packet_time)
         longest = max(_LONGEST_BACK_OFF, _SHARING_LINKS * self._offer_spacing)
         wait = max(wait, min(wait * _OFFER_BACK_OFF ** min(self._asked, 16), longest))
         return min(wait, self._timeout / _OFFERS_PER_TIMEOUT)

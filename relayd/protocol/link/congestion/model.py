@@ -67,10 +67,7 @@ class Model:
         self.target = 0.0  # seconds of queue
         self.depth = 0.0  # seconds of queue that the bottleneck has been seen to hold
         self.burst = math.inf  # seconds of sending that may leave at once without overflowing it
-        self.ceiling, self.hold = (
-            0.0,
-            0.0,
-        )  # of the last overflow: the rate that arrived, and the seconds held
+        self.ceiling = self.hold = 0.0  # of the last overflow: the rate that arrived, and the seconds held
         self.overflow = OverflowDetector()
         self.rivals = Rivals()
         self.base_is_stale = False  # the delay that looked like a queue is not ours; for the monitor to clear
@@ -143,8 +140,7 @@ class Model:
         span, step = sample.span, sample.step
         if span.sent_bytes < sample.packet_bytes:  # a few control messages
             return None
-        # Reports tend to name the last packet of a burst, so only a long queue shows that bursts left no
-        # gaps.
+        # Reports tend to name a burst's last packet, so only a long queue shows that it had no gaps.
         least = math.inf if sample.elastic else _BURST_QUEUE
         if sample.standing_queue > max(self.target / 2, least if span.app_limited else 0):
             return span

@@ -60,8 +60,7 @@ class Startup(State):
             most = self.gain * model.bandwidth
             model.follow_overshoot(sample, most)
             model.has_been_full = True
-            # A flow that came first may have had its queue in our base all along, so the first probe comes
-            # early.
+            # Our base may hold the queue of a flow that came first, so the first probe comes early.
             model.probe_rtt_at = now + _probe_rtt_interval(sample) / 4
             drain = Drain(model, sample, model.target, now)
             drain.most_bandwidth = most
@@ -85,9 +84,8 @@ class Startup(State):
 
 
 class Cruise(State):
-    _HORIZON = (
-        2.0  # rounds in which the queue is corrected. Under 0.64, a loop with a round's delay oscillates
-    )
+    # Rounds in which the queue is corrected. Under 0.64, a loop with a round's delay oscillates.
+    _HORIZON = 2.0
     _PATIENCE = 1.5  # rounds for which the queue may stay short or long; half of it is corrected by then
     _RELEASE = 15.0  # seconds without a full link, after which its bandwidth may have grown unnoticed
 
@@ -180,9 +178,7 @@ class Drain(State):
         if drained is None:
             return self
         if drained:
-            if (
-                self._failed
-            ):  # the bandwidth may have been too high, and the link serves at least what arrives
+            if self._failed:  # the bandwidth may have been too high; the link serves at least what arrives
                 model.bandwidth = max(min(model.bandwidth, model.delivery_rate), LEAST_RATE)
             model.full_at = now
             return Cruise(now, self._back_off)
@@ -191,10 +187,8 @@ class Drain(State):
         if len(failed) > len(gains):
             return self._on_foreign_queue(model, sample, failed, now)
         again = Drain(model, sample, 0, now)
-        again._failed, again.gain = (
-            failed,
-            gains[len(failed) - 1] * min(model.delivery_rate / model.bandwidth, 1),
-        )
+        again._failed = failed
+        again.gain = gains[len(failed) - 1] * min(model.delivery_rate / model.bandwidth, 1)
         return again
 
     def _has_drained(self, model: Model, sample: Sample) -> bool | None:
@@ -272,13 +266,10 @@ class Policed(State):
 class Compete(State):
     paces_all = heeds_overflow = False
 
-    _SPELL, _SPELL_TRIPS = (
-        15.0,
-        100,
-    )  # seconds, or round trips if longer, until it checks that the rival remains
-    _RIVAL_CUT = (
-        0.8  # a queue that falls to this share of its peak has overflowed, if only on the rival's packets
-    )
+    # Seconds, or round trips if longer, until it checks that the rival remains.
+    _SPELL, _SPELL_TRIPS = 15.0, 100
+    # A queue that falls to this share of its peak has overflowed, if only on the rival's packets.
+    _RIVAL_CUT = 0.8
     # It checks at once if the queue falls to this share of its least so far. The rival may be a flow of ours
     # that is checking, and the queue empties only if both do.
     _DEEP_FALL = 0.5
