@@ -63,7 +63,7 @@ class PathMonitor:
         self._name = name
         self._last: Report | None = None
         self._reporter = b""
-        self._totals = Reading(0, 0, 0, 0, 0, 0, 0, 0, 0, 0)
+        self._totals = Reading(0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0)
         self._readings: deque[Reading] = deque(maxlen=_MOST_READINGS)
         self._doubtful = [0, 0, 0]  # loss counts that wait for the controller's verdict
         self._overflowed_at = self._moved_at = -math.inf
@@ -178,6 +178,7 @@ class PathMonitor:
             totals.arrived_packets + packets,
             totals.arrived_bytes + (report.octets - last.octets) % _LONG + packets * PACKET_OVERHEAD,
             totals.runs + (report.bursts - last.bursts) % _LONG,
+            totals.lossy_reports + (packets < report.highest - last.highest),
             totals.overflows + overflows,
             0,
         )

@@ -15,6 +15,7 @@ class Reading(NamedTuple):
     arrived_packets: int
     arrived_bytes: int
     runs: int  # of losses. The next node counts them once reordering is ruled out, so they lag
+    lossy_reports: int  # that counted fewer new arrivals than new numbers. Each is at least one run
     overflows: int  # packets dropped at the next node's socket
     queue: float  # seconds for which that packet waited on the link
 
@@ -99,4 +100,5 @@ class Span(NamedTuple):
     @property
     def losses(self) -> Losses:
         lost = self.packets - (self.last.arrived_packets - self.first.arrived_packets)
-        return Losses(self.packets, min(max(lost, 0), self.packets), self.last.runs - self.first.runs)
+        runs = max(self.last.runs - self.first.runs, self.last.lossy_reports - self.first.lossy_reports)
+        return Losses(self.packets, min(max(lost, 0), self.packets), runs)

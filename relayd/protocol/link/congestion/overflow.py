@@ -16,6 +16,7 @@ LEAST_PERIOD = 0.1  # seconds; the next node takes this long to count a run of l
 _LEAST_PACKETS, _MOST_PACKETS = 8, 2000  # in a period. An excess that the most cannot show is under 3 points
 # Standard deviations above the usual loss. Chance passes the first and then the second under once in 10,000.
 _FIRST_SIGN, _SECOND_SIGN = 2.5, 2.0
+_OVERWHELMING, _OVERWHELMING_RUNS = 5.0, 8  # one sign is enough, however soon, if it has so many runs
 _NO_SIGN, _SURE = 0.5, 3.5
 _DOUBT = 1.5  # standard deviations of the excess that a cut leaves alone, so that a false alarm costs little
 # Few links lose this share on their own. So it is a sign whatever chance allows, unless the usual loss is
@@ -48,7 +49,12 @@ class OverflowDetector:
             self._start = reading
             return None
         period = Span(self._start, reading)
-        if period.packets < _LEAST_PACKETS or period.seconds < max(round_time / 2, LEAST_PERIOD):
+        if period.packets < _LEAST_PACKETS:
+            return None
+        if not self._before_cut and self._is_overwhelming(period.losses):
+            self._sign, self._start = None, reading
+            return period
+        if period.seconds < max(round_time / 2, LEAST_PERIOD):
             return None
         if self.measuring and period.packets < _MEASURED_PACKETS:
             return None
@@ -99,6 +105,9 @@ class OverflowDetector:
     def _is_ordinary(self, losses: Losses, excess: float) -> bool:
         light = losses.share < max(HEAVY_LOSS, self.usual.share + _HEAVY_MARGIN)
         return (excess < _NO_SIGN and light) or losses.packets > _MOST_PACKETS
+
+    def _is_overwhelming(self, losses: Losses) -> bool:
+        return losses.runs >= _OVERWHELMING_RUNS and losses.deviations_above(self.usual) > _OVERWHELMING
 
     def _is_heavy(self, losses: Losses) -> bool:
         return losses.share > HEAVY_LOSS > self.usual.share + _HEAVY_MARGIN and losses.runs >= _HEAVY_RUNS

@@ -236,6 +236,7 @@ class Policed(State):
         super().__init__(now)
         ceiling = model.overflow.on_cut(overflow, now)
         again = abs(ceiling - model.ceiling) < self._SAME_CEILING * ceiling
+        ceiling = min(ceiling, model.ceiling) if again else ceiling
         model.hold = min(2 * model.hold, self._LONGEST_HOLD) if again else self._FIRST_HOLD
         model.ceiling, model.congested_at, model.has_been_full = ceiling, now, True
         model.probe_rtt_at = now + _probe_rtt_interval(sample)
