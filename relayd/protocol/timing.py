@@ -17,7 +17,9 @@ STRAGGLER_WAIT = 0.25  # how long a batch that is not whole is kept for reordere
 # How long an unfinished live batch is kept when its flow falls silent. The silence may be a stall, here or
 # upstream, after which the rest of the batch comes first.
 LONGEST_STALL = 60.0
-ELASTIC_KEEP = 3.0  # how long an elastic batch that is not whole waits for more rank, when memory is short
+# How long an elastic batch that is not whole waits for more rank, when memory is short: 16 rounds of repair
+# on an earlier link by satellite.
+ELASTIC_KEEP = 10.0
 QUIET_GAPS = 24  # a file has paused after the time of this many packets, which outlasts a burst of losses
 
 # With at least this many repair rounds left, send a packet if it has this chance of being needed.
@@ -264,7 +266,7 @@ class _Elastic(_File):
     _KEEP_ROUNDS = 12  # at 40% loss, a batch gains nothing in so many rounds once in 60,000
 
     def deadline(self, before: float | None, ttl: float, now: float) -> float:
-        return now + max(ELASTIC_KEEP, self._KEEP_ROUNDS * ttl)
+        return now + max(self._KEEP, self._KEEP_ROUNDS * ttl)
 
     def report_by(self, round_ended: bool, now: float) -> float:
         return math.inf
@@ -276,7 +278,7 @@ class _Elastic(_File):
         if not progress.top_up_expected:
             return super().retiring_time(deadline, progress, heard, gap)
         # The rank may be held up on any earlier link, and that link may be far slower than this one.
-        return deadline + (LONGEST_STALL if progress.memory_to_spare else 0)
+        return deadline + (LONGEST_STALL if progress.memory_to_spare else ELASTIC_KEEP)
 
     def time_to_live(self, deadline: float, round_time: float, now: float) -> float:
         return round_time

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from relayd.planning.loss import LossModel
-from relayd.protocol.link.congestion.states import ProbeUp, Startup
+from relayd.protocol.link.congestion.states import LEAST_BURST, ProbeUp, Startup
 from relayd.protocol.link.monitor import Load, Measurements, PathMonitor
 from relayd.protocol.link.pacer import BURST, Pace, Pacer
 from relayd.protocol.link.room import Demand
@@ -25,6 +25,7 @@ _FLIGHT_ROUNDS, _FLIGHT_PACKETS = 2, 3
 # Once the bandwidth is known, it goes on through a fade of so many seconds or a run of so many lost packets,
 # either way, for at most the last figure's seconds. Stopping would idle the link, and end no run sooner.
 _FADE, _BURST_PACKETS, _LONGEST_BLIND = 1.0, 128, 15.0
+_EAGER_PROBES = 32  # go before they slow down: a run of losses each way may outlast a dozen
 _LONGEST_PROBE_INTERVAL = 1.0  # seconds, so that a link that has been dark is used within 2 s of its return
 _CROWDED_MEMORY = 5.0  # seconds for which a link stays crowded, since frugal repair hides that it is
 _CROWDED = 0.4  # of the rate. Repair sent blind costs up to twice what is needed, which then does not fit
@@ -244,10 +245,11 @@ class LinkControl:
                 rate,
                 given == math.inf and not controller.state.paces_all,
                 min(BURST, controller.model.burst),
+                controller.model.burst <= LEAST_BURST,
                 math.inf if self._held else controller.state.paused_until,
                 monitor.acked_bytes + flight + _FLIGHT_PACKETS * monitor.packet_bytes,
                 max(
-                    min(max(round_time / 2, silence / 4), _LONGEST_PROBE_INTERVAL),
+                    min(max(round_time / 2, silence / _EAGER_PROBES), _LONGEST_PROBE_INTERVAL),
                     monitor.packet_bytes / (controller.model.bandwidth or rate),
                 ),
             )

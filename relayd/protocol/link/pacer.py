@@ -14,6 +14,7 @@ from relayd.protocol.timing import TIMINGS
 
 BURST = 0.015  # seconds of sending saved up, so that a node which waited for the CPU can catch up
 _LEAST_WAIT = 0.001  # seconds, or a fast link would spin, sending a packet or two at each turn
+_LEAST_SMOOTH_WAIT = 0.0002  # the same, where that is worth five times the wake-ups
 _QUANTUM = 4  # packets that a flow sends in one turn while others wait
 _FLOW_PACKETS, _ENTRIES = 4096, 32768  # past either, new arrivals are dropped. Credit bounds an elastic flow
 _MOST_DEBT, _DEBT_BYTES = 0.1, 16384  # seconds and bytes that packets which skip the queue may overdraw
@@ -25,6 +26,7 @@ class Pace(NamedTuple):
     rate: float = math.inf  # bytes a second
     elastic_only: bool = False  # other traffic uses the rate up, but does not wait for it
     burst: float = BURST  # seconds
+    smooth: bool = False  # the bottleneck holds so little that packets must leave one or two at a time
     # The rest hold elastic traffic alone.
     paused_until: float = -math.inf
     byte_limit: float = math.inf  # on all that the link has sent
@@ -45,6 +47,7 @@ class Pacer:
         self._credits: dict[int, int] = {}
         self._order = itertools.count()
         self._virtual = 0.0
+        self._sending = False  # packets were left waiting for tokens
         self._tokens, self._filled_at = 0.0, -math.inf
 
     @property
@@ -125,7 +128,9 @@ class Pacer:
                 self._blocked.add(name)
             else:
                 heapq.heappush(turns, (self._virtual + used, next(self._order), name))
-        return now + max((1 - self._tokens) / self.pace.rate, _LEAST_WAIT) if turns else self._unblock_at
+        self._sending = bool(turns)
+        least = _LEAST_SMOOTH_WAIT if self.pace.smooth else _LEAST_WAIT
+        return now + max((1 - self._tokens) / self.pace.rate, least) if turns else self._unblock_at
 
     def _push(self, out: OutgoingBatch, count: int, end: bool, uncoded: bool, now: float) -> None:
         name, timing = out.batch.flow, out.timing
@@ -211,5 +216,6 @@ class Pacer:
             self._transmitter.unused += elapsed
             return
         tokens = self._tokens + elapsed * rate
-        self._tokens = min(tokens, max(self.pace.burst * rate, 1))
+        burst = _LEAST_SMOOTH_WAIT if self.pace.smooth and not self._sending else self.pace.burst
+        self._tokens = min(tokens, max(burst * rate, 1))
         self._transmitter.unused += (tokens - self._tokens) / rate

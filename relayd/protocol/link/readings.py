@@ -93,9 +93,15 @@ class Span(NamedTuple):
         return (self.last.arrived_bytes - self.first.arrived_bytes) / self.seconds
 
     @property
+    def duty(self) -> float:
+        """The share of the time for which the pacer was sending."""
+        unused = self.last.unused - self.first.unused
+        return max(1 - unused / self.sending_time, 0.01) if self.sending_time > 0 else 1.0
+
+    @property
     def app_limited(self) -> bool:
         """Whether the pacer had nothing to send for over a tenth of the time."""
-        return self.last.unused - self.first.unused > 0.1 * self.sending_time
+        return self.duty < 0.9
 
     @property
     def losses(self) -> Losses:

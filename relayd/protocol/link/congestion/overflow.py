@@ -84,7 +84,7 @@ class OverflowDetector:
         self.usual = self.usual.scaled_to(losses.packets)  # some of it may have been the overflow
         self._skip_until, self.measuring, self.refuted = now, True, False
         # A cut that leaves much in doubt may not be enough, so loss that outlasts it proves nothing.
-        self._before_cut = losses if doubt < (1 - losses.share) / 2 else None
+        self._before_cut = losses if doubt < (1 - losses.share) / 2 and not period.app_limited else None
         return period.delivery_rate + doubt * period.service_rate
 
     def accept(self, period: Span) -> None:

@@ -22,6 +22,7 @@ _LEAST_GAIN, _MOST_GAIN = 0.75, 1.25  # the range of BBR's gain cycle
 _BACK_OFF = 0.85  # for traffic that cannot pause, as in Google Congestion Control
 _FIRST_STEP = 0.05  # of the bandwidth, up or down; it doubles while it has no effect
 _CLEAN_LOSS = 0.01  # above this share of loss, TCP cannot keep a queue full
+LEAST_BURST = 2 * TIMER_NOISE  # seconds of sending that a pacer needs to make up for a late timer
 _SHORT_QUEUE, _FAR_TOO_LONG = 0.6, 3.0  # in targets
 # Seconds between two ProbeRtts, as in BBR; or so many rounds, so that on a slow link they cost under 2%.
 _PROBE_RTT_INTERVAL, _PROBE_RTT_ROUNDS = 5.0, 40
@@ -235,17 +236,20 @@ class Policed(State):
     def __init__(self, model: Model, sample: Sample, overflow: Span, now: float) -> None:
         super().__init__(now)
         ceiling = model.overflow.on_cut(overflow, now)
+        duty = overflow.duty if sample.elastic else 1.0
+        # Bursts that overflow say little of the mean rate that the link takes. What it has delivered does.
+        ceiling = max(ceiling, min(ceiling / duty, model.delivery_rate)) if overflow.app_limited else ceiling
         again = abs(ceiling - model.ceiling) < self._SAME_CEILING * ceiling
         ceiling = min(ceiling, model.ceiling) if again else ceiling
         model.hold = min(2 * model.hold, self._LONGEST_HOLD) if again else self._FIRST_HOLD
         model.ceiling, model.congested_at, model.has_been_full = ceiling, now, True
         model.probe_rtt_at = now + _probe_rtt_interval(sample)
-        self._overflowed_at = overflow.service_rate  # bytes a second
+        self._overflowed_at = overflow.service_rate / duty  # bytes a second
         model.bandwidth = self._bandwidth(model)
         self.paused_until, self.gain = now + sample.queue, _BACK_OFF
         if sample.elastic or overflow.losses.share > HEAVY_LOSS:
             # What passes for the link's own loss may be overflow too. At the rate that arrived, none is.
-            arrived = overflow.delivery_rate / model.bandwidth
+            arrived = overflow.delivery_rate / duty / model.bandwidth
             self.gain = min(max(arrived, self._LEAST_MEASURING_GAIN), _BACK_OFF)
 
     def on_sample(self, model: Model, sample: Sample, now: float) -> State:
@@ -309,13 +313,12 @@ def after_overflow(model: Model, sample: Sample, overflow: Span, now: float) -> 
     """
     queued = sample.standing_queue > max(sample.noise, TIMER_NOISE)
     socket_full = overflow.last.overflows > overflow.first.overflows
-    can_wait = sample.elastic and not overflow.app_limited
-    if not (queued or socket_full or can_wait or overflow.losses.share > HEAVY_LOSS):
+    if not (queued or socket_full or sample.elastic or overflow.losses.share > HEAVY_LOSS):
         model.overflow.accept(overflow)
         return None
     if queued:
         model.depth = sample.queue
-    model.burst = max(sample.queue / 2, 2 * TIMER_NOISE)
+    model.burst = max(sample.queue / 2, LEAST_BURST)
     return Policed(model, sample, overflow, now)
 
 
