@@ -27,6 +27,9 @@ _FLIGHT_ROUNDS, _FLIGHT_PACKETS = 2, 3
 _FADE, _BURST_PACKETS, _LONGEST_BLIND = 1.0, 128, 15.0
 _EAGER_PROBES = 32  # go before they slow down: a run of losses each way may outlast a dozen
 _LONGEST_PROBE_INTERVAL = 1.0  # seconds, so that a link that has been dark is used within 2 s of its return
+# What a link is taken to carry before it has been full: a note and its report, in bytes, in each round trip;
+# and in bytes a second, 9.6 kbit/s once it has answered, or a guess between that and INITIAL_RATE before.
+_EXCHANGE_BYTES, _SLOWEST_LINK, _UNKNOWN_LINK = 180, 1200.0, 5000.0
 _CROWDED_MEMORY = 5.0  # seconds for which a link stays crowded, since frugal repair hides that it is
 _CROWDED = 0.4  # of the rate. Repair sent blind costs up to twice what is needed, which then does not fit
 _LATE_REPAIR = 0.3  # seconds that a crowded link gives live repair, if that many rounds fit
@@ -116,6 +119,17 @@ class LinkControl:
     def rate(self) -> float:
         """Bytes a second, for elastic traffic."""
         return self._pacer.pace.rate
+
+    @property
+    def sure_rate(self) -> float:
+        """Bytes a second that may be sent with no report to say that they fit."""
+        monitor, model = self._monitor, self._monitor.controller.model
+        least = _EXCHANGE_BYTES / max(monitor.least_round_trip, _TURNAROUND)
+        unfilled = (
+            max(model.bandwidth, least, _SLOWEST_LINK) if model.bandwidth else max(least, _UNKNOWN_LINK)
+        )
+        given = min(self.settings.rate or math.inf, self._source_rate)
+        return min(given, model.bandwidth if model.has_been_full and model.bandwidth else unfilled)
 
     @property
     def limit(self) -> float:
@@ -250,7 +264,7 @@ class LinkControl:
                 monitor.acked_bytes + flight + _FLIGHT_PACKETS * monitor.packet_bytes,
                 max(
                     min(max(round_time / 2, silence / _EAGER_PROBES), _LONGEST_PROBE_INTERVAL),
-                    monitor.packet_bytes / (controller.model.bandwidth or rate),
+                    monitor.packet_bytes / self.sure_rate,
                 ),
             )
         )

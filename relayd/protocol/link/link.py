@@ -23,7 +23,9 @@ from relayd.protocol.wire.probes import FILLER, PING, Probe
 # A note may fail to cross one link with this chance, since whatever it says, a later one says again.
 _NOTE_FAILURE, _MOST_COPIES = 0.02, 10
 _FIRST_COPIES = 2  # at most, of a note that will be sent again
-_COPIES_SHARE = 0.1  # of a round trip, that its further copies may take on the link
+# Its further copies may take this share of the time until its next try, and at most so many seconds, since
+# every link on a slow channel may be repeating a note.
+_COPIES_SHARE, _COPIES_TIME = 0.1, 0.05
 # A flow that waits for credit asks for it, in case the report that gave it was lost. It asks after half the
 # time that it has waited, within these seconds.
 _LEAST_POLL, _LONGEST_POLL = 0.2, 5.0
@@ -99,7 +101,8 @@ class Link(Timed):
             self._transmitter.ack_eliciting += 1
         else:
             self._repeater.add(note.route, body, self._transmitter.sequence, now)
-            self._send_copies(body, min(_copies_for(self._control.loss), _FIRST_COPIES), now)
+            copies = min(_copies_for(self._control.loss), _FIRST_COPIES)
+            self._send_copies(body, copies, self._control.note_patience(now), now)
 
     def send_probe(self, identity: int, size: int, now: float) -> None:
         self.send_control(
@@ -139,11 +142,11 @@ class Link(Timed):
     def on_report(self, highest: int) -> None:
         self._repeater.on_arrived(highest)
 
-    def _send_copies(self, note: bytes, wanted: int, now: float) -> None:
+    def _send_copies(self, note: bytes, wanted: int, seconds: float, now: float) -> None:
         if self._pacer.in_debt(now):
             return
-        control = self._control
-        affordable = _COPIES_SHARE * control.least_round_trip * control.rate / (len(note) + PACKET_OVERHEAD)
+        airtime = min(_COPIES_SHARE * seconds, _COPIES_TIME)
+        affordable = airtime * self._control.sure_rate / (len(note) + PACKET_OVERHEAD)
         for _ in range(min(wanted, 1 + int(affordable))):
             self.send_control(note, now)
         self._transmitter.ack_eliciting += 1

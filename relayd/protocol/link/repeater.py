@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from relayd.protocol.context import Context, Timed
 
 _TRIES = 10  # at 40% loss each way, one note in 10,000 needs more; the ends repeat what matters anyway
-_BACK_OFF = 1.3  # the ten tries then span 42 round trips, which outlasts a fade
+_BACK_OFF = 1.5  # the ten tries then span 170 round trips, which outlasts a fade or a growing queue
 _LIFETIME = 120.0  # seconds: twice a file's default timeout, so the ends have said it anew or given up
 _MOST_NOTES = 64  # more than the files that a node receives at once; the oldest gives way
 
@@ -25,10 +25,14 @@ class _Pending:
 
 class Repeater(Timed):
     def __init__(
-        self, context: Context, send: Callable[[bytes, int, float], None], patience: Callable[[float], float]
+        self,
+        context: Context,
+        send: Callable[[bytes, int, float, float], None],
+        patience: Callable[[float], float],
     ) -> None:
-        """`send` takes a note and how many copies are wanted: more each time, to outlast a run of losses.
+        """`send` takes a note, the copies wanted, and the seconds until the next try.
 
+        More copies are wanted each time, to outlast a run of losses.
         `patience` gives the seconds within which a report on a note should come.
         """
         super().__init__()
@@ -52,8 +56,9 @@ class Repeater(Timed):
         for route, each in list(self._pending.items()):
             if each.due <= now < each.expires:
                 each.tries += 1
-                each.due = now + self._patience(now) * _BACK_OFF**each.tries
-                self._send(each.body, each.tries + 1, now)
+                wait = self._patience(now) * _BACK_OFF**each.tries
+                each.due = now + wait
+                self._send(each.body, each.tries + 1, wait, now)
             if each.tries < _TRIES and max(each.due, now) < each.expires:
                 self._context.wake_by(each.due, self)
             else:

@@ -15,7 +15,9 @@ from relayd.protocol.wire.reports import ENOUGH, RANK_REPEATS, RANKS_PER_REPORT,
 
 # A probe is a mark that asks again for a report that has not come.
 _LEAST_PROBE_WAIT = 0.001  # seconds: the timer resolves no less
-_EAGER_PROBES = 4  # after this many go unanswered, each waits twice as long as the last
+# After so many go unanswered, each waits twice as long as the last. A file's wait doubles once in so many,
+# since its end may hang on a run of losses each way, and it has no later packets to end those.
+_EAGER_PROBES = 4
 _LONGEST_PROBE_WAIT = 1.0  # seconds, unless a round is longer: repair goes on soon after an outage
 # An elastic flow's repair costs nothing but its own sending time while the link has nothing else to send. It
 # then goes if its chance of being needed is above that time's share of a round, or this.
@@ -198,7 +200,8 @@ class TopUp:
                 self._rounds.append((sequence, kept))
             wait = self._probe_wait(out.timing)
             if kept.probes:  # a probe or its answer is as likely to be lost as any packet
-                backed_off = wait / 2 * 2 ** min(max(kept.probes - _EAGER_PROBES, 0), 16)
+                doublings = max(kept.probes - _EAGER_PROBES, 0) / (_EAGER_PROBES if out.timing.elastic else 1)
+                backed_off = wait / 2 * 2 ** min(doublings, 16)
                 wait = min(backed_off, max(wait, _LONGEST_PROBE_WAIT))
             kept.probe_at = now + max(wait, _LEAST_PROBE_WAIT)
             self._context.wake_by(kept.probe_at, kept)

@@ -178,6 +178,8 @@ class Attempt(Timed):
     def _patience(self) -> float:
         """How long a silence may last before an offer asks for a status."""
         round_trip = max(self._path.hops * self._path.slowest / 2, self._control.round_time(self._timing))
+        if self._status is None and self._control.reporting:  # each link repeats the offer meanwhile
+            round_trip = _SHARING_LINKS * self._control.least_round_trip + round_trip
         wait = max(_OFFER_INTERVAL + round_trip, self._offer_spacing)
         if self._path.flags & PathFlag.HOLDING or self._onward.holds(self.route << 8):
             # The receiver will speak when more arrives.

@@ -225,6 +225,13 @@ class ProbeRtt(Drain):
         super().__init__(model, sample, -self._TARGETS * model.target, now)
         model.probe_rtt_at = now + _probe_rtt_interval(sample)
 
+    def on_sample(self, model: Model, sample: Sample, now: float) -> State:
+        state = super().on_sample(model, sample, now)
+        # Delay that outlasts the pause is no queue. Each packet takes longer on a link that has slowed.
+        if isinstance(state, Cruise) and self._least > max(_SHORT_QUEUE * model.target, self._peak / 2):
+            model.base_is_stale = True
+        return state
+
 
 class Policed(State):
     _GAIN = 0.95  # the ceiling errs on the high side
