@@ -116,6 +116,10 @@ class LinkControl:
         return self.settings.loss or self._monitor.loss
 
     @property
+    def last_reported_loss(self) -> float:
+        return self._monitor.last_reported_loss
+
+    @property
     def rate(self) -> float:
         """Bytes a second, for elastic traffic."""
         return self._pacer.pace.rate
@@ -250,9 +254,10 @@ class LinkControl:
         if not (controller.state.trusted or (starting and given < math.inf)):
             bare_round = min(monitor.least_round_trip + monitor.report_interval, round_time)
             flight = max(controller.state.gain, _FLIGHT_ROUNDS) * controller.model.bandwidth * bare_round
+            flight = max(flight + monitor.packet_bytes, _FLIGHT_PACKETS * monitor.packet_bytes)
         else:
             fade = min(max(_FADE, _BURST_PACKETS * monitor.packet_bytes / rate), _LONGEST_BLIND)
-            flight = rate * (_FLIGHT_ROUNDS * round_time + fade)
+            flight = rate * (_FLIGHT_ROUNDS * round_time + fade) + _FLIGHT_PACKETS * monitor.packet_bytes
         silence = now - self._reported_at if self._reported_at > -math.inf else 0
         self._pacer.set_pace(
             Pace(
@@ -261,7 +266,7 @@ class LinkControl:
                 min(BURST, controller.model.burst),
                 controller.model.burst <= LEAST_BURST,
                 math.inf if self._held else controller.state.paused_until,
-                monitor.acked_bytes + flight + _FLIGHT_PACKETS * monitor.packet_bytes,
+                monitor.acked_bytes + flight,
                 max(
                     min(max(round_time / 2, silence / _EAGER_PROBES), _LONGEST_PROBE_INTERVAL),
                     monitor.packet_bytes / self.sure_rate,

@@ -22,9 +22,8 @@ from relayd.protocol.wire.probes import FILLER, PING, Probe
 
 # A note may fail to cross one link with this chance, since whatever it says, a later one says again.
 _NOTE_FAILURE, _MOST_COPIES = 0.02, 10
-_FIRST_COPIES = 2  # at most, of a note that will be sent again
-# Its further copies may take this share of the time until its next try, and at most so many seconds, since
-# every link on a slow channel may be repeating a note.
+# The further copies of a note that is repeated may take this share of the time until its next try, and at
+# most so many seconds, since every link on a slow channel may be repeating one.
 _COPIES_SHARE, _COPIES_TIME = 0.1, 0.05
 # A flow that waits for credit asks for it, in case the report that gave it was lost. It asks after half the
 # time that it has waited, within these seconds.
@@ -100,9 +99,7 @@ class Link(Timed):
             self.send_surely(body, now)
             self._transmitter.ack_eliciting += 1
         else:
-            self._repeater.add(note.route, body, self._transmitter.sequence, now)
-            copies = min(_copies_for(self._control.loss), _FIRST_COPIES)
-            self._send_copies(body, copies, self._control.note_patience(now), now)
+            self._repeater.add(note.route, body, _copies_for(self._control.loss), now)
 
     def send_probe(self, identity: int, size: int, now: float) -> None:
         self.send_control(
@@ -140,16 +137,19 @@ class Link(Timed):
             self.send(out, count, end, now)
 
     def on_report(self, highest: int) -> None:
-        self._repeater.on_arrived(highest)
+        self._repeater.on_report(highest, self._control.last_reported_loss)
 
-    def _send_copies(self, note: bytes, wanted: int, seconds: float, now: float) -> None:
+    def _send_copies(self, note: bytes, wanted: int, seconds: float, now: float) -> range:
         if self._pacer.in_debt(now):
-            return
+            return range(0)
         airtime = min(_COPIES_SHARE * seconds, _COPIES_TIME)
         affordable = airtime * self._control.sure_rate / (len(note) + PACKET_OVERHEAD)
-        for _ in range(min(wanted, 1 + int(affordable))):
+        first = self._transmitter.sequence
+        for _ in range(copies := min(wanted, 1 + int(affordable))):
             self.send_control(note, now)
         self._transmitter.ack_eliciting += 1
+        last = self._transmitter.sequence  # fewer may have gone, or a new session may have begun
+        return range(max(first, last - copies), last)
 
     def _poll_for_credit(self, now: float) -> None:
         if not self._pacer.waits_for_credit:

@@ -56,6 +56,7 @@ class PathMonitor:
         self.controller = CongestionController()
         self.packet_bytes = MIN_MTU  # the largest lately sent
         self.sent_bytes = self.acked_bytes = 0  # in all; and up to the newest packet that has arrived
+        self.last_reported_loss = 0.0  # the share, of the packets between the last two reports
         self._round_trip = Smoothed()
         self._estimator = LossEstimator()
         self._gauge = QueueGauge()
@@ -167,6 +168,7 @@ class PathMonitor:
         totals = self._totals
         packets = (report.packets - last.packets) % _SHORT
         overflows = max(difference(report.overflows, last.overflows, _SHORT), 0)
+        self.last_reported_loss = max(1 - packets / max(report.highest - last.highest, 1), 0)
         if overflows:
             self._overflowed_at = now
         self._totals = Reading(

@@ -4,12 +4,14 @@ Copies sent back to back die in one fade, and a path of many bad links would sel
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from relayd.protocol.context import Context, Timed
 
 _TRIES = 10  # at 40% loss each way, one note in 10,000 needs more; the ends repeat what matters anyway
 _BACK_OFF = 1.5  # the ten tries then span 170 round trips, which outlasts a fade or a growing queue
+_FIRST_COPIES = 2  # at most. Each later try has one more, to outlast a run of losses
+_DOUBT = 0.1  # a note has crossed once the chance that it has not is below this
 _LIFETIME = 120.0  # seconds: twice a file's default timeout, so the ends have said it anew or given up
 _MOST_NOTES = 64  # more than the files that a node receives at once; the oldest gives way
 
@@ -17,49 +19,57 @@ _MOST_NOTES = 64  # more than the files that a node receives at once; the oldest
 @dataclass(slots=True)
 class _Pending:
     body: bytes
-    sequence: int  # of its first copy
-    due: float
     expires: float
+    due: float = 0.0
     tries: int = 0
+    unreported: list[int] = field(default_factory=list)  # the sequence numbers of its copies
+    doubt: float = 1.0  # the chance that all the others were lost
 
 
 class Repeater(Timed):
     def __init__(
         self,
         context: Context,
-        send: Callable[[bytes, int, float, float], None],
+        send: Callable[[bytes, int, float, float], range],
         patience: Callable[[float], float],
     ) -> None:
-        """`send` takes a note, the copies wanted, and the seconds until the next try.
+        """`send` takes a note, the copies wanted, and the seconds until the next try. It gives their numbers.
 
-        More copies are wanted each time, to outlast a run of losses.
         `patience` gives the seconds within which a report on a note should come.
         """
         super().__init__()
         self._context, self._send, self._patience = context, send, patience
         self._pending: dict[int, _Pending] = {}  # by route: whatever a note says, a later one says again
 
-    def add(self, route: int, body: bytes, sequence: int, now: float) -> None:
+    def add(self, route: int, body: bytes, copies: int, now: float) -> None:
         pending = self._pending
         pending.pop(route, None)
         if len(pending) >= _MOST_NOTES:
             del pending[next(iter(pending))]
-        pending[route] = _Pending(body, sequence, now + self._patience(now), now + _LIFETIME)
-        self._context.wake_by(pending[route].due, self)
+        note = pending[route] = _Pending(body, now + _LIFETIME)
+        self._try(note, min(copies, _FIRST_COPIES), now)
+        self._context.wake_by(note.due, self)
 
-    def on_arrived(self, sequence: int) -> None:
-        """That datagram has arrived. A note sent before it most likely has too, or else will be sent anew."""
-        if self._pending:
-            self._pending = {route: each for route, each in self._pending.items() if each.sequence > sequence}
+    def on_report(self, highest: int, lost: float) -> None:
+        """That datagram has arrived, and that share of those since the report before has not."""
+        for route, note in list(self._pending.items()):
+            reported = [number for number in note.unreported if number <= highest]
+            del note.unreported[: len(reported)]
+            note.doubt *= lost ** len(reported)
+            if highest in reported or note.doubt < _DOUBT:
+                del self._pending[route]
 
     def on_timer(self, now: float) -> None:
-        for route, each in list(self._pending.items()):
-            if each.due <= now < each.expires:
-                each.tries += 1
-                wait = self._patience(now) * _BACK_OFF**each.tries
-                each.due = now + wait
-                self._send(each.body, each.tries + 1, wait, now)
-            if each.tries < _TRIES and max(each.due, now) < each.expires:
-                self._context.wake_by(each.due, self)
+        for route, note in list(self._pending.items()):
+            if note.due <= now < note.expires:
+                note.tries += 1
+                self._try(note, note.tries + 1, now)
+            if note.tries < _TRIES and max(note.due, now) < note.expires:
+                self._context.wake_by(note.due, self)
             else:
                 del self._pending[route]
+
+    def _try(self, note: _Pending, copies: int, now: float) -> None:
+        wait = self._patience(now) * _BACK_OFF**note.tries
+        note.due = now + wait
+        note.unreported += self._send(note.body, copies, wait, now)

@@ -191,11 +191,12 @@ class Attempt(Timed):
     @property
     def _timeout(self) -> float:
         """The default grows on a path so slow that a few exchanges would take it all."""
-        first_link = self._control.round_time(self._timing) if self._control.reporting else 0
+        control = self._control
+        turns = _SHARING_LINKS * self.symbol_size / control.rate  # a packet may wait for all the others
+        first_link = control.round_time(self._timing) + turns if control.reporting else 0
         least = STALL_TIMEOUT if self._job.answered else CONTACT_TIMEOUT
-        return self._job.timeout or max(
-            least, math.ceil(_TIMEOUT_ROUNDS * max(first_link, self._path.slowest))
-        )
+        rounds = _TIMEOUT_ROUNDS * max(first_link, self._path.slowest)
+        return self._job.timeout or max(least, math.ceil(rounds))
 
     @property
     def _offer_spacing(self) -> float:

@@ -94,7 +94,7 @@ class Model:
         packet = sample.packet_bytes / max(self.rivals.best, LEAST_RATE)
         ours = _SHARED_TARGETS * max(_target_queue(packet, sample.least_round_trip), sample.noise) + packet
         self.rivals.on_queue(
-            sample.elastic and sample.queue > ours, sample.step.seconds, sample.least_round_trip
+            sample.elastic and sample.queue > ours, sample.step.seconds, sample.least_round_trip, packet
         )
 
     def follow(self, sample: Sample, now: float) -> None:

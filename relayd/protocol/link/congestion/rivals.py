@@ -8,7 +8,8 @@ had.
 import math
 
 _BEST_MEMORY = 30.0  # seconds, after which the best rate halves, since the link may have slowed
-_MEMORY, _MEMORY_TRIPS = 2.0, 15  # seconds, or round trips if longer: well beyond the start of a flow of ours
+# Seconds, round trips or packets, whichever is longest: well beyond the start of a flow of ours.
+_MEMORY, _MEMORY_TRIPS, _MEMORY_PACKETS = 2.0, 15, 60
 _MOSTLY = 0.6  # of that time
 _SUSPECTED = 0.35  # the same, below which it has gone; a check on it starts from here
 
@@ -31,9 +32,10 @@ class Rivals:
         if bandwidth >= self.best or now - self._best_at > _BEST_MEMORY:
             self.best, self._best_at = max(bandwidth, self.best / 2), now
 
-    def on_queue(self, long: bool, seconds: float, round_trip: float) -> None:
+    def on_queue(self, long: bool, seconds: float, round_trip: float, packet_time: float) -> None:
         """The queue has been so for that many seconds. One report says little of a long silence."""
-        weight = min(seconds / max(_MEMORY, _MEMORY_TRIPS * round_trip), 1 / _MEMORY_TRIPS)
+        memory = max(_MEMORY, _MEMORY_TRIPS * round_trip, _MEMORY_PACKETS * packet_time)
+        weight = min(seconds / memory, 1 / _MEMORY_TRIPS)
         self._long += (long - self._long) * weight
 
     def check_again(self) -> None:
