@@ -28,7 +28,6 @@ from relayd.protocol.link.congestion.states import (
     Startup,
     State,
     after_overflow,
-    meets_rival,
 )
 
 # Seconds between two reported packets, and the share lost between them, that make an outage. Slowing down for
@@ -58,7 +57,7 @@ class CongestionController:
         overflow = model.overflow.on_reading(step.last, sample.round_time, typical)
         if overflow and state.heeds_overflow and (policed := after_overflow(model, sample, overflow, now)):
             self.state = policed
-        elif isinstance(state, Cruise | Drain) and meets_rival(model, sample):
+        elif isinstance(state, Cruise | Drain) and sample.elastic and model.rivals.present:
             self.state = Compete(model, sample, now)
         else:
             self.state = state.on_sample(model, sample, now)

@@ -12,7 +12,7 @@ LEAST_RATE = 100.0  # bytes a second: a 9.6 kbit/s channel that a dozen links sh
 TIMER_NOISE = 0.001  # seconds: timers resolve no less, so a pacer makes queues this long by itself
 LEAST_SPACING = 0.004  # seconds; packets that arrive closer together tell more of the hosts than of the link
 SPAN_NOISES = 24  # packets are timed over so many times the delay's noise, for a rate right to about 10%
-LONG_QUEUE = 1.5  # targets. The target is at most half the bottleneck's depth, so this still fits
+LONG_QUEUE = 1.5  # targets. The target is short enough for this to fit the bottleneck's depth
 
 # The target queue is the geometric mean of a packet's time and this many seconds, or this share of the round
 # trip if that is longer, on top of a quarter of a packet and the timers' noise. On a short link it is 3 ms at
@@ -20,6 +20,9 @@ LONG_QUEUE = 1.5  # targets. The target is at most half the bottleneck's depth, 
 _TARGET_SCALE, _TARGET_TRIPS = 0.015, 0.125
 # Traffic that cannot wait comes in bursts, so it may keep this many seconds and packets more in the queue.
 _BURST_QUEUE, _BURST_PACKETS = 0.02, 5
+# In a short queue, the target is this share of the depth. It still grows as the rate falls, or flows that
+# share the queue would not converge.
+_DEPTH_SHARE = 0.45
 _NOISES = 6  # the target is at least so many times the delay's noise, or about three standard deviations
 _SHARED_TARGETS = 2.0  # and a packet: the queue that four flows of ours keep together
 _NEARLY_FULL = 0.7  # of its depth; a queue that is reported this long may have overflowed between reports
@@ -93,9 +96,8 @@ class Model:
         self.rivals.on_bandwidth(min(self.bandwidth, self.before_loss(self.delivery_rate)), now)
         packet = sample.packet_bytes / max(self.rivals.best, LEAST_RATE)
         ours = _SHARED_TARGETS * max(_target_queue(packet, sample.least_round_trip), sample.noise) + packet
-        self.rivals.on_queue(
-            sample.elastic and sample.queue > ours, sample.step.seconds, sample.least_round_trip, packet
-        )
+        long = sample.elastic and sample.queue > min(ours, max(_NEARLY_FULL * self.depth, 2 * TIMER_NOISE))
+        self.rivals.on_step(sample.step, long, sample.least_round_trip, packet)
 
     def follow(self, sample: Sample, now: float) -> None:
         """Behind a queue, the service rate is our share of the link. With none, it is only a lower bound."""
@@ -155,11 +157,14 @@ class Model:
 
     def _target_for(self, sample: Sample, starting: bool) -> float:
         packet = sample.packet_bytes / max(self.bandwidth, sample.span.service_rate, LEAST_RATE)
-        target = _target_queue(packet, sample.least_round_trip)
+        round_trip = sample.least_round_trip
+        target = _target_queue(packet, round_trip)
         if not sample.elastic:
             target += _BURST_QUEUE + _BURST_PACKETS * packet
         if not starting:
-            target = min(target, max(self.depth / 2, packet / 4))
+            at_best = _target_queue(sample.packet_bytes / max(self.rivals.best, LEAST_RATE), round_trip)
+            share = min(_DEPTH_SHARE * max(target / at_best, 1), 1 / LONG_QUEUE) if sample.elastic else 0.5
+            target = min(target, max(share * self.depth, packet / 4))
         return max(target, _NOISES * sample.noise, TIMER_NOISE)
 
 

@@ -21,7 +21,6 @@ _DOUBLING = 2.0  # ProbeUp's largest gain
 _LEAST_GAIN, _MOST_GAIN = 0.75, 1.25  # the range of BBR's gain cycle
 _BACK_OFF = 0.85  # for traffic that cannot pause, as in Google Congestion Control
 _FIRST_STEP = 0.05  # of the bandwidth, up or down; it doubles while it has no effect
-_CLEAN_LOSS = 0.01  # above this share of loss, TCP cannot keep a queue full
 LEAST_BURST = 2 * TIMER_NOISE  # seconds of sending that a pacer needs to make up for a late timer
 _SHORT_QUEUE, _FAR_TOO_LONG = 0.6, 3.0  # in targets
 # Seconds between two ProbeRtts, as in BBR; or so many rounds, so that on a slow link they cost under 2%.
@@ -212,7 +211,9 @@ class Drain(State):
         spread = max(peak for peak, _ in tries) - min(least for _, least in tries)
         model.bandwidth = max(model.bandwidth, model.calm_bandwidth)
         flat = spread < self._FLAT * self._least + sample.noise
-        model.base_is_stale = flat or not _may_compete(model, sample)  # or else it may prove to be a rival's
+        model.base_is_stale = flat or not (
+            sample.elastic and model.rivals.possible
+        )  # or else it may prove to be a rival's
         return Cruise(now) if sample.elastic else Startup(now)
 
 
@@ -327,15 +328,6 @@ def after_overflow(model: Model, sample: Sample, overflow: Span, now: float) -> 
         model.depth = sample.queue
     model.burst = max(sample.queue / 2, LEAST_BURST)
     return Policed(model, sample, overflow, now)
-
-
-def meets_rival(model: Model, sample: Sample) -> bool:
-    return model.rivals.present and _may_compete(model, sample)
-
-
-def _may_compete(model: Model, sample: Sample) -> bool:
-    usual = model.overflow.usual
-    return sample.elastic and usual.share - 2 * math.sqrt(usual.spread / usual.packets) <= _CLEAN_LOSS
 
 
 def _fastest_gain(sample: Sample, wanted: float) -> float:
