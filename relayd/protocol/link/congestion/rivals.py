@@ -25,18 +25,22 @@ class Rivals:
     def __init__(self) -> None:
         self.best = 0.0  # bytes a second
         self._best_at = -math.inf
-        self._yielded = False
-        self._long = 0.0  # the share of the time lately
-        self._losses = Losses(1, 0, 0)  # while the queue was short, and so the link's own
+        self._bandwidth = 0.0
+        self._long = self._yielding = 0.0  # shares of the time lately
+        self._losses = Losses(1, 0, 0)  # while the queue was short
+        self._usual = self._losses
 
     @property
     def possible(self) -> bool:
-        losses = self._losses
-        return losses.share - 2 * math.sqrt(losses.spread / losses.packets) <= _CLEAN_LOSS
+        """Either measure of the link's own loss may hold some of the rival's overflow."""
+        return any(
+            losses.share - 2 * math.sqrt(losses.spread / losses.packets) <= _CLEAN_LOSS
+            for losses in (self._losses, self._usual)
+        )
 
     @property
     def present(self) -> bool:
-        return self._long > (_OFTEN if self._yielded else _MOSTLY) and self.possible
+        return self._long > (_OFTEN if self._yielding > _MOSTLY else _MOSTLY) and self.possible
 
     @property
     def gone(self) -> bool:
@@ -45,12 +49,14 @@ class Rivals:
     def on_bandwidth(self, bandwidth: float, now: float) -> None:
         if bandwidth >= self.best or now - self._best_at > _BEST_MEMORY:
             self.best, self._best_at = max(bandwidth, self.best / 2), now
-        self._yielded = bandwidth < _YIELDED * self.best
+        self._bandwidth = bandwidth
 
-    def on_step(self, step: Span, long: bool, round_trip: float, packet_time: float) -> None:
+    def on_step(self, step: Span, long: bool, usual: Losses, round_trip: float, packet_time: float) -> None:
         """Whether the queue was long for those packets. One report says little of a long silence."""
         memory = max(_MEMORY, _MEMORY_TRIPS * round_trip, _MEMORY_PACKETS * packet_time)
-        self._long += (long - self._long) * min(step.seconds / memory, 1 / _MEMORY_TRIPS)
+        weight, self._usual = min(step.seconds / memory, 1 / _MEMORY_TRIPS), usual
+        self._long += (long - self._long) * weight
+        self._yielding += ((self._bandwidth < _YIELDED * self.best) - self._yielding) * weight
         if not long:
             self._losses = self._losses.scaled_to(_LOSS_PACKETS).plus(step.losses)
 
