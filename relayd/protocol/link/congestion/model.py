@@ -96,8 +96,9 @@ class Model:
         self.rivals.on_bandwidth(min(self.bandwidth, self.before_loss(self.delivery_rate)), now)
         packet = sample.packet_bytes / max(self.rivals.best, LEAST_RATE)
         ours = _SHARED_TARGETS * max(_target_queue(packet, sample.least_round_trip), sample.noise) + packet
+        ours = max(ours, LONG_QUEUE * self.target)  # more flows than that keep a longer one
         long = sample.elastic and sample.queue > min(ours, max(_NEARLY_FULL * self.depth, 2 * TIMER_NOISE))
-        self.rivals.on_step(sample.step, long, self.overflow.usual, sample.least_round_trip, packet)
+        self.rivals.on_step(sample.step, long, sample.least_round_trip, packet)
 
     def follow(self, sample: Sample, now: float) -> None:
         """Behind a queue, the service rate is our share of the link. With none, it is only a lower bound."""

@@ -7,7 +7,7 @@ so "long" is judged at the best rate that it has lately had.
 
 import math
 
-from relayd.protocol.link.readings import Losses, Span
+from relayd.protocol.link.readings import Span
 
 _BEST_MEMORY = 30.0  # seconds, after which the best rate halves, since the link may have slowed
 # Seconds, round trips or packets, whichever is longest: well beyond the start of a flow of ours.
@@ -17,8 +17,9 @@ _SUSPECTED = 0.35  # the same, below which it has gone; a check on it starts fro
 # A rival that came first has the lower part of its queue in our base, so only its peaks look long. This share
 # of the time is then enough, once the rate is down to this share of the best.
 _OFTEN, _YIELDED = 0.25, 0.3
-_CLEAN_LOSS = 0.01  # above this share of loss, TCP cannot keep a queue full
-_LOSS_PACKETS = 300  # over which that is judged: enough to tell it from 3%
+_MOST_LOSS = (
+    0.08  # above this share, TCP's window is under four packets (Mathis's formula), and fills no queue
+)
 
 
 class Rivals:
@@ -27,16 +28,11 @@ class Rivals:
         self._best_at = -math.inf
         self._bandwidth = 0.0
         self._long = self._yielding = 0.0  # shares of the time lately
-        self._losses = Losses(1, 0, 0)  # while the queue was short
-        self._usual = self._losses
+        self._packets, self._lost = 8.0, 2.0  # fading sums, from a guess
 
     @property
     def possible(self) -> bool:
-        """Either measure of the link's own loss may hold some of the rival's overflow."""
-        return any(
-            losses.share - 2 * math.sqrt(losses.spread / losses.packets) <= _CLEAN_LOSS
-            for losses in (self._losses, self._usual)
-        )
+        return self._lost < _MOST_LOSS * self._packets
 
     @property
     def present(self) -> bool:
@@ -51,14 +47,14 @@ class Rivals:
             self.best, self._best_at = max(bandwidth, self.best / 2), now
         self._bandwidth = bandwidth
 
-    def on_step(self, step: Span, long: bool, usual: Losses, round_trip: float, packet_time: float) -> None:
+    def on_step(self, step: Span, long: bool, round_trip: float, packet_time: float) -> None:
         """Whether the queue was long for those packets. One report says little of a long silence."""
         memory = max(_MEMORY, _MEMORY_TRIPS * round_trip, _MEMORY_PACKETS * packet_time)
-        weight, self._usual = min(step.seconds / memory, 1 / _MEMORY_TRIPS), usual
+        weight = min(step.seconds / memory, 1 / _MEMORY_TRIPS)
         self._long += (long - self._long) * weight
         self._yielding += ((self._bandwidth < _YIELDED * self.best) - self._yielding) * weight
-        if not long:
-            self._losses = self._losses.scaled_to(_LOSS_PACKETS).plus(step.losses)
+        self._packets += step.packets - self._packets * weight / 2
+        self._lost += step.losses.lost - self._lost * weight / 2
 
     def check_again(self) -> None:
         self._long = min(self._long, _SUSPECTED)

@@ -160,7 +160,8 @@ class Drain(State):
         self.paused_until = now + max(max(sample.queue, span.last.queue) + grown - keep, 0)
         self.gain = 1.0 if sample.elastic else _BACK_OFF
         self.most_bandwidth = model.bandwidth  # that the packets still in flight may show
-        self._back_off = back_off
+        self._back_off, self._first = back_off, span.last
+        self._share = math.inf  # bytes a second that were served during the first try, if it failed
         self._peak, self._least = sample.queue, math.inf  # the queue before the pause, and after it
         self._failed: list[tuple[float, float]] = []  # those two, for each earlier try
         if sample.queue > _FAR_TOO_LONG * model.target:  # any overflow is being answered already
@@ -178,17 +179,18 @@ class Drain(State):
         if drained is None:
             return self
         if drained:
-            if self._failed:  # the bandwidth may have been too high; the link serves at least what arrives
-                model.bandwidth = max(min(model.bandwidth, model.delivery_rate), LEAST_RATE)
+            model.bandwidth = min(model.bandwidth, self._share)
             model.full_at = now
             return Cruise(now, self._back_off)
         failed = [*self._failed, (self._peak, self._least)]
         gains = self._RETRY_GAINS if sample.elastic else (_BACK_OFF,)
         if len(failed) > len(gains):
+            model.bandwidth = min(model.bandwidth, self._share)
             return self._on_foreign_queue(model, sample, failed, now)
         again = Drain(model, sample, 0, now)
-        again._failed = failed
-        again.gain = gains[len(failed) - 1] * min(model.delivery_rate / model.bandwidth, 1)
+        arrived = Span(self._first, last).delivery_rate if sample.elastic else model.delivery_rate
+        again._failed, again._share = failed, self._share if self._failed else max(arrived, LEAST_RATE)
+        again.gain = gains[len(failed) - 1] * min(again._share / model.bandwidth, 1)
         return again
 
     def _has_drained(self, model: Model, sample: Sample) -> bool | None:
@@ -209,8 +211,9 @@ class Drain(State):
     ) -> State:
         """Every try has left the delay high, so it is not of our making."""
         spread = max(peak for peak, _ in tries) - min(least for _, least in tries)
-        model.bandwidth = max(model.bandwidth, model.calm_bandwidth)
         flat = spread < self._FLAT * self._least + sample.noise
+        if flat or not sample.elastic:
+            model.bandwidth = max(model.bandwidth, model.calm_bandwidth)
         model.base_is_stale = flat or not (
             sample.elastic and model.rivals.possible
         )  # or else it may prove to be a rival's
