@@ -162,28 +162,30 @@ def test_a_tunnel_that_fits_a_slow_link_does_not_fill_it_with_repair(path, setti
 SATELLITE = replace(LOSSY, loss=independent(0.1), delay=0.3)
 
 
-def peak_rate(chain, seconds):
-    """The most that the last link is offered in any half second."""
-    counts, peak = chain.links[-1].forward.counts, 0
+def offered_rates(chain, seconds):
+    """What the last link is offered in each half second, in rising order."""
+    counts, rates = chain.links[-1].forward.counts, []
     for _ in range(2 * seconds):
         before = counts.bytes
         run_for(chain, 0.5)
-        peak = max(peak, 2 * (counts.bytes - before))
-    return peak
+        rates.append(2 * (counts.bytes - before))
+    return sorted(rates)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_long_links_overflow_is_not_answered_with_more_repair(seed):
     chain = TunnelChain([LOSSY, replace(SATELLITE, rate=RATE / 2)], seed=seed)
     chain.offer(300, 1200, 6)
-    assert peak_rate(chain, 6) < 2.5 * RATE / 2
+    assert offered_rates(chain, 6)[-1] < 2.5 * RATE / 2
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_file_from_a_fast_link_does_not_flood_a_long_slow_one(seed):
     chain = FileChain([CLEAN, replace(SATELLITE, rate=RATE / 5)], seed=seed)
     chain.start(bytes(3_000_000))
-    assert peak_rate(chain, 20) < 2 * RATE / 5
+    rates = offered_rates(chain, 20)
+    assert rates[-1] < 2.77 * RATE / 5  # Startup's gain
+    assert rates[-4] < 1.3 * RATE / 5  # for no longer than two rounds
     assert chain.sender.outcome.ok
 
 
