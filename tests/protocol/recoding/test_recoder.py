@@ -68,10 +68,10 @@ def test_top_up_comes_close_to_capacity(loss, least):
     assert max(link.backward.counts.bytes for link in chain.links) < 0.05 * chain.busiest_bytes()
 
 
-def test_a_link_too_long_for_top_up_falls_back_to_one_round():
+def test_a_file_is_topped_up_however_long_the_link():
     chain = paced(FileChain([LOSSY, Impairment(LOSS, 0.7), LOSSY]), 1e6)
-    assert carry(chain, 5_000_000) > 0.6
-    assert chain.hosts[1].node.traffic[0].top_ups_sent == 0
+    assert carry(chain, 5_000_000) > 0.73
+    assert chain.hosts[1].node.traffic[0].top_ups_sent > 0
     assert chain.hosts[2].node.traffic[0].top_ups_sent > 0
 
 

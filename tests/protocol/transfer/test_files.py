@@ -142,13 +142,14 @@ def test_a_refused_file_is_named_at_both_ends(one_way):
     assert one_way or "no --output" in outcome.text
 
 
-def test_where_every_link_tops_up_blocks_go_uncoded_and_dense_batches_mend_an_outage(monkeypatch):
+def test_where_every_link_tops_up_blocks_go_uncoded_and_dense_batches_mend_a_restart(monkeypatch):
     mixes, add = Counter(), Assembly.add
     monkeypatch.setattr(
         Assembly, "add", lambda self, label, *rest: mixes.update([label.mix]) or add(self, label, *rest)
     )
     chain = paced(FileChain([LOSSY] * 2))
     chain.network.at(0.9, lambda: chain.links[1].set(DARK))
+    chain.network.at(4, lambda: setattr(chain.hosts[1], "node", chain.new_relay()))  # with what it held
     chain.network.at(5, lambda: chain.links[1].set(LOSSY))
     carry(chain, 6_000_000)
     assert mixes[Mix.SOURCE] > 0
