@@ -32,6 +32,7 @@ _LONGEST_PROBE_INTERVAL = 1.0  # seconds, so that a link that has been dark is u
 _EXCHANGE_BYTES, _SLOWEST_LINK, _UNKNOWN_LINK = 180, 1200.0, 5000.0
 _CROWDED_MEMORY = 5.0  # seconds for which a link stays crowded, since frugal repair hides that it is
 _CROWDED = 0.4  # of the rate. Repair sent blind costs up to twice what is needed, which then does not fit
+_LIVE_MARGIN = 1.25  # times its first rounds, for its top-up
 _LATE_REPAIR = 0.3  # seconds that a crowded link gives live repair, if that many rounds fit
 _LATE_ROUNDS = 3  # with fewer, late repair would cost nearly as much as blind repair
 
@@ -106,10 +107,11 @@ class LinkControl:
         """A batch has closed, which needs and asks for so many bytes."""
         if not timing.elastic:
             self._demand[timing].add(needed, max(needed, asked), now)
-        if timing is LIVE_TIMING and (
-            self._demand[timing].needed(now) > _CROWDED * self.limit or self.share(timing, now) < 1
-        ):
-            self._crowded_at = now
+        if timing is LIVE_TIMING:
+            # Beside a file, what live traffic does not use is there to be taken.
+            tight = self._demand[timing].needed(now) > _CROWDED * self.limit and not self._sends_elastic(now)
+            if tight or self.share(timing, now) < 1:
+                self._crowded_at = now
 
     @property
     def loss(self) -> LossModel:
@@ -249,7 +251,10 @@ class LinkControl:
         monitor, controller = self._monitor, self._monitor.controller
         given = min(self.settings.rate or math.inf, self._source_rate)
         starting = isinstance(controller.state, Startup)
-        rate = given if starting and given < math.inf else min(given, controller.pacing_rate)
+        # A file's probes and drains leave live traffic its room, as far as the link has it.
+        for_live = min(_LIVE_MARGIN * self._demand[LIVE_TIMING].asked(now), controller.model.bandwidth)
+        paced = max(controller.pacing_rate, for_live if self._sends_elastic(now) else 0)
+        rate = given if starting and given < math.inf else min(given, paced)
         round_time = self.round_time(ELASTIC_TIMING)
         if not (controller.state.trusted or (starting and given < math.inf)):
             bare_round = min(monitor.least_round_trip + monitor.report_interval, round_time)
@@ -259,6 +264,7 @@ class LinkControl:
             fade = min(max(_FADE, _BURST_PACKETS * monitor.packet_bytes / rate), _LONGEST_BLIND)
             flight = rate * (_FLIGHT_ROUNDS * round_time + fade) + _FLIGHT_PACKETS * monitor.packet_bytes
         silence = now - self._reported_at if self._reported_at > -math.inf else 0
+        backed_off = min(silence / _EAGER_PROBES, _LONGEST_PROBE_INTERVAL)
         self._pacer.set_pace(
             Pace(
                 rate,
@@ -267,10 +273,7 @@ class LinkControl:
                 controller.model.burst <= LEAST_BURST,
                 math.inf if self._held else controller.state.paused_until,
                 monitor.acked_bytes + flight,
-                max(
-                    min(max(round_time / 2, silence / _EAGER_PROBES), _LONGEST_PROBE_INTERVAL),
-                    monitor.packet_bytes / self.sure_rate,
-                ),
+                max(round_time / 2, backed_off, monitor.packet_bytes / self.sure_rate),
             )
         )
         self._transmitter.round_time = REPORTS_PER_ROUND * monitor.report_interval

@@ -176,6 +176,8 @@ class Pacer:
         if timing.elastic:
             room = pace.byte_limit - self._transmitter.sent_bytes
             due = max(pace.paused_until, self.elastic_at + pace.probe_interval if room <= 0 else now)
+            if self.elastic_at < pace.paused_until <= now:  # a burst of what was saved would undo the pause
+                self._tokens, count = min(self._tokens, 0.0), min(count, 1)
             if due > now:
                 self._unblock_at = min(self._unblock_at, due)
                 return None

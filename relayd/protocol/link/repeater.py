@@ -8,9 +8,11 @@ from dataclasses import dataclass, field
 
 from relayd.protocol.context import Context, Timed
 
-_TRIES = 10  # at 40% loss each way, one note in 10,000 needs more; the ends repeat what matters anyway
-_BACK_OFF = 1.5  # the ten tries then span 170 round trips, which outlasts a fade or a growing queue
-_FIRST_COPIES = 2  # at most. Each later try has one more, to outlast a run of losses
+_TRIES = 24  # on a slow link each is one packet, and a run of losses may take a dozen or two
+# Each try waits so many times longer, which outlasts a fade or a growing queue: up to so many seconds, or so
+# many times the first wait if that is longer.
+_BACK_OFF, _LONGEST_WAIT, _LONGEST_BACK_OFF = 1.5, 1.0, 4
+_FIRST_COPIES, _MOST_COPIES = 2, 10  # each later try has one more, to outlast a run of losses
 _DOUBT = 0.1  # a note has crossed once the chance that it has not is below this
 _LIFETIME = 120.0  # seconds: twice a file's default timeout, so the ends have said it anew or given up
 _MOST_NOTES = 64  # more than the files that a node receives at once; the oldest gives way
@@ -63,13 +65,14 @@ class Repeater(Timed):
         for route, note in list(self._pending.items()):
             if note.due <= now < note.expires:
                 note.tries += 1
-                self._try(note, note.tries + 1, now)
+                self._try(note, min(note.tries + 1, _MOST_COPIES), now)
             if note.tries < _TRIES and max(note.due, now) < note.expires:
                 self._context.wake_by(note.due, self)
             else:
                 del self._pending[route]
 
     def _try(self, note: _Pending, copies: int, now: float) -> None:
-        wait = self._patience(now) * _BACK_OFF**note.tries
+        first = self._patience(now)
+        wait = min(first * _BACK_OFF**note.tries, max(_LONGEST_WAIT, _LONGEST_BACK_OFF * first))
         note.due = now + wait
         note.unreported += self._send(note.body, copies, wait, now)

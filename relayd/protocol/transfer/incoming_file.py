@@ -17,6 +17,8 @@ from relayd.protocol.wire.messages import Kind, Offer, OfferFlag, State, Status
 
 _WINDOW_BYTES, _WINDOW_BLOCKS = 32 << 20, 24  # blocks not yet on disk, shared by all the files arriving
 _ONE_WAY_QUIET = 2.0  # seconds to wait for late packets, after a one-way sender has finished
+# A file's first data may take so many of the sender's timeouts, which the sender chose before it knew the path.
+_FIRST_TIMEOUTS = 3
 _TICK = 0.01  # seconds between looks at the disk's progress
 # A status goes out once so many packets have come, which holds statuses to 1% of a shared channel, and so
 # many seconds have passed, which is often enough for a progress bar. A trickle gets a few in the sender's
@@ -107,8 +109,8 @@ class IncomingFile(Timed):
         stragglers = _ONE_WAY_QUIET + (self._collector.pause_length if self._collector else 0)
         if upload.outcome:
             self._on_end(self, upload.outcome, now)
-        elif not self._finishing and now - self.heard > offer.timeout:
-            self.fail(f"nothing came from the sender for {offer.timeout} s", now)
+        elif not self._finishing and now - self.heard > self._timeout:
+            self.fail(f"nothing came from the sender for {self._timeout} s", now)
         elif not self._finishing and offer.flags & OfferFlag.FINISHED and now - self._data_at > stragglers:
             self.fail("the sender has finished", now)
         else:
@@ -118,6 +120,11 @@ class IncomingFile(Timed):
             self._context.wake_by(
                 min(now + (_TICK if writing else _STATUS_INTERVAL), self._status_due()), self
             )
+
+    @property
+    def _timeout(self) -> int:
+        waits_for_answer = self._collector is None and not self.offer.flags & OfferFlag.ONE_WAY
+        return self.offer.timeout * (_FIRST_TIMEOUTS if waits_for_answer else 1)
 
     def _status_due(self) -> float:
         if not self._packets:

@@ -14,10 +14,11 @@ _GUESS = Losses(8, 2, 0.5)  # a link's own loss before any is measured: 25% in r
 _MEMORY_PACKETS = 4000  # which fix an independent loss rate to within a point
 LEAST_PERIOD = 0.1  # seconds; the next node takes this long to count a run of losses
 _LEAST_PACKETS, _MOST_PACKETS = 8, 2000  # in a period. An excess that the most cannot show is under 3 points
-# Standard deviations above the usual loss. Chance passes the first and then the second under once in 10,000.
+# Standard deviations above the usual loss. Independent loss passes one and then the other once in 10,000.
 _FIRST_SIGN, _SECOND_SIGN = 2.5, 2.0
 _OVERWHELMING, _OVERWHELMING_RUNS = 5.0, 8  # one sign is enough, however soon, if it has so many runs
-_NO_SIGN, _SURE = 0.5, 3.5
+# A period grows until it is within these of the usual loss, or so far below that the usual one was wrong.
+_NO_SIGN, _LOWER_SIGN, _SURE = 0.5, 1.5, 3.5
 _DOUBT = 1.5  # standard deviations of the excess that a cut leaves alone, so that a false alarm costs little
 # Few links lose this share on their own. So it is a sign whatever chance allows, unless the usual loss is
 # within the margin of it, or it came in fewer runs than these.
@@ -104,7 +105,7 @@ class OverflowDetector:
 
     def _is_ordinary(self, losses: Losses, excess: float) -> bool:
         light = losses.share < max(HEAVY_LOSS, self.usual.share + _HEAVY_MARGIN)
-        return (excess < _NO_SIGN and light) or losses.packets > _MOST_PACKETS
+        return (-_LOWER_SIGN < excess < _NO_SIGN and light) or losses.packets > _MOST_PACKETS
 
     def _is_overwhelming(self, losses: Losses) -> bool:
         return losses.runs >= _OVERWHELMING_RUNS and losses.deviations_above(self.usual) > _OVERWHELMING

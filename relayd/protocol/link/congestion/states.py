@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 
 from relayd.protocol.link.congestion.cubic import Cubic
 from relayd.protocol.link.congestion.model import (
+    INITIAL_RATE,
     LEAST_RATE,
     LEAST_SPACING,
     LONG_QUEUE,
@@ -67,8 +68,11 @@ class Startup(State):
             return drain
         # Two packets that were sent together give a slow link's rate before it has been flooded.
         shortest = max(LEAST_SPACING, SPAN_NOISES * sample.noise)
+        most = math.inf
+        if sample.live and sample.elastic:  # no faster than an overflow can be noticed
+            most = max(model.bandwidth, INITIAL_RATE) * _MOST_GAIN ** min(step.seconds / LEAST_PERIOD, 1)
         for span in (sample.span,) if sample.live else (sample.span, step):
-            model.bandwidth = max(model.bandwidth, min(model.served(span), span.sent_bytes / shortest))
+            model.bandwidth = max(model.bandwidth, min(model.served(span), span.sent_bytes / shortest, most))
         model.has_been_full |= step.sending_time < min(step.last.queue, step.seconds / 2)
         return self
 
@@ -134,6 +138,7 @@ class ProbeUp(State):
         if sample.queue > _SHORT_QUEUE * model.target or sample.span.app_limited:
             return Cruise(now).on_sample(model, sample, now)
         model.follow(sample, now)
+        model.bandwidth = min(model.bandwidth, self._from * self.gain)  # or the gain would compound
         tried = sample.span.last.sent_at > self.since + max(sample.round_time / 4, LEAST_PERIOD)
         if not tried or model.overflow.undecided:
             return self
@@ -150,6 +155,8 @@ class Drain(State):
     # Further tries send these shares of what has been arriving. Other flows of ours see the same queue and do
     # the same, so that even those that started late have left room before any gives up.
     _RETRY_GAINS = 0.7, 0.3
+    _MOST_SHARING = 8  # links on one channel. A link that sent less than such a share had nothing to send
+    _LEAST_ARRIVING = 0.7  # of what was sent: a try is so short that one run of losses could take it all
 
     def __init__(self, model: Model, sample: Sample, keep: float, now: float, back_off: float = 0.0) -> None:
         """It leaves `keep` seconds of queue. The pause also covers what packets still in flight will add."""
@@ -188,7 +195,9 @@ class Drain(State):
             model.bandwidth = min(model.bandwidth, self._share)
             return self._on_foreign_queue(model, sample, failed, now)
         again = Drain(model, sample, 0, now)
-        arrived = Span(self._first, last).delivery_rate if sample.elastic else model.delivery_rate
+        span = Span(self._first, last)
+        least = max(self._LEAST_ARRIVING * span.service_rate, model.bandwidth / self._MOST_SHARING)
+        arrived = max(span.delivery_rate, least) if sample.elastic else model.delivery_rate
         again._failed, again._share = failed, self._share if self._failed else max(arrived, LEAST_RATE)
         again.gain = gains[len(failed) - 1] * min(again._share / model.bandwidth, 1)
         return again
@@ -241,7 +250,9 @@ class Policed(State):
     _GAIN = 0.95  # the ceiling errs on the high side
     _LEAST_MEASURING_GAIN = 0.4  # so that a false alarm costs little
     _FIRST_HOLD, _LONGEST_HOLD = 1.0, 8.0  # seconds. BBR holds for 48 round trips
-    _SAME_CEILING = 0.125  # the hold doubles if two ceilings are this close, which is BBR's test of a policer
+    # The hold doubles if two ceilings are this close, which is BBR's test of a policer. The new one may be
+    # twice as far above, since the tokens saved in a hold inflate it.
+    _SAME_CEILING = 0.125
     _LEAST_HOLD_ROUNDS = 3  # a shorter hold would end before its effect was reported
 
     def __init__(self, model: Model, sample: Sample, overflow: Span, now: float) -> None:
@@ -250,7 +261,7 @@ class Policed(State):
         duty = overflow.duty if sample.elastic else 1.0
         # Bursts that overflow say little of the mean rate that the link takes. What it has delivered does.
         ceiling = max(ceiling, min(ceiling / duty, model.delivery_rate)) if overflow.app_limited else ceiling
-        again = abs(ceiling - model.ceiling) < self._SAME_CEILING * ceiling
+        again = -self._SAME_CEILING < 1 - model.ceiling / ceiling < 2 * self._SAME_CEILING
         ceiling = min(ceiling, model.ceiling) if again else ceiling
         model.hold = min(2 * model.hold, self._LONGEST_HOLD) if again else self._FIRST_HOLD
         model.ceiling, model.congested_at, model.has_been_full = ceiling, now, True
