@@ -31,7 +31,9 @@ _LONGEST_PROBE_INTERVAL = 1.0  # seconds, so that a link that has been dark is u
 # and in bytes a second, 9.6 kbit/s once it has answered, or a guess between that and INITIAL_RATE before.
 _EXCHANGE_BYTES, _SLOWEST_LINK, _UNKNOWN_LINK = 180, 1200.0, 5000.0
 _CROWDED_MEMORY = 5.0  # seconds for which a link stays crowded, since frugal repair hides that it is
-_CROWDED = 0.4  # of the rate. Repair sent blind costs up to twice what is needed, which then does not fit
+# Of the pacing rate, which may be a quarter above the link's. Repair sent blind costs up to twice what is
+# needed, and comes in bursts, which then do not fit.
+_CROWDED = 0.35
 _LIVE_MARGIN = 1.25  # times its first rounds, for its top-up
 _LATE_REPAIR = 0.3  # seconds that a crowded link gives live repair, if that many rounds fit
 _LATE_ROUNDS = 3  # with fewer, late repair would cost nearly as much as blind repair

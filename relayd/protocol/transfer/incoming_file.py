@@ -17,7 +17,7 @@ from relayd.protocol.wire.messages import Kind, Offer, OfferFlag, State, Status
 
 _WINDOW_BYTES, _WINDOW_BLOCKS = 32 << 20, 24  # blocks not yet on disk, shared by all the files arriving
 _ONE_WAY_QUIET = 2.0  # seconds to wait for late packets, after a one-way sender has finished
-# A file's first data may take so many of the sender's timeouts, which the sender chose before it knew the path.
+# A file's first data may take so many timeouts, since the sender chose its timeout before it knew the path.
 _FIRST_TIMEOUTS = 3
 _TICK = 0.01  # seconds between looks at the disk's progress
 # A status goes out once so many packets have come, which holds statuses to 1% of a shared channel, and so

@@ -7,30 +7,26 @@ import pytest
 
 from relayd.lab.chains import FileChain, MemoryUpload, TunnelChain
 from relayd.planning import independent
-from relayd.protocol.settings import LinkSettings, SourceSettings
+from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Drop
-from relayd.protocol.transfer.files import File
-from relayd.protocol.transfer.sender import FileSender
 from relayd.protocol.tunnel.exit import Exit
-from tests.protocol.helpers import CLEAN, LOSS, LOSSY, carry, content, cost, mean_rank, onward, run_for
+from tests.protocol.helpers import (
+    CLEAN,
+    LOSS,
+    LOSSY,
+    carry,
+    content,
+    cost,
+    endless,
+    mean_rank,
+    onward,
+    run_for,
+)
 
 RATE = 1.25e6  # 10 Mbit/s
 # No hand-set rate can beat this: 80% of packets arrive, and 1324 of a packet's 1414 bytes are file.
 BEST_SHARE = 0.8 * 1324 / 1414
 NEEDED = 200 * (1200 + 84) / 0.8  # bytes a second on a lossy link, for 200 datagrams with their headers
-
-
-def endless(network, into, start=0.0):
-    sender = FileSender(network.rng(), LinkSettings(), SourceSettings())
-    host = network.add(sender)
-    network.join(host, into, CLEAN)
-
-    def begin():
-        sender.start(File(b"%d" % len(host.address), 10**9, lambda _, length: bytes(length)), network.now)
-        network.wake(host)
-
-    network.at(start, begin)
-    return sender
 
 
 @pytest.mark.parametrize(

@@ -113,3 +113,14 @@ def test_a_note_has_the_specs_layout():
     note = Note(7, 1, PathState(2, PathFlag(0x83), 0.5, 0.25), 30, 4, b"a")
     data = bytes.fromhex("04 00000007 00000001 02 83 1388 09c4 1e 04 61")
     assert (note.encode(), Note.decode(data)) == (data, note)
+
+
+@pytest.mark.parametrize(
+    ("credits", "text"),
+    [((), "04 00"), (((0x700, 3), (0x800, 0xFFFFFF)), "04 10 0000000700 000003 0000000800 ffffff")],
+)
+def test_credit_is_an_option_of_a_report(credits, text):
+    (bare, head), options = MESSAGES[0], Options(credits=credits)
+    report, data = bare._replace(options=options), bytes.fromhex(head + text)
+    assert (report.encode(), Report.decode(data)) == (data, report)
+    assert Report.decode(bytes.fromhex(head + "04 01 00")).options == Options(unknown=1)

@@ -33,6 +33,7 @@ from relayd.protocol.link.congestion.states import (
 # Seconds between two reported packets, and the share lost between them, that make an outage. Slowing down for
 # one would cost live traffic more packets.
 _OUTAGE, _OUTAGE_LOSS = 0.25, 0.6
+_LEAST_WINDOW_TIME = 2.0  # seconds for a packet, however short the round trip: under a policer of 9.6 kbit/s
 
 
 class CongestionController:
@@ -54,10 +55,13 @@ class CongestionController:
             model.overflow.skip_until(step.last.sent_at)
         # A queue that stands before the link's rate is known may be a short one that is overflowing.
         typical = not (isinstance(state, Startup) and sample.standing_queue > max(sample.noise, TIMER_NOISE))
-        overflow = model.overflow.on_reading(step.last, sample.round_time, typical)
+        overflow = model.overflow.on_reading(step.last, sample.round_time, typical, sample.elastic)
         if overflow and state.heeds_overflow and (policed := after_overflow(model, sample, overflow, now)):
             self.state = policed
         elif isinstance(state, Cruise | Drain) and sample.elastic and model.rivals.present:
             self.state = Compete(model, sample, now)
         else:
             self.state = state.on_sample(model, sample, now)
+        if sample.elastic:  # as TCP's least window does, this keeps enough coming to measure the link by
+            least = sample.packet_bytes / max(sample.round_trip, _LEAST_WINDOW_TIME)
+            model.bandwidth = max(model.bandwidth, least)

@@ -131,12 +131,12 @@ class Model:
         return max(min(rate, self.before_loss(max(self.delivery_rate, span.delivery_rate))), LEAST_RATE)
 
     def _settle(self, bandwidth: float, sample: Sample) -> None:
-        """On a shared channel, a link that offered little was served little. That tells less of its share."""
-        self.bandwidth = (
-            max(bandwidth, min(self.bandwidth, self.calm_bandwidth / 2))
-            if sample.elastic and sample.span.app_limited
-            else bandwidth
-        )
+        """One sample at most halves it, since on a slow link that is a packet or two."""
+        least = self.bandwidth / 2
+        if sample.elastic and sample.span.app_limited:
+            # On a shared channel, a link that offered little was served little. That tells less of its share.
+            least = max(least, min(self.bandwidth, self.calm_bandwidth / 2))
+        self.bandwidth = max(bandwidth, least)
 
     def _busy_span(self, sample: Sample) -> Span | None:
         """The latest packets, if the link was never idle between them."""

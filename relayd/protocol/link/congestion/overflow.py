@@ -41,10 +41,11 @@ class OverflowDetector:
         """Whether the latest losses may yet prove to be an overflow's."""
         return self._sign is not None or self._before_cut is not None
 
-    def on_reading(self, reading: Reading, round_time: float, typical: bool) -> Span | None:
+    def on_reading(self, reading: Reading, round_time: float, typical: bool, elastic: bool) -> Span | None:
         """Returns a period that confirms an overflow. The caller then either cuts its rate or accepts it.
 
-        The link's own loss is learnt only while its state is `typical`.
+        The link's own loss is learnt only while its state is `typical`. A needless cut only delays `elastic`
+        traffic, so for that one sign can be enough.
         """
         if self._start is None or self._start.sent_at < self._skip_until:
             self._start = reading
@@ -52,7 +53,7 @@ class OverflowDetector:
         period = Span(self._start, reading)
         if period.packets < _LEAST_PACKETS:
             return None
-        if not self._before_cut and self._is_overwhelming(period.losses):
+        if elastic and not self._before_cut and self._is_overwhelming(period.losses):
             self._sign, self._start = None, reading
             return period
         if period.seconds < max(round_time / 2, LEAST_PERIOD):
@@ -78,14 +79,17 @@ class OverflowDetector:
         """Packets sent before then say nothing of the link's own loss, or of the present rate."""
         self._sign, self._skip_until = None, when
 
-    def on_cut(self, period: Span, now: float) -> float:
-        """Returns the most that can have been arriving, in bytes a second, but for bad luck."""
+    def on_cut(self, period: Span, partial: bool, now: float) -> float:
+        """Returns the most that can have been arriving, in bytes a second, but for bad luck.
+
+        A `partial` cut is to a rate above that.
+        """
         losses = period.losses
         doubt = _DOUBT * math.sqrt(losses.spread / losses.packets)
         self.usual = self.usual.scaled_to(losses.packets)  # some of it may have been the overflow
         self._skip_until, self.measuring, self.refuted = now, True, False
         # A cut that leaves much in doubt may not be enough, so loss that outlasts it proves nothing.
-        self._before_cut = losses if doubt < (1 - losses.share) / 2 and not period.app_limited else None
+        self._before_cut = losses if doubt < (1 - losses.share) / 2 and not partial else None
         return period.delivery_rate + doubt * period.service_rate
 
     def accept(self, period: Span) -> None:

@@ -78,8 +78,9 @@ class Startup(State):
 
     def _is_full(self, model: Model, sample: Sample, now: float) -> bool:
         """A queue alone may be another flow's, which must not stop this one from taking its share."""
-        if not sample.elastic:
-            return sample.standing_queue > model.target
+        if not sample.elastic:  # notes alone say nothing of the rate that data would get
+            data = sample.live or sample.span.sent_bytes >= sample.packet_bytes
+            return data and sample.standing_queue > model.target
         spread = any(span.seconds > self._SPREAD * span.sending_time for span in (sample.span, sample.step))
         flat = now - self._grown_at > self._FLAT_ROUNDS * sample.round_time
         return (sample.standing_queue > model.target or sample.queue > LONG_QUEUE * model.target) and (
@@ -257,10 +258,10 @@ class Policed(State):
 
     def __init__(self, model: Model, sample: Sample, overflow: Span, now: float) -> None:
         super().__init__(now)
-        ceiling = model.overflow.on_cut(overflow, now)
-        duty = overflow.duty if sample.elastic else 1.0
+        bursty = sample.elastic and overflow.app_limited
+        ceiling, duty = model.overflow.on_cut(overflow, bursty, now), overflow.duty if bursty else 1.0
         # Bursts that overflow say little of the mean rate that the link takes. What it has delivered does.
-        ceiling = max(ceiling, min(ceiling / duty, model.delivery_rate)) if overflow.app_limited else ceiling
+        ceiling = max(ceiling, min(ceiling / duty, model.delivery_rate))
         again = -self._SAME_CEILING < 1 - model.ceiling / ceiling < 2 * self._SAME_CEILING
         ceiling = min(ceiling, model.ceiling) if again else ceiling
         model.hold = min(2 * model.hold, self._LONGEST_HOLD) if again else self._FIRST_HOLD

@@ -1,0 +1,110 @@
+"""The congestion controller's states, on one link with an endless file, in virtual time."""
+
+from dataclasses import replace
+
+import pytest
+
+from relayd.lab.chains import FileChain
+from relayd.lab.channel import Impairment
+from relayd.lab.fades import Fades
+from relayd.planning import independent
+from relayd.protocol.link.congestion.cubic import Cubic
+from tests.protocol.helpers import BURSTS, endless_file, onward, run_for
+
+RATE = 250_000  # 2 Mbit/s
+ROOMY = Impairment(delay=0.01, rate=RATE, queue=0.5)
+
+
+class Watched:
+    def __init__(self, link, seed=0):
+        self.chain = FileChain([link], seed=seed)
+        self.chain.start_file(endless_file())
+        self.channel = self.chain.links[0].forward
+        self.states = []
+
+    @property
+    def controller(self):
+        return onward(self.chain.sender).control._monitor.controller
+
+    def run(self, seconds):
+        """Returns the bytes a second that the link took, and the share of the packets that it refused."""
+        counts, before = self.channel.counts, replace(self.channel.counts)
+        for _ in range(round(seconds / 0.01)):
+            run_for(self.chain, 0.01)
+            if self.states[-1:] != [name := type(self.controller.state).__name__]:
+                self.states.append(name)
+        packets, dropped = counts.packets - before.packets, counts.overflowed - before.overflowed
+        offered = counts.bytes - before.bytes + 42 * packets  # with Ethernet, IP and UDP headers
+        return offered * (1 - dropped / packets) / seconds, dropped / packets
+
+
+def test_it_starts_drains_cruises_and_measures_the_empty_link_again():
+    link = Watched(ROOMY)
+    link.run(2)
+    assert link.states[:3] == ["Startup", "Drain", "Cruise"]
+    assert link.controller.model.bandwidth == pytest.approx(RATE, rel=0.05)
+    link.states.clear()
+    taken, dropped = link.run(11)
+    assert (link.states.count("ProbeRtt"), dropped) == (2, 0)
+    assert taken > 0.96 * RATE
+    assert set(link.states) <= {"Cruise", "ProbeUp", "ProbeRtt"}
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(
+    "loss",
+    [{"loss": independent(0.4)}, {"loss": BURSTS}, {"fades": Fades(0.008, 0.08)}, {"fades": Fades(0.1, 0.4)}],
+    ids=["40%", "bursts", "short fades", "long fades"],
+)
+def test_a_links_own_loss_is_not_taken_for_congestion(loss, seed):
+    link = Watched(replace(ROOMY, **loss), seed)
+    link.run(3)
+    taken, dropped = link.run(15)
+    assert (taken > 0.92 * RATE, dropped) == (True, 0)
+    assert "Compete" not in link.states
+
+
+@pytest.mark.parametrize("loss", [0, 0.05])
+def test_a_policer_is_recognised_and_stayed_under(loss):
+    link = Watched(replace(ROOMY, loss=independent(loss), rate=5 * RATE, queue=0.03, policer=True))
+    link.run(3)
+    taken, dropped = link.run(20)
+    assert "Policed" in link.states
+    assert taken > 0.9 * 5 * RATE
+    assert dropped < 0.03
+
+
+@pytest.mark.parametrize("rate", [RATE, 20 * RATE])
+def test_a_queue_of_three_packets_is_filled_without_overflowing(rate):
+    link = Watched(replace(ROOMY, loss=independent(0.1), rate=rate, queue=3 * 1442 / rate))
+    link.run(2)
+    taken, dropped = link.run(2.5e6 / rate + 2)
+    assert taken > 0.85 * rate
+    assert dropped < 0.03
+
+
+def test_a_fast_policer_that_drops_long_runs_is_not_taken_for_a_fade():
+    link = Watched(Impairment(independent(0.3), 0.002, rate=8e6, queue=0.0005, policer=True))
+    link.run(0.7)
+    assert link.run(0.7)[1] < 0.2
+
+
+@pytest.mark.parametrize("factor", [0.5, 2])
+@pytest.mark.parametrize("rate", [RATE / 4, RATE])
+def test_it_follows_a_rate_that_halves_or_doubles(rate, factor):
+    link = Watched(replace(ROOMY, loss=independent(0.1), rate=rate))
+    link.run(4)
+    link.chain.links[0].set(replace(ROOMY, loss=independent(0.1), rate=factor * rate))
+    link.run(6)
+    link.channel.waits = []
+    assert link.run(6)[0] > 0.92 * factor * rate
+    assert sorted(link.channel.waits)[len(link.channel.waits) // 2] < 3 * 1442 / (factor * rate)
+
+
+def test_cubic_cuts_to_70_percent_and_regains_its_window_after_the_rfcs_k():
+    cubic, seconds = Cubic(1000), (1000 * 0.3 / 0.4) ** (1 / 3)
+    cubic.on_loss(0)
+    assert cubic.window == 700
+    for tenth in range(1, 11):
+        cubic.on_acked(700, seconds * tenth / 10)
+        assert cubic.window == pytest.approx(1000 - 300 * (1 - tenth / 10) ** 3)

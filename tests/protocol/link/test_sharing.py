@@ -1,0 +1,75 @@
+"""A file beside another file, TCP or live traffic, in virtual time."""
+
+from dataclasses import replace
+
+import pytest
+
+from relayd.lab.bottleneck import Queue
+from relayd.lab.chains import FileChain, MemoryUpload, TunnelChain
+from relayd.lab.channel import Impairment
+from relayd.lab.tcp import CubicFlow
+from relayd.planning import independent
+from relayd.protocol.settings import LinkSettings
+from relayd.protocol.tunnel.exit import Exit
+from tests.protocol.helpers import CLEAN, cost, endless, endless_file, run_for
+
+RATE = 500_000  # 4 Mbit/s
+
+
+def rates_after(chain, settle, seconds, *counters):
+    run_for(chain, settle)
+    before = [counter() for counter in counters]
+    run_for(chain, seconds)
+    return [(counter() - then) / seconds for counter, then in zip(counters, before, strict=True)]
+
+
+@pytest.mark.parametrize(("queue", "loss"), [(0.1, 0), (0.1, 0.1), (0.03, 0)])
+def test_two_links_through_one_bottleneck_each_get_40_to_60_percent(queue, loss):
+    link = Impairment(independent(loss), 0.01, rate=RATE, queue=queue, shared=Queue())
+    chain, back = FileChain([link]), replace(link, rate=None)
+    chain.links[0].set(link, back)
+    chain.start_file(endless_file())
+    second = endless(chain.network, chain.hosts[1], 3)
+    chain.network.hosts[-1].link.set(link, back)
+    rates = rates_after(chain, 12, 20, lambda: chain.sender.bytes_arrived, lambda: second.bytes_arrived)
+    assert 0.4 < rates[0] / sum(rates) < 0.6
+    assert sum(rates) > 0.85 * RATE * (1 - loss)
+
+
+@pytest.mark.parametrize("tcp_first", [False, True])
+@pytest.mark.parametrize("queue", [0.02, 0.15])
+def test_a_file_and_cubic_each_get_a_quarter_and_the_queue_is_short_again_when_cubic_stops(queue, tcp_first):
+    link = Impairment(delay=0.01, rate=RATE, queue=queue, shared=Queue())
+    chain = FileChain([link])
+    chain.links[0].set(link, replace(link, rate=None))
+    tcp = CubicFlow(chain.network, link.shared, RATE, queue, 2 * link.delay)
+    chain.network.at(0 if tcp_first else 3, tcp.send)
+    chain.network.at(3 if tcp_first else 0, lambda: chain.start_file(endless_file()))
+    assert (
+        min(rates_after(chain, 10, 25, lambda: chain.sender.bytes_arrived, lambda: tcp.delivered)) > RATE / 4
+    )
+    tcp.stopped = True
+    run_for(chain, 20)
+    waits = chain.links[0].forward.waits = []
+    assert rates_after(chain, 0, 3, lambda: chain.sender.bytes_arrived)[0] > 0.85 * RATE
+    assert sorted(waits)[int(0.95 * len(waits))] < 0.03
+
+
+@pytest.mark.parametrize("live_first", [True, False])
+@pytest.mark.parametrize(
+    "bottleneck",
+    [{"queue": 0.5}, {"queue": 0.01}, {"queue": 0.03, "policer": True}],
+    ids=["long queue", "short queue", "policer"],
+)
+def test_live_traffic_keeps_its_delivery_and_latency_beside_a_file(bottleneck, live_first):
+    shared = Impairment(independent(0.1), 0.003, rate=2 * RATE, **bottleneck)
+    chain = TunnelChain([CLEAN, shared, CLEAN])
+    chain.hosts[-1].node = Exit(chain.network.rng(), LinkSettings(), lambda name, _: MemoryUpload({}, name))
+    sender = endless(chain.network, chain.hosts[1], 2 if live_first else 0)
+    run_for(chain, 0 if live_first else 2)
+    cost(chain, 200, 1000, 10)
+    run_for(chain, 0.5)
+    assert chain.forward.delivered(2) >= 0.995  # a policer shows itself only by dropping
+    assert chain.forward.delivered(3 if shared.policer else 2) >= 0.999
+    assert chain.forward.delay(0.99, 2) <= 0.05 + 0.005  # the path's own delay
+    assert sender.bytes_arrived > 0.4 * 2 * RATE * 8
