@@ -141,7 +141,7 @@ class LinkControl:
 
     @property
     def limit(self) -> float:
-        """The same for other traffic: infinite until the link has been found full."""
+        """Bytes a second, for traffic that is not elastic: infinite until the link has been found full."""
         return math.inf if self._pacer.pace.elastic_only else self._pacer.pace.rate
 
     @property
@@ -164,9 +164,7 @@ class LinkControl:
 
     @property
     def packet_time(self) -> float:
-        return self._monitor.packet_bytes / min(
-            self.rate, 2 * self._monitor.controller.model.bandwidth or math.inf
-        )
+        return self._monitor.packet_bytes / min(self.rate, 2 * self.sure_rate)
 
     @property
     def elastic_at(self) -> float:
@@ -177,6 +175,11 @@ class LinkControl:
         """Whether the link may have been sent more than it carries."""
         controller = self._monitor.controller
         return controller.model.congested_at >= when or isinstance(controller.state, Startup | ProbeUp)
+
+    def is_silent_since(self, pinged_at: float, now: float) -> bool:
+        """Whether a file's packets have drawn no report for long, from a node that would answer a ping."""
+        wait = self.round_time(ELASTIC_TIMING) + self.packet_time
+        return self._gives_credit and now - self._reported_at > 2 * wait and now - pinged_at > wait
 
     def backlog(self, flow: int) -> int:
         """Bytes of a flow that wait for the pacer."""
@@ -233,7 +236,7 @@ class LinkControl:
         if self.share(timing, now) < 1:
             flags |= PathFlag.RATE_LIMITED
         if monitor.overflowing(now):
-            flags |= PathFlag.OVERFLOW
+            flags |= PathFlag.OVERFLOW  # a sender of release 0.1.0 slows down for it
         queue = monitor.queue_delay + self._pacer.backlog[timing] / self.rate
         return PathState(path.hops + 1, flags, path.queue + queue, max(path.slowest, monitor.round_trip or 0))
 

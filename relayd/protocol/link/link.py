@@ -22,6 +22,7 @@ from relayd.protocol.wire.probes import FILLER, PING, Probe
 
 # A note may fail to cross one link with this chance, since whatever it says, a later one says again.
 _NOTE_FAILURE, _MOST_COPIES = 0.02, 10
+_FIRST_COPIES = 2  # at most, of a note that will be sent again
 # The further copies of a note that is repeated may take this share of the time until its next try, and at
 # most so many seconds, since every link on a slow channel may be repeating one.
 _COPIES_SHARE, _COPIES_TIME = 0.1, 0.05
@@ -47,6 +48,7 @@ class Link(Timed):
         self._limit = AmplificationLimit() if transmitter.returning and control.settings.keys else None
         self._repeater = Repeater(context, self._send_copies, control.note_patience)
         self._blocked_since = self._poll_at = math.inf
+        self._pinged_at = -math.inf
 
     @property
     def idle(self) -> bool:
@@ -99,7 +101,8 @@ class Link(Timed):
             self.send_surely(body, now)
             self._transmitter.ack_eliciting += 1
         else:
-            self._repeater.add(note.route, body, _copies_for(self._control.loss), now)
+            most = _MOST_COPIES if note.kind == Kind.GOODBYE else _FIRST_COPIES  # its sender may then exit
+            self._repeater.add(note.route, body, min(_copies_for(self._control.loss), most), now)
 
     def send_probe(self, identity: int, size: int, now: float) -> None:
         self.send_control(
@@ -110,6 +113,8 @@ class Link(Timed):
         if not self._pacer.empty:
             # A packet may wait out the backlog of one stall, and then meet the next.
             self._context.wake_by(self._pacer.run(2 * self._context.recent_stall(now), now), self)
+            if self._pacer.elastic_at == now and self._control.is_silent_since(self._pinged_at, now):
+                self._ping(now)  # if only small packets cross, its report starts a search for the MTU
         self._poll_for_credit(now)
         ack_eliciting, datagrams = self._transmitter.ack_eliciting, self._transmitter.take(now)
         if ack_eliciting:
@@ -139,6 +144,9 @@ class Link(Timed):
     def on_report(self, highest: int) -> None:
         self._repeater.on_report(highest, self._control.last_reported_loss)
 
+    def on_new_session(self) -> None:
+        self._repeater.on_new_session()
+
     def _send_copies(self, note: bytes, wanted: int, seconds: float, now: float) -> range:
         if self._pacer.in_debt(now):
             return range(0)
@@ -151,13 +159,17 @@ class Link(Timed):
         last = self._transmitter.sequence  # fewer may have gone, or a new session may have begun
         return range(max(first, last - copies), last)
 
+    def _ping(self, now: float) -> None:
+        self.send_control(PING, now)
+        self._transmitter.ack_eliciting += 1
+        self._pinged_at = now
+
     def _poll_for_credit(self, now: float) -> None:
         if not self._pacer.waits_for_credit:
             self._blocked_since = self._poll_at = math.inf
             return
         if now >= self._poll_at:
-            self.send_control(PING, now)
-            self._transmitter.ack_eliciting += 1
+            self._ping(now)
         if not now < self._poll_at < math.inf:
             self._blocked_since = min(self._blocked_since, now)
             wait = min(max((now - self._blocked_since) / 2, _LEAST_POLL), _LONGEST_POLL)

@@ -23,7 +23,7 @@ _PAUSE = 1.5  # seconds; a report on what was sent before a pause this long is n
 _LOSS_LAG = 0.25  # seconds from a loss to the report that counts it
 _FRESH = 0.05  # seconds for which notes tell of an overflow
 # The delay with no queue is remembered for at least so many seconds and rounds, which outlast the gap between
-# two PROBE_RTTs. Clocks that differ by 100 ppm drift 3 ms in two such windows.
+# two ProbeRtts. Clocks that differ by 100 ppm drift 3 ms in two such windows.
 _BASE_WINDOW, _BASE_ROUNDS = 15.0, 60
 # Seconds in a span of traffic that cannot wait: longer than a video frame or a busy host's hiccup.
 _BURSTY_SPAN = 0.15
@@ -54,7 +54,7 @@ class PathMonitor:
     def __init__(self, name: str) -> None:
         self.reporting = self.silent = False
         self.controller = CongestionController()
-        self.packet_bytes = MIN_MTU  # the largest lately sent
+        self.packet_bytes = MIN_MTU  # the largest sent
         self.sent_bytes = self.acked_bytes = 0  # in all; and up to the newest packet that has arrived
         self.last_reported_loss = 0.0  # the share, of the packets between the last two reports
         self._round_trip = Smoothed()
@@ -113,7 +113,7 @@ class PathMonitor:
     def forget_losses(self) -> None:
         """The losses so far were no sign of the link's loss rate, or of congestion."""
         self._estimator, self.controller = LossEstimator(), CongestionController()
-        self._doubtful = [0, 0, 0]
+        self._doubtful, self.packet_bytes = [0, 0, 0], MIN_MTU
         self._readings.clear()
 
     def overflowing(self, now: float) -> bool:
@@ -162,6 +162,7 @@ class PathMonitor:
 
     def _start_afresh(self) -> None:
         self.controller, self._gauge = CongestionController(), QueueGauge()
+        self._round_trip.least = math.inf
         self._readings.clear()
 
     def _advance(self, report: Report, last: Report, now: float) -> None:
@@ -215,6 +216,7 @@ class PathMonitor:
         if controller.model.base_is_stale:
             controller.model.base_is_stale = False
             gauge.rebase()
+            self._round_trip.least = math.inf
             readings.clear()
 
     def _fit(self, report: Report, last: Report, now: float) -> None:

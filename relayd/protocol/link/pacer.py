@@ -106,7 +106,7 @@ class Pacer:
     def cancel(self, name: int, now: float) -> None:
         """Drop what a flow has waiting."""
         if flow := self._flows.get(name):
-            self._expire(flow, math.inf, now)
+            self._expire(flow, math.inf, Drop.LATE, now)
             del self._flows[name]
             self._blocked.discard(name)
             self._turns = sorted(turn for turn in self._turns if turn[2] != name)
@@ -120,7 +120,7 @@ class Pacer:
         while turns and self._tokens >= 0:
             self._virtual, _, name = heapq.heappop(turns)
             flow = self._flows[name]
-            self._expire(flow, now - stall, now)
+            self._expire(flow, now - stall, Drop.EXPIRED, now)
             used = self._serve(name, flow, _QUANTUM if turns else _FLOW_PACKETS, now) if flow else 0.0
             if not flow:
                 del self._flows[name]
@@ -194,12 +194,12 @@ class Pacer:
         flow.take(queue, count)
         self._entries -= not entry.count
 
-    def _expire(self, flow: FlowQueue, cutoff: float, now: float) -> None:
+    def _expire(self, flow: FlowQueue, cutoff: float, reason: Drop, now: float) -> None:
         for queue in (flow.urgent, flow.other):
             while queue and queue[0].expires <= cutoff:
                 out, count = queue[0].out, queue[0].count
                 self._take(flow, queue, count)
-                self._transmitter.drop(out, count, Drop.EXPIRED, now)
+                self._transmitter.drop(out, count, reason, now)
 
     def _unblock(self) -> None:
         for name in sorted(self._blocked):

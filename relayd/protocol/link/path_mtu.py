@@ -62,7 +62,7 @@ class PathMtu(Timed):
         """`send_probe(identity, size, now)` sends a datagram of that size, or the least if that is 0."""
         super().__init__()
         self._context, self._name, self._send_probe, self._on_limit = context, name, send_probe, on_limit
-        self._mtu, self._wanted, self._raise_at = NO_LIMIT, 0, math.inf
+        self.limit, self._wanted, self._raise_at = NO_LIMIT, 0, math.inf
         self._unfragmented, self._unfragmented_until = NO_LIMIT, -math.inf
         self._confirmed, self._confirmed_until = MIN_MTU, -math.inf
         self._doubted, self._doubted_at, self._doubts = 0, 0.0, 0
@@ -79,7 +79,7 @@ class PathMtu(Timed):
         return search is not None and search.answers + search.checking > 0 and search.wanted > self._wanted
 
     def limits(self, now: float) -> SizeLimits:
-        return SizeLimits(self._mtu, self._unfragmented if now < self._unfragmented_until else NO_LIMIT)
+        return SizeLimits(self.limit, self._unfragmented if now < self._unfragmented_until else NO_LIMIT)
 
     def known(self, now: float) -> int | None:
         """The largest datagram that crosses whole, or None until the link has shown a limit."""
@@ -92,7 +92,7 @@ class PathMtu(Timed):
 
     def on_sent(self, largest: int, now: float) -> None:
         trusted = self._confirmed if now < self._confirmed_until else MIN_MTU
-        if max(trusted, self._doubted) < largest <= self._mtu and self._search is None:
+        if max(trusted, self._doubted) < largest <= self.limit and self._search is None:
             if not self._doubted:
                 self._doubted_at, self._doubts = now, 0
             self._doubted = largest
@@ -108,7 +108,7 @@ class PathMtu(Timed):
             if self._doubts >= _DOUBT_REPORTS and sent.at - self._doubted_at > _DOUBT_TIME:
                 self._start(MIN_MTU, self._doubted, now)
         elif now >= self._raise_at:
-            self._start(self._mtu, self._wanted, now)
+            self._start(self.limit, self._wanted, now)
 
     def stop(self) -> None:
         self._search = None
@@ -165,8 +165,9 @@ class PathMtu(Timed):
             self._doubted = 0
         if self._search and size >= self._search.wanted:
             self._search = None
+            self._on_ended()
         if size >= self._wanted > 0:
-            self._mtu, self._wanted, self._raise_at = NO_LIMIT, 0, math.inf
+            self.limit, self._wanted, self._raise_at = NO_LIMIT, 0, math.inf
             log.info("the link to %s carries packets of %d bytes again", self._name, size)
 
     def _start(self, fits: int, wanted: int, now: float) -> None:
@@ -196,8 +197,9 @@ class PathMtu(Timed):
     def _finish(self, search: _Search, now: float) -> None:
         self._search, self._doubted, self._raise_at = None, 0, now + RAISE_INTERVAL
         self._wanted = max(self._wanted, search.wanted)
-        if search.fits != self._mtu:
-            self._mtu = search.fits
+        self._on_ended()
+        if search.fits != self.limit:
+            self.limit = search.fits
             self._on_limit()
             log.warning(
                 "the link to %s drops packets above %d bytes, so sources are told to send smaller ones; "

@@ -15,7 +15,8 @@ _MOST_TOP_UP_WAIT = 0.02  # seconds; a needless top-up costs less than waiting l
 _HURRY_MEMORY = 1.0  # seconds for which that holds after the last rank that could not wait
 _REORDER_MARGIN = 1.25  # times the reordering lately seen: RACK's quarter (RFC 8985)
 _HISTORY_STEP, _HISTORY_LENGTH = 0.001, 512  # seconds between records of the highest number, and how many
-MOST_CREDITS = 16  # in a report; with RANKS_PER_REPORT, they fit the least MTU
+# In a report. With RANKS_PER_REPORT they fit the least MTU, and a receiver takes only 8 files at once.
+MOST_CREDITS = 16
 
 # A report goes out after _BUSY_INTERVAL seconds if that many packets came, or else after _IDLE_INTERVAL.
 _BUSY_PACKETS, _BUSY_INTERVAL, _IDLE_INTERVAL = 24, 0.01, 0.25
@@ -140,7 +141,7 @@ class ReceiveSession:
             if not entry[1]:
                 del self._ranks[key]
         self.report_due, self._reported_at, self._reported_highest = math.inf, now, opener.highest
-        # Release 0.1.0 counts the option as unknown, so it goes only where the node may be newer.
+        # Release 0.1.0 counts the option as unknown, so after a session's start only elastic flows get it.
         tells = not self.returning and (self.round_time or opener.packets <= _FIRST_PACKETS)
         options = Options(credits=credits) if tells else NO_OPTIONS
         return [

@@ -12,7 +12,7 @@ _TRIES = 24  # on a slow link each is one packet, and a run of losses may take a
 # Each try waits so many times longer, which outlasts a fade or a growing queue: up to so many seconds, or so
 # many times the first wait if that is longer.
 _BACK_OFF, _LONGEST_WAIT, _LONGEST_BACK_OFF = 1.5, 1.0, 4
-_FIRST_COPIES, _MOST_COPIES = 2, 10  # each later try has one more, to outlast a run of losses
+_MOST_COPIES = 10  # each try has one more than the last, to outlast a run of losses
 _DOUBT = 0.1  # a note has crossed once the chance that it has not is below this
 _LIFETIME = 120.0  # seconds: twice a file's default timeout, so the ends have said it anew or given up
 _MOST_NOTES = 64  # more than the files that a node receives at once; the oldest gives way
@@ -49,7 +49,7 @@ class Repeater(Timed):
         if len(pending) >= _MOST_NOTES:
             del pending[next(iter(pending))]
         note = pending[route] = _Pending(body, now + _LIFETIME)
-        self._try(note, min(copies, _FIRST_COPIES), now)
+        self._try(note, copies, now)
         self._context.wake_by(note.due, self)
 
     def on_report(self, highest: int, lost: float) -> None:
@@ -60,6 +60,10 @@ class Repeater(Timed):
             note.doubt *= lost ** len(reported)
             if highest in reported or note.doubt < _DOUBT:
                 del self._pending[route]
+
+    def on_new_session(self) -> None:
+        for note in self._pending.values():
+            note.unreported.clear()
 
     def on_timer(self, now: float) -> None:
         for route, note in list(self._pending.items()):

@@ -122,10 +122,13 @@ class Neighbour:
         if self.transmitter.renewed:  # reports on the old session will not be read
             self.transmitter.renewed = False
             self._monitor.restart()
+            self.link.on_new_session()
             self._top_up.finish_all(now)
             datagrams += self.link.poll_transmit(now)
         if datagrams:
-            self.mtu.on_sent(max(map(len, datagrams)), now)
+            self.mtu.on_sent(largest := max(map(len, datagrams)), now)
+            if largest > self.mtu.limit:  # until the source has heard, the losses are no sign of overflow
+                self._monitor.controller.model.overflow.skip_until(now)
         return datagrams
 
     def flush(self, now: float) -> None:

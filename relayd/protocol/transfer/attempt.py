@@ -24,7 +24,7 @@ from relayd.protocol.wire.packets import FIELDS, NUMBERS
 log = logging.getLogger(__name__)
 
 CONTACT_TIMEOUT, STALL_TIMEOUT = 10.0, 60.0  # seconds of silence before the first answer, and after it
-BYTES_PER_OFFER = 4000  # the link carries at least this much between offers, whose copies take a tenth of it
+BYTES_PER_OFFER = 4000  # the link carries at least this much between offers, so that they take under a tenth
 _LEAD = 0.004  # seconds of packets kept ready for the link
 _BATCHES_PER_TURN = 16  # so that reports are read in between
 _TICK = 0.03  # seconds between checks of the timeouts
@@ -183,7 +183,7 @@ class Attempt(Timed):
         wait = max(_OFFER_INTERVAL + round_trip, self._offer_spacing)
         if self._path.flags & PathFlag.HOLDING or self._onward.holds(self.route << 8):
             # The receiver will speak when more arrives.
-            wait = max(wait, 2 * self._status_gap, _STATUS_PACKETS * self._control.packet_time)
+            wait = max(wait, 2 * self._status_gap, _STATUS_PACKETS * self.symbol_size / self._control.rate)
         longest = max(_LONGEST_BACK_OFF, _SHARING_LINKS * self._offer_spacing)
         wait = max(wait, min(wait * _OFFER_BACK_OFF ** min(self._asked, 16), longest))
         return min(wait, self._timeout / _OFFERS_PER_TIMEOUT)

@@ -9,7 +9,7 @@ _LARGE_BATCH = 32
 # A large block wastes less where rank varies, and a small one decodes faster.
 _SMALL_BLOCK, _LARGE_BLOCK = 1022, 2046
 _FAST_RATE = 20e6  # bytes a second, at which decoding large blocks fills a core
-_MOST_BATCHES = 10  # a second
+_MOST_BATCHES = 10  # large ones a second, above which their reports and CPU outweigh their longer vectors
 
 
 def symbol_size(file_size: int, link: LinkSettings, source: SourceSettings) -> int:
@@ -28,8 +28,8 @@ def batch_size(
 ) -> int:
     """For a path on which `rate` symbols arrive a second.
 
-    A batch costs the same in feedback and CPU whatever its size, so a fast path takes large ones. Credit and
-    the repair of a file's end come a batch at a time, so a slow one takes small ones.
+    A batch costs the same in feedback and CPU whatever its size, so a fast path takes large ones. Any other
+    takes the paper's, since each packet carries a coefficient for each symbol.
     """
     if source.batch_size:
         return source.batch_size

@@ -71,3 +71,15 @@ def test_loss_is_not_taken_for_an_mtu(loss, caplog):
     chain.offer(0.5, 1300, 60)
     run_for(chain, 60)
     assert "drops packets above" not in caplog.text
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    "link", [replace(CLEAN, delay=0.15), replace(LOSSY, delay=0.02)], ids=["long", "lossy"]
+)
+def test_a_file_outlasts_an_mtu_that_falls_under_it(link, seed):
+    link = replace(link, rate=200_000)
+    chain = FileChain([link], seed=seed)
+    chain.network.at(1.5 + seed / 10, lambda: chain.links[0].set(replace(link, mtu=1000)))
+    carry(chain, 600_000)
+    assert chain.network.now < 40

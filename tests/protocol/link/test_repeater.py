@@ -28,7 +28,7 @@ class Rig:
 )
 def test_a_note_is_repeated_unless_a_report_shows_that_it_most_likely_crossed(highest, lost, repeated):
     rig = Rig()
-    rig.repeater.add(1, b"note", 3, 0)
+    rig.repeater.add(1, b"note", 2, 0)
     rig.repeater.on_report(highest, lost)
     rig.run_out()
     assert len(rig.sent) == (2 + sum(range(2, 10)) + 16 * 10 if repeated else 2)
@@ -41,3 +41,12 @@ def test_a_routes_newer_note_replaces_its_older_one():
     rig.run_out()
     assert (rig.sent.count(b"old"), rig.sent.count(b"new")) == (1, rig.sent.count(b"other"))
     assert rig.sent.count(b"new") > 1
+
+
+def test_a_report_on_a_new_session_says_nothing_of_copies_sent_in_the_old():
+    rig = Rig()
+    rig.repeater.add(1, b"note", 2, 0)
+    rig.repeater.on_new_session()
+    rig.repeater.on_report(5, 0.0)
+    rig.run_out()
+    assert len(rig.sent) > 2
