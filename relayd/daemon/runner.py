@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
-from relayd.daemon import binding, logs, snapshot, systemd, workers
+from relayd.daemon import binding, event_loop, logs, snapshot, systemd, workers
 from relayd.daemon.config import Config, ConfigError
 from relayd.daemon.entry import EntryService
 from relayd.daemon.exit import ExitService
@@ -36,10 +36,10 @@ def run(load: Callable[[], Config], files: Sequence[str] = ()) -> int:
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
     binding.check_fwmark(config)
     listeners = binding.listeners(config)
-    children = workers.fork(listeners, lambda *both: asyncio.run(_Process(load, config).follow(*both)))
+    children = workers.fork(listeners, lambda *both: event_loop.run(_Process(load, config).follow(*both)))
     try:
         web = config["metrics"] and binding.metrics_socket(config["metrics"])
-        return asyncio.run(_Process(load, config, files).lead(next(iter(listeners), None), web, children))
+        return event_loop.run(_Process(load, config, files).lead(next(iter(listeners), None), web, children))
     finally:
         for child in children:
             child.kill()
