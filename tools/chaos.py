@@ -205,9 +205,9 @@ def run_file(scenario: Scenario, seed: int) -> None:
     chain.hosts[-1].node = receiver()
     chain.start(data)
     scenario.inflict(chain, lambda seconds: network.run(network.now + seconds), revive)
-    before = chain.sender.traffic[0].packets_sent, chain.sender.bytes_arrived
+    before = _progress(chain)
     network.run(network.now + RECOVERY + 2 * delay)
-    moved = (chain.sender.traffic[0].packets_sent, chain.sender.bytes_arrived) != before
+    moved = _progress(chain) != before
     assert moved or chain.sender.outcome, f"nothing moved for {RECOVERY} s after the last fault"
     network.run(network.now + 10 * STALL_TIMEOUT, lambda: chain.sender.outcome is not None)
     outcome = chain.sender.outcome
@@ -221,6 +221,12 @@ def run_file(scenario: Scenario, seed: int) -> None:
         )
     _check_at_rest(chain)
     assert chain.folder.get("file", data) == data, "a wrong file was stored"
+
+
+def _progress(chain: FileChain) -> list[int]:
+    """Relays may hold all the rest of a file, so the sender alone does not show that it is moving."""
+    nodes = [host.node for host in chain.hosts if host.node]
+    return [chain.sender.bytes_arrived, *(node.traffic.forward.packets_sent for node in nodes)]
 
 
 def _check_at_rest(chain: Chain) -> None:
