@@ -29,7 +29,7 @@ _EAGER_PROBES = 32  # go before they slow down: a run of losses each way may out
 _LONGEST_PROBE_INTERVAL = 1.0  # seconds, so that a link that has been dark is used within 2 s of its return
 # What a link is taken to carry before it has been full: a note and its report, in bytes, in each round trip;
 # and in bytes a second, 9.6 kbit/s once it has answered, or a guess between that and INITIAL_RATE before.
-_EXCHANGE_BYTES, _SLOWEST_LINK, _UNKNOWN_LINK = 180, 1200.0, 5000.0
+_EXCHANGE_BYTES, _SLOWEST_LINK, _UNKNOWN_LINK = 180, 1200.0, 10_000.0
 _CROWDED_MEMORY = 5.0  # seconds for which a link stays crowded, since frugal repair hides that it is
 # Of the pacing rate, which may be a quarter above the link's. Repair sent blind costs up to twice what is
 # needed, and comes in bursts, which then do not fit.

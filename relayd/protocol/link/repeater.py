@@ -24,6 +24,7 @@ class _Pending:
     expires: float
     due: float = 0.0
     tries: int = 0
+    copies: int = 0  # wanted in its last try
     unreported: list[int] = field(default_factory=list)  # the sequence numbers of its copies
     doubt: float = 1.0  # the chance that all the others were lost
 
@@ -45,7 +46,8 @@ class Repeater(Timed):
 
     def add(self, route: int, body: bytes, copies: int, now: float) -> None:
         pending = self._pending
-        pending.pop(route, None)
+        if earlier := pending.pop(route, None):  # it has not crossed, so the link may be in a run of losses
+            copies = min(max(copies, earlier.copies + 1), _MOST_COPIES)
         if len(pending) >= _MOST_NOTES:
             del pending[next(iter(pending))]
         note = pending[route] = _Pending(body, now + _LIFETIME)
@@ -69,7 +71,7 @@ class Repeater(Timed):
         for route, note in list(self._pending.items()):
             if note.due <= now < note.expires:
                 note.tries += 1
-                self._try(note, min(note.tries + 1, _MOST_COPIES), now)
+                self._try(note, min(note.copies + 1, _MOST_COPIES), now)
             if note.tries < _TRIES and max(note.due, now) < note.expires:
                 self._context.wake_by(note.due, self)
             else:
@@ -78,5 +80,5 @@ class Repeater(Timed):
     def _try(self, note: _Pending, copies: int, now: float) -> None:
         first = self._patience(now)
         wait = min(first * _BACK_OFF**note.tries, max(_LONGEST_WAIT, _LONGEST_BACK_OFF * first))
-        note.due = now + wait
+        note.due, note.copies = now + wait, copies
         note.unreported += self._send(note.body, copies, wait, now)

@@ -31,7 +31,7 @@ def test_a_note_is_repeated_unless_a_report_shows_that_it_most_likely_crossed(hi
     rig.repeater.add(1, b"note", 2, 0)
     rig.repeater.on_report(highest, lost)
     rig.run_out()
-    assert len(rig.sent) == (2 + sum(range(2, 10)) + 16 * 10 if repeated else 2)
+    assert len(rig.sent) == (sum(range(2, 10)) + 17 * 10 if repeated else 2)
 
 
 def test_a_routes_newer_note_replaces_its_older_one():
@@ -39,8 +39,8 @@ def test_a_routes_newer_note_replaces_its_older_one():
     for route, body in (1, b"old"), (2, b"other"), (1, b"new"):
         rig.repeater.add(route, body, 1, 0)
     rig.run_out()
-    assert (rig.sent.count(b"old"), rig.sent.count(b"new")) == (1, rig.sent.count(b"other"))
-    assert rig.sent.count(b"new") > 1
+    assert rig.sent.count(b"old") == 1
+    assert rig.sent.count(b"new") > rig.sent.count(b"other") > 1
 
 
 def test_a_report_on_a_new_session_says_nothing_of_copies_sent_in_the_old():

@@ -33,7 +33,9 @@ from relayd.protocol.link.congestion.states import (
 # Seconds between two reported packets, and the share lost between them, that make an outage. Slowing down for
 # one would cost live traffic more packets.
 _OUTAGE, _OUTAGE_LOSS = 0.25, 0.6
-_LEAST_WINDOW_TIME = 2.0  # seconds for a packet, however short the round trip: under a policer of 9.6 kbit/s
+# A file may send a packet in every two round trips, but need not in under so many seconds. Behind a policer a
+# short round trip says nothing of the rate, which may be 9.6 kbit/s.
+_LEAST_PACKET, _POLICED_PACKET = 0.2, 2.0
 
 
 class CongestionController:
@@ -63,5 +65,6 @@ class CongestionController:
         else:
             self.state = state.on_sample(model, sample, now)
         if sample.elastic:  # as TCP's least window does, this keeps enough coming to measure the link by
-            least = sample.packet_bytes / max(sample.round_trip, _LEAST_WINDOW_TIME)
+            seconds = max(2 * sample.round_trip, _POLICED_PACKET if model.ceiling else _LEAST_PACKET)
+            least = sample.packet_bytes / seconds
             model.bandwidth = max(model.bandwidth, least)
