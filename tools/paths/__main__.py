@@ -48,6 +48,11 @@ def summary(results: list[Result]) -> dict[str, float]:
     }
 
 
+def _print_summary(which: str, results: list[Result]) -> None:
+    figures = ", ".join(f"{name} {value:.1%}" for name, value in summary(results).items())
+    print(f"\n{len(results)} paths, {which}: {figures}")
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -57,7 +62,7 @@ def main() -> int:
     add("--count", type=int, default=300, help="random paths")
     add("--only", metavar="NAME", help="one path, by its name or seed; it is printed in full")
     add("--seconds", type=float, default=60.0, help="that a file lasts at capacity")
-    add("--megabytes", type=float, default=20.0, help="the largest file on a random path")
+    add("--megabytes", type=float, default=60.0, help="the largest file on a random path")
     add("--jobs", type=int, help="processes; by default one for each core")
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
@@ -80,7 +85,10 @@ def main() -> int:
             print(_row(name, path, result), flush=True)
             results.append(result)
     figures = summary(results)
-    print("\n" + ", ".join(f"{name} {value:.1%}" for name, value in figures.items()))
+    _print_summary("all", results)
+    whole = [each for each in results if named or each.size < arguments.megabytes * 1e6]
+    if 0 < len(whole) < len(results):
+        _print_summary("with a file of the full length", whole)
     if named:
         pairs = zip(cases.values(), results, strict=True)
         met = all(
