@@ -53,6 +53,7 @@ class TunnelSink(Timed):
         self._period_starts: list[int] = []  # the first serial number of the last period, and of this one
         self._counts = [0, 0]  # datagrams delivered with serial numbers in each
         self._next_serial = 0
+        self._last_number = first.number
         self._forgotten = -math.inf  # the first batch of the newest block that is no longer kept
 
     def waits_for_top_up(self, incoming: IncomingBatch, now: float) -> bool:
@@ -62,7 +63,11 @@ class TunnelSink(Timed):
         if now < self.wake - 2 * self._period:  # the timer is not running
             self._period = max(incoming.deadline - now + _LEAST_PERIOD, self._period)
             self._context.wake_by(now + self._period, self)
-        label, block = batch.label, None
+        if abs(incoming.number - self._last_number) >= START_STEP // 2:
+            # A restarted exit may draw the same epoch. Its serial numbers then name other datagrams.
+            for parts in self._parts:
+                parts.clear()
+        label, block, self._last_number = batch.label, None, incoming.number
         if label & (PROTECTED | REPAIR):
             self._period = max(incoming.deadline - now + _LEAST_PERIOD, self._period)
             block = self._block(incoming.number - place_of(label))
