@@ -49,15 +49,18 @@ class FlowQueue:
         self.packets += count
         self.bytes += count * entry.cost
 
-    def head(self, limit: int | None) -> Entry | None:
-        """What leaves next, if the next node takes batches with numbers below `limit`."""
+    def head(self, limit: int | None, newest: OutgoingBatch | None) -> Entry | None:
+        """What leaves next, if the next node takes batches with numbers below `limit`.
+
+        Batches that were lost on an earlier link take no room, so what counts is the `newest` that was begun.
+        """
         if self.urgent:
             return self.urgent[0]
         entry = self.other[0]
         # Batches that are interleaved go on together, since the next node would close them in a pause.
-        if limit is None or self._in_round or entry.out.departed:
+        if limit is None or newest is None or self._in_round or entry.out.departed:
             return entry
-        return entry if difference(entry.out.batch.number, limit, NUMBERS) < 0 else None
+        return entry if difference(newest.batch.number + 1, limit, NUMBERS) < 0 else None
 
     def take(self, queue: deque[Entry], count: int) -> None:
         """So many packets of the queue's first entry leave, sent or dropped."""

@@ -169,6 +169,7 @@ class Link(Timed):
             self._blocked_since = self._poll_at = math.inf
             return
         if now >= self._poll_at:
+            self._pacer.mark_blocked(now)
             self._ping(now)
         if not now < self._poll_at < math.inf:
             self._blocked_since = min(self._blocked_since, now)

@@ -45,6 +45,7 @@ class Pacer:
         self._blocked: set[int] = set()  # elastic flows that have packets and no turn
         self._unblock_at = math.inf
         self._credits: dict[int, int] = {}
+        self._newest: dict[int, OutgoingBatch] = {}  # by flow that has a limit: the last batch begun
         self._order = itertools.count()
         self._virtual = 0.0
         self._sending = False  # packets were left waiting for tokens
@@ -79,7 +80,14 @@ class Pacer:
     def set_credits(self, credits: dict[int, int]) -> None:
         """By flow, the first batch number that the next node has no room for."""
         self._credits = credits
+        self._newest = {name: out for name, out in self._newest.items() if name in credits}
         self._unblock()
+
+    def mark_blocked(self, now: float) -> None:
+        """Credit counts from the newest batch that has arrived, so say which is the newest that was sent."""
+        for name in sorted(self._blocked & self._newest.keys()):
+            out = self._newest[name]
+            self.bypass(self._transmitter.send(out, 0, out.ended, now), now)
 
     def send(self, out: OutgoingBatch, count: int, end: bool, uncoded_first: bool, now: float) -> None:
         """Send packets at once, or queue them. With `uncoded_first`, uncoded ones overtake repair."""
@@ -105,6 +113,7 @@ class Pacer:
 
     def cancel(self, name: int, now: float) -> None:
         """Drop what a flow has waiting."""
+        self._newest.pop(name, None)
         if flow := self._flows.get(name):
             self._expire(flow, math.inf, Drop.LATE, now)
             del self._flows[name]
@@ -167,7 +176,7 @@ class Pacer:
     def _serve(self, name: int, flow: FlowQueue, most: int, now: float) -> float | None:
         """Returns the virtual time used, or None for a flow that may not send now."""
         pace, timing = self.pace, flow.timing
-        entry = flow.head(self._credits.get(name) if timing.elastic else None)
+        entry = flow.head(self._credits.get(name) if timing.elastic else None, self._newest.get(name))
         if entry is None:
             return None
         count = min(entry.count, most)
@@ -182,6 +191,8 @@ class Pacer:
                 self._unblock_at = min(self._unblock_at, due)
                 return None
             count, self.elastic_at = min(count, int(min(max(room / entry.cost, 0), count)) + 1), now
+        if name in self._credits and not flow.urgent:
+            self._newest[name] = entry.out
         self._take(flow, flow.urgent or flow.other, count)
         size = self._transmitter.send(entry.out, count, entry.end and not entry.count, now)
         if pace.rate < math.inf:

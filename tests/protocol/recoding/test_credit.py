@@ -7,7 +7,7 @@ import pytest
 from relayd.lab.chains import FileChain
 from relayd.lab.channel import Impairment
 from relayd.protocol.stats import Drop
-from tests.protocol.helpers import CLEAN, DARK, LOSSY, carry, endless, endless_file, run_for
+from tests.protocol.helpers import CLEAN, DARK, LOSSY, PAPER, carry, endless, endless_file, run_for
 
 SLOW = replace(LOSSY, rate=50_000, queue=1)
 
@@ -46,6 +46,14 @@ def test_a_flow_goes_on_when_all_reports_of_new_credit_were_lost():
     before = chain.sender.bytes_arrived
     run_for(chain, 10)
     assert chain.sender.bytes_arrived - before > 10 * 0.6 * SLOW.rate
+
+
+def test_credit_is_regained_when_all_the_batches_that_used_it_were_lost():
+    chain = FileChain([replace(LOSSY, rate=2e6)] * 3, PAPER)  # a fixed budget sends nothing again
+    chain.network.at(1, lambda: chain.links[0].set(DARK, CLEAN))
+    chain.network.at(20, lambda: chain.links[0].set(replace(LOSSY, rate=2e6)))
+    carry(chain, 8_000_000)
+    assert chain.network.now < 40
 
 
 def test_relays_drop_what_they_hold_when_the_sender_gives_up():
