@@ -62,7 +62,7 @@ def main() -> int:
     add("--count", type=int, default=300, help="random paths")
     add("--only", metavar="NAME", help="one path, by its name or seed; it is printed in full")
     add("--seconds", type=float, default=60.0, help="that a file lasts at capacity")
-    add("--megabytes", type=float, default=60.0, help="the largest file on a random path")
+    add("--megabytes", type=float, default=40.0, help="the largest file on a random path")
     add("--jobs", type=int, help="processes; by default one for each core")
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
