@@ -25,6 +25,7 @@ from relayd.protocol.link.congestion.states import (
     Compete,
     Cruise,
     Drain,
+    ProbeUp,
     Startup,
     State,
     after_overflow,
@@ -33,9 +34,9 @@ from relayd.protocol.link.congestion.states import (
 # Seconds between two reported packets, and the share lost between them, that make an outage. Slowing down for
 # one would cost live traffic more packets.
 _OUTAGE, _OUTAGE_LOSS = 0.25, 0.6
-# A file may send a packet in every two round trips, but need not in under so many seconds. Behind a policer a
-# short round trip says nothing of the rate, which may be 9.6 kbit/s.
-_LEAST_PACKET, _POLICED_PACKET = 0.2, 2.0
+# A file may send a packet in every two round trips, but need not in under so many seconds. A short round trip
+# does not rule out 9.6 kbit/s behind a policer, or at the start, when notes alone have measured it.
+_LEAST_PACKET, _SLOW_PACKET = 0.2, 2.0
 
 
 class CongestionController:
@@ -65,6 +66,6 @@ class CongestionController:
         else:
             self.state = state.on_sample(model, sample, now)
         if sample.elastic:  # as TCP's least window does, this keeps enough coming to measure the link by
-            seconds = max(2 * sample.round_trip, _POLICED_PACKET if model.ceiling else _LEAST_PACKET)
-            least = sample.packet_bytes / seconds
-            model.bandwidth = max(model.bandwidth, least)
+            settled = isinstance(self.state, Cruise | ProbeUp) and not model.ceiling
+            seconds = max(2 * sample.round_trip, _LEAST_PACKET if settled else _SLOW_PACKET)
+            model.bandwidth = max(model.bandwidth, sample.packet_bytes / seconds)
