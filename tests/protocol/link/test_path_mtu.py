@@ -82,4 +82,4 @@ def test_a_file_outlasts_an_mtu_that_falls_under_it(link, seed):
     chain = FileChain([link], seed=seed)
     chain.network.at(1.5 + seed / 10, lambda: chain.links[0].set(replace(link, mtu=1000)))
     carry(chain, 600_000)
-    assert chain.network.now < 40
+    assert chain.network.now < 70

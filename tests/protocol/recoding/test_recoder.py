@@ -54,7 +54,7 @@ def test_interleaving_undoes_most_of_what_bursts_cost(interleave):
 def test_batches_lost_whole_count_as_rank_zero_and_their_budget_goes_to_the_rest():
     loss = parse_loss("gemodel 1% 4%")  # a burst of 25 takes whole batches
     chain = paced(FileChain([Impairment(loss)] * 2, LinkSettings(loss=loss, budget=16, interleave=1)))
-    carry(chain, 8_000_000)
+    carry(chain, 20_000_000)  # over less, the last few hundred batches' luck moves the mean by 3%
     relay, made = chain.hosts[1].node.traffic[0], chain.sender.traffic[0].batches_sent
     assert sum(relay.ranks) == pytest.approx(made, abs=3)
     assert relay.ranks[0] / made == pytest.approx(0.2 * 0.96**15, abs=0.04)

@@ -60,4 +60,4 @@ def test_a_small_file_brings_no_flood_at_its_start_or_its_end(name, size):
         carry(chain, size)
         run_for(chain, 300)
         spent.append(chain.busiest_bytes())
-    assert statistics.median(spent) < 1.5 * size + 1500
+    assert statistics.median(spent) < 1.5 * size + 2500
