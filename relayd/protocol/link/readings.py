@@ -27,7 +27,7 @@ class Losses(NamedTuple):
 
     @property
     def share(self) -> float:
-        return self.lost / self.packets
+        return self.lost / self.packets if self.packets else 0.0
 
     @property
     def spread(self) -> float:

@@ -55,6 +55,17 @@ def test_a_file_and_cubic_each_get_a_quarter_and_the_queue_is_short_again_when_c
     assert sorted(waits)[int(0.95 * len(waits))] < 0.03
 
 
+def test_competing_does_not_flood_a_link_whose_queue_is_hidden_in_the_base_delay():
+    link = Impairment(delay=0.002, rate=5 * RATE, queue=0.05, shared=Queue())
+    chain = FileChain([link])
+    chain.links[0].set(link, replace(link, rate=None))
+    chain.start_file(endless_file())
+    chain.network.at(3, CubicFlow(chain.network, link.shared, link.rate, link.queue, 2 * link.delay).send)
+    run_for(chain, 15)
+    counts = chain.links[0].forward.counts
+    assert counts.overflowed < 0.05 * counts.packets
+
+
 @pytest.mark.parametrize("live_first", [True, False])
 @pytest.mark.parametrize(
     "bottleneck",

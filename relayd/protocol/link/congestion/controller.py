@@ -20,7 +20,7 @@ starts a competitive mode.
 
 import math
 
-from relayd.protocol.link.congestion.model import INITIAL_RATE, LEAST_RATE, TIMER_NOISE, Model, Sample
+from relayd.protocol.link.congestion.model import INITIAL_RATE, LEAST_RATE, Model, Sample
 from relayd.protocol.link.congestion.states import (
     Compete,
     Cruise,
@@ -57,7 +57,7 @@ class CongestionController:
         if not sample.elastic and step.seconds > _OUTAGE and step.losses.share > _OUTAGE_LOSS:
             model.overflow.skip_until(step.last.sent_at)
         # A queue that stands before the link's rate is known may be a short one that is overflowing.
-        typical = not (isinstance(state, Startup) and sample.standing_queue > max(sample.noise, TIMER_NOISE))
+        typical = not (isinstance(state, Startup) and sample.is_queued)
         overflow = model.overflow.on_reading(step.last, sample.round_time, typical, sample.elastic)
         if overflow and state.heeds_overflow and (policed := after_overflow(model, sample, overflow, now)):
             self.state = policed

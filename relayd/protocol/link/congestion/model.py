@@ -45,6 +45,10 @@ class Sample(NamedTuple):
     elastic: bool  # traffic that can wait is being sent
     live: bool  # so is traffic with deadlines
 
+    @property
+    def is_queued(self) -> bool:
+        return self.standing_queue > max(self.noise, TIMER_NOISE)
+
 
 class _MaxFilter:
     """The highest value of the last one or two windows."""

@@ -28,11 +28,11 @@ class Rivals:
         self._best_at = -math.inf
         self._bandwidth = 0.0
         self._long = self._yielding = 0.0  # shares of the time lately
-        self._packets, self._lost = 8.0, 2.0  # fading sums, from a guess
+        self._loss = 2 * _MOST_LOSS  # the share, averaged over time, so that a brief flood is soon forgotten
 
     @property
     def possible(self) -> bool:
-        return self._lost < _MOST_LOSS * self._packets
+        return self._loss < _MOST_LOSS
 
     @property
     def present(self) -> bool:
@@ -53,8 +53,7 @@ class Rivals:
         weight = min(step.seconds / memory, 1 / _MEMORY_TRIPS)
         self._long += (long - self._long) * weight
         self._yielding += ((self._bandwidth < _YIELDED * self.best) - self._yielding) * weight
-        self._packets += step.packets - self._packets * weight / 2
-        self._lost += step.losses.lost - self._lost * weight / 2
+        self._loss += (step.losses.share - self._loss) * weight / 2
 
     def check_again(self) -> None:
         self._long = min(self._long, _SUSPECTED)

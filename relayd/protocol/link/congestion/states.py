@@ -182,6 +182,8 @@ class Drain(State):
             if last.sent_at < self.since:
                 model.follow_overshoot(sample, self.most_bandwidth)
             return self
+        if self._failed and sample.elastic:  # what gets through a try is no measure of the link
+            model.overflow.skip_until(now)
         self._least = min(self._least, last.queue)
         drained = self._has_drained(model, sample)
         if drained is None:
@@ -263,7 +265,9 @@ class Policed(State):
         # Bursts that overflow say little of the mean rate that the link takes. What it has delivered does.
         ceiling = max(ceiling, min(ceiling / duty, model.delivery_rate))
         again = -self._SAME_CEILING < 1 - model.ceiling / ceiling < 2 * self._SAME_CEILING
-        ceiling = min(ceiling, model.ceiling) if again else ceiling
+        if again:  # so no false alarm
+            ceiling = min(ceiling, model.ceiling)
+            model.depth = sample.queue if sample.is_queued else model.depth
         model.hold = min(2 * model.hold, self._LONGEST_HOLD) if again else self._FIRST_HOLD
         model.ceiling, model.congested_at, model.has_been_full = ceiling, now, True
         model.probe_rtt_at = now + _probe_rtt_interval(sample)
@@ -314,9 +318,10 @@ class Compete(State):
         settled = before.sent_at > cubic.cut_at + sample.round_time
         self._last, self._peak = last, max(self._peak, queue) if settled else 0.0
         overflowed = self._peak > self._RIVAL_CUT * model.depth and queue < self._RIVAL_CUT * self._peak
-        if settled and (overflowed or (last.runs > before.runs and self._peak > model.depth / 2)):
+        lost = last.runs > before.runs or Span(before, last).losses.share > HEAVY_LOSS
+        if settled and (overflowed or lost):
             cubic.on_loss(now)
-        elif not sample.span.app_limited:
+        elif before.sent_at > cubic.cut_at and not sample.span.app_limited:  # recovery has ended
             cubic.on_acked((last.sent_bytes - before.sent_bytes) / sample.packet_bytes, now)
         model.bandwidth = cubic.window * sample.packet_bytes / max(sample.round_trip, TIMER_NOISE)
         model.calm_bandwidth = model.bandwidth
@@ -334,13 +339,10 @@ def after_overflow(model: Model, sample: Sample, overflow: Span, now: float) -> 
 
     A needless cut only delays traffic that can wait, but it costs any other its packets.
     """
-    queued = sample.standing_queue > max(sample.noise, TIMER_NOISE)
     socket_full = overflow.last.overflows > overflow.first.overflows
-    if not (queued or socket_full or sample.elastic or overflow.losses.share > HEAVY_LOSS):
+    if not (sample.is_queued or socket_full or sample.elastic or overflow.losses.share > HEAVY_LOSS):
         model.overflow.accept(overflow)
         return None
-    if queued:
-        model.depth = sample.queue
     model.burst = max(sample.queue / 2, LEAST_BURST)
     return Policed(model, sample, overflow, now)
 
