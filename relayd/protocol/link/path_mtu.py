@@ -71,6 +71,7 @@ class PathMtu(Timed):
         self._rest_until = -math.inf
         self._on_ended = on_ended
         self._data_at = -math.inf  # when a file's packets were last known to cross
+        self._gains = 0.0  # reports that showed some crossing, in the _LATELY before that
 
     @property
     def probing(self) -> bool:
@@ -114,6 +115,7 @@ class PathMtu(Timed):
         self._search = None
 
     def on_rank_gained(self, now: float) -> None:
+        self._gains = self._gains * math.exp((self._data_at - now) / _LATELY) + 1
         self._data_at = now
 
     def on_ack(self, ack: ProbeAck, now: float) -> None:
@@ -128,7 +130,7 @@ class PathMtu(Timed):
             search.fits = search.size
             self._next_size(search, now)
             return
-        search.misses += not search.patient or self._spacing(search) == _SLOWEST_ROUND
+        search.misses += not search.patient or self._spacing(search) == self._patient_round
         if search.size_has_failed:
             search.fails = min(search.fails, search.size)
             self._next_size(search, now)
@@ -152,10 +154,14 @@ class PathMtu(Timed):
                 self._send_probe(self._identity, size, now)
             self._schedule(now + 2 * self._round_trip + _LEAST_ROUND + self._spacing(search))
 
+    @property
+    def _patient_round(self) -> float:
+        """Twice the time in which a packet has lately crossed, so that a policer has tokens for the next."""
+        return min(2 * _LATELY / max(self._gains, 1), _SLOWEST_ROUND)
+
     def _spacing(self, search: _Search) -> float:
-        return (
-            min(_LEAST_ROUND * 4 ** min(search.rounds, 4), _SLOWEST_ROUND) if search.patient else _LEAST_ROUND
-        )
+        rising = _LEAST_ROUND * 4 ** min(search.rounds, 4)
+        return min(rising, self._patient_round) if search.patient else _LEAST_ROUND
 
     def _confirm(self, size: int, now: float) -> None:
         if size >= self._confirmed or now >= self._confirmed_until:
