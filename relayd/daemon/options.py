@@ -96,7 +96,7 @@ OPTIONS = (
     _switch("one-way", ("send",), "Expect no answers. The exit code then says only that all was sent."),
     Option(
         "timeout", ("send",), "TIME", values.duration("1s", "18h"), None,
-        "Give up after this long a silence. By default 10s at first, and 60s once the receiver has answered.",
+        "Give up after this long a silence. By default 10s at first, then 60s; longer on a very slow path.",
     ),
     Option(
         "client-timeout", ("entry", "exit"), "TIME", values.duration("1s", "24h"), "120s",
