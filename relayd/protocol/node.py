@@ -20,7 +20,7 @@ from relayd.protocol.wire.packets import DATA, LIVE, MARK, NOTE, OPTIONS, PROBE,
 from relayd.protocol.wire.probes import PING_FLOW, Probe, ProbeAck
 from relayd.protocol.wire.reports import Report
 
-MAX_FLOWS = 4096
+MAX_FLOWS = 4096  # routes: four for each peer that a node takes
 _NOTES_REMEMBERED = 4096  # to tell copies from new notes; copies follow each other closely
 
 

@@ -20,7 +20,7 @@ from relayd.protocol.wire.envelope import CHECKSUMMED, KEYED, is_returning, shif
 
 log = logging.getLogger(__name__)
 
-MAX_PEERS = 1024
+MAX_PEERS = 1024  # sessions on a port, which then take about 13 MiB
 _NEXT_SESSIONS = 4  # the next node has one; its past ones are kept so that replays of them stay refused
 _WRONG_KEY_STREAK = 6  # failed checks in a row from one address; damage seldom takes so many
 

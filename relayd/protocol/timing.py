@@ -193,7 +193,7 @@ class _File(Timing):
     _BACKLOG = 600_000  # bytes: an interleaved group and a stall's worth, and under half of what may wait
     _KEEP = 3.0  # both ends of a link keep a batch for top-up this long after its latest packet
     _STRAGGLER_BATCHES = 8  # with no top-up, a batch is retired once this many later ones have ended
-    _LONGEST_GROUP_WAIT = 1.0
+    _LONGEST_GROUP_WAIT = 1.0  # a third of _KEEP, so that the next node still has the batch before
     # A packet waits for the pacer this long or, on a slow link, for the time of this many packets, since a
     # whole interleaved group joins the queue at once.
     _QUEUE_WAIT, _QUEUE_PACKETS = 2.0, 1024

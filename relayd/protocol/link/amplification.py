@@ -10,7 +10,7 @@ FACTOR = 3  # bytes that may be sent for each byte received
 PROOF_TIME = 10.0  # seconds for which traffic waits for a proof: several round trips of the slowest link
 # Bytes that may wait: a round trip of a satellite link at 13 Mbit/s. On a one-way link no proof ever comes.
 _MOST_BYTES = 1 << 20
-_ROUND_OVERHEAD = 256
+_ROUND_OVERHEAD = 256  # bytes of bookkeeping for each round that waits
 
 
 class Round(NamedTuple):

@@ -7,8 +7,8 @@ from relayd.planning.loss import LossModel, fit_counts, gilbert_elliott, indepen
 _GUESS, _GUESS_WEIGHT = 0.3, 30.0  # the cautious start, and how many packets of evidence it is worth
 _MEMORY = 0.6  # seconds in which old counts fade by 1/e, so a step in loss has settled after 3 s
 _LEAST_PACKETS = 400.0  # thin traffic keeps this much evidence, however old
-_REFIT_INTERVAL = 0.1
-_WORST = 0.9
+_REFIT_INTERVAL = 0.1  # seconds: a new model may cost a gain table, which takes a millisecond
+_WORST = 0.9  # the highest share of loss to plan for; beyond it the budget cap decides
 # Gain tables are cached by model, so a fit is rounded to these steps in the odds and the burst length.
 _ODDS_STEP, _RARE_ODDS_STEP, _RARE, _BURST_STEP = 1.08, 2.0, 0.02, 1.2
 

@@ -31,7 +31,7 @@ _MOST_READINGS = 256  # a peer that reports faster than it should gets shorter s
 # A file's reports come at least so many seconds apart, which bounds their cost in CPU; and so many packets
 # apart, which holds them to 3% of a shared channel, unless that would take longer than the last figure.
 _LEAST_INTERVAL, _PACKETS_PER_REPORT, _SLOW_INTERVAL = 0.008, 3, 0.3
-_LONG, _SHORT = 1 << 32, 1 << 16
+_LONG, _SHORT = 1 << 32, 1 << 16  # where a report's counters wrap
 
 
 class Load(NamedTuple):

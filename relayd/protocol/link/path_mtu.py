@@ -31,7 +31,7 @@ _UNANSWERED_ROUNDS, _UNANSWERED_REST = 12, 60.0
 # The chance that loss alone fails a size, and the fewest rounds (the RFC's MAX_PROBES is 3). A mistake about
 # the size in use restarts files, and one in mid-search only wastes some bytes.
 _IN_USE, _MID_SEARCH = (1e-4, 6), (0.02, 3)
-_MOST_ROUNDS = 30
+_MOST_ROUNDS = 30  # misses that fail a size on any link: chance gives so many once in 40,000 at 70% loss
 
 
 class _Search:

@@ -17,8 +17,8 @@ from relayd.protocol.wire.packets import MAX_MTU, NUMBERS, route_of
 
 log = logging.getLogger(__name__)
 
-MAX_TRANSFERS = 8
-MAX_BLOCK_SYMBOLS, MAX_BLOCK_BYTES = 2048, 9 << 20
+MAX_TRANSFERS = 8  # files at once: each then has three blocks of the receiver's window
+MAX_BLOCK_SYMBOLS, MAX_BLOCK_BYTES = 2048, 9 << 20  # the wire format's limits
 _CROWDED_SILENCE = 5.0  # seconds after which a silent transfer gives way to a new one
 
 

@@ -7,7 +7,7 @@ from relayd.protocol.wire.codec import difference
 from relayd.protocol.wire.messages import Status
 from relayd.protocol.wire.notes import PathFlag, PathState
 
-_COUNTER = 1 << 32
+_COUNTER = 1 << 32  # where a status's counts wrap
 _TIMED = 1 << 15  # batches; a longer flight loses its oldest times
 _OVERDUE = 0.3  # seconds on top of two round trips: release 0.1.0 holds a status back for up to 0.2
 _RATE_MEMORY = 0.25  # seconds over which the rate of arrivals is averaged, if a round trip is shorter

@@ -21,7 +21,7 @@ from relayd.protocol.wire.options import NO_LIMIT, NO_OPTIONS, Options
 log = logging.getLogger(__name__)
 
 ONE_WAY_RATE = 1_250_000.0  # bytes a second with no --rate, since nothing comes back to find one from
-_ATTEMPTS = 5
+_ATTEMPTS = 5  # at one file; a receiver that restarts more often is in a crash loop
 
 
 class FileSender(Node):

@@ -4,7 +4,7 @@ from relayd.protocol.settings import PAPER_BATCH_SIZE, LinkSettings, SourceSetti
 from relayd.protocol.wire.notes import PathFlag, PathState
 from relayd.protocol.wire.packets import payload_size
 
-_LARGE_BATCH = 32
+_LARGE_BATCH = 32  # symbols: half the batches of the paper's size, for 1% more in coefficients
 # Symbols. Each is two short of a whole number of batches, so a path that loses no rank sends none to spare.
 # A large block wastes less where rank varies, and a small one decodes faster.
 _SMALL_BLOCK, _LARGE_BLOCK = 1022, 2046

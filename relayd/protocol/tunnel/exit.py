@@ -22,7 +22,7 @@ from relayd.protocol.wire.packets import FIELD_MASK, FIELDS, LIVE, MIN_MTU, NUMB
 
 log = logging.getLogger(__name__)
 
-MAX_ENTRIES = 256
+MAX_ENTRIES = 256  # each has a coder both ways; this leaves each 16 clients on average
 
 
 @dataclass(slots=True)

@@ -7,7 +7,7 @@ yet counted it as sent. That holds unless a link delays a packet for longer than
 
 from relayd.protocol.wire.codec import difference
 
-SERIALS = 1 << 32
+SERIALS = 1 << 32  # where a datagram's serial number wraps
 LONGEST_LIFE = 65.0  # seconds that a live batch can be repaired: the most that a time to live can say
 
 
