@@ -46,6 +46,7 @@ class Startup(State):
     gain, paces_all, trusted = _STARTUP_GAIN, False, False
 
     _GROWTH, _FLAT_ROUNDS = 1.25, 2  # the link is full after so many rounds with less growth; BBR waits for 3
+    _MUCH_LOSS = 0.3  # beyond the usual share. It may be a policer's, so growth waits for the verdict
     _SPREAD = 1.5  # or once packets arrive so many times further apart than they were sent
 
     def __init__(self, now: float) -> None:
@@ -54,6 +55,8 @@ class Startup(State):
 
     def on_sample(self, model: Model, sample: Sample, now: float) -> State:
         step, self.gain = sample.step, _fastest_gain(sample, _STARTUP_GAIN)
+        if sample.elastic and sample.span.losses.share > model.overflow.usual.share + self._MUCH_LOSS:
+            self.gain = 1.0
         if model.bandwidth > self._GROWTH * self._grown_to:
             self._grown_to, self._grown_at = model.bandwidth, now
         if self._is_full(model, sample, now):
