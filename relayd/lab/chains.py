@@ -104,17 +104,21 @@ class Stream:
         self.sent: list[tuple[float, int]] = []  # time and size
         self.delays: dict[int, float] = {}
         self.faults = 0  # datagrams that came out twice, or changed
+        self.reordered = 0  # those that came out after a later one of their client's
+        self._newest: dict[object, int] = {}  # by client
 
     def make(self, size: int, now: float) -> bytes:
         self.sent.append((now, size))
         return self._content(len(self.sent) - 1)
 
-    def arrive(self, datagram: bytes, now: float) -> None:
+    def arrive(self, client: object, datagram: bytes, now: float) -> None:
         number = int.from_bytes(datagram[: _STAMP.size])
         if number >= len(self.sent) or number in self.delays or datagram != self._content(number):
             self.faults += 1
         else:
             self.delays[number] = now - self.sent[number][0]
+            self.reordered += number < self._newest.get(client, 0)
+            self._newest[client] = max(number, self._newest.get(client, 0))
 
     def delivered(self, start: float = 0.0, end: float = float("inf")) -> float:
         """The share that arrived of those sent between two times."""
@@ -148,21 +152,30 @@ class TunnelChain(Chain):
 
     def offer(self, rate: float, size: int, seconds: float, backward: bool = False) -> None:
         """Send datagrams of at least 4 bytes at a steady rate, starting now."""
+        self.offer_at([count / rate for count in range(round(rate * seconds) or 1)], size, backward)
+
+    def offer_at(
+        self, times: Sequence[float], size: int, backward: bool = False, client: bytes = b"client"
+    ) -> None:
+        """The same, at these rising times from now. Replies go to the client last heard."""
         start, network = self.network.now, self.network
 
         def tick(count: int) -> None:
-            (self._reply if backward else self._request)(size)
-            if count + 1 < round(rate * seconds):
-                network.at(start + (count + 1) / rate, lambda: tick(count + 1))
+            if backward:
+                self._reply(size)
+            else:
+                self._request(size, client)
+            if count + 1 < len(times):
+                network.at(start + times[count + 1], lambda: tick(count + 1))
 
-        network.at(start, lambda: tick(0))
+        network.at(start + times[0], lambda: tick(0))
 
-    def _request(self, size: int) -> None:
+    def _request(self, size: int, client: bytes) -> None:
         host, datagram = self.hosts[0], self.forward.make(size, self.network.now)
 
         def take() -> None:
             if isinstance(host.node, Entry):
-                host.node.handle_client(b"client", [datagram], self.network.now)
+                host.node.handle_client(client, [datagram], self.network.now)
 
         self.network.hand_over(host, take)
 
@@ -180,12 +193,13 @@ class TunnelChain(Chain):
         while isinstance(node, Exit) and node.deliveries:
             client, datagrams = node.deliveries.popitem()
             for datagram in datagrams:
-                self.forward.arrive(datagram, now)
+                self.forward.arrive((node, client), datagram, now)
                 if int.from_bytes(datagram[: _STAMP.size]) + 1000 > len(self.forward.sent):
                     self._client = client  # a server answers the address it last heard from
 
     def _take_replies(self, now: float) -> None:
         node = self.hosts[0].node
         while isinstance(node, Entry) and node.deliveries:
-            for datagram in node.deliveries.popitem()[1]:
-                self.backward.arrive(datagram, now)
+            address, datagrams = node.deliveries.popitem()
+            for datagram in datagrams:
+                self.backward.arrive((node, address), datagram, now)

@@ -1,0 +1,1 @@
+"""The yardstick for live traffic: what a tunnel delivers in time, and what that costs."""
