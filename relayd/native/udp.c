@@ -175,6 +175,7 @@ static PyObject *udp_send(PyObject *Py_UNUSED(module), PyObject *args) {
         }
         int sent = sendmmsg(fd, messages, count, MSG_DONTWAIT);
         if (sent < 0) return Py_BuildValue("ni", done, errno);
+        singly |= sent < count; /* the kernel has hidden an error, and must not hide the next */
         for (int i = 0; i < sent; i++) done += messages[i].msg_hdr.msg_iovlen;
     }
     return Py_BuildValue("ni", done, 0);
