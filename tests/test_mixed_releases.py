@@ -1,5 +1,6 @@
 """Real nodes of an earlier release, built from this repository's history, work in one chain with today's."""
 
+import select
 import subprocess
 import sys
 
@@ -81,4 +82,22 @@ def test_a_one_way_file_with_a_fixed_budget_and_no_key_crosses_a_mixed_chain(
     ended(running.start("send", file, "--next", entrance, *one_way, env=environments[chain[0]]))
     eventually(lambda: "verified" in nodes[0].stdout)
     assert contents(output) == {"file": file.read_bytes()}
+    assert_understood(nodes)
+
+
+@pytest.mark.parametrize("chain", ["onn", "non", "oon"])
+def test_todays_exit_keeps_two_clients_in_order_whatever_comes_before_it(running, environments, chain):
+    entry, got = running.address(), []
+    with udp_socket() as server, udp_socket(entry) as first, udp_socket(entry) as second:
+        nodes, entrance = start_chain(running, environments, chain, (), "exit", "--target", name_of(server))
+        running.serve("entry", entry, "--next", entrance, "--latency", "500ms", env=environments[chain[0]])
+        running.ready()
+        for number in range(400):
+            (first, second)[number % 2].send(number.to_bytes(2))
+            while select.select([server], [], [], 0.002 if number < 399 else 1.5)[0]:
+                got.append(int.from_bytes(server.recv(64)))
+    assert len(got) >= 396
+    for client in (0, 1):
+        own = [number for number in got if number % 2 == client]
+        assert own == sorted(own)
     assert_understood(nodes)

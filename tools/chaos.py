@@ -165,6 +165,7 @@ def run_tunnel(scenario: Scenario, seed: int) -> None:
         )
     _check_at_rest(chain)
     assert chain.forward.faults == chain.backward.faults == 0, "a datagram came out twice, or changed"
+    assert chain.forward.reordered == chain.backward.reordered == 0, "a datagram came out of order"
 
 
 class _BadDisk(MemoryUpload):

@@ -45,7 +45,7 @@ class Config:
 
     @property
     def source(self) -> SourceSettings:
-        names = ("batch-size", "field", "mtu", "hops", "latency", "delivery")
+        names = ("batch-size", "field", "mtu", "hops", "latency", "delivery", "unordered")
         return SourceSettings(**{name.replace("-", "_"): self[name] for name in names if name in self.values})
 
     @property

@@ -51,9 +51,10 @@ OPTIONS = (
         "Serve /metrics, /healthz and /status. A bare port binds to loopback.", reloads=False,
     ),
     Option(
-        "latency", ("entry",), "TIME", values.duration("2ms", "30s"), "50ms",
-        "The most delay that coding may add over the whole path.",
+        "latency", ("entry",), "auto|TIME", values.auto_or(values.duration("2ms", "30s")), "50ms",
+        "The most delay that repair and ordering may add over the whole path.",
     ),
+    _switch("unordered", ("entry",), "Pass each datagram on at once, even if an earlier one is missing."),
     Option(
         "delivery", ("entry",), "PERCENT", values.percentage(50, 99.9999), "99.9%",
         "The share of datagrams that --budget auto aims to deliver.",
@@ -68,7 +69,7 @@ OPTIONS = (
     ),
     Option(
         "budget-cap", _ALL, "N", values.number(1, 16), "4",
-        "--budget auto sends at most this many packets for each unit of rank, plus 32 a batch.",
+        "--budget auto sends at most this many times the traffic.",
     ),
     _choice("policy", _ALL, ("adaptive", "baseline"), "baseline gives every rank the same packets."),
     _choice("recoding", _ALL, ("systematic", "random"), "systematic passes useful packets on at once."),

@@ -46,6 +46,7 @@ typedef struct {
     int field;    /* the wire's code: 0 is GF(256), 1 is GF(16), 2 is GF(2) */
     int stride;   /* the size it was made with, and the length of every vector below */
     int size;     /* shrinks when the source closes a batch early */
+    int uncoded, payload_bytes; /* the rows that are symbols as they are; the length of all rows' payloads */
     int columns;  /* one more than the highest symbol that any row involves */
     int rank, width, uncoded_waiting, passed;
     Row *rows;

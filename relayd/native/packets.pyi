@@ -39,7 +39,9 @@ class Batch:
     size: int
     rank: int
     width: int  # the longest payload
-    uncoded_waiting: int  # uncoded packets that no Sealer has passed on yet
+    payload_bytes: int  # in all
+    uncoded: int  # packets that are symbols as they are
+    uncoded_waiting: int  # those of them that no Sealer has passed on yet
     def __new__(
         cls, flow: int, number: int, label: int, size: int, field: int, memory: MemoryUse, /
     ) -> Batch: ...

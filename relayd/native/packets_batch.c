@@ -62,6 +62,8 @@ static void take(Batch *self, uint8_t *vector, int columns, Row row) {
         Py_INCREF(row.owner);
         self->rows[self->rank++] = row;
         self->uncoded_waiting += row.index >= 0;
+        self->uncoded += row.index >= 0;
+        self->payload_bytes += row.length;
         if (row.length > self->width) self->width = row.length;
         if (columns > self->columns) self->columns = columns;
         charge(self);
@@ -241,6 +243,8 @@ static PyMemberDef members[] = {
     {"size", T_INT, offsetof(Batch, size), READONLY, NULL},
     {"rank", T_INT, offsetof(Batch, rank), READONLY, NULL},
     {"width", T_INT, offsetof(Batch, width), READONLY, NULL},
+    {"payload_bytes", T_INT, offsetof(Batch, payload_bytes), READONLY, NULL},
+    {"uncoded", T_INT, offsetof(Batch, uncoded), READONLY, NULL},
     {"uncoded_waiting", T_INT, offsetof(Batch, uncoded_waiting), READONLY, NULL},
     {0},
 };

@@ -147,6 +147,8 @@ class Node(ABC):
         if note.kind in (Kind.STATUS, Kind.TUNNEL):  # those that a source reads
             note = note.with_options(peer.neighbour.mtu.limits(now).encode())
         timing = LIVE_TIMING if note.kind == Kind.TUNNEL else FILE_TIMING
+        if note.kind == Kind.TUNNEL:
+            note = note.with_options(peer.neighbour.live_budget.as_hop(now).encode())
         path = peer.neighbour.add_to_path(note.path, timing, now)
         if note.kind == Kind.STATUS and peer.neighbour.holds(note.route << 8):
             path = path._replace(flags=path.flags | PathFlag.HOLDING)

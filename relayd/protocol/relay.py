@@ -13,8 +13,9 @@ from relayd.protocol.recoding.forwarder import Forwarder
 from relayd.protocol.recoding.neighbour import Neighbour
 from relayd.protocol.settings import DEFAULT_TARGET, LinkSettings
 from relayd.protocol.stats import Drop
-from relayd.protocol.wire.messages import Kind
+from relayd.protocol.wire.messages import Kind, hops_of
 from relayd.protocol.wire.notes import Note
+from relayd.protocol.wire.options import Hop
 from relayd.protocol.wire.packets import route_of
 
 log = logging.getLogger(__name__)
@@ -34,6 +35,7 @@ class _Route:
     def __init__(self, upstream: Peer, downstream: Neighbour, now: float) -> None:
         self.upstream, self.heard, self.target = upstream, now, DEFAULT_TARGET
         self.flows: dict[tuple[bool, int], _Flow] = {}  # by whether they go forward, and by name
+        self.ahead: dict[bool, tuple[Hop, ...]] = {False: (), True: ()}  # links after the next, likewise
         self._downstream = downstream
 
     def onward(self, forward: bool) -> Neighbour:
@@ -43,6 +45,7 @@ class _Route:
         before, self.upstream, self.target = self.upstream, upstream, target
         for (forward, name), flow in self.flows.items():
             flow.forwarder.onward, flow.forwarder.target = self.onward(forward), target
+            flow.forwarder.ahead = self.ahead[forward]
             if flow.credit:
                 before.credits.pop(name, None)
                 upstream.credits[name], flow.credit.on_grown = flow.credit, upstream.report_soon
@@ -84,8 +87,9 @@ class Relay(Node):
     def _on_note(self, peer: Peer, note: Note, now: float) -> None:
         route = self._route(peer, note.route, 1, now)
         if route:
-            if peer.upstream:
-                route.update(route.upstream, note.target)
+            if note.kind == Kind.TUNNEL:  # it describes the way that it came, with this node's link first
+                route.ahead[not peer.upstream] = hops_of(note)[1:]
+            route.update(route.upstream, note.target if peer.upstream else route.target)
             if peer.upstream and note.kind == Kind.GOODBYE:
                 for key in [key for key, flow in route.flows.items() if flow.credit]:
                     route.end_flow(key, now)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from relayd.planning.loss import LossModel
 
 PAPER_BATCH_SIZE = 16  # what a numeric budget is taken to refer to, unless the source says otherwise
+DEFAULT_LATENCY = 0.05  # seconds; `auto` too starts from it
 
 
 @dataclass(frozen=True)
@@ -30,11 +31,12 @@ class SourceSettings:
     field: int = 256
     mtu: int = 1400
     hops: int = 8  # the path's length, assumed for as long as nothing comes back
-    latency: float = 0.05
+    latency: float | None = DEFAULT_LATENCY
     delivery: float = 0.999
+    unordered: bool = False
 
     def target(self, hops: int = 0) -> int:
-        """−10 log10 of the chance that a batch may lose rank on one link, as a note carries it.
+        """−10 log10 of the chance that one link may lose a datagram, as a note carries it.
 
         The links share two thirds of the loss that `delivery` allows, which leaves a margin for error.
         """

@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 from relayd.protocol.settings import PAPER_BATCH_SIZE
-from relayd.protocol.wire.packets import LIVE
+from relayd.protocol.wire.packets import LIVE, whole_ttl
 
 STRAGGLER_WAIT = 0.25  # how long a batch that is not whole is kept for reordered packets
 # How long an unfinished live batch is kept when its flow falls silent. The silence may be a stall, here or
@@ -21,14 +21,6 @@ LONGEST_STALL = 60.0
 # on an earlier link by satellite.
 ELASTIC_KEEP = 10.0
 QUIET_GAPS = 24  # a file has paused after the time of this many packets, which outlasts a burst of losses
-
-# With at least this many repair rounds left, send a packet if it has this chance of being needed.
-_THRESHOLDS = ((7.0, 0.8), (4.0, 0.6), (2.0, 0.3), (1.0, 0.05))
-
-
-class Threshold(NamedTuple):
-    chance: float  # send a packet if it has at least this chance of being needed
-    last_round: bool
 
 
 class Progress(NamedTuple):
@@ -45,6 +37,9 @@ class Timing(ABC):
     weight: int  # its share of a full link, against the other kind's
     useful_uncoded: bool  # whether one uncoded packet is of use without the rest of its batch
     elastic = False  # whether it waits for a full link. If not, its budget is cut to fit
+    # A file's packet is sent if it has this chance of being needed. There is always time to ask again, but
+    # one that is not elastic is kept only for a few rounds.
+    least_chance = 0.8
 
     # Receiving
 
@@ -57,8 +52,8 @@ class Timing(ABC):
         return gap + (min(interval, 8 * gap + 0.005) - gap) / 8
 
     @abstractmethod
-    def deadline(self, before: float | None, ttl: float, now: float) -> float:
-        """A batch's deadline once a packet has arrived for it. `before` is None for its first."""
+    def deadline(self, ttl: float, now: float) -> float:
+        """A batch's deadline once a packet has arrived for it."""
 
     @abstractmethod
     def report_by(self, round_ended: bool, now: float) -> float:
@@ -99,10 +94,6 @@ class Timing(ABC):
         """Whether a link with time for so many rounds mends its own losses. If not, the outer code does."""
 
     @abstractmethod
-    def threshold(self, rounds: float, target: int) -> Threshold:
-        """Which packets are worth sending with so many rounds left. `target` is as a note carries it."""
-
-    @abstractmethod
     def report_delay(self, interval: float) -> float:
         """How long the report that ends a round may be held back, if regular ones are `interval` apart."""
 
@@ -124,7 +115,7 @@ class _Live(Timing):
     weight = 16  # so that files do not push live traffic past its deadline, yet are never starved
     useful_uncoded = True
 
-    _GATHER = 0.001  # ranks are gathered this long in mid-round, and the timer resolves no less
+    _GATHER = 0.001  # the timer resolves no less
     _LEAST_QUIET = 0.002  # packets of one round can be this far apart on a busy host
     _LEAST_QUEUE_WAIT = 0.005  # a last round is issued at its deadline, and still needs time to leave
     _BACKLOG = 0.05  # the default --latency, after which a waiting packet is dropped anyway
@@ -132,11 +123,11 @@ class _Live(Timing):
     def first_gap(self, packets: int) -> float:
         return 0.01
 
-    def deadline(self, before: float | None, ttl: float, now: float) -> float:
-        return now + ttl if before is None else before
+    def deadline(self, ttl: float, now: float) -> float:
+        return now + ttl
 
     def report_by(self, round_ended: bool, now: float) -> float:
-        return now if round_ended else now + self._GATHER
+        return now if round_ended else math.inf  # a gap in the sequence numbers brings one sooner
 
     def closing_time(self, deadline: float, closed_upstream: bool, heard: float, gap: float) -> float:
         if not closed_upstream:  # the source may still add datagrams
@@ -154,7 +145,7 @@ class _Live(Timing):
         return max(largest, PAPER_BATCH_SIZE)  # a small batch is one that the source closed early
 
     def time_to_live(self, deadline: float, round_time: float, now: float) -> float:
-        return deadline - now
+        return whole_ttl(deadline - now)
 
     def time_for_repair(self, deadline: float, now: float) -> float:
         return deadline - now
@@ -164,12 +155,6 @@ class _Live(Timing):
 
     def repairs_each_link(self, rounds: float) -> bool:
         return True
-
-    def threshold(self, rounds: float, target: int) -> Threshold:
-        for least_rounds, chance in _THRESHOLDS:
-            if rounds >= least_rounds:
-                return Threshold(chance, last_round=False)
-        return Threshold(10 ** (-target / 10), last_round=True)
 
     def report_delay(self, interval: float) -> float:
         return 0.0
@@ -206,7 +191,7 @@ class _File(Timing):
             return gap + (interval - gap) / samples
         return super().next_gap(gap, interval, samples)
 
-    def deadline(self, before: float | None, ttl: float, now: float) -> float:
+    def deadline(self, ttl: float, now: float) -> float:
         return now + self._KEEP
 
     def report_by(self, round_ended: bool, now: float) -> float:
@@ -242,9 +227,6 @@ class _File(Timing):
     def repairs_each_link(self, rounds: float) -> bool:
         return rounds >= 1
 
-    def threshold(self, rounds: float, target: int) -> Threshold:
-        return Threshold(_THRESHOLDS[0][1], last_round=False)  # there is always time for another round
-
     def report_delay(self, interval: float) -> float:
         return self._GATHER
 
@@ -261,11 +243,11 @@ class _File(Timing):
 class _Elastic(_File):
     """Its packets state the sender's round time in place of a time to live. Timers follow from that."""
 
-    elastic = True
+    elastic, least_chance = True, 1.0
 
     _KEEP_ROUNDS = 12  # at 40% loss, a batch gains nothing in so many rounds once in 60,000
 
-    def deadline(self, before: float | None, ttl: float, now: float) -> float:
+    def deadline(self, ttl: float, now: float) -> float:
         return now + max(self._KEEP, self._KEEP_ROUNDS * ttl)
 
     def report_by(self, round_ended: bool, now: float) -> float:
@@ -288,9 +270,6 @@ class _Elastic(_File):
 
     def keep_until(self, deadline: float, now: float) -> float:
         return now + LONGEST_STALL
-
-    def threshold(self, rounds: float, target: int) -> Threshold:
-        return Threshold(1.0, last_round=False)
 
     def report_delay(self, interval: float) -> float:
         return interval

@@ -39,6 +39,14 @@ def test_a_config_gives_the_link_its_settings(load):
     assert (link.adaptive, link.systematic, link.interleave, link.keys) == (False, True, None, ())
 
 
+@pytest.mark.parametrize(
+    ("text", "latency", "unordered"), [("", 0.05, False), ('latency = "auto"\nunordered = true', None, True)]
+)
+def test_an_entry_keeps_order_within_50_ms_unless_told_otherwise(load, text, latency, unordered):
+    source = load(RELAY.replace("relay", "entry") + text).source
+    assert (source.latency, source.unordered) == (latency, unordered)
+
+
 @pytest.mark.parametrize("save", SAVED.values(), ids=SAVED)
 def test_files_saved_on_windows_read_the_same(load, tmp_path, save):
     text = RELAY + '# café\nloss = "gemodel 5% 25%"\nkey-file = "clé.key"\n'

@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 from relayd.planning.loss import LossModel
 from relayd.protocol.link.congestion.states import LEAST_BURST, ProbeUp, Startup
+from relayd.protocol.link.loss import WORST_LOSS, statistics_of
 from relayd.protocol.link.monitor import Load, Measurements, PathMonitor
 from relayd.protocol.link.pacer import BURST, Pace, Pacer
+from relayd.protocol.link.readings import Reading
 from relayd.protocol.link.room import Demand
 from relayd.protocol.link.send_session import Sent
 from relayd.protocol.link.transmitter import Transmitter
@@ -30,13 +32,13 @@ _LONGEST_PROBE_INTERVAL = 1.0  # seconds, so that a link that has been dark is u
 # What a link is taken to carry before it has been full: a note and its report, in bytes, in each round trip;
 # and in bytes a second, 9.6 kbit/s once it has answered, or a guess between that and INITIAL_RATE before.
 _EXCHANGE_BYTES, _SLOWEST_LINK, _UNKNOWN_LINK = 180, 1200.0, 10_000.0
-_CROWDED_MEMORY = 5.0  # seconds for which a link stays crowded, since frugal repair hides that it is
-# Of the pacing rate, which may be a quarter above the link's. Repair sent blind costs up to twice what is
-# needed, and comes in bursts, which then do not fit.
-_CROWDED = 0.35
 _LIVE_MARGIN = 1.25  # times its first rounds, for its top-up
-_LATE_REPAIR = 0.3  # seconds that a crowded link gives live repair, if that many rounds fit
-_LATE_ROUNDS = 3  # with fewer, late repair would cost nearly as much as blind repair
+# On a link that has been full, live traffic plans on this share of the bandwidth. While no queue shows, the
+# share grows as CUBIC's window does, and doubles in so many seconds. A queue drains in the last figure.
+_LIVE_ROOM, _ROOM_DOUBLES, _LIVE_DRAIN = 0.95, 12.0, 0.25
+_QUEUED, _QUEUED_PACKETS = 0.003, 2  # seconds and packets that count as a queue
+_STANDING_PACKETS = 0.5  # the same for one that never empties, beyond the half that is usually leaving
+_BURST_MEMORY = 30.0  # seconds for which repair stays paced, since pacing hides the bursts that call for it
 
 
 class LinkStatus(NamedTuple):
@@ -64,8 +66,9 @@ class LinkControl:
         self._monitor, self._pacer, self._transmitter, self._ready = monitor, pacer, transmitter, ready
         self._demand = {LIVE_TIMING: Demand(), FILE_TIMING: Demand()}
         self._source_rate = math.inf
-        self._reported_at = self._crowded_at = -math.inf
+        self._reported_at = self._bursts_at = self._queued_at = -math.inf
         self._reporter = b""
+        self._saturated = math.inf  # bytes a second at which live traffic last kept a queue standing
         self._gives_credit = self._held = False
         self._set_pace(-math.inf)
 
@@ -89,9 +92,10 @@ class LinkControl:
     def on_report(self, report: Report, reporter: bytes, sent: Sent | None, now: float) -> bool:
         """Returns False for a report that is out of date."""
         pacer = self._pacer
-        load = Load(self._sends_elastic(now), self._demand[LIVE_TIMING].needed(now) > 0)
+        load = Load(self._sends_elastic(now), self.sends_live(now))
         if not self._monitor.on_report(report, reporter, sent, load, now):
             return False
+        self._watch_queue(load, now)
         credits = report.options.credits
         self._gives_credit = credits is not None or (self._gives_credit and reporter == self._reporter)
         self._reporter, self._reported_at = reporter, now
@@ -109,15 +113,35 @@ class LinkControl:
         """A batch has closed, which needs and asks for so many bytes."""
         if not timing.elastic:
             self._demand[timing].add(needed, max(needed, asked), now)
-        if timing is LIVE_TIMING:
-            # Beside a file, what live traffic does not use is there to be taken.
-            tight = self._demand[timing].needed(now) > _CROWDED * self.limit and not self._sends_elastic(now)
-            if tight or self.share(timing, now) < 1:
-                self._crowded_at = now
 
     @property
     def loss(self) -> LossModel:
         return self.settings.loss or self._monitor.loss
+
+    @property
+    def loss_rate(self) -> float:
+        return min(statistics_of(self.loss)[0], WORST_LOSS)
+
+    def has_bursts(self, now: float) -> bool:
+        if statistics_of(self.loss)[1] > 1:
+            self._bursts_at = now
+        return now - self._bursts_at < _BURST_MEMORY
+
+    def live_reading(self, now: float) -> Reading | None:
+        """None beside a file, whose congestion controller finds any policer."""
+        return None if self._sends_elastic(now) else self._monitor.reading
+
+    def room_for_live(self, now: float) -> float:
+        """Bytes a second that live traffic may plan on. Unlike a file, it wants no queue at all."""
+        model = self._monitor.controller.model
+        given = min(self.settings.rate or math.inf, self._source_rate)
+        if not model.has_been_full:
+            return _LIVE_ROOM * given
+        share = _LIVE_ROOM + (min(now - self._queued_at, 1e3) / _ROOM_DOUBLES) ** 3
+        backlog = self._monitor.queue_delay + self._pacer.backlog[LIVE_TIMING] / self.rate
+        return min(
+            _LIVE_ROOM * given, min(model.bandwidth, self._saturated) * (share - backlog / _LIVE_DRAIN)
+        )
 
     @property
     def last_reported_loss(self) -> float:
@@ -147,6 +171,11 @@ class LinkControl:
     @property
     def reporting(self) -> bool:
         return self._monitor.reporting
+
+    @property
+    def watched(self) -> bool:
+        """Whether the next node reports gaps unasked. Nodes that give credit do, unlike release 0.1.0."""
+        return self._gives_credit
 
     @property
     def expects_reports(self) -> bool:
@@ -204,7 +233,8 @@ class LinkControl:
     def round_time(self, timing: Timing) -> float:
         """Seconds from sending a round to having its report."""
         monitor = self._monitor
-        round_trip = monitor.round_trip_bound if monitor.round_trip_bound < math.inf else _FIRST_ROUND_TRIP
+        bound = monitor.prompt_round_trip_bound if timing is LIVE_TIMING else monitor.round_trip_bound
+        round_trip = bound if bound < math.inf else _FIRST_ROUND_TRIP
         return round_trip + _TURNAROUND + timing.report_delay(monitor.report_interval)
 
     def note_patience(self, now: float) -> float:
@@ -212,17 +242,6 @@ class LinkControl:
         if self._sends_elastic(now):
             return self.round_time(ELASTIC_TIMING) + _FLIGHT_PACKETS * self.packet_time + _NOTE_SLACK
         return self.round_time(LIVE_TIMING) + _NOTE_SLACK
-
-    def late_repair(self, timing: Timing, now: float) -> float:
-        """The least time that a batch gets for its repair here, whatever its deadline.
-
-        Repair that must beat a deadline is sent blind, at several times the cost of asking what is missing.
-        A link with no room for that would fill with spare packets and drop the others, so it repairs late.
-        """
-        if timing is not LIVE_TIMING or now - self._crowded_at > _CROWDED_MEMORY:
-            return 0.0
-        bare_round = self.round_time(timing) - self._monitor.queue_delay
-        return _LATE_REPAIR if _LATE_ROUNDS * bare_round < _LATE_REPAIR else 0.0
 
     def add_to_path(self, path: PathState, timing: Timing, now: float) -> PathState:
         """Add this link to what a note says of the path."""
@@ -246,11 +265,25 @@ class LinkControl:
         rate = self.rate if self._pacer.backlog[ELASTIC_TIMING] else self.limit
         return LinkStatus(measured, keyed, self.loss, rate, share, self._pacer.packets, self.sent_bytes)
 
+    def sends_live(self, now: float) -> bool:
+        return self._demand[LIVE_TIMING].needed(now) > 0
+
+    def _watch_queue(self, load: Load, now: float) -> None:
+        """A queue too short for the congestion controller to act on still shows that the link is full."""
+        sample, packet_time = self._monitor.sample, self.packet_time
+        if self._monitor.queue_delay > _QUEUED + _QUEUED_PACKETS * packet_time:
+            self._queued_at = now
+        if sample is None:
+            return
+        standing = sample.standing_queue > _QUEUED + _STANDING_PACKETS * packet_time
+        if not sample.is_queued:
+            self._saturated = max(self._saturated, sample.span.service_rate)
+        elif standing and load.live and not load.elastic:
+            self._saturated = min(self._saturated, sample.span.service_rate)
+
     def _sends_elastic(self, now: float) -> bool:
-        pacer = self._pacer
-        return bool(pacer.backlog[ELASTIC_TIMING]) or now - pacer.elastic_at < 2 * self.round_time(
-            ELASTIC_TIMING
-        )
+        idle_for = now - self._pacer.elastic_at
+        return bool(self._pacer.backlog[ELASTIC_TIMING]) or idle_for < 2 * self.round_time(ELASTIC_TIMING)
 
     def _set_pace(self, now: float) -> None:
         monitor, controller = self._monitor, self._monitor.controller

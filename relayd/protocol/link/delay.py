@@ -15,6 +15,7 @@ class Smoothed:
     def __init__(self) -> None:
         self.mean = self.least = math.inf
         self.jitter = 0.0  # successive samples differ by noise; a queue moves more slowly
+        self.recent = math.inf  # the higher of the last two samples
         self._last = 0.0
 
     def add(self, sample: float) -> None:
@@ -23,6 +24,7 @@ class Smoothed:
         else:
             self.mean += (sample - self.mean) / 8
             self.jitter += (abs(sample - self._last) - self.jitter) / 16
+        self.recent = max(sample, self._last)
         self._last, self.least = sample, min(self.least, sample)
 
 

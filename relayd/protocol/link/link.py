@@ -22,6 +22,7 @@ from relayd.protocol.wire.probes import FILLER, PING, Probe
 
 # A note may fail to cross one link with this chance, since whatever it says, a later one says again.
 _NOTE_FAILURE, _MOST_COPIES = 0.02, 10
+_BUSY_NOTE_FAILURE, _MOST_BUSY_COPIES = 0.1, 3  # the same beside live traffic, which keeps its route open
 _FIRST_COPIES = 2  # at most, of a note that will be sent again
 # The further copies of a note that is repeated may take this share of the time until its next try, and at
 # most so many seconds, since every link on a slow channel may be repeating one.
@@ -53,6 +54,10 @@ class Link(Timed):
     @property
     def idle(self) -> bool:
         return self._pacer.empty
+
+    @property
+    def sequence(self) -> int:
+        return self._transmitter.sequence
 
     def holds(self, flow: int) -> bool:
         return self._pacer.holds(flow)
@@ -98,7 +103,9 @@ class Link(Timed):
             self._transmitter.drop_control(Drop.QUEUE_FULL)
             return
         if note.kind == Kind.TUNNEL or not self._control.expects_reports:
-            self.send_surely(body, now)
+            busy = note.kind == Kind.TUNNEL and self._control.reporting and self._control.sends_live(now)
+            for _ in range(_copies_for(self._control.loss, busy)):
+                self.send_control(body, now)
             self._transmitter.ack_eliciting += 1
         else:
             most = _MOST_COPIES if note.kind == Kind.GOODBYE else _FIRST_COPIES  # its sender may then exit
@@ -184,5 +191,6 @@ class Link(Timed):
 
 
 @lru_cache(maxsize=64)
-def _copies_for(loss: LossModel) -> int:
-    return next((n for n in range(1, _MOST_COPIES) if loss.all_lost(n) <= _NOTE_FAILURE), _MOST_COPIES)
+def _copies_for(loss: LossModel, busy: bool = False) -> int:
+    failure, most = (_BUSY_NOTE_FAILURE, _MOST_BUSY_COPIES) if busy else (_NOTE_FAILURE, _MOST_COPIES)
+    return next((n for n in range(1, most) if loss.all_lost(n) <= failure), most)

@@ -1,21 +1,45 @@
 """A link's loss process, fitted to the counts in its reports."""
 
 import math
+from functools import lru_cache
 
 from relayd.planning.loss import LossModel, fit_counts, gilbert_elliott, independent
 
 _GUESS, _GUESS_WEIGHT = 0.3, 30.0  # the cautious start, and how many packets of evidence it is worth
-_MEMORY = 0.6  # seconds in which old counts fade by 1/e, so a step in loss has settled after 3 s
-_LEAST_PACKETS = 400.0  # thin traffic keeps this much evidence, however old
+_GUESS_PACKETS = 60.0  # in which it fades by 1/e, since on a clean link it would outweigh thousands
+# Old counts fade by 1/e in so many seconds, though thin traffic keeps so many packets, however old. The
+# recent ones follow a step in loss within 3 s. The lasting ones tell 1% from 1.2%, and hold until a step.
+_RECENT, _LASTING = (0.6, 100.0), (20.0, 8000.0)
+_STEP_DEVIATIONS = 3.5  # by which the recent loss must differ from the lasting one
 _REFIT_INTERVAL = 0.1  # seconds: a new model may cost a gain table, which takes a millisecond
-_WORST = 0.9  # the highest share of loss to plan for; beyond it the budget cap decides
+WORST_LOSS = 0.9  # the highest share to plan for; beyond it the budget cap decides
 # Gain tables are cached by model, so a fit is rounded to these steps in the odds and the burst length.
-_ODDS_STEP, _RARE_ODDS_STEP, _RARE, _BURST_STEP = 1.08, 2.0, 0.02, 1.2
+_ODDS_STEP, _RARE_ODDS_STEP, _RARE, _BURST_STEP = 1.06, 1.5, 0.004, 1.2
+
+
+@lru_cache(maxsize=64)
+def statistics_of(loss: LossModel) -> tuple[float, float]:
+    """The share lost, and the mean run of losses; the latter is 1 unless it is longer than by chance."""
+    burst = min(loss.mean_burst, 1e6)
+    return loss.loss_rate, burst if burst * (1 - loss.loss_rate) > 1.01 else 1.0
+
+
+class _Counts:
+    def __init__(self, memory: tuple[float, float]) -> None:
+        self.total = self.lost = self.bursts = 0.0
+        self._seconds, self._least_packets = memory
+
+    def add(self, total: float, lost: float, bursts: float, elapsed: float) -> None:
+        fade = 1.0
+        if self.total > self._least_packets:
+            fade = max(math.exp(-elapsed / self._seconds), self._least_packets / self.total)
+        self.total, self.lost = self.total * fade + total, self.lost * fade + lost
+        self.bursts = self.bursts * fade + bursts
 
 
 class LossEstimator:
     def __init__(self) -> None:
-        self._total = self._lost = self._bursts = 0.0
+        self._recent, self._lasting = _Counts(_RECENT), _Counts(_LASTING)
         self._guess_weight = _GUESS_WEIGHT
         self._faded_at = self._fitted_at = -math.inf
         self._fitted_total = 0.0
@@ -23,45 +47,47 @@ class LossEstimator:
 
     @property
     def measured(self) -> bool:
-        return self._total > 0
+        return self._lasting.total > 0
 
     @property
     def loss_rate(self) -> float:
-        return self._lost / self._total if self._total else 0.0
+        return self._lasting.lost / self._lasting.total if self._lasting.total else 0.0
 
     @property
     def mean_burst(self) -> float:
-        return self._lost / self._bursts if self._bursts else 0.0
+        return self._lasting.lost / self._lasting.bursts if self._lasting.bursts else 0.0
 
     def add(self, total: int, lost: int, bursts: int, now: float) -> None:
         if not 0 <= bursts <= lost < total or bursts > total - lost or (lost and not bursts):
             return
-        if self._total > _LEAST_PACKETS:
-            fade = max(math.exp((self._faded_at - now) / _MEMORY), _LEAST_PACKETS / self._total)
-            self._total *= fade
-            self._lost *= fade
-            self._bursts *= fade
-            self._guess_weight *= fade
-        self._faded_at = now
-        self._total += total
-        self._lost += lost
-        self._bursts += bursts
-        if now - self._fitted_at >= _REFIT_INTERVAL or self._total > 2 * self._fitted_total:
-            self._fitted_at, self._fitted_total = now, self._total
+        recent, lasting, elapsed, self._faded_at = self._recent, self._lasting, now - self._faded_at, now
+        recent.add(total, lost, bursts, elapsed)
+        lasting.add(total, lost, bursts, elapsed)
+        self._guess_weight *= math.exp(-total / _GUESS_PACKETS)
+        if now - self._fitted_at >= _REFIT_INTERVAL or lasting.total > 2 * self._fitted_total:
+            if self._has_stepped():
+                lasting.total, lasting.lost, lasting.bursts = recent.total, recent.lost, recent.bursts
+            self._fitted_at, self._fitted_total = now, lasting.total
             self._fit()
 
+    def _has_stepped(self) -> bool:
+        """The square root of a count of runs has the same spread, however few they are."""
+        recent, rate = self._recent, self.loss_rate
+        # Fading counts vary half as much as plain ones; losses that come in bursts vary more.
+        spread = math.sqrt(max(2 * self.mean_burst - 1, 1) * (1 - rate) / 2) / 2
+        return (
+            abs(math.sqrt(recent.lost + 1) - math.sqrt(rate * recent.total + 1)) > _STEP_DEVIATIONS * spread
+        )
+
     def _fit(self) -> None:
-        fitted = fit_counts(self._total, self._lost, self._bursts)
-        bursty = self._lost > 0 and fitted.mean_burst * (1 - fitted.loss_rate) > 1.01
-        burst = fitted.mean_burst if bursty else 1.0
-        # One standard deviation above the count; losses that come in bursts vary more.
-        lost = self._lost + 1 + math.sqrt(self._lost * (2 * burst - 1)) + _GUESS * self._guess_weight
-        rate = lost / (self._total + self._guess_weight)
-        odds = min(rate, _WORST) / (1 - min(rate, _WORST))
-        step = _ODDS_STEP if rate > _RARE else _RARE_ODDS_STEP
-        old = self.model
-        old_burst = old.mean_burst if old.mean_burst * (1 - old.loss_rate) > 1.01 else 1.0
-        if _near(odds, old.loss_rate / (1 - old.loss_rate), step) and _near(burst, old_burst, _BURST_STEP):
+        counts = self._lasting
+        burst = statistics_of(fit_counts(counts.total, counts.lost, counts.bursts))[1]
+        # Half a standard deviation above the count.
+        lost = counts.lost + 1 + math.sqrt(counts.lost * (2 * burst - 1)) / 2 + _GUESS * self._guess_weight
+        rate = min(lost / (counts.total + self._guess_weight), WORST_LOSS)
+        odds, step = rate / (1 - rate), _ODDS_STEP if rate > _RARE else _RARE_ODDS_STEP
+        old_rate, old_burst = statistics_of(self.model)
+        if _near(odds, old_rate / (1 - old_rate), step) and _near(burst, old_burst, _BURST_STEP):
             return
         odds, burst = _rounded(odds, step), _rounded(burst, _BURST_STEP)
         if burst > 1 + odds:

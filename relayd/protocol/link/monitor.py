@@ -57,6 +57,7 @@ class PathMonitor:
         self.packet_bytes = MIN_MTU  # the largest sent
         self.sent_bytes = self.acked_bytes = 0  # in all; and up to the newest packet that has arrived
         self.last_reported_loss = 0.0  # the share, of the packets between the last two reports
+        self.sample: Sample | None = None  # the latest
         self._round_trip = Smoothed()
         self._estimator = LossEstimator()
         self._gauge = QueueGauge()
@@ -85,6 +86,11 @@ class PathMonitor:
         return self._round_trip.mean + 2 * self._round_trip.jitter
 
     @property
+    def prompt_round_trip_bound(self) -> float:
+        """The same, but it falls as soon as a queue has gone. The mean lags if reports are few."""
+        return min(self._round_trip.mean, self._round_trip.recent) + 2 * self._round_trip.jitter
+
+    @property
     def least_round_trip(self) -> float:
         return self._round_trip.least
 
@@ -98,6 +104,11 @@ class PathMonitor:
         packets = min(_PACKETS_PER_REPORT * self.packet_bytes / self.controller.pacing_rate, _SLOW_INTERVAL)
         round_trip = self._round_trip.mean if self._round_trip.mean < math.inf else 0.0
         return max(round_trip / REPORTS_PER_ROUND, packets, _LEAST_INTERVAL)
+
+    @property
+    def reading(self) -> Reading | None:
+        """The latest."""
+        return self._readings[-1] if self._readings else None
 
     def measurements(self) -> Measurements:
         fit = self._estimator
@@ -212,6 +223,7 @@ class PathMonitor:
             round_time if load.elastic else max(round_time, _BURSTY_SPAN), self.packet_bytes,
             self.sent_bytes - sent.total_bytes, *load,
         )  # fmt: skip
+        self.sample = sample
         controller.on_sample(sample, now)
         if controller.model.base_is_stale:
             controller.model.base_is_stale = False

@@ -4,25 +4,34 @@ from typing import Any
 
 from relayd.native.packets import Batch
 from relayd.protocol.timing import Timing
+from relayd.protocol.wire.options import Hop
 from relayd.protocol.wire.reports import batch_key
 
-_HEADERS = 96  # bytes: IPv6 and UDP, the envelope with its tag, and the packet's header and index, rounded up
+# Bytes: IPv6 and UDP, the envelope with its tag, and the packet's header and index, rounded up.
+PACKET_HEADERS = 96
 
 
 class OutgoingBatch:
     __slots__ = (
-        "ack_eliciting", "batch", "closed", "deadline", "departed", "ended",
-        "issued", "plan_size", "queued",
-        "rank_sent", "target", "thought_lost", "timing", "uncoded_deadline", "uncoded_queued",
+        "ack_eliciting", "ahead", "batch", "bytes_sent", "closed", "deadline", "departed", "ended", "issued",
+        "plan_size", "queued", "rank_sent", "target", "thought_lost", "timing", "uncoded_queued",
     )  # fmt: skip
 
-    def __init__(self, batch: Batch, timing: Timing, deadline: float, plan_size: int, target: int) -> None:
+    def __init__(
+        self,
+        batch: Batch,
+        timing: Timing,
+        deadline: float,
+        plan_size: int,
+        target: int,
+        ahead: tuple[Hop, ...] = (),
+    ) -> None:
         self.batch = batch
         self.timing = timing
-        self.deadline = deadline  # for its repair; a crowded link may put this off
-        self.uncoded_deadline = deadline  # for its uncoded packets, which is never put off
+        self.deadline = deadline
         self.plan_size = plan_size  # the size of the flow's batches; this one may be smaller
         self.target = target  # the link's share of the delivery target, as a note carries it
+        self.ahead = ahead  # the links after this one, as far as they are known
         self.thought_lost = False  # it has already been counted, at rank 0
         self.closed = False  # its first round has been decided
         self.ack_eliciting = False  # the next node is to report its rank, so that it can be topped up
@@ -31,12 +40,12 @@ class OutgoingBatch:
         self.departed = 0  # those of them that have left the pacer, sent or dropped
         self.uncoded_queued = 0  # packets in the pacer that will leave uncoded
         self.queued: Any = None  # its latest entry in the pacer, while that waits
-        self.rank_sent = 0  # its rank when packets were last issued
+        self.rank_sent = self.bytes_sent = 0  # its rank and its bytes, when packets were last issued
 
     @property
     def packet_bytes(self) -> int:
         """Of one packet on the wire, to within 2% of a full one."""
-        return self.batch.width + _HEADERS
+        return self.batch.width + PACKET_HEADERS
 
     @property
     def key(self) -> int:

@@ -159,8 +159,9 @@ class Pacer:
             self.backlog[flow.timing] += count * waiting.cost
             return
         cost = out.packet_bytes
-        deadline = out.uncoded_deadline if uncoded else out.deadline
-        expires = now + timing.queue_wait(deadline, cost, self.pace.rate, now) + count * cost / self.pace.rate
+        expires = (
+            now + timing.queue_wait(out.deadline, cost, self.pace.rate, now) + count * cost / self.pace.rate
+        )
         entry, repair = (
             Entry(out, count, end, cost, expires),
             timing.elastic and (out.ended or out.thought_lost),

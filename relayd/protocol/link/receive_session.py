@@ -5,9 +5,16 @@ from collections import deque
 from typing import NamedTuple
 
 from relayd.native.packets import Arrival, Opener
+from relayd.protocol.link.watch import Watch
 from relayd.protocol.wire.envelope import FIRST_TWO_WAY, Cipher, is_returning, session_cipher
 from relayd.protocol.wire.options import NO_OPTIONS, Options
-from relayd.protocol.wire.reports import CLOCK_UNIT, RANK_REPEATS, RANKS_PER_REPORT, REPORTS_PER_ROUND, Report
+from relayd.protocol.wire.reports import (
+    CLOCK_UNIT,
+    RANK_REPEATS,
+    RANKS_PER_REPORT,
+    REPORTS_PER_ROUND,
+    Report,
+)
 
 _LOSS_DELAY = 0.1  # seconds: a packet is lost, not reordered, once later ones have been here this long
 _REORDER_HALF_LIFE = 1.0  # seconds in which the memory of a reordering halves
@@ -23,6 +30,7 @@ _BUSY_PACKETS, _BUSY_INTERVAL, _IDLE_INTERVAL = 24, 0.01, 0.25
 # So many of a session's first packets, and of its first elastic ones, are reported at once. The sender then
 # measures the delay before it has a queue, and the link's rate from their spacing.
 _FIRST_PACKETS = 12
+_REMINDER_REPORTS = 8  # one in so many on live batches has the option for credit, which tells the release
 
 
 class Checked(NamedTuple):
@@ -53,7 +61,9 @@ class ReceiveSession:
         self._history: deque[tuple[float, int]] = deque()  # the highest sequence number, over time
         self._highest_at = 0.0
         self._lateness, self._lateness_at = 0.0, 0.0
-        self._ranks: dict[int, list[int]] = {}  # by batch: its rank, and the reports still to carry it
+        self._ranks: dict[int, list[int]] = {}  # by a file's batch: its rank, and reports yet to carry it
+        self.watch = Watch()
+        self._reports = 0  # made so far
         self._reported_at, self._reported_highest = -math.inf, 0
         self.round_time = 0.0  # as an elastic flow last stated it
         self._elastic_arrivals = 0
@@ -74,7 +84,7 @@ class ReceiveSession:
 
     def open(self, datagrams: list[bytes], now: float) -> Checked:
         opener, ciphers = self._opener, self._ciphers
-        highest, passed = opener.highest, opener.bytes
+        highest, passed, packets = opener.highest, opener.bytes, opener.packets
         arrivals, messages, failed, repeated, late = opener.open(datagrams, ciphers[0])
         for index in range(1, len(ciphers)):
             if not failed:
@@ -90,6 +100,8 @@ class ReceiveSession:
             self._note_reordering(opener.highest - late, now)
         if opener.highest > highest:
             self._record_highest(now)
+        if opener.highest - highest > opener.packets - packets:
+            self.watch.on_gap(now)
         if opener.bytes > passed:
             self.heard = now
         return Checked(
@@ -102,6 +114,8 @@ class ReceiveSession:
         due = self._reported_at + (_BUSY_INTERVAL if busy else _IDLE_INTERVAL)
         if now - self._elastic_at < self.round_time:
             due = self._reported_at + self.round_time / REPORTS_PER_ROUND
+        if (for_gap := self.watch.due(self._reported_at, now)) < due:
+            due = min(due, max(for_gap, now + self._reorder_wait(now)))
         if self._opener.packets <= _FIRST_PACKETS:
             due = now
         if due < self.report_due:
@@ -126,23 +140,29 @@ class ReceiveSession:
         if by < self.report_due:
             self.report_due = by
 
+    def answer(self, key: int, width: int, now: float) -> None:
+        """The sender of a watched batch has asked for its rank."""
+        self.watch.on_asked(key, width, now)
+        self.report_due = now
+
     def reports(self, overflows: int, credits: tuple[tuple[int, int], ...], now: float) -> list[bytes]:
         lateness = self._reordering(now)
         self._settle(now, lateness)
         opener = self._opener
         settled = opener.highest
-        if lateness > _HISTORY_STEP / 4:
-            wait = _MOST_TOP_UP_WAIT if now - self._hurried_at < _HURRY_MEMORY else math.inf
-            settled = self._highest_by(now - min(_REORDER_MARGIN * lateness + _HISTORY_STEP, wait))
-        ranks = []
+        if wait := self._reorder_wait(now):
+            settled = self._highest_by(now - wait)
+        ranks, self.report_due = self.watch.take(now)
         for key, entry in list(self._ranks.items()):
             ranks.append((key, entry[0]))
             entry[1] -= 1
             if not entry[1]:
                 del self._ranks[key]
-        self.report_due, self._reported_at, self._reported_highest = math.inf, now, opener.highest
-        # Release 0.1.0 counts the option as unknown, so after a session's start only elastic flows get it.
-        tells = not self.returning and (self.round_time or opener.packets <= _FIRST_PACKETS)
+        self._reported_at, self._reported_highest = now, opener.highest
+        # Release 0.1.0 counts the option as unknown, so it goes out no more often than it must.
+        self._reports += 1
+        reminds = now < self.watch.until and self._reports % _REMINDER_REPORTS == 1
+        tells = reminds or (not self.returning and (self.round_time or opener.packets <= _FIRST_PACKETS))
         options = Options(credits=credits) if tells else NO_OPTIONS
         return [
             Report(
@@ -183,6 +203,16 @@ class ReceiveSession:
             overtaken = at
         self._lateness = max(self._reordering(now), now - overtaken, _HISTORY_STEP / 2)
         self._lateness_at = now
+
+    def _reorder_wait(self, now: float) -> float:
+        """How long a packet that is missing may yet come."""
+        lateness = self._reordering(now)
+        if lateness <= _HISTORY_STEP / 4:
+            return 0.0
+        most = (
+            _MOST_TOP_UP_WAIT if now - max(self._hurried_at, self.watch.until) < _HURRY_MEMORY else math.inf
+        )
+        return min(_REORDER_MARGIN * lateness + _HISTORY_STEP, most)
 
     def _reordering(self, now: float) -> float:
         """How long after its successors a packet has lately arrived."""

@@ -44,8 +44,7 @@ class Transmitter:
     def send(self, out: OutgoingBatch, count: int, end: bool, now: float) -> int:
         """Make `count` packets of a batch, or a mark if that is 0. Returns their bytes on the wire."""
         flags = out.timing.flag | (END if end else 0)
-        if out.closed:
-            flags |= CLOSED | ACK_ELICITING if out.ack_eliciting else CLOSED
+        flags |= (CLOSED if out.closed else 0) | (ACK_ELICITING if out.ack_eliciting else 0)
         sealer, ttl = self._sealer(now), out.timing.time_to_live(out.deadline, self.round_time, now)
         size = sealer.data(out.batch, count, flags, ttl, self._renewal.settings.systematic, self._datagrams)
         out.departed += count

@@ -5,6 +5,7 @@ flow went quiet. Batches close in order, so the ENDs that a relay sends on are i
 still takes late packets until it is *retired*.
 """
 
+import math
 from typing import Protocol
 
 from relayd.native.packets import Arrival, Batch
@@ -12,44 +13,73 @@ from relayd.protocol.context import MEMORY_LIMIT, MEMORY_TIGHT, MEMORY_TO_SPARE,
 from relayd.protocol.link.outgoing import OutgoingBatch
 from relayd.protocol.link.receive_session import ReceiveSession
 from relayd.protocol.stats import Drop, Traffic
-from relayd.protocol.timing import STRAGGLER_WAIT, Progress, pause_length, timing_of
+from relayd.protocol.timing import LIVE_TIMING, STRAGGLER_WAIT, Progress, Timing, pause_length, timing_of
 from relayd.protocol.wire.codec import difference
-from relayd.protocol.wire.packets import ACK_ELICITING, CLOSED, END, FIELD_MASK, NUMBERS, START_STEP
+from relayd.protocol.wire.packets import (
+    ACK_ELICITING,
+    CLOSED,
+    END,
+    FIELD_MASK,
+    LIVE,
+    NUMBERS,
+    START_STEP,
+    TTL_STEP,
+)
 from relayd.protocol.wire.reports import ENOUGH, batch_key
 
 _SPAN = 4096  # batch numbers tracked at once
 _LONGEST_GAP = 64  # batches lost in a row; more is an outage, unless the sender will top them all up
+_LONGEST_WATCHED_GAP = 256  # the same for live batches that are repaired; 8 reports can name so many
 _JOINED_AT_START = 32  # a flow first seen within this many batches of a start has lost the ones before
 _NEWCOMER_SECONDS = 1.0  # a flow this young gets no memory when memory is tight
 _MODEST_BATCHES = 64  # a flow that tracks no more than this may use memory up to the limit
 _LEAST_PAUSE = 0.05  # seconds; what a gap between arrivals has beyond this is a pause
+_LIFETIME_MEMORY = 0.97  # the share of a flow's lifetime that outlasts a batch which came with less
+_MOST_PUT_OFF = 2 * TTL_STEP  # of a batch's lifetime; a longer delay is a queue's, which gives no more time
 _ENTRY_BYTES = 256  # charged for each batch number that is tracked, since one packet can open many
 
 
 class IncomingBatch:
     __slots__ = (
-        "batch", "closed", "closed_upstream", "counted", "deadline", "number", "out", "rank", "rows_taken",
-        "silence_before", "top_up_expected",
+        "batch", "closed", "closed_upstream", "coded_taken", "counted", "deadline", "finished",
+        "latest_deadline", "lifetime", "number", "out", "rank", "rows_taken", "silence_before",
+        "top_up_expected", "watched",
     )  # fmt: skip
 
     def __init__(self, number: int, deadline: float, silence_before: float) -> None:
         self.number = number  # unwrapped
         self.deadline = deadline
+        self.lifetime = 0.0  # of a live batch: the time to live that it came with
+        self.latest_deadline = math.inf
         self.silence_before = silence_before  # the flow's pauses in all, when it was opened
         self.batch: Batch | None = None  # None before its first packet, and again once it is whole
         self.rank = 0
         self.closed = self.counted = False
         self.closed_upstream = False  # its sender has closed it, so its size is final
         self.top_up_expected = False
+        self.finished = False  # its sender has ended a round, and asked for no report
+        self.watched = False  # it is live, and its sender wants its rank in every report
         self.out: OutgoingBatch | None = None  # at a relay: the same batch, on its way out
-        self.rows_taken = 0  # at a sink: how many its decoder has had
+        self.rows_taken = self.coded_taken = 0  # at a sink: how many its decoder has had, and the coded ones
+
+    def set_deadline(self, timing: Timing, ttl: float, now: float) -> None:
+        """A live packet's time to live was rounded down, so a later one may put the deadline off a little."""
+        deadline = timing.deadline(ttl, now)
+        if timing is not LIVE_TIMING:
+            self.deadline = deadline
+        elif self.batch is None:
+            self.deadline, self.lifetime, self.latest_deadline = deadline, ttl, deadline + _MOST_PUT_OFF * ttl
+        elif ttl and deadline > self.deadline:
+            self.deadline = min(deadline, self.latest_deadline)
+            if self.out:
+                self.out.deadline = self.deadline
 
 
 class Consumer(Protocol):
     """Where a collector's batches go. `largest` is the size of the flow's largest batch so far."""
 
-    def waits_for_top_up(self, incoming: IncomingBatch, now: float) -> bool:
-        """Whether the batch should stay open after its first round, while top-up is expected."""
+    def waits_for_top_up(self, incoming: IncomingBatch, expected: bool, now: float) -> bool:
+        """Whether the batch should stay open after its first round. Its sender may have announced more."""
 
     def on_rank(self, incoming: IncomingBatch, batch: Batch, largest: int, now: float) -> None: ...
     def on_close(self, incoming: IncomingBatch, largest: int, now: float) -> None: ...
@@ -69,6 +99,8 @@ class Collector(Timed):
         self._batches: dict[int, IncomingBatch] = {}
         self._gap, self._gap_samples = self._timing.first_gap(first.data_packets), 0  # between arrivals
         self._sender_tops_up = self._timing.elastic  # going by its latest round
+        self.lifetime = 0.0  # seconds that live batches have lately had left when they came
+        self._watched_until = -math.inf
         self._silence = 0.0  # seconds in all, of the flow's pauses
         self._floor = self.oldest_open = 0  # the oldest batch kept, and the oldest still open
         self._top = 0  # one past the newest
@@ -96,19 +128,41 @@ class Collector(Timed):
             self._traffic.drops[Drop.MEMORY] += arrival.data_packets
             self._context.wake_by(now + STRAGGLER_WAIT, self)
             return
-        incoming = incoming or self._open(number, arrival.ttl, now)
-        incoming.deadline = self._timing.deadline(incoming.deadline if batch else None, arrival.ttl, now)
+        live = arrival.flags & LIVE
+        if live and batch is None:
+            self.lifetime = max(arrival.ttl, _LIFETIME_MEMORY * self.lifetime)
+        if incoming is None:
+            skipped, incoming = self._top, self._open(number, arrival.ttl, now)
+            if live and (arrival.flags & ACK_ELICITING or now < self._watched_until):
+                for each in range(max(skipped, self._floor), number):
+                    self._watch(self._batches[each], arrival.flow, session, now)
+        incoming.set_deadline(self._timing, arrival.ttl, now)
         batch = incoming.batch = batch or self._new_batch(arrival)
-        gained = self._eliminate(incoming, batch, arrival, session)
+        size, gained = batch.size, self._eliminate(incoming, batch, arrival, session)
         if arrival.flags & CLOSED:
             self._on_round(incoming, arrival, session, now)
+        asks = arrival.flags & ACK_ELICITING
+        if live and (asks or incoming.watched):
+            key = self._watch(incoming, arrival.flow, session, now)
+            # The packet that ends a round may be lost, so any repair is answered too.
+            if asks and (arrival.flags & END or (arrival.flags & CLOSED and batch.rank > batch.uncoded)):
+                session.answer(key, batch.width, now)
         was_closed = incoming.closed
         self._close_due(now)
-        if gained and was_closed == incoming.closed:
+        shrank = live and not was_closed and size > batch.size == batch.rank  # and is whole by that
+        if (gained or shrank) and was_closed == incoming.closed:
             self._consumer.on_rank(incoming, batch, self._largest, now)
         if was_closed and incoming.rank == batch.size:
             self._count(incoming)
         self._retire_due(now)
+
+    def unfinished_before(self, number: int) -> IncomingBatch | None:
+        """The last batch before that one which is not whole."""
+        for earlier in range(number - 1, max(self._floor, number - _LONGEST_GAP) - 1, -1):
+            incoming = self._batches.get(earlier)
+            if incoming and (incoming.rank < incoming.batch.size if incoming.batch else not incoming.rank):
+                return incoming
+        return None
 
     def on_timer(self, now: float) -> None:
         self._close_due(now)
@@ -160,7 +214,8 @@ class Collector(Timed):
     ) -> None:
         incoming.closed_upstream = True
         incoming.top_up_expected = self._sender_tops_up = bool(arrival.flags & ACK_ELICITING)
-        if incoming.top_up_expected:
+        incoming.finished = bool(arrival.flags & END) and not incoming.top_up_expected
+        if incoming.top_up_expected and not arrival.flags & LIVE:
             self._report(arrival, incoming.rank, session, now)
         if arrival.flags & END and incoming.number > self._ended:
             self._ended = incoming.number
@@ -168,6 +223,14 @@ class Collector(Timed):
     def _report(self, arrival: Arrival, rank: int, session: ReceiveSession, now: float) -> None:
         due = self._timing.report_by(bool(arrival.flags & END), now)
         session.report_rank(batch_key(arrival.flow, arrival.number), rank, due)
+
+    def _watch(self, incoming: IncomingBatch, flow: int, session: ReceiveSession, now: float) -> int:
+        """Returns the batch's name in reports."""
+        incoming.watched, self._watched_until = True, max(incoming.deadline, self._watched_until)
+        whole = incoming.batch is not None and incoming.rank == incoming.batch.size
+        key = batch_key(flow, incoming.number % NUMBERS)
+        session.watch.on_rank(key, ENOUGH if whole else incoming.rank, incoming.deadline, self.lifetime, now)
+        return key
 
     # Opening
 
@@ -178,7 +241,9 @@ class Collector(Timed):
         self._ended = number - 1
 
     def _open(self, number: int, ttl: float, now: float) -> IncomingBatch:
-        longest_gap = _SPAN // 2 if self._timing.elastic and self._sender_tops_up else _LONGEST_GAP
+        longest_gap = _LONGEST_WATCHED_GAP if now < self._watched_until else _LONGEST_GAP
+        if self._timing.elastic and self._sender_tops_up:
+            longest_gap = _SPAN // 2
         if not 0 <= number - self._top <= longest_gap:  # an outage, or the source started again
             self.flush(now)
             if 0 < number - self._top < START_STEP:
@@ -186,7 +251,7 @@ class Collector(Timed):
                 self._floor = self.oldest_open = self._top = number
             else:
                 self._start(number)
-        deadline = self._timing.deadline(None, ttl, now)
+        deadline = self._timing.deadline(ttl, now)
         for fresh in range(self._top, number + 1):
             incoming = self._batches[fresh] = IncomingBatch(fresh, deadline, self._silence)
         self._context.memory.used += (number + 1 - self._top) * _ENTRY_BYTES
@@ -226,8 +291,9 @@ class Collector(Timed):
             if due > now:
                 return due
         expected = incoming.top_up_expected if incoming.closed_upstream else self._sender_tops_up
-        if expected and self._consumer.waits_for_top_up(incoming, now):
-            return self._timing.top_up_end(incoming.deadline)
+        if self._consumer.waits_for_top_up(incoming, expected, now):
+            # Its time to live was rounded down, so a last round may come that much after the deadline.
+            return self._timing.top_up_end(incoming.deadline) + TTL_STEP * incoming.lifetime
         return now
 
     def _close(self, incoming: IncomingBatch, now: float) -> None:

@@ -5,17 +5,21 @@ from relayd.protocol.link.outgoing import OutgoingBatch
 from relayd.protocol.recoding.collector import IncomingBatch
 from relayd.protocol.recoding.neighbour import Neighbour
 from relayd.protocol.timing import timing_of
+from relayd.protocol.wire.options import Hop
 from relayd.protocol.wire.packets import FIELD_MASK
 
 
 class Forwarder:
     def __init__(self, onward: Neighbour, target: int, first: Arrival) -> None:
-        self.onward, self.target = onward, target  # the relay keeps both up to date
+        self.onward, self.target = onward, target  # the relay keeps these and `ahead` up to date
+        self.ahead: tuple[Hop, ...] = ()
         self.timing, self._field = timing_of(first.flags, first.ttl), first.flags & FIELD_MASK
 
-    def waits_for_top_up(self, incoming: IncomingBatch, now: float) -> bool:
-        """A link that has time for one round only should spend it on all the rank that is coming."""
-        return not self.onward.can_top_up(self.timing, incoming.deadline, now)
+    def waits_for_top_up(self, incoming: IncomingBatch, expected: bool, now: float) -> bool:
+        """Spare packets, or a link's only round, should be spent on all the rank that is coming."""
+        if self.onward.recoder.plans_by_target(self.timing):
+            return not incoming.finished
+        return expected and not self.onward.can_top_up(self.timing, incoming.deadline, now)
 
     def on_rank(self, incoming: IncomingBatch, batch: Batch, largest: int, now: float) -> None:
         if incoming.out is None and incoming.closed:  # it had been given up as lost whole
@@ -35,5 +39,5 @@ class Forwarder:
 
     def _outgoing(self, incoming: IncomingBatch, batch: Batch, largest: int) -> OutgoingBatch:
         size = self.timing.plan_size(largest)
-        incoming.out = OutgoingBatch(batch, self.timing, incoming.deadline, size, self.target)
+        incoming.out = OutgoingBatch(batch, self.timing, incoming.deadline, size, self.target, self.ahead)
         return incoming.out

@@ -10,15 +10,17 @@ from relayd.protocol.link.link import Link
 from relayd.protocol.link.monitor import PathMonitor
 from relayd.protocol.link.pacer import Pacer
 from relayd.protocol.link.path_mtu import PathMtu
-from relayd.protocol.link.transmitter import Transmitter
+from relayd.protocol.link.transmitter import Departure, Transmitter
 from relayd.protocol.recoding.interleaver import Interleaving
+from relayd.protocol.recoding.live_budget import LiveBudget
+from relayd.protocol.recoding.live_repair import LiveRepair
 from relayd.protocol.recoding.planner import Planners, PlanStatus
 from relayd.protocol.recoding.recoder import Recoder
 from relayd.protocol.recoding.top_up import TopUp
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Traffic
-from relayd.protocol.timing import Timing
-from relayd.protocol.wire.notes import Note, PathFlag, PathState
+from relayd.protocol.timing import LIVE_TIMING, Timing
+from relayd.protocol.wire.notes import Note, PathState
 from relayd.protocol.wire.packets import route_of
 from relayd.protocol.wire.reports import Report
 
@@ -43,9 +45,13 @@ class Neighbour:
         self.mtu = PathMtu(context, name, link.send_probe, self._monitor.forget_losses, wake)
         self._planners = Planners(control)
         self._top_up = TopUp(context, control, link, traffic)
-        self.transmitter.on_departure = self._top_up.on_departure
+        self.live_budget = LiveBudget(control)
+        self._live = LiveRepair(context, control, link, self.live_budget, traffic)
+        self.transmitter.on_departure = self._on_departure
         self._interleaving = Interleaving(context, control, link, self._top_up)
-        self.recoder = Recoder(control, link, self._planners, self._top_up, self._interleaving, traffic)
+        self.recoder = Recoder(
+            control, link, self._planners, self._top_up, self._interleaving, self._live, traffic
+        )
 
     def configure(self, settings: LinkSettings) -> None:
         if settings != self.control.settings:
@@ -55,7 +61,7 @@ class Neighbour:
 
     @property
     def idle(self) -> bool:
-        return self.link.idle and self._interleaving.idle
+        return self.link.idle and self._interleaving.idle and self._live.idle
 
     @property
     def drained(self) -> bool:
@@ -64,6 +70,8 @@ class Neighbour:
 
     def plan(self) -> PlanStatus | None:
         """The plan that was last used."""
+        if self.live_budget.used_at > self._planners.used_at:
+            return self.live_budget.status()
         return self._planners.latest.status() if self._planners.latest else None
 
     def interleave_depth(self, timing: Timing, now: float) -> int:
@@ -90,8 +98,10 @@ class Neighbour:
 
     def add_to_path(self, path: PathState, timing: Timing, now: float) -> PathState:
         """Add the link and its plan to what a note says of the path."""
-        path, planner = self.control.add_to_path(path, timing, now), self._planners.latest
-        return path._replace(flags=path.flags | PathFlag.CAPPED) if planner and planner.capped else path
+        path = self.control.add_to_path(path, timing, now)
+        return (
+            path._replace(flags=path.flags | self.live_budget.limits(now)) if timing is LIVE_TIMING else path
+        )
 
     def start_note(self, route: int, target: int, kind: int, content: bytes, now: float) -> None:
         """Send a new note to the other end of a route."""
@@ -112,6 +122,7 @@ class Neighbour:
         if sent:
             self.link.on_arrived(sent, now)
             self.mtu.on_arrived(sent, self._monitor.round_trip_bound, now)
+        self._live.on_report(report, now)
         self._top_up.on_report(report, number, now)
         if self._top_up.gained_at == now:
             self.mtu.on_rank_gained(now)
@@ -123,7 +134,8 @@ class Neighbour:
             self.transmitter.renewed = False
             self._monitor.restart()
             self.link.on_new_session()
-            self._top_up.finish_all(now)
+            self._live.finish_all(now)
+            self._top_up.finish_all()
             datagrams += self.link.poll_transmit(now)
         if datagrams:
             self.mtu.on_sent(largest := max(map(len, datagrams)), now)
@@ -134,4 +146,8 @@ class Neighbour:
     def flush(self, now: float) -> None:
         """Send whatever is waiting for other batches or for reports."""
         self._interleaving.flush(now)
-        self._top_up.finish_all(now)
+        self._live.finish_all(now)
+        self._top_up.finish_all()
+
+    def _on_departure(self, departure: Departure, now: float) -> None:
+        (self._live if departure.out.timing is LIVE_TIMING else self._top_up).on_departure(departure, now)

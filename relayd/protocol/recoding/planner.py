@@ -1,8 +1,7 @@
-"""How many packets to send for a batch: the paper's recoding numbers, t_r.
+"""How many packets to send for a file's batch, or for any under a fixed budget: the paper's t_r.
 
-Every answer is a preferred solution. With a budget, it comes from the sliding rank histogram. With none, it
-comes from a multiplier: send while the next packet's gain is above a threshold. The threshold is high while
-there is time to ask what arrived and send more, and falls to what the delivery target needs at the end.
+Every answer is a preferred solution. With a budget, it comes from the sliding rank histogram. A file on a
+link that tops up needs none: it sends while the next packet's gain is above a threshold.
 """
 
 import math
@@ -16,15 +15,15 @@ from relayd.protocol.link.control import LinkControl
 from relayd.protocol.link.outgoing import OutgoingBatch
 from relayd.protocol.recoding.spending import Spending
 from relayd.protocol.settings import LinkSettings
-from relayd.protocol.timing import Threshold, Timing
+from relayd.protocol.timing import Timing
 from relayd.protocol.wire.packets import FIELDS
 
 SPARE_PACKETS = 32  # a batch may have this many beyond --budget-cap, so that a lone datagram outlasts a burst
 _SMOOTHING = 1 / 32  # the weight of one batch in the mean budgets
 
 
-def _build_table(loss: LossModel, depth: int, size: int, field: int, systematic: bool, cap: int) -> GainTable:
-    return gain_table(loss.spaced(depth), size, field, systematic=systematic, cap=cap)
+def _build_table(loss: LossModel, size: int, field: int, systematic: bool, cap: int) -> GainTable:
+    return gain_table(loss, size, field, systematic=systematic, cap=cap)
 
 
 # A loss estimate that wavers between a few models reuses their tables. Few tables of large batches are kept,
@@ -39,7 +38,6 @@ class Conditions(NamedTuple):
     loss: LossModel
     spacing: int  # a batch has one packet in this many on the link
     rounds: float  # of top-up that there is time for
-    target: int  # the link's share of the delivery target, as a note carries it
     share: float  # of the budget, that the link has room for
 
 
@@ -60,7 +58,6 @@ class Planner:
     def __init__(
         self, settings: LinkSettings, loss: LossModel, size: int, field: int, timing: Timing
     ) -> None:
-        self.capped = False  # the delivery target needs more than --budget-cap allows
         self._settings, self._size, self._field, self._timing = settings, size, field, timing
         self._largest = 0  # the largest batch seen, which `size` is rounded up from
         self._latest = 0, size  # the rank and size of the batch last counted
@@ -91,16 +88,15 @@ class Planner:
     def retune(self, conditions: Conditions) -> None:
         """Find the preferred solution for the link as it is now."""
         plan, settings, (rank, size) = self._plan, self._settings, self._latest
-        loss, spacing, rounds, target, share = conditions
+        loss, spacing, rounds, share = conditions
         if self._loss is not loss or self._spacing != spacing:
             self._set_loss(loss, spacing)
         numbers = None
         if settings.budget is not None:
             self._asked = settings.budget
         elif self._timing.repairs_each_link(rounds):
-            numbers = self.numbers_for(rounds, target)
+            numbers = self.numbers_at(self._timing.least_chance)
             self._asked += (numbers[rank] - self._asked) * (_SMOOTHING if self._asked else 1)
-            self.capped = numbers[rank] >= self.most(rank)
         else:
             # The outer code makes up for lost rank, so the path does best when every link carries as much.
             self._asked = min(size / max(1 - loss.loss_rate, 1e-3), settings.budget_cap * size)
@@ -121,43 +117,35 @@ class Planner:
         planned = self._numbers[rank] if self._numbers else self._plan.packets_for(rank)
         self._spent += (planned - self._spent) * (_SMOOTHING if self._spent else 1)
         if self._settings.budget is None:
-            least = rank if self._timing.useful_uncoded and self._settings.systematic else 0
-            return max(planned - issued, least - issued, 0)
+            return max(planned - issued, 0)
         return self._spending.first_round(planned, issued)
 
     def before_close(self, rank: int) -> int:
         """How many of an open batch's packets may go on at once."""
         budget, planned = self._settings.budget, self._plan.floor(rank)
-        if not self._timing.useful_uncoded:
+        if budget is None or not self._timing.useful_uncoded:
             return rank if self._numbers or (self._timing.elastic and budget is None) else min(rank, planned)
-        if budget is None:
-            return rank
         # Its rank is still rising, and the plan may give nothing to a rank at which no batch has closed. The
         # budget itself is safe to pass on, since later batches make up for it if it proves too much.
         return min(rank, int(budget) if self._spending.overspent else max(int(budget), planned))
 
-    def after_close(self, out: OutgoingBatch, gained: int, may_repair: bool) -> int:
+    def after_close(self, out: OutgoingBatch, gained: int) -> int:
         """How many more packets to send for a closed batch that has gained rank, and will get no top-up."""
         rank = out.batch.rank
         if self._settings.budget is not None:
             self._plan.revise(rank - gained, rank)
             return self._spending.late_round(self._plan.floor(rank) - self._plan.floor(rank - gained))
-        if self._timing.useful_uncoded:
-            return self.numbers_for(0, out.target)[gained] if may_repair else gained
         return (max(rank, self._numbers[rank]) if self._numbers else self._plan.floor(rank)) - out.issued
 
     def most(self, rank: int) -> int:
         """The cap on one batch's packets under `--budget auto`."""
         return int(self._settings.budget_cap * rank) + SPARE_PACKETS
 
-    def numbers_for(self, rounds: float, target: int) -> list[int]:
-        """Packets to send, by the rank that the next node lacks, with so many rounds left."""
-        return self.numbers_at(self._timing.threshold(rounds, target))
-
-    def numbers_at(self, threshold: Threshold) -> list[int]:
-        if threshold not in self._by_threshold:
-            self._by_threshold[threshold] = self._work_out(threshold)
-        return self._by_threshold[threshold]
+    def numbers_at(self, chance: float) -> list[int]:
+        """By the rank that the next node lacks, the packets with at least this chance of being needed."""
+        if chance not in self._by_chance:
+            self._by_chance[chance] = self._work_out(chance)
+        return self._by_chance[chance]
 
     def status(self) -> PlanStatus:
         counts = self._plan.counts[: self._largest + 1]
@@ -173,19 +161,16 @@ class Planner:
     def _set_loss(self, loss: LossModel, spacing: int) -> None:
         self._loss, self._spacing = loss, spacing
         table = _small_table if self._size <= _SMALL_BATCH else _large_table
-        self._table = table(loss, spacing, self._size, self._field, self._settings.systematic, self._cap)
-        self._by_threshold: dict[Threshold, list[int]] = {}
+        self._table = table(
+            loss.spaced(spacing), self._size, self._field, self._settings.systematic, self._cap
+        )
+        self._by_chance: dict[float, list[int]] = {}
 
-    def _work_out(self, threshold: Threshold) -> list[int]:
-        if threshold.chance >= 1:
+    def _work_out(self, chance: float) -> list[int]:
+        if chance >= 1:
             return list(range(self._size + 1))
-        # A gain is the chance that a packet is needed and arrives. In the last round it is needed after a
-        # loss, when a burst makes the next packet less likely to arrive too.
-        seen = self._loss.spaced(self._spacing)
-        arrives = 1 - seen.loss_rate
-        if threshold.last_round and seen.loss_rate:
-            arrives = min(arrives, 1 / seen.mean_burst)
-        numbers = self._table.packets_at(max(threshold.chance * arrives, 1e-9))
+        # A gain is the chance that a packet is needed and arrives.
+        numbers = self._table.packets_at(max(chance * (1 - self._loss.loss_rate), 1e-9))
         return [min(max(packets, rank), self.most(rank)) for rank, packets in enumerate(numbers)]
 
 
@@ -194,6 +179,7 @@ class Planners:
 
     def __init__(self, control: LinkControl) -> None:
         self.latest: Planner | None = None  # the one that planned the last first round
+        self.used_at = -math.inf
         self._control = control
         self._planners: dict[tuple[int, int, Timing], Planner] = {}
 

@@ -4,10 +4,11 @@ from relayd.protocol.link.control import LinkControl
 from relayd.protocol.link.link import Link
 from relayd.protocol.link.outgoing import OutgoingBatch
 from relayd.protocol.recoding.interleaver import Interleaving
+from relayd.protocol.recoding.live_repair import LiveRepair
 from relayd.protocol.recoding.planner import Conditions, Planners
 from relayd.protocol.recoding.top_up import TopUp
 from relayd.protocol.stats import Traffic
-from relayd.protocol.timing import Timing
+from relayd.protocol.timing import LIVE_TIMING, Timing
 
 _LEAST_ARRIVING = 0.1  # the share of packets; a link that loses more is not planned for
 
@@ -20,14 +21,21 @@ class Recoder:
         planners: Planners,
         top_up: TopUp,
         interleaving: Interleaving,
+        live: LiveRepair,
         traffic: Traffic,
     ) -> None:
         self._control, self._link, self._planners, self._top_up = control, link, planners, top_up
-        self._interleaving, self._traffic = interleaving, traffic
+        self._interleaving, self._live, self._traffic = interleaving, live, traffic
+
+    def plans_by_target(self, timing: Timing) -> bool:
+        """Whether the budget is the least that meets a delivery target. `LiveRepair` runs that loop."""
+        return timing is LIVE_TIMING and self._control.settings.budget is None
 
     def on_close(self, out: OutgoingBatch, now: float) -> None:
         """A batch has closed: count its rank, re-tune the plan, and send the packets that the plan gives."""
-        self._top_up.extend_deadline(out, now)
+        if out.closed or self.plans_by_target(out.timing):
+            self._live.on_close(out, now)
+            return
         rank, planner, conditions = out.batch.rank, self._planners.of(out), self._conditions(out, now)
 
         planner.count(rank, out.batch.size, out.thought_lost)
@@ -35,7 +43,7 @@ class Recoder:
         self._note_demand(out, planner.asked_for(rank), conditions, now)
         packets = planner.first_round(rank, out.issued)
 
-        self._planners.latest = planner
+        self._planners.latest, self._planners.used_at = planner, now
         self._traffic.batches_sent += not out.thought_lost
         self._top_up.keep(out, planner, now)
         out.closed, out.rank_sent = True, rank
@@ -44,16 +52,19 @@ class Recoder:
 
     def on_lost(self, plan_size: int, field: int, timing: Timing) -> None:
         """A batch was lost whole. It counts as rank 0, so its share of the budget goes to the others."""
-        self._planners.get(plan_size, field, timing).count_lost()
+        if self.plans_by_target(timing):
+            self._live.on_lost()
+        else:
+            self._planners.get(plan_size, field, timing).count_lost()
         self._traffic.batches_sent += 1
 
     def on_rank(self, out: OutgoingBatch, now: float) -> None:
         """A batch's rank has risen. Under systematic recoding, new packets go on before it closes."""
-        if out.closed:
+        if self.plans_by_target(out.timing):
+            self._live.on_rank(out, now)
+        elif out.closed:
             self._top_up.on_late_rank(out, self._planners.of(out), now)
         elif self._control.settings.systematic and not self._interleaving.holds_back(out.timing, now):
-            if not out.issued:  # the next node takes its deadline from the first packet
-                self._top_up.extend_deadline(out, now)
             packets = self._planners.of(out).before_close(out.batch.rank) - out.issued
             if packets > 0:
                 out.issued += packets
@@ -72,6 +83,5 @@ class Recoder:
             control.loss,
             self._interleaving.spacing(timing, now),
             rounds,
-            out.target,
             control.share(timing, now),
         )

@@ -1,4 +1,4 @@
-"""Top-up, the repair after a first round: keep a batch, and send what reports say the next node lacks."""
+"""Top-up, a file's repair after its first round: keep a batch, and send what the next node lacks."""
 
 import math
 from collections import deque
@@ -10,7 +10,7 @@ from relayd.protocol.link.outgoing import OutgoingBatch
 from relayd.protocol.link.transmitter import Departure
 from relayd.protocol.recoding.planner import Planner
 from relayd.protocol.stats import Traffic
-from relayd.protocol.timing import ELASTIC_KEEP, Threshold, Timing
+from relayd.protocol.timing import ELASTIC_KEEP, Timing
 from relayd.protocol.wire.reports import ENOUGH, RANK_REPEATS, RANKS_PER_REPORT, Report
 
 # A probe is a mark that asks again for a report that has not come.
@@ -33,7 +33,7 @@ class _Kept(Timed):
         "accounted", "confirmed", "expires",
         "first_issued_at",
         "heard", "in_flight", "key", "last_sequence",
-        "late", "out", "owner", "planner",
+        "out", "owner", "planner",
         "probe_at", "probes",
     )  # fmt: skip
 
@@ -47,7 +47,6 @@ class _Kept(Timed):
         self.accounted = 0  # packets that had arrived or been lost by that report
         self.in_flight: list[tuple[int, int]] = []  # the last sequence number and length of each burst sent
         self.last_sequence = -1  # of its latest round
-        self.late = 0  # rank gained since the first round
         self.probe_at, self.probes = math.inf, 0
 
     @property
@@ -81,17 +80,7 @@ class TopUp:
         return 0 if self._context.memory.used > MEMORY_TIGHT else seconds / control.round_time(timing)
 
     def rounds_to_plan_for(self, out: OutgoingBatch, now: float) -> float:
-        control, timing = self._control, out.timing
-        if control.share(timing, now) < 1 and control.reporting:
-            # A full link does not top up. Planning for one round would raise the budget, and keep it full.
-            return control.late_repair(timing, now) / control.round_time(timing)
-        return self.rounds(timing, timing.time_for_repair(out.deadline, now), now)
-
-    def extend_deadline(self, out: OutgoingBatch, now: float) -> None:
-        """Give a batch the time that a crowded link needs to repair it, unless the link repairs nothing."""
-        seconds = self._control.late_repair(out.timing, now)
-        if seconds and self.rounds(out.timing, seconds, now):
-            out.deadline = max(out.deadline, now + seconds)
+        return self.rounds(out.timing, out.timing.time_for_repair(out.deadline, now), now)
 
     def keep(self, out: OutgoingBatch, planner: Planner, now: float) -> None:
         """Keep a batch whose first round is about to be issued, if there is time to top it up."""
@@ -107,11 +96,10 @@ class TopUp:
         """A batch has gained rank after its first round, which travels on at once."""
         gained, out.rank_sent = out.batch.rank - out.rank_sent, out.batch.rank
         if not out.ack_eliciting:
-            packets = planner.after_close(out, gained, self._control.may_repair(out.timing, now))
+            packets = planner.after_close(out, gained)
             if packets > 0:
                 self._send_round(out, packets, now)
-        elif kept := self._kept.get(out.key):
-            kept.late += gained
+        elif out.key in self._kept:
             self._send_round(out, gained, now)
 
     def on_report(self, report: Report, number: int, now: float) -> None:
@@ -157,7 +145,7 @@ class TopUp:
         if kept.out.queued:  # it has not had its turn yet
             kept.expires = max(kept.expires, kept.out.timing.keep_until(kept.out.deadline, now))
         if now >= kept.expires:
-            self._last_round(kept, now)
+            self._release(kept)
             return
         if now >= kept.probe_at:
             kept.probe_at = math.inf
@@ -180,11 +168,11 @@ class TopUp:
         for kept in [kept for kept in self._kept.values() if kept.out.batch.flow == flow]:
             self._release(kept)
 
-    def finish_all(self, now: float) -> None:
+    def finish_all(self) -> None:
         """Stop waiting for reports."""
         self._rounds.clear()
         for kept in list(self._kept.values()):
-            self._last_round(kept, now)
+            self._release(kept)
 
     def on_departure(self, departure: Departure, now: float) -> None:
         out, packets, sequence, round_ended = departure
@@ -214,14 +202,14 @@ class TopUp:
         out = kept.out
         rounds = (kept.expires - now) / self._control.round_time(out.timing)
         if rounds < 1 or self._within_cap(kept, 1) < 1:
-            self._last_round(kept, now)
+            self._release(kept)
             return
         lacking = out.batch.rank - kept.confirmed
         if out.timing.elastic and self._is_slack(now):
             chance = max(self._control.packet_time / self._control.round_time(out.timing), _LEAST_CHANCE)
-            numbers = kept.planner.numbers_at(Threshold(2.0 ** math.ceil(math.log2(chance)), False))
+            numbers = kept.planner.numbers_at(2.0 ** math.ceil(math.log2(chance)))
         else:
-            numbers = kept.planner.numbers_for(rounds, out.target)
+            numbers = kept.planner.numbers_at(out.timing.least_chance)
         wanted = numbers[lacking] - kept.unreported
         if wanted > 0:
             self._send_top_up(out, self._within_cap(kept, wanted), now)
@@ -229,18 +217,6 @@ class TopUp:
     def _is_slack(self, now: float) -> bool:
         """Whether new batches have stopped, as at the end of a file."""
         return self._link.idle and now - self._kept_at > _QUIET_BATCHES * self._batch_gap
-
-    def _last_round(self, kept: _Kept, now: float) -> None:
-        """There is no time to ask again: send what the delivery target needs, given what is known."""
-        out, wanted = kept.out, 0
-        lacking = out.batch.rank - kept.confirmed
-        if lacking > 0 and out.timing.repairs_each_link(0) and self._control.may_repair(out.timing, now):
-            numbers = kept.planner.numbers_for(0, out.target)
-            late = min(kept.late, lacking)  # packets sent before this rank came cannot carry it
-            wanted = self._within_cap(kept, max(numbers[lacking] - kept.unreported, numbers[late] - late))
-        self._release(kept)
-        if wanted > 0:
-            self._send_top_up(out, wanted, now)
 
     def _within_cap(self, kept: _Kept, wanted: int) -> int:
         """What a full queue may have dropped does not count, or a new link would give up batches."""

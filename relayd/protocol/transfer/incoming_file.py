@@ -87,7 +87,7 @@ class IncomingFile(Timed):
         self._collector.absorb(arrival, self.peer.session, now)
         self._context.wake_by(now + _TICK, self)
 
-    def waits_for_top_up(self, incoming: IncomingBatch, now: float) -> bool:
+    def waits_for_top_up(self, incoming: IncomingBatch, expected: bool, now: float) -> bool:
         return False
 
     def on_rank(self, incoming: IncomingBatch, batch: Batch, largest: int, now: float) -> None:

@@ -4,6 +4,7 @@ All of an entry's clients share one flow each way, and so share its repair.
 """
 
 import math
+from dataclasses import replace
 
 from relayd.native.packets import Arrival
 from relayd.protocol.context import Context
@@ -12,8 +13,9 @@ from relayd.protocol.settings import SourceSettings
 from relayd.protocol.tunnel.restart import RestartFilter
 from relayd.protocol.tunnel.sink import Deliver, TunnelSink
 from relayd.protocol.tunnel.source import TunnelSource
-from relayd.protocol.wire.messages import Kind, TunnelNote
+from relayd.protocol.wire.messages import Kind, TunnelNote, hops_of
 from relayd.protocol.wire.notes import Note
+from relayd.protocol.wire.options import Options, Sink
 
 _SINKS = 2  # the far end's flow, and the one from before it restarted
 
@@ -38,17 +40,18 @@ class TunnelEnd:
         sink = sinks.get(arrival.flow)
         if sink is None:
             if len(sinks) >= _SINKS:
-                sinks.pop(min(sinks, key=lambda flow: sinks[flow].collector.heard)).collector.flush(now)
+                sinks.pop(min(sinks, key=lambda flow: sinks[flow].collector.heard)).flush(now)
             sink = TunnelSink(self._context, peer.traffic, self._deliver, self._filter, arrival, now)
             sinks[arrival.flow] = sink
         self._sink = sink
+        sink.set_unordered(self.source.settings.unordered, now)
         sink.collector.absorb(arrival, peer.session, now)
 
     def on_note(self, peer: Peer, note: Note, now: float) -> SourceSettings:
         """Returns the far end's settings."""
         content = TunnelNote.decode(note.content)
         peer.traffic.unknown_options += content.options.unknown
-        self.source.on_note(content, note.path)
+        self.source.on_note(content, note.path, hops_of(note), now)
         self._filter.mark_new(content.datagrams)
         if self._sink:
             self._sink.expect(content.datagrams, now)
@@ -57,14 +60,16 @@ class TunnelEnd:
     def send_note(self, now: float) -> None:
         source, seen = self.source, self._sink and self._sink.collector
         counts = (seen.symbols, seen.lacking, seen.lacking_squares) if seen else (0, 0, 0)
-        content = TunnelNote(source.settings, source.datagrams, *counts).encode()
+        options = Options(sink=Sink(source.settings.unordered, self._sink.lost if self._sink else 0))
+        settings = replace(source.settings, latency=source.latency)
+        content = TunnelNote(settings, source.datagrams, *counts, options).encode()
         source.onward.start_note(self.route, source.target, Kind.TUNNEL, content, now)
 
     def flush(self, now: float) -> None:
         self.source.close(now)
         for sink in self._sinks.values():
-            sink.collector.flush(now)
+            sink.flush(now)
 
-    def discard(self) -> None:
+    def discard(self, now: float) -> None:
         for sink in self._sinks.values():
-            sink.collector.discard()
+            sink.discard(now)

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 # Notes keep the route and any NAT open while there are clients. One goes at every tick that follows this many
 # datagrams, so that the path's state is fresh under load, and otherwise at every fourth.
-_TICK, _BUSY_DATAGRAMS, _QUIET_TICKS = 0.25, 32, 4
+_TICK, _BUSY_DATAGRAMS, _QUIET_TICKS = 0.25, 128, 4
 
 
 class Entry(Node):

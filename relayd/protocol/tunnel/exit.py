@@ -118,4 +118,4 @@ class Exit(Node):
 
     def _forget(self, idle_since: float, now: float) -> None:
         for route in [route for route, entry in self._entries.items() if entry.heard < idle_since]:
-            self._entries.pop(route).end.discard()
+            self._entries.pop(route).end.discard(now)

@@ -1,7 +1,8 @@
-"""One direction of a tunnel, receiving: every datagram comes out once, as soon as it is known."""
+"""One direction of a tunnel, receiving: every datagram comes out once, in order unless told otherwise."""
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TypeAlias
 
 from relayd.coding.outer import BlockDecoder
@@ -10,14 +11,26 @@ from relayd.protocol.context import MEMORY_LIMIT, MEMORY_TIGHT, Context, Timed
 from relayd.protocol.recoding.collector import Collector, IncomingBatch
 from relayd.protocol.stats import Drop, Traffic
 from relayd.protocol.timing import LONGEST_STALL
+from relayd.protocol.tunnel.order import Datagram, Deadline, Order, Place
 from relayd.protocol.tunnel.restart import SERIALS, RestartFilter
+from relayd.protocol.wire.codec import MalformedError
 from relayd.protocol.wire.packets import START_STEP
-from relayd.protocol.wire.symbols import FRAGMENT, HEAD, MAX_DATAGRAM, PROTECTED, REPAIR, Shape, place_of
+from relayd.protocol.wire.symbols import (
+    MAX_BLOCK_SYMBOLS,
+    MAX_DATAGRAM,
+    PROTECTED,
+    REPAIR,
+    Shape,
+    Symbol,
+    place_of,
+)
 
 Deliver: TypeAlias = Callable[[int, bytes, float], None]  # takes a client's number, its datagram and the time
 
 _RECENT_BLOCKS = 8  # when memory runs short, only this many wait for their repair
 _LEAST_PERIOD = 0.5  # seconds; a block or datagram that is still incomplete after one or two periods is lost
+# A gap is given up this share of a batch's lifetime after its deadline, when a relay's last round has come.
+_GRACE = 0.07
 _PART_OVERHEAD = 256  # bytes of bookkeeping for each fragment held
 
 
@@ -44,7 +57,10 @@ class TunnelSink(Timed):
         super().__init__()
         self.collector = Collector(context, traffic, self, first, now)
         self._context, self._traffic, self._deliver = context, traffic, deliver
+        self.unordered = False
+        self.lost = 0  # datagrams
         self._filter = restart_filter
+        self._order = Order(context, traffic, self._hand_over, self._earlier_deadline)
         self._period, self._aged_at = _LEAST_PERIOD, -math.inf
         # Each of these has an entry for this period and one for the last.
         self._blocks: list[dict[int, _Block]] = [{}, {}]
@@ -56,8 +72,8 @@ class TunnelSink(Timed):
         self._last_number = first.number
         self._forgotten = -math.inf  # the first batch of the newest block that is no longer kept
 
-    def waits_for_top_up(self, incoming: IncomingBatch, now: float) -> bool:
-        return False
+    def waits_for_top_up(self, incoming: IncomingBatch, expected: bool, now: float) -> bool:
+        return not incoming.finished
 
     def on_rank(self, incoming: IncomingBatch, batch: Batch, largest: int, now: float) -> None:
         if now < self.wake - 2 * self._period:  # the timer is not running
@@ -67,6 +83,7 @@ class TunnelSink(Timed):
             # A restarted exit may draw the same epoch. Its serial numbers then name other datagrams.
             for parts in self._parts:
                 parts.clear()
+            self._order.flush(now)
         label, block, self._last_number = batch.label, None, incoming.number
         if label & (PROTECTED | REPAIR):
             self._period = max(incoming.deadline - now + _LEAST_PERIOD, self._period)
@@ -77,19 +94,34 @@ class TunnelSink(Timed):
         if block and label & REPAIR:
             block.shape = Shape.from_label(label)
         else:
-            uncoded = batch.uncoded_waiting - incoming.rows_taken
+            uncoded, coded = batch.uncoded - incoming.rows_taken, batch.rank - batch.uncoded
             incoming.rows_taken += uncoded
-            symbols = batch.solve(incoming.closed or batch.rank == batch.size)
-            for position, (index, symbol) in enumerate(symbols):
-                self._take(symbol, now, recovered=position >= uncoded)
+            # Later uncoded packets are of later symbols, unless the link reorders. They then solve no more.
+            eliminate = incoming.closed_upstream or batch.rank == batch.size or coded > incoming.coded_taken
+            incoming.coded_taken = coded
+            for position, (index, symbol) in enumerate(batch.solve(eliminate or incoming.closed)):
+                self._take(symbol, MAX_BLOCK_SYMBOLS if block else index, incoming, position >= uncoded, now)
                 if block:
                     block.given.add((place_of(label), index))
         if block and block.shape:
-            self._repair(block, block.shape, now)
+            self._repair(block, block.shape, incoming, now)
 
     def on_close(self, incoming: IncomingBatch, largest: int, now: float) -> None:
         if incoming.batch:
             self.on_rank(incoming, incoming.batch, largest, now)
+
+    def set_unordered(self, unordered: bool, now: float) -> None:
+        if unordered != self.unordered:
+            self._order.flush(now)
+            self.unordered = unordered
+
+    def flush(self, now: float) -> None:
+        self.collector.flush(now)
+        self._order.flush(now)
+
+    def discard(self, now: float) -> None:
+        self.collector.discard()
+        self._order.flush(now)
 
     def expect(self, datagrams: int, now: float) -> None:
         """The source has sent this many, so those that do not come count as lost even if none follows."""
@@ -103,7 +135,9 @@ class TunnelSink(Timed):
             self._age(now)
         if self._period_starts:
             older, newer = self._period_starts
-            self._traffic.datagrams_lost += max((newer - older) % SERIALS - self._counts[1], 0)
+            lost = max((newer - older) % SERIALS - self._counts[1], 0)
+            self._traffic.datagrams_lost += lost
+            self.lost += lost
             self._period_starts, self._counts = [newer, self._next_serial], [0, self._counts[0]]
         if any(self._blocks) or any(self._parts) or len(set(self._period_starts)) > 1:
             self._context.wake_by(now + self._period, self)
@@ -126,7 +160,7 @@ class TunnelSink(Timed):
                 old.batches.clear()
         return self._blocks[0].setdefault(first, _Block())
 
-    def _repair(self, block: _Block, shape: Shape, now: float) -> None:
+    def _repair(self, block: _Block, shape: Shape, incoming: IncomingBatch, now: float) -> None:
         if len(block.given) < shape.symbols:
             if sum(batch.rank for batch in block.batches.values()) < shape.symbols:
                 return
@@ -137,36 +171,45 @@ class TunnelSink(Timed):
             names = [(place, index) for place, size in enumerate(sizes) for index in range(size)]
             for at, name in enumerate(names):
                 if name not in block.given:
-                    self._take(data[at * width : (at + 1) * width], now, recovered=True)
+                    self._take(data[at * width : (at + 1) * width], MAX_BLOCK_SYMBOLS, incoming, True, now)
         block.done = True
         block.batches.clear()
         block.given.clear()
 
-    def _take(self, symbol: bytes, now: float, recovered: bool) -> None:
-        length, client, serial = (
-            HEAD.unpack_from(symbol) if len(symbol) >= HEAD.size else (MAX_DATAGRAM, 0, 0)
-        )
-        start = HEAD.size + (2 if length & FRAGMENT else 0)
-        end = start + (length & ~FRAGMENT)
-        if end > len(symbol):
+    def _take(self, raw: bytes, index: int, incoming: IncomingBatch, recovered: bool, now: float) -> None:
+        """Up to `index` symbols before it share its deadline."""
+        try:
+            client, serial, follows, fragment, part = Symbol.decode(raw)
+        except MalformedError:
             self._traffic.drops[Drop.MALFORMED] += 1
             return
         if not self._filter.admits(serial, not recovered, now):
             self._traffic.drops[Drop.LATE] += 1
             return
-        datagram: bytes | None = symbol[start:end]
-        if length & FRAGMENT:
-            datagram = self._join(serial, symbol[HEAD.size], symbol[HEAD.size + 1], symbol[start:end])
-        if datagram is None:
+        data = self._join(serial, *fragment, part) if fragment else part
+        if data is None:
             return
+        datagram = Datagram(serial, client, data, recovered)
+        if self.unordered:
+            self._hand_over(datagram, now)
+        else:
+            most_wait = 0.0 if recovered else self.collector.lifetime  # it has had no wait so far
+            self._order.add(datagram, Place(follows, index, partial(_given_up_at, incoming), most_wait), now)
+
+    def _earlier_deadline(self) -> Deadline | None:
+        earlier = self.collector.unfinished_before(self._last_number)
+        return partial(_given_up_at, earlier) if earlier else None
+
+    def _hand_over(self, datagram: Datagram, now: float) -> None:
+        serial = datagram.serial % SERIALS
         if not self._period_starts:
             self._period_starts, self._next_serial = [serial, serial], serial
         if (serial - self._next_serial) % SERIALS < SERIALS // 2:
             self._next_serial = serial + 1
         self._counts[(serial - self._period_starts[1]) % SERIALS >= SERIALS // 2] += 1
         self._traffic.datagrams_delivered += 1
-        self._traffic.datagrams_recovered += recovered
-        self._deliver(client, datagram, now)
+        self._traffic.datagrams_recovered += datagram.recovered
+        self._deliver(datagram.client, datagram.data, now)
 
     def _join(self, serial: int, index: int, count: int, part: bytes) -> bytes | None:
         memory = self._context.memory
@@ -185,6 +228,10 @@ class TunnelSink(Timed):
         self._charged[age] += cost
         memory.used += cost
         return datagram if datagram is None or len(datagram) <= MAX_DATAGRAM else None
+
+
+def _given_up_at(incoming: IncomingBatch) -> float:
+    return incoming.deadline + _GRACE * incoming.lifetime
 
 
 def _decode(batches: dict[int, Batch], sizes: list[int], width: int) -> bytes | None:

@@ -42,7 +42,7 @@ class Note(NamedTuple):
     route: int
     identity: int  # random; tells copies from new notes
     path: PathState
-    target: int  # −10 log10 of the chance that a live batch may lose rank on one link
+    target: int  # −10 log10 of the chance that one link may lose a live datagram
     kind: int
     content: bytes
 

@@ -1,13 +1,22 @@
 """The type-length-value options that may end a message. A node skips those that it does not know."""
 
+import math
+import struct
 from typing import NamedTuple
 
 from relayd.protocol.wire.codec import MalformedError
 from relayd.protocol.wire.packets import MAX_MTU, MIN_MTU
 
 NO_LIMIT = MAX_MTU
-_MTU, _UNFRAGMENTED, _REPLACES, _CREDITS = 1, 2, 3, 4
+_MTU, _UNFRAGMENTED, _REPLACES, _CREDITS, _SINK, _HOP = range(1, 7)
 _CREDIT_BYTES = 8
+_SINK_VALUE = struct.Struct(">BI")
+_UNORDERED = 1
+# A hop's figures are logarithms, in so many steps to each doubling. Coarse ones seldom change, which saves
+# planning again. Its round time counts from so many seconds.
+_LOSS_STEPS, _BURST_STEPS, _TIME_STEPS, _LEAST_TIME = 4, 2, 8, 0.001
+_NO_ROUNDS = 255
+_LONGEST_BURST = 128  # symbols; a longer run of losses is an outage
 
 
 class SizeLimits(NamedTuple):
@@ -21,12 +30,49 @@ class SizeLimits(NamedTuple):
         return b"".join([bytes([kind, 2]) + size.to_bytes(2) for kind, size in sizes if size < NO_LIMIT])
 
 
+class Hop(NamedTuple):
+    """One link, as its sender plans for it."""
+
+    loss: float
+    burst: float  # the mean run of losses; 1 if they are independent
+    round_time: float  # seconds from a packet to the report on it; infinite if the link repairs nothing
+
+    def value(self) -> bytes:
+        steps = math.ceil(_TIME_STEPS * math.log2(min(self.round_time, 1e9) / _LEAST_TIME) - 1e-9)
+        codes = -_LOSS_STEPS * math.log2(max(self.loss, 1e-9)), _BURST_STEPS * math.log2(self.burst), steps
+        return bytes(min(max(round(code), 0), _NO_ROUNDS) for code in codes)
+
+    def encode(self) -> bytes:
+        return bytes([_HOP, 3]) + self.value()
+
+    @classmethod
+    def from_value(cls, value: bytes) -> "Hop":
+        loss, burst, steps = value
+        return cls(
+            2 ** (-max(loss, 1) / _LOSS_STEPS),
+            min(2 ** (burst / _BURST_STEPS), _LONGEST_BURST),
+            math.inf if steps == _NO_ROUNDS else _LEAST_TIME * 2 ** (steps / _TIME_STEPS),
+        )
+
+
+class Sink(NamedTuple):
+    """From the end of a tunnel that can keep each client's datagrams in order."""
+
+    unordered: bool  # the entry's choice
+    lost: int  # datagrams towards that end, in all
+
+    def encode(self) -> bytes:
+        return bytes([_SINK, _SINK_VALUE.size]) + _SINK_VALUE.pack(self.unordered, self.lost & 0xFFFFFFFF)
+
+
 class Options(NamedTuple):
     unknown: int = 0  # how many were skipped
     limits: SizeLimits = SizeLimits()
     replaces: int | None = None  # the route of an earlier try at the same file, which has not failed
     # In a report: flows, each with the first batch number that there is no room for. Any other has no limit.
     credits: tuple[tuple[int, int], ...] | None = None
+    sink: Sink | None = None
+    hops: tuple[Hop, ...] = ()  # that a note has come along, the nearest first
 
     def encode(self) -> bytes:
         replaces = b"" if self.replaces is None else bytes([_REPLACES, 4]) + self.replaces.to_bytes(4)
@@ -36,13 +82,15 @@ class Options(NamedTuple):
                 [(flow << 24 | number).to_bytes(_CREDIT_BYTES) for flow, number in self.credits]
             )
             credits = bytes([_CREDITS, len(credits)]) + credits
-        return self.limits.encode() + replaces + credits
+        hops = b"".join([hop.encode() for hop in reversed(self.hops)])
+        return self.limits.encode() + replaces + credits + (self.sink.encode() if self.sink else b"") + hops
 
     @classmethod
     def decode(cls, tail: bytes) -> "Options":
         if not tail:
             return NO_OPTIONS
         unknown, sizes, replaces, credits = 0, {_MTU: NO_LIMIT, _UNFRAGMENTED: NO_LIMIT}, None, None
+        sink, hops = None, []
         while tail:
             if len(tail) < 2 or len(tail) < 2 + tail[1]:
                 raise MalformedError("an option is cut short")
@@ -56,9 +104,14 @@ class Options(NamedTuple):
                     divmod(int.from_bytes(value[at : at + _CREDIT_BYTES]), 1 << 24)
                     for at in range(0, len(value), _CREDIT_BYTES)
                 )
+            elif kind == _SINK and len(value) == _SINK_VALUE.size:
+                flags, lost = _SINK_VALUE.unpack(value)
+                sink = Sink(bool(flags & _UNORDERED), lost)
+            elif kind == _HOP and len(value) == 3:
+                hops.append(Hop.from_value(value))
             else:
                 unknown += 1
-        return cls(unknown, SizeLimits(*sizes.values()), replaces, credits)
+        return cls(unknown, SizeLimits(*sizes.values()), replaces, credits, sink, tuple(reversed(hops)))
 
 
 NO_OPTIONS = Options()

@@ -1,5 +1,7 @@
 """The types of message, and the fields of DATA and MARK, which `relayd.native.packets` reads and writes."""
 
+import math
+
 from relayd.protocol.wire.envelope import KEYED_OVERHEAD
 
 DATA, MARK, REPORT, NOTE, PROBE, PROBE_ACK = range(1, 7)  # a message's first byte
@@ -19,6 +21,8 @@ NUMBERS = 1 << 24  # batch numbers wrap here
 START_STEP = 1 << 14  # a flow's first batch number is a multiple of this
 
 _HEADER_BYTES = 15
+TTL_STEP = 1 / 16  # of a time to live, at most: the step to the next that a packet can state
+_TTL_UNITS = 8000  # in a second
 
 
 def payload_size(mtu: int, batch_size: int, field: int) -> int:
@@ -30,3 +34,10 @@ def payload_size(mtu: int, batch_size: int, field: int) -> int:
 def route_of(flow: int) -> int:
     """A flow is its route followed by an 8-bit epoch."""
     return flow >> 8
+
+
+def whole_ttl(seconds: float) -> float:
+    """Round down to a time to live that a packet can state, so that no node gains time by rounding."""
+    units = max(seconds, 0) * _TTL_UNITS + 1e-3
+    step = math.ldexp(1, max(math.frexp(units)[1] - 5, 0))
+    return units // step * step / _TTL_UNITS

@@ -3,6 +3,8 @@
 import struct
 from typing import NamedTuple
 
+from relayd.protocol.wire.codec import MalformedError, unpack
+
 MAX_DATAGRAM = 65535
 MAX_BLOCK_SYMBOLS = 256
 MAX_BLOCK_BATCHES = 128
@@ -10,17 +12,45 @@ MAX_BLOCK_BATCHES = 128
 # Length, client and serial number. Decoding pads a symbol with zeros, so it states its own length.
 HEAD = struct.Struct(">HII")
 FRAGMENT = 0x8000  # in the length: two more bytes follow, the fragment's index and the number of fragments
+# In the length: two bytes before those say how many serial numbers back the client's last datagram was, or 0
+# if it is too far back to wait for. Without them it is 1.
+FOLLOWS, MOST_FOLLOWS = 0x4000, 0xFFFF
+MOST_HEAD = HEAD.size + 2  # bytes before a datagram that is not cut up
 
 
-def to_symbols(datagram: bytes, client: int, serial: int, symbol_size: int) -> list[bytes]:
+class Symbol(NamedTuple):
+    client: int
+    serial: int
+    follows: int
+    fragment: tuple[int, int] | None  # its index, and the number of fragments
+    data: bytes
+
+    @classmethod
+    def decode(cls, symbol: bytes) -> "Symbol":
+        length, client, serial = unpack(HEAD, symbol)
+        start, follows, fragment = HEAD.size, 1, None
+        if length & FOLLOWS:
+            start, follows = start + 2, int.from_bytes(symbol[start : start + 2])
+        if length & FRAGMENT and len(symbol) >= start + 2:
+            fragment = symbol[start], symbol[start + 1]
+        start += 2 if length & FRAGMENT else 0
+        end = start + (length & ~(FRAGMENT | FOLLOWS))
+        if end > len(symbol):
+            raise MalformedError("a symbol is cut short")
+        return cls(client, serial, follows, fragment, symbol[start:end])
+
+
+def to_symbols(datagram: bytes, client: int, serial: int, symbol_size: int, follows: int = 1) -> list[bytes]:
     """Cut a datagram into equal parts, since a repair packet is as long as the longest symbol it covers."""
-    if len(datagram) + HEAD.size <= symbol_size:
-        return [HEAD.pack(len(datagram), client, serial) + datagram]
-    count = -(-len(datagram) // (symbol_size - HEAD.size - 2))
+    flag, more = (0, b"") if follows == 1 else (FOLLOWS, follows.to_bytes(2))
+    room = symbol_size - HEAD.size - len(more)
+    if len(datagram) <= room:
+        return [HEAD.pack(len(datagram) | flag, client, serial) + more + datagram]
+    count = -(-len(datagram) // (room - 2))
     step = -(-len(datagram) // count)
     parts = [datagram[index * step : (index + 1) * step] for index in range(count)]
     return [
-        HEAD.pack(len(part) | FRAGMENT, client, serial) + bytes([index, count]) + part
+        HEAD.pack(len(part) | flag | FRAGMENT, client, serial) + more + bytes([index, count]) + part
         for index, part in enumerate(parts)
     ]
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import hmac
+import math
 import random
 
 import pytest
@@ -15,8 +16,9 @@ from relayd.protocol.tunnel.exit import Exit
 from relayd.protocol.wire.codec import MalformedError
 from relayd.protocol.wire.messages import Offer, OfferFlag, State, Status, TunnelNote
 from relayd.protocol.wire.notes import Note, PathFlag, PathState
-from relayd.protocol.wire.options import Options
+from relayd.protocol.wire.options import Hop, Options, Sink
 from relayd.protocol.wire.reports import Report
+from relayd.protocol.wire.symbols import Symbol, to_symbols
 
 KEY = bytes(range(32))
 SESSION = bytes.fromhex("0102030405060708")
@@ -124,3 +126,22 @@ def test_credit_is_an_option_of_a_report(credits, text):
     report, data = bare._replace(options=options), bytes.fromhex(head + text)
     assert (report.encode(), Report.decode(data)) == (data, report)
     assert Report.decode(bytes.fromhex(head + "04 01 00")).options == Options(unknown=1)
+
+
+def test_a_sink_and_the_hops_are_options_and_the_nearest_hop_comes_last():
+    options = Options(sink=Sink(True, 7), hops=(Hop(0.25, 1, 0.004), Hop(2**-10, 8, math.inf)))
+    data = bytes.fromhex("05 05 01 00000007  06 03 28 06 ff  06 03 08 00 10")
+    assert (options.encode(), Options.decode(data)) == (data, options)
+
+
+@pytest.mark.parametrize(
+    ("follows", "text"),
+    [(1, "0002 00000009 00000005"), (3, "4002 00000009 00000005 0003"), (0, "4002 00000009 00000005 0000")],
+)
+def test_a_symbol_names_the_datagram_that_it_follows_unless_that_is_the_one_before(follows, text):
+    data = bytes.fromhex(text) + b"hi"
+    assert to_symbols(b"hi", 9, 5, 100, follows) == [data]
+    assert Symbol.decode(data + bytes(3)) == Symbol(9, 5, follows, None, b"hi")
+    for length in range(len(data)):
+        with pytest.raises(MalformedError):
+            Symbol.decode(data[:length])

@@ -17,9 +17,8 @@ _SUSPECTED = 0.35  # the same, below which it has gone; a check on it starts fro
 # A rival that came first has the lower part of its queue in our base, so only its peaks look long. This share
 # of the time is then enough, once the rate is down to this share of the best.
 _OFTEN, _YIELDED = 0.25, 0.3
-_MOST_LOSS = (
-    0.08  # above this share, TCP's window is under four packets (Mathis's formula), and fills no queue
-)
+# Above this share, TCP's window is under four packets (Mathis's formula), and fills no queue.
+_MOST_LOSS = 0.08
 
 
 class Rivals:

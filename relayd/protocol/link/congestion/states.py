@@ -343,7 +343,8 @@ def after_overflow(model: Model, sample: Sample, overflow: Span, now: float) -> 
     A needless cut only delays traffic that can wait, but it costs any other its packets.
     """
     socket_full = overflow.last.overflows > overflow.first.overflows
-    if not (sample.is_queued or socket_full or sample.elastic or overflow.losses.share > HEAVY_LOSS):
+    heavy = overflow.losses.share > HEAVY_LOSS and not sample.live  # link/policer.py tells that from a fade
+    if not (sample.is_queued or socket_full or sample.elastic or heavy):
         model.overflow.accept(overflow)
         return None
     model.burst = max(sample.queue / 2, LEAST_BURST)

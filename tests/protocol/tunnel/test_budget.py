@@ -1,0 +1,152 @@
+"""What `--budget auto` spends on live traffic, and what it says when that is not enough."""
+
+import logging
+from dataclasses import replace
+
+import pytest
+
+from relayd.lab.chains import TunnelChain
+from relayd.lab.channel import Impairment
+from relayd.lab.fades import Fades
+from relayd.planning import parse_loss
+from relayd.protocol.recoding.live_plan import Channel, Histogram, Outcome, solutions
+from relayd.protocol.settings import LinkSettings, SourceSettings
+from tests.protocol.helpers import CLEAN, LOSS, cost, onward, run_for
+from tools.live.__main__ import misses
+from tools.live.model import Load
+from tools.live.reference import REFERENCE
+from tools.live.simulate import measure
+
+FAR = Impairment(parse_loss("10%"), 0.04)  # no round trip fits the latency
+VIDEO = Load(400, 1200, (FAR,) * 2, video=True)
+
+
+@pytest.mark.parametrize("name", ["near", "few rounds", "bursts", "near fades", "far", "voice", "game"])
+def test_a_reference_load_meets_its_targets(name):
+    load = REFERENCE[name]
+    assert misses(load, measure(load, min(8000 / load.rate, 40), 0)) == []
+
+
+def test_fades_on_a_long_link_are_outlasted_within_the_cap():
+    result = measure(REFERENCE["far fades"], 15, 0)
+    assert result.delivered >= 0.995
+    assert result.cost <= 4
+
+
+def test_a_nearly_full_link_keeps_its_queue_short_and_still_repairs():
+    result = measure(REFERENCE["crowded"], 10, 0)
+    assert result.delivered > 0.975  # with no repair it would be 0.73
+    assert result.longest < 0.075
+
+
+def test_the_budget_follows_the_histogram(monkeypatch):
+    """One plan is for lone datagrams, and the traffic then comes in batches of 18."""
+
+    def thick_after_thin(frozen):
+        chain = TunnelChain([FAR], LinkSettings(loss=FAR.loss))
+        cost(chain, 10, 1200, 10)
+        if frozen:
+            monkeypatch.setattr(Histogram, "observe", lambda *_: None)
+        cost(chain, 400, 1200, 13)
+        spent, plan = cost(chain, 400, 1200, 3), onward(chain.entry).plan()
+        return spent, max(range(len(plan.histogram)), key=plan.histogram.__getitem__)
+
+    (spent, usual_rank), (spent_frozen, _) = thick_after_thin(False), thick_after_thin(True)
+    assert usual_rank > 16
+    assert abs(spent - spent_frozen) > 0.02
+
+
+def test_a_histogram_of_confirmed_batches_needs_less_of_the_few_last_rounds():
+    plans = solutions(Channel(0.2, 1, 1, 1), 16, 256, True, 96, 0)
+
+    def packets_for_a_lone_datagram(confirmed):
+        histogram = Histogram(128)
+        for lacking in [1] + [0] * confirmed:
+            histogram.observe(Outcome(1, lacking, 0, 1))
+        return (
+            histogram.budget(plans, histogram.level_meeting(plans, 0.2**5)) * (1 + confirmed) - 1 - confirmed
+        )
+
+    # n copies all fail with chance 0.2**n, and among 25 datagrams one may be lost 25 times as often.
+    assert packets_for_a_lone_datagram(0) == pytest.approx(5, abs=0.1)
+    assert packets_for_a_lone_datagram(24) == pytest.approx(3, abs=0.1)
+
+
+def test_the_adaptive_plan_costs_less_than_the_baseline_where_ranks_differ():
+    adaptive, baseline = (measure(VIDEO, 10, 0, LinkSettings(adaptive=each)) for each in (True, False))
+    assert adaptive.delivered >= 0.998
+    assert adaptive.cost < 0.9 * baseline.cost
+
+
+@pytest.mark.parametrize(
+    ("link", "cap"),
+    [
+        (Impairment(parse_loss("70%"), 0.04), 2),
+        (Impairment(parse_loss("80%"), 0.002), 4),
+        (Impairment(delay=0.08, fades=Fades(0.03, 0.06)), 3),
+    ],
+    ids=["far", "near", "fades"],
+)
+def test_no_second_costs_more_than_the_cap_and_the_log_says_why(link, cap, caplog):
+    chain, sent = TunnelChain([link], LinkSettings(budget_cap=cap)), []
+    chain.offer(400, 1200, 12)
+    with caplog.at_level(logging.WARNING):
+        for _ in range(120):
+            sent.append(chain.links[0].forward.counts.bytes)
+            run_for(chain, 0.1)
+    most = max(later - earlier for earlier, later in zip(sent, sent[10:], strict=False)) / (400 * 1200)
+    assert 0.5 * cap < most <= cap
+    assert "the delivery target of 99.9% is out of reach" in caplog.text
+    assert "--latency" in caplog.text
+
+
+def test_the_log_says_when_the_target_is_met_again_and_nothing_while_it_is(caplog):
+    chain = TunnelChain([Impairment(LOSS, 0.002)])
+    with caplog.at_level(logging.INFO, "relayd.protocol.tunnel"):
+        cost(chain, 400, 200, 8)
+        assert caplog.messages == []
+        chain.links[0].set(Impairment(parse_loss("85%"), 0.002), CLEAN)
+        cost(chain, 400, 200, 8)
+        chain.links[0].set(CLEAN)
+        cost(chain, 400, 200, 10)
+    assert "out of reach" in caplog.messages[0]
+    assert caplog.messages[-1] == "the delivery target is being met again"
+
+
+@pytest.mark.parametrize("delay", [0.005, 0.08])
+def test_a_policer_is_not_answered_with_more_repair(delay, caplog):
+    policer = Impairment(delay=delay, rate=0.9 * 400 * 1285, policer=True, queue=0.03)
+    chain = TunnelChain([CLEAN, policer])
+    with caplog.at_level(logging.WARNING):
+        cost(chain, 400, 1200, 4)
+        assert cost(chain, 400, 1200, 12) < 1.1
+    assert chain.forward.delivered(4, 15) > 0.87
+    assert "send less" in caplog.messages[-1]
+
+
+def test_repair_comes_back_when_a_policer_goes():
+    lossy = Impairment(parse_loss("10%"), 0.005)
+    chain = TunnelChain([replace(lossy, rate=0.9 * 400 * 1285, policer=True, queue=0.03)])
+    cost(chain, 400, 1200, 4)
+    chain.links[0].set(lossy)
+    cost(chain, 400, 1200, 12)
+    assert chain.forward.delivered(12, 15) > 0.998
+
+
+def test_heavy_random_loss_is_not_taken_for_a_policer():
+    chain = TunnelChain([Impairment(parse_loss("55%"), 0.001)])
+    cost(chain, 400, 1200, 8)
+    assert chain.forward.delivered(1, 7) > 0.99
+
+
+@pytest.mark.parametrize("delay", [0.002, 0.1])
+def test_an_automatic_latency_is_a_few_round_trips_and_lets_links_send_only_what_is_missing(delay):
+    link = Impairment(parse_loss("5%"), delay)
+    chain = TunnelChain([link] * 2, source=SourceSettings(latency=None))
+    chain.offer(100, 1200, 12, backward=True)
+    cost(chain, 200, 1200, 6)
+    assert cost(chain, 200, 1200, 6) < 1.04 / 0.95 + 0.07
+    run_for(chain, 3)
+    assert 3 * 2 * delay < chain.entry.source.latency < 8 * 2 * delay + 0.01
+    for stream in (chain.forward, chain.backward):
+        assert stream.delivered(3) >= 0.998
