@@ -16,7 +16,20 @@ from relayd import __version__
 from relayd.native import field
 from tools.bench.report import Options, Section
 
-SECTIONS = ("relay", "tunnel-cpu", "file", "kernel", "outer", "planning", "chain", "tunnel", "hosts", "paths")
+SECTIONS = (
+    "relay",
+    "tunnel-cpu",
+    "file",
+    "kernel",
+    "outer",
+    "planning",
+    "chain",
+    "tunnel",
+    "live",
+    "video",
+    "hosts",
+    "paths",
+)
 
 
 def hardware() -> dict[str, Any]:

@@ -58,12 +58,14 @@ def plain() -> Carrier:
     return Carrier(build)
 
 
-def relayd(relay_flags: Sequence[object] = (), exit_flags: Sequence[object] = ()) -> Carrier:
+def relayd(
+    relay_flags: Sequence[object] = (), exit_flags: Sequence[object] = (), entry_flags: Sequence[object] = ()
+) -> Carrier:
     def build(rig: Rig, links: Links, target: str) -> Route:
         far, entrance = rig.address(), rig.address()
         rig.serve("exit", far, "--target", target, *exit_flags)
         path = Path(rig, far, links, relay_flags)
-        rig.serve("entry", entrance, "--next", path.entrance)
+        rig.serve("entry", entrance, "--next", path.entrance, *entry_flags)
         return entrance, path.links
 
     return Carrier(build)
@@ -94,6 +96,19 @@ def srt(latency_ms: int) -> Pair:
         rig.peer(listen, "srt-live-transmit", "-q", f"srt://{listen}?mode=listener&{options}", f"udp://{to}")
 
     return Pair(client, server, holds=latency_ms / 1000 + 0.7)
+
+
+def rist(buffer_ms: int) -> Pair:
+    """The main profile, which needs one port. The receiver asks for a packet after its reordering time."""
+    options = f"buffer={buffer_ms}&reorder-buffer=2&rtt-min=5"
+
+    def client(rig: Rig, listen: str, to: str) -> None:
+        rig.peer(listen, "ristsender", "-v", -1, "-i", f"udp://@{listen}", "-o", f"rist://{to}?{options}")
+
+    def server(rig: Rig, listen: str, to: str) -> None:
+        rig.peer(listen, "ristreceiver", "-v", -1, "-i", f"rist://@{listen}?{options}", "-o", f"udp://{to}")
+
+    return Pair(client, server, holds=buffer_ms / 1000 + 0.7)
 
 
 def udpspeeder(program: str, data: int, parity: int, rate: float) -> Pair:

@@ -27,6 +27,8 @@ def flags_of(hop: Hop) -> list[object]:
     for prefix, each in (("--", link), ("--return-", back)):
         if each.rate:
             flags += [f"{prefix}rate", f"{8 * each.rate:f}bit", f"{prefix}queue", f"{each.queue:f}s"]
+    if link.fades:
+        flags += ["--fades", "{:f}s/{:f}s".format(*link.fades)]
     return flags + ["--policer"] * link.policer
 
 

@@ -30,6 +30,7 @@ class Stream:
         self._unsent, self._unread = bytearray(), bytearray()
         self._left: list[float] = []
         self._delays: dict[int, float] = {}
+        self.out_of_order, self._newest = 0, -1
         self.server = address_of(self._sink)
         if tcp:
             self._out.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -102,4 +103,6 @@ class Stream:
         if data[_NUMBER.size :] != self._filler:
             raise ProcessError("a datagram arrived changed")
         (number,) = _NUMBER.unpack_from(data)
+        self.out_of_order += number < self._newest
+        self._newest = max(number, self._newest)
         self._delays.setdefault(number, seconds + nanoseconds / 1e9 - self._left[number])

@@ -17,6 +17,12 @@ from tools.bench.stream import Stream
 
 HOPS, RATE, SIZE, LATENCY_MS = 4, 2000, 1200, 50
 DELIVERED, MEDIAN, TAIL, COST = "delivered %", "median added ms", "p99 added ms", "wire bytes a byte"
+FAR_TAIL, COST_BACK, PACKETS, OUT_OF_ORDER = (
+    "p99.9 added ms",
+    "return bytes a byte",
+    "packets",
+    "out of order",
+)
 LAST_LINK, SHARE = "last link Mbit/s", "delivered × plain"
 OURS, PLAIN = "relayd", "plain forwarding"
 
@@ -38,8 +44,18 @@ class Scene:
         return links
 
 
-def measure(options: Options, scene: Scene, carrier: Carrier, warm_up: float, seconds: float) -> Figures:
-    """Only the middle of a steady stream counts: neither the settling nor the end, where repair differs."""
+def measure(
+    options: Options,
+    scene: Scene,
+    carrier: Carrier,
+    warm_up: float,
+    seconds: float,
+    in_time: float | None = None,
+) -> Figures:
+    """Only the middle of a steady stream counts: neither the settling nor the end, where repair differs.
+
+    With `in_time`, a datagram that takes longer than so many seconds is not delivered.
+    """
     with Rig() as rig:
         stream = Stream(rig, scene.size, carrier.tcp)
         entrance, links = carrier.build(rig, scene.links, stream.server)
@@ -54,13 +70,16 @@ def measure(options: Options, scene: Scene, carrier: Carrier, warm_up: float, se
         stream.send(carrier.holds, scene.rate)
         stream.settle(10)
         forward, back = ([_between_counts(link, way) for link in links] for way in ("forward", "return"))
+        packets = max(_between_counts(link, "forward", "packets") for link in links)
     delays, offered = 1000 * np.array(stream.delays(numbers)), len(numbers) * scene.size
-    figures = {DELIVERED: 100 * len(delays) / len(numbers)}
+    figures = {DELIVERED: 100 * int(np.sum(delays <= 1000 * (in_time or np.inf))) / len(numbers)}
     if len(delays):
-        figures |= {MEDIAN: float(np.median(delays)), TAIL: float(np.percentile(delays, 99))}
+        figures |= zip((MEDIAN, TAIL, FAR_TAIL), np.percentile(delays, [50, 99, 99.9]).tolist(), strict=True)
     return figures | {
         COST: max(forward) / offered,
-        "return bytes a byte": max(back) / offered,
+        COST_BACK: max(back) / offered,
+        PACKETS: packets / len(numbers),
+        OUT_OF_ORDER: stream.out_of_order,
         LAST_LINK: forward[-1] * 8e-6 * scene.rate / len(numbers),
         "machine busy %": round(100 * busy / ticks),
         "stolen by the host %": round(100 * stolen / ticks),
@@ -73,8 +92,8 @@ def _ask_for_counts(links: list[Process]) -> None:
         link.popen.send_signal(signal.SIGUSR1)
 
 
-def _between_counts(link: Process, direction: str) -> int:
-    counts = [json.loads(line)[direction]["bytes"] for line in link.stdout.splitlines()]
+def _between_counts(link: Process, direction: str, unit: str = "bytes") -> int:
+    counts = [json.loads(line)[direction][unit] for line in link.stdout.splitlines()]
     if len(counts) != 2:
         raise ProcessError(f"a link did not report its counts:\n{link.stderr}")
     return int(counts[1] - counts[0])
@@ -95,7 +114,7 @@ def _compare(
     # A full bottleneck's queue is delay that was added, by plain forwarding too.
     floor = (None if scene.bottleneck else figure(rows, PLAIN, MEDIAN)) or HOPS * scene.delay_ms
     for row in rows.values():
-        row.update({column: row[column] - floor for column in (MEDIAN, TAIL) if column in row})
+        row.update({column: row[column] - floor for column in (MEDIAN, TAIL, FAR_TAIL) if column in row})
     if scene.bottleneck:
         add_ratios(rows, DELIVERED, PLAIN, SHARE)
     section.table(scene.name, method, rows)
@@ -170,12 +189,6 @@ def _overloaded(section: Section) -> None:
     _compare(section, scene, "The same with nothing to repair, so that every header displaces data.", {})
 
 
-def _crowded(section: Section) -> None:
-    method = """200 datagrams a second need 2.6 Mbit/s with their headers and repair, and the third link
-        carries 3.4; 20% loss and 1 ms a hop. Added delay includes each datagram's 3 ms on that link."""
-    _compare(section, Scene("30% to spare", rate=200, bottleneck="3400kbit", seconds=15), method, {})
-
-
 def _beside_a_file(section: Section) -> None:
     def build(rig: Rig, links: Links, target: str) -> Route:
         tunnel = carriers.relayd(("--rate", "20mbit"), ("--output", rig.folder / "out"))
@@ -195,5 +208,5 @@ def _beside_a_file(section: Section) -> None:
 
 
 def run(section: Section) -> None:
-    for part in (_lossy, _clean, _long_datagrams, _overloaded, _crowded, _beside_a_file):
+    for part in (_lossy, _clean, _long_datagrams, _overloaded, _beside_a_file):
         part(section)
