@@ -1,5 +1,6 @@
 """Real nodes of an earlier release, built from this repository's history, work in one chain with today's."""
 
+import os
 import select
 import subprocess
 import sys
@@ -100,4 +101,19 @@ def test_todays_exit_keeps_two_clients_in_order_whatever_comes_before_it(running
     for client in (0, 1):
         own = [number for number in got if number % 2 == client]
         assert own == sorted(own)
+    assert_understood(nodes)
+
+
+def test_a_host_with_no_aes_instructions_uses_chacha_only_towards_a_node_that_knows_it(
+    running, environments, tmp_path
+):
+    key, entry = ("--key-file", key_file(tmp_path / "key", b"a")), running.address()
+    hosts = environments | {"s": os.environ | {"RELAYD_CIPHER": "chacha20-poly1305"}}
+    with udp_socket() as server, udp_socket(entry) as client:
+        nodes, entrance = start_chain(running, hosts, "nso", key, "exit", "--target", name_of(server))
+        nodes.append(running.serve("entry", entry, "--next", entrance, "--latency", "500ms", *key))
+        running.ready()
+        RoundTrips(client).complete(server, count=50, timeout=40)
+    ciphers = [link["cipher"] for node in nodes[1:] for link in node.status()["links"].values()]
+    assert ciphers == ["aes-256-gcm", "chacha20-poly1305", "chacha20-poly1305"]
     assert_understood(nodes)

@@ -13,7 +13,9 @@ from typing import Any
 from relayd.daemon import keyfile
 from relayd.daemon.options import OPTIONS, SERVICES, options_of
 from relayd.daemon.values import Address, check_length
+from relayd.native.packets import HAS_AES, Cipher
 from relayd.protocol.settings import LinkSettings, SourceSettings
+from relayd.protocol.wire.envelope import CIPHERS
 from relayd.text import MIB, read_text, shortened
 
 EXIT_CODE = 78  # EX_CONFIG, which the systemd unit does not restart on
@@ -223,4 +225,18 @@ def _link(values: dict[str, Any], keys: tuple[bytes, ...]) -> LinkSettings:
         interleave=values["interleave"],
         rate=values["rate"],
         keys=keys,
+        prefers_chacha=bool(keys) and _prefers_chacha(keys[0]),
     )
+
+
+def _prefers_chacha(key: bytes) -> bool:
+    """Also finds out now, and not at the first packet, whether OpenSSL can be used."""
+    name = os.environ.get("RELAYD_CIPHER") or CIPHERS[not HAS_AES]
+    if name not in CIPHERS:
+        raise ConfigError(f"RELAYD_CIPHER: {shortened(name)!r} is unknown; use {' or '.join(CIPHERS)}")
+    chacha = bool(CIPHERS.index(name))
+    try:
+        Cipher(key, b"trial", chacha)
+    except OSError as error:
+        raise ConfigError(str(error)) from None
+    return chacha

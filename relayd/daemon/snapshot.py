@@ -77,6 +77,7 @@ def _describe_links(neighbours: list[Neighbour], now: float) -> dict[str, Any]:
     loss, burst = measured.loss or (planned.loss_rate, planned.mean_burst)
     return {
         "keyed": link.keyed,
+        "cipher": busiest.transmitter.cipher,
         "reporting": measured.reporting,
         "silent": measured.silent,
         "measured": measured.loss is not None,

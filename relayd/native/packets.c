@@ -2,7 +2,7 @@
 #include "packets.h"
 
 const Field *gf;
-PyTypeObject *batch_type, *memory_type, *arrival_type, *opened_type;
+PyTypeObject *batch_type, *memory_type, *cipher_type, *arrival_type, *opened_type;
 
 static PyObject *by_session(PyObject *Py_UNUSED(module), PyObject *datagrams) {
     if (!PyList_Check(datagrams)) return refuse("datagrams come in a list");
@@ -43,6 +43,8 @@ PyMODINIT_FUNC PyInit_packets(void) {
     PyObject *module = PyModule_Create(&definition);
     if (module && !((batch_type = add_type(module, PyType_FromSpec(&batch_spec))) &&
                     (memory_type = add_type(module, PyType_FromSpec(&memory_spec))) &&
+                    (cipher_type = add_type(module, PyType_FromSpec(&cipher_spec))) &&
+                    PyModule_AddObjectRef(module, "HAS_AES", has_aes_instructions() ? Py_True : Py_False) == 0 &&
                     (arrival_type = add_type(module, PyStructSequence_NewType(&arrival_desc))) &&
                     (opened_type = add_type(module, PyStructSequence_NewType(&opened_desc))) &&
                     add_type(module, PyType_FromSpec(&sealer_spec)) && add_type(module, PyType_FromSpec(&opener_spec))))

@@ -55,9 +55,14 @@ typedef struct {
     uint8_t *solved;  /* symbols that solve() has already given out */
 } Batch;
 
+typedef struct {
+    PyObject_HEAD
+    void *context; /* OpenSSL's, which keeps the expanded key */
+} Cipher;
+
 extern const Field *gf;
-extern PyTypeObject *batch_type, *memory_type, *arrival_type, *opened_type;
-extern PyType_Spec batch_spec, memory_spec, sealer_spec, opener_spec;
+extern PyTypeObject *batch_type, *memory_type, *cipher_type, *arrival_type, *opened_type;
+extern PyType_Spec batch_spec, memory_spec, cipher_spec, sealer_spec, opener_spec;
 extern PyStructSequence_Desc arrival_desc, opened_desc;
 
 static inline uint64_t load(const uint8_t *at, int bytes) {
@@ -69,6 +74,9 @@ static inline uint64_t load(const uint8_t *at, int bytes) {
 static inline void store(uint8_t *at, int bytes, uint64_t value) {
     for (int i = bytes - 1; i >= 0; i--, value >>= 8) at[i] = (uint8_t)value;
 }
+
+/* The bytes of a datagram beside its message. */
+static inline int overhead(const Cipher *cipher) { return ENVELOPE + (cipher ? TAG : CHECKSUM); }
 
 static inline PyObject *refuse(const char *why) {
     PyErr_SetString(PyExc_ValueError, why);
@@ -88,9 +96,16 @@ static inline void free_object(PyObject *self) {
     Py_DECREF(type);
 }
 
+/* packets_cipher.c. The envelope gives the nonce, and `length` is the body's. Both return -1 after a fault. */
+int cipher_seal(Cipher *cipher, uint8_t *datagram, size_t length);                      /* in place */
+int cipher_open(Cipher *cipher, const uint8_t *datagram, size_t length, uint8_t *body); /* 0 for a wrong tag */
+int as_cipher(PyObject *object, void *cipher); /* for "O&": None gives NULL */
+int has_aes_instructions(void);
+
 /* packets_format.c */
 void format_init(void);
 uint32_t crc32c(const uint8_t *data, size_t length);
+int checksum_holds(const uint8_t *datagram, size_t length);
 int parse_packet(const uint8_t *body, size_t length, Packet *packet);
 size_t vector_bytes(int size, int field);
 void pack_vector(uint8_t *packed, const uint8_t *vector, int size, int field);

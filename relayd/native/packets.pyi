@@ -1,8 +1,11 @@
-from collections.abc import Callable
 from typing import NamedTuple, TypeAlias, final
 
-# An AEAD's encrypt or decrypt method: nonce, data, no associated data.
-_Cipher: TypeAlias = Callable[[bytes, bytes, None], bytes]
+HAS_AES: bool  # whether the CPU has instructions for AES-GCM
+
+@final
+class Cipher:
+    def __new__(cls, key: bytes, info: bytes, chacha: bool, /) -> Cipher:
+        """AES-256-GCM or ChaCha20-Poly1305, keyed by HKDF-SHA256. Raises OSError if OpenSSL lacks it."""
 
 class Arrival(NamedTuple):
     """The DATA and MARK messages of one batch, within one burst."""
@@ -62,7 +65,9 @@ class Batch:
 @final
 class Sealer:
     sequence: int  # of the next datagram
-    def __new__(cls, prefix: bytes, sequence: int, seed: int, encrypt: _Cipher | None, /) -> Sealer: ...
+    def __new__(cls, prefix: bytes, sequence: int, seed: int, cipher: Cipher | None, /) -> Sealer: ...
+    def rekey(self, first_byte: int, cipher: Cipher | None, /) -> None:
+        """Go on with another cipher. The numbering stays in one place, so no nonce can repeat."""
     def data(
         self, batch: Batch, count: int, flags: int, ttl: float, systematic: bool, out: list[bytes], /
     ) -> int:
@@ -77,7 +82,7 @@ class Opener:
     total: int  # this and the next two count settled sequence numbers only
     lost: int
     bursts: int
-    def open(self, datagrams: list[_Datagram], decrypt: _Cipher | None, /) -> Opened: ...
+    def open(self, datagrams: list[_Datagram], cipher: Cipher | None, /) -> Opened: ...
     def settle(self, through: int, /) -> None:
         """Count whatever has not come, up to this sequence number, as lost."""
 

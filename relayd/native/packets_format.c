@@ -41,6 +41,10 @@ uint32_t crc32c(const uint8_t *data, size_t length) {
     return ~crc_bytes(0xFFFFFFFF, data, length);
 }
 
+int checksum_holds(const uint8_t *datagram, size_t length) {
+    return crc32c(datagram, length - CHECKSUM) == load(datagram + length - CHECKSUM, CHECKSUM);
+}
+
 void format_init(void) {
     for (uint32_t byte = 0; byte < 256; byte++) {
         uint32_t crc = byte;

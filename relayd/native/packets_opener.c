@@ -130,71 +130,39 @@ static int sort_message(Burst *burst, PyObject *owner, const uint8_t *body, Py_s
     return PyList_Append(arrival->packets, owner);
 }
 
-/* Clears the error if it is the cipher's verdict on the tag. Any other is a fault of ours, and stays set. */
-static void forgive_invalid_tag(void) {
-    static PyObject *invalid_tag; /* looked up on first use: a node with no key never loads the library */
-    if (!invalid_tag) {
-        PyObject *type, *value, *traceback;
-        PyErr_Fetch(&type, &value, &traceback);
-        PyObject *module = PyImport_ImportModule("cryptography.exceptions");
-        invalid_tag = module ? PyObject_GetAttrString(module, "InvalidTag") : NULL;
-        Py_XDECREF(module);
-        PyErr_Restore(type, value, traceback);
-    }
-    if (invalid_tag && PyErr_ExceptionMatches(invalid_tag)) PyErr_Clear();
-}
-
-/* Returns the body, or NULL with no error set if the tag is wrong. */
-static PyObject *decrypted(PyObject *decrypt, const char *datagram, Py_ssize_t length) {
-    PyObject *nonce = PyBytes_FromStringAndSize(datagram + 1, NONCE);
-    PyObject *text = PyBytes_FromStringAndSize(datagram + ENVELOPE, length - ENVELOPE), *body = NULL;
-    if (nonce && text) {
-        body = PyObject_CallFunctionObjArgs(decrypt, nonce, text, Py_None, NULL);
-        if (!body) forgive_invalid_tag();
-    }
-    Py_XDECREF(nonce);
-    Py_XDECREF(text);
-    return body;
-}
-
-static int open_datagram(Opener *self, PyObject *datagram, PyObject *decrypt, Burst *burst) {
-    char *data, *body = NULL;
-    Py_ssize_t length, body_length = 0;
-    PyObject *owner = NULL;
+static int open_datagram(Opener *self, PyObject *datagram, Cipher *cipher, Burst *burst) {
+    char *data;
+    Py_ssize_t length;
     if (!datagram || PyBytes_AsStringAndSize(datagram, &data, &length) < 0) return -1;
     const uint8_t *bytes = (uint8_t *)data;
-    long long number = length > ENVELOPE ? load(bytes + PREFIX, 4) : 0;
-    if (decrypt != Py_None) {
-        if (length > ENVELOPE + TAG) owner = decrypted(decrypt, data, length);
-        if (owner && PyBytes_AsStringAndSize(owner, &body, &body_length) < 0) Py_CLEAR(owner);
-        if (!owner && PyErr_Occurred()) return -1;
-    } else if (length > ENVELOPE + CHECKSUM &&
-               crc32c(bytes, length - CHECKSUM) == load(bytes + length - CHECKSUM, CHECKSUM)) {
-        owner = Py_NewRef(datagram);
-        body = data + ENVELOPE;
-        body_length = length - ENVELOPE - CHECKSUM;
-    }
-    if (!owner) return PyList_Append(burst->failed, datagram);
-    int status = 0;
-    if (admit(self, number, burst)) {
+    Py_ssize_t body_length = length - overhead(cipher);
+    if (body_length < 1 || body_length > UINT16_MAX) return PyList_Append(burst->failed, datagram);
+    PyObject *owner = cipher ? PyBytes_FromStringAndSize(NULL, body_length) : Py_NewRef(datagram);
+    if (!owner) return -1;
+    uint8_t *body = (uint8_t *)PyBytes_AsString(owner) + (cipher ? 0 : ENVELOPE);
+    int status = cipher ? cipher_open(cipher, bytes, body_length, body) : checksum_holds(bytes, length);
+    if (status == 0) {
+        status = PyList_Append(burst->failed, datagram);
+    } else if (status > 0 && (status = admit(self, load(bytes + PREFIX, 4), burst))) {
         self->packets++;
         self->bytes += length;
-        status = sort_message(burst, owner, (uint8_t *)body, body_length);
+        status = sort_message(burst, owner, body, body_length);
     }
     Py_DECREF(owner);
     return status;
 }
 
 static PyObject *opener_open(Opener *self, PyObject *args) {
-    PyObject *datagrams, *decrypt, *result = NULL;
-    if (!PyArg_ParseTuple(args, "O!O", &PyList_Type, &datagrams, &decrypt)) return NULL;
+    PyObject *datagrams, *result = NULL;
+    Cipher *cipher;
+    if (!PyArg_ParseTuple(args, "O!O&", &PyList_Type, &datagrams, as_cipher, &cipher)) return NULL;
     Burst burst;
     burst.count = burst.repeated = burst.late = 0;
     burst.arrivals = PyList_New(0), burst.messages = PyList_New(0), burst.failed = PyList_New(0);
     int status = burst.arrivals && burst.messages && burst.failed ? 0 : -1;
     for (Py_ssize_t i = 0; status == 0 && i < PyList_Size(datagrams); i++) {
         PyObject *datagram = Py_XNewRef(PyList_GetItem(datagrams, i));
-        status = open_datagram(self, datagram, decrypt, &burst);
+        status = open_datagram(self, datagram, cipher, &burst);
         Py_XDECREF(datagram);
     }
     if (flush_arrivals(&burst, status) == 0)

@@ -9,27 +9,27 @@ typedef struct {
     PyObject_HEAD
     uint8_t prefix[PREFIX];
     unsigned long long sequence, random;
-    PyObject *encrypt; /* an AEAD's method, or None for a checksum */
+    Cipher *cipher; /* NULL for a checksum */
 } Sealer;
 
 static PyObject *sealer_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(keywords)) {
     const char *prefix;
     Py_ssize_t length;
     unsigned long long sequence, seed;
-    PyObject *encrypt;
-    if (!PyArg_ParseTuple(args, "y#KKO", &prefix, &length, &sequence, &seed, &encrypt)) return NULL;
+    Cipher *cipher;
+    if (!PyArg_ParseTuple(args, "y#KKO&", &prefix, &length, &sequence, &seed, as_cipher, &cipher)) return NULL;
     if (length != PREFIX) return refuse("a prefix has 9 bytes");
     Sealer *self = (Sealer *)PyType_GenericAlloc(type, 0);
     if (!self) return NULL;
     memcpy(self->prefix, prefix, PREFIX);
     self->sequence = sequence;
     self->random = seed;
-    self->encrypt = Py_NewRef(encrypt);
+    self->cipher = (Cipher *)Py_XNewRef((PyObject *)cipher);
     return (PyObject *)self;
 }
 
 static void sealer_free(Sealer *self) {
-    Py_DECREF(self->encrypt);
+    Py_XDECREF((PyObject *)self->cipher);
     free_object((PyObject *)self);
 }
 
@@ -44,50 +44,28 @@ static void draw(Sealer *self, uint8_t *out, size_t length) {
     }
 }
 
-/* Room for a body. With a checksum it is the datagram itself, so the kernel writes in place. */
+/* A datagram with room for a body, which is written and sealed in place. */
 static PyObject *draft(Sealer *self, size_t length, uint8_t **body) {
-    int plain = self->encrypt == Py_None;
-    PyObject *bytes = PyBytes_FromStringAndSize(NULL, length + (plain ? ENVELOPE + CHECKSUM : 0));
-    if (bytes) *body = (uint8_t *)PyBytes_AsString(bytes) + (plain ? ENVELOPE : 0);
+    PyObject *bytes = PyBytes_FromStringAndSize(NULL, length + overhead(self->cipher));
+    if (bytes) *body = (uint8_t *)PyBytes_AsString(bytes) + ENVELOPE;
     return bytes;
 }
 
-static PyObject *encrypted(Sealer *self, const uint8_t *envelope, PyObject *body) {
-    PyObject *nonce = PyBytes_FromStringAndSize((const char *)envelope + 1, NONCE), *datagram = NULL;
-    PyObject *sealed = nonce ? PyObject_CallFunctionObjArgs(self->encrypt, nonce, body, Py_None, NULL) : NULL;
-    char *text;
-    Py_ssize_t length;
-    if (sealed && PyBytes_AsStringAndSize(sealed, &text, &length) == 0 &&
-        (datagram = PyBytes_FromStringAndSize(NULL, ENVELOPE + length))) {
-        char *at = PyBytes_AsString(datagram);
-        memcpy(at, envelope, ENVELOPE);
-        memcpy(at + ENVELOPE, text, length);
-    }
-    Py_XDECREF(nonce);
-    Py_XDECREF(sealed);
-    return datagram;
+/* Puts the envelope round a body of that length. */
+static int seal(Sealer *self, uint8_t *datagram, size_t length) {
+    if (self->sequence > UINT32_MAX) /* going on would repeat a nonce */
+        return refuse("the session has no sequence numbers left"), -1;
+    memcpy(datagram, self->prefix, PREFIX);
+    store(datagram + PREFIX, 4, self->sequence++);
+    if (self->cipher) return cipher_seal(self->cipher, datagram, length);
+    store(datagram + ENVELOPE + length, CHECKSUM, crc32c(datagram, ENVELOPE + length));
+    return 0;
 }
 
 /* Turns a draft, which it takes over, into a datagram on `out`. Returns its length, or -1. */
 static Py_ssize_t finish(Sealer *self, PyObject *bytes, PyObject *out) {
-    uint8_t envelope[ENVELOPE];
-    if (self->sequence > UINT32_MAX) { /* going on would repeat a nonce */
-        Py_DECREF(bytes);
-        return refuse("the session has no sequence numbers left"), -1;
-    }
-    memcpy(envelope, self->prefix, PREFIX);
-    store(envelope + PREFIX, 4, self->sequence++);
-    if (self->encrypt == Py_None) {
-        uint8_t *at = (uint8_t *)PyBytes_AsString(bytes);
-        size_t covered = PyBytes_Size(bytes) - CHECKSUM;
-        memcpy(at, envelope, ENVELOPE);
-        store(at + covered, CHECKSUM, crc32c(at, covered));
-    } else {
-        PyObject *body = bytes;
-        bytes = encrypted(self, envelope, body);
-        Py_DECREF(body);
-    }
-    Py_ssize_t length = bytes ? PyBytes_Size(bytes) : 0;
+    Py_ssize_t length = PyBytes_Size(bytes);
+    if (seal(self, (uint8_t *)PyBytes_AsString(bytes), length - overhead(self->cipher)) < 0) Py_CLEAR(bytes);
     return append(out, bytes) < 0 ? -1 : length;
 }
 
@@ -189,14 +167,25 @@ static PyObject *sealer_message(Sealer *self, PyObject *args) {
     PyObject *out;
     uint8_t *body;
     if (!PyArg_ParseTuple(args, "y#O!", &message, &length, &PyList_Type, &out)) return NULL;
-    if (!length) return refuse("a message has at least its type");
+    if (length < 1 || length > UINT16_MAX) return refuse("a message has its type, and at most 65535 bytes");
     PyObject *bytes = draft(self, length, &body);
     if (!bytes) return NULL;
     memcpy(body, message, length);
     return length_or_error(finish(self, bytes, out));
 }
 
+static PyObject *sealer_rekey(Sealer *self, PyObject *args) {
+    unsigned char kind;
+    Cipher *cipher, *old = self->cipher;
+    if (!PyArg_ParseTuple(args, "bO&", &kind, as_cipher, &cipher)) return NULL;
+    self->prefix[0] = kind;
+    self->cipher = (Cipher *)Py_XNewRef((PyObject *)cipher);
+    Py_XDECREF((PyObject *)old);
+    return Py_NewRef(Py_None);
+}
+
 static PyMethodDef methods[] = {
+    {"rekey", (PyCFunction)sealer_rekey, METH_VARARGS, NULL},
     {"data", (PyCFunction)sealer_data, METH_VARARGS, NULL},
     {"message", (PyCFunction)sealer_message, METH_VARARGS, NULL},
     {0},

@@ -121,7 +121,7 @@ class Node(ABC):
             if body[0] == REPORT:
                 report = Report.decode(body)
                 traffic.unknown_options += report.options.unknown
-                peer.neighbour.on_report(report, peer.session.prefix, peer.session.highest, now)
+                peer.neighbour.on_report(report, peer.session, now)
             elif body[0] == NOTE:
                 peer.session.on_ack_eliciting(now)
                 self._take_note(peer, Note.decode(body), now)

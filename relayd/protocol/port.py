@@ -16,12 +16,13 @@ from relayd.protocol.recoding.neighbour import Neighbour
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Directions, Drop
 from relayd.protocol.sweeper import IDLE_TIMEOUT, Sweeper
-from relayd.protocol.wire.envelope import CHECKSUMMED, KEYED, is_returning, shifted
+from relayd.protocol.wire.envelope import CHACHA, CHECKSUMMED, KEYED, is_returning, shifted
 
 log = logging.getLogger(__name__)
 
 MAX_PEERS = 1024  # sessions on a port, which then take about 13 MiB
 _NEXT_SESSIONS = 4  # the next node has one; its past ones are kept so that replays of them stay refused
+_KEYED, _CHACHA = bytes([KEYED]), bytes([CHACHA])
 _WRONG_KEY_STREAK = 6  # failed checks in a row from one address; damage seldom takes so many
 
 
@@ -60,7 +61,7 @@ class Port(ABC):
 
     def configure(self, settings: LinkSettings) -> None:
         for peer in self.peers.values():
-            peer.session.set_keys(settings.keys)
+            peer.session.configure(settings)
         if bool(settings.keys) != bool(self._settings.keys):
             self._remove(list(self.peers))
         self._settings = settings
@@ -69,12 +70,13 @@ class Port(ABC):
 
     def accept(self, address: bytes, datagrams: list[bytes], now: float) -> Iterator[tuple[Peer, Checked]]:
         """Check a burst from one address. Nothing is kept or answered for a session until a packet passes."""
-        for prefix, group in by_session(datagrams):
+        for sent_as, group in by_session(datagrams):
+            prefix = _KEYED + sent_as[1:] if sent_as[:1] == _CHACHA else sent_as
             peer = self.peers.get(prefix)
             session = peer.session if peer else self._new_session(prefix, len(group), now)
             if session is None:
                 continue
-            opened = session.open(group, now)
+            opened = session.open(sent_as, group, now)
             if opened.failed:
                 self._on_failed(address, opened.failed, opened.passed_bytes > 0)
             if opened.repeated:
@@ -140,7 +142,7 @@ class Port(ABC):
             reason = Drop.TOO_MANY_PEERS
             log.warning("refusing new peers: there are already %d", MAX_PEERS)
         else:
-            return ReceiveSession(prefix, keys)
+            return ReceiveSession(prefix, self._settings)
         self.received.drops[reason] += count
         return None
 

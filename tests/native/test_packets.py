@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM, ChaCha20Poly1305
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-from relayd.native.packets import Batch, MemoryUse, Opener, Sealer, by_session
+from relayd.native.packets import Batch, Cipher, MemoryUse, Opener, Sealer, by_session
 
 PREFIX = b"\x10session!"
 FLOW, NUMBER, LABEL = 0xF102030405, 0xE60708, 0xD90A0B
@@ -17,6 +19,8 @@ CODED, END, OPTIONS = 0x04, 0x20, 0x80
 BITS = {256: 8, 16: 4, 2: 1}
 CODES = {256: 0, 16: 1, 2: 2}
 WINDOW, OUTAGE = 8192, 128
+KEY = bytes(range(32))
+AES, CHACHA = (Cipher(KEY, b"info", chacha) for chacha in (False, True))
 
 every_field = pytest.mark.parametrize("q", BITS)
 
@@ -92,9 +96,9 @@ def crc32c(data):
     return crc ^ 0xFFFFFFFF
 
 
-def sealed(body, sequence=0, encrypt=None):
+def sealed(body, sequence=0, cipher=None):
     out = []
-    assert Sealer(PREFIX, sequence, 0, encrypt).message(body, out) == len(out[0])
+    assert Sealer(PREFIX, sequence, 0, cipher).message(body, out) == len(out[0])
     return out[0]
 
 
@@ -319,27 +323,39 @@ def test_the_checksum_is_crc32c():
         assert sealed(covered[13:], 0x01020304) == covered + crc32c(covered).to_bytes(4)
 
 
-def test_a_keyed_body_is_encrypted_with_the_session_and_sequence_as_nonce():
-    cipher = AESGCM(bytes(32))
-    datagram = sealed(b"\x09hello", 7, cipher.encrypt)
-    assert datagram == PREFIX + b"\0\0\0\7" + cipher.encrypt(b"session!\0\0\0\7", b"\x09hello", None)
-    assert Opener().open([datagram], cipher.decrypt) == ([], [b"\x09hello"], [], 0, 0)
+@pytest.mark.parametrize(("cipher", "algorithm"), [(AES, AESGCM), (CHACHA, ChaCha20Poly1305)])
+def test_a_keyed_body_is_encrypted_with_the_session_and_sequence_as_nonce(cipher, algorithm):
+    theirs = algorithm(HKDF(SHA256(), 32, salt=None, info=b"info").derive(KEY))
+    for size in (*range(70), 1400, 9000):
+        body, number = b"\x09" + random.Random(size).randbytes(size), size.to_bytes(4)
+        datagram = sealed(body, size, cipher)
+        assert datagram == PREFIX + number + theirs.encrypt(b"session!" + number, body, None)
+        assert Opener().open([datagram], cipher) == ([], [body], [], 0, 0)
 
 
-@pytest.mark.parametrize("keyed", [False, True])
-def test_a_changed_or_cut_datagram_fails_and_leaves_no_trace(keyed):
-    cipher, opener = AESGCM(bytes(32)), Opener()
-    datagram = sealed(uncoded(4, 0), 5, cipher.encrypt if keyed else None)
+def test_a_new_key_takes_the_numbering_over():
+    sealer, out = Sealer(PREFIX, 7, 0, AES), []
+    sealer.message(b"x", out)
+    sealer.rekey(PREFIX[0], CHACHA)
+    sealer.message(b"x", out)
+    assert out == [sealed(b"x", 7, AES), sealed(b"x", 8, CHACHA)]
+
+
+@pytest.mark.parametrize("cipher", [None, AES, CHACHA], ids=["checksum", "AES", "ChaCha"])
+def test_a_changed_or_cut_datagram_fails_and_leaves_no_trace(cipher):
+    keyed, opener = bool(cipher), Opener()
+    datagram = sealed(uncoded(4, 0), 5, cipher)
     bits = range(8 * (len(datagram) - keyed))  # with a key, the node itself checks the first byte
     bad = [(int.from_bytes(datagram) ^ 1 << bit).to_bytes(len(datagram)) for bit in bits]
     bad += [datagram[:size] for size in range(len(datagram))]
-    assert opener.open(bad, cipher.decrypt if keyed else None) == ([], [], bad, 0, 0)
+    assert opener.open(bad, cipher) == ([], [], bad, 0, 0)
     assert (opener.highest, opener.packets, opener.bytes) == (-1, 0, 0)
+    assert opener.open([datagram], cipher).arrivals
 
 
-@pytest.mark.parametrize("encrypt", [None, AESGCM(bytes(32)).encrypt], ids=["checksum", "key"])
-def test_a_session_refuses_to_use_a_sequence_number_twice(encrypt):
-    sealer, out = Sealer(PREFIX, 2**32 - 2, 0, encrypt), []
+@pytest.mark.parametrize("cipher", [None, AES], ids=["checksum", "key"])
+def test_a_session_refuses_to_use_a_sequence_number_twice(cipher):
+    sealer, out = Sealer(PREFIX, 2**32 - 2, 0, cipher), []
     with pytest.raises(ValueError, match="no sequence numbers left"):
         sealer.data(new_batch(1, 256, [b"x"]), 5, 0, 0.0, False, out)
     with pytest.raises(ValueError, match="no sequence numbers left"):
@@ -422,12 +438,3 @@ def test_a_burst_is_split_where_the_session_changes():
     assert by_session([ours, ours, theirs, b"", ours[:-1], ours]) == [
         (PREFIX, [ours, ours]), (theirs[:9], [theirs]), (b"", [b"", ours[:-1]]), (PREFIX, [ours]),
     ]  # fmt: skip
-
-
-@pytest.mark.parametrize("error", [MemoryError, TypeError, ValueError])
-def test_a_fault_in_the_cipher_is_not_taken_for_a_wrong_tag(error):
-    def decrypt(*_):
-        raise error
-
-    with pytest.raises(error):
-        Opener().open([sealed(b"\x09hello", 7, AESGCM(bytes(32)).encrypt)], decrypt)

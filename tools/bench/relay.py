@@ -33,9 +33,8 @@ class Upstream:
         for index in range(sessions):  # consecutive names, which workers share out evenly
             session = index.to_bytes(8)
             prefix = bytes([envelope.KEYED if key else envelope.CHECKSUMMED]) + session
-            self._sealers.append(
-                Sealer(prefix, 0, index, envelope.session_cipher(key, session).encrypt if key else None)
-            )
+            cipher = envelope.session_cipher(key, prefix) if key else None
+            self._sealers.append(Sealer(prefix, 0, index, cipher))
 
     def __call__(self, count: int) -> list[bytes]:
         datagrams: list[bytes] = []

@@ -10,8 +10,6 @@ from relayd.native import field, outer, packets, udp
 from tools.fuzz.forge import envelop, packet
 from tools.fuzz.mutate import blob, length, mutate, number
 
-_TAG = bytes(16)
-
 
 def _misuse(rng: Random, function: Callable[..., Any], *arguments: object, keep: int = 0) -> Any:
     """Call it with one argument spoiled or left out, but none of the first `keep`. None means refused."""
@@ -97,10 +95,9 @@ def fuzz_packets(rng: Random) -> None:
 def _use_packets(rng: Random, memory: packets.MemoryUse) -> None:
     size, code, widest = 1 + length(rng, 127), rng.randrange(3), 1 + length(rng, 9000)
     prefix, keyed = rng.randbytes(9), rng.random() < 0.3
-    # These stand in for an AEAD, and sometimes break its promises.
-    encrypt: Any = keyed and (lambda _, body, __: body + _TAG if rng.random() < 0.99 else None)
-    decrypt: Any = keyed and (lambda _, text, __: rng.choice((text[:-16],) * 50 + (b"", None)))
-    sealer = packets.Sealer(prefix, number(rng, 32), rng.getrandbits(64), encrypt or None)
+    cipher = packets.Cipher(rng.randbytes(32), prefix, rng.random() < 0.5) if keyed else None
+    sealer = packets.Sealer(prefix, number(rng, 32), rng.getrandbits(64), cipher)
+    _misuse(rng, packets.Cipher, bytes(32), prefix, True)
     opener, batches = packets.Opener(), [packets.Batch(1, 2, 3, size, code, memory) for _ in range(2)]
     _misuse(rng, packets.Batch, 1, 2, 3, size, code, memory)
     _misuse(rng, packets.Sealer, prefix, 0, 0, None)
@@ -128,13 +125,14 @@ def _use_packets(rng: Random, memory: packets.MemoryUse) -> None:
                 rng.random() < 0.5,
                 wire,
             ),
+            (sealer.rekey, prefix[0], cipher),
             (sealer.message, blob(rng, 600), wire),
             (
                 opener.open,
                 wire + [envelop(prefix, number(rng, 32), body) for body in bodies],
-                decrypt or None,
+                cipher,
             ),
-            (opener.open, [mutate(rng, datagram) for datagram in wire[-9:]], decrypt or None),
+            (opener.open, [mutate(rng, datagram) for datagram in wire[-9:]], cipher),
             (opener.settle, number(rng, 33)),
             (packets.by_session, wire + bodies),
         ]
@@ -142,7 +140,7 @@ def _use_packets(rng: Random, memory: packets.MemoryUse) -> None:
         if rng.random() < 0.15:
             _misuse(rng, function, *arguments)
         else:
-            with suppress(ValueError, *[TypeError] * keyed):
+            with suppress(ValueError):
                 function(*arguments)
         del wire[:-200]
         assert batch.uncoded_waiting <= batch.rank <= batch.size <= size

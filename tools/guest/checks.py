@@ -61,7 +61,7 @@ def send_over_netem(name: str, loss: str, per_datagram: bool) -> tuple[float, fl
 def the_install_page_installs() -> None:
     # An emulated CPU takes a minute to compile every module. These imports compile what a node needs.
     follow("install", PIP_NO_COMPILE="false")
-    modules = "relayd.cli.run, relayd.daemon.web, asyncio_dgram, cryptography.hazmat.primitives.kdf.hkdf"
+    modules = "relayd.cli.run, relayd.daemon.web, asyncio_dgram"
     shell(f"/opt/relayd/bin/python -c 'import {modules}'")
     assert int(Path("/proc/sys/net/core/rmem_max").read_text()) == 4 << 20
 

@@ -4,9 +4,10 @@ import math
 from collections import deque
 from typing import NamedTuple
 
-from relayd.native.packets import Arrival, Opener
+from relayd.native.packets import Arrival, Cipher, Opener
 from relayd.protocol.link.watch import Watch
-from relayd.protocol.wire.envelope import FIRST_TWO_WAY, Cipher, is_returning, session_cipher
+from relayd.protocol.settings import LinkSettings
+from relayd.protocol.wire.envelope import CHACHA, FIRST_TWO_WAY, is_returning, session_cipher
 from relayd.protocol.wire.options import NO_OPTIONS, Options
 from relayd.protocol.wire.reports import (
     CLOCK_UNIT,
@@ -50,14 +51,15 @@ class Checked(NamedTuple):
 
 
 class ReceiveSession:
-    def __init__(self, prefix: bytes, keys: tuple[bytes, ...]) -> None:
-        self.prefix = prefix
-        self.keyed, self.returning = bool(keys), is_returning(prefix)
+    def __init__(self, prefix: bytes, settings: LinkSettings) -> None:
+        self.prefix = prefix  # with a key it starts with KEYED, whichever cipher is in use
+        self.keyed, self.returning = bool(settings.keys), is_returning(prefix)
         self._opener = Opener()
         self.heard = -math.inf
         self.report_due = math.inf
-        self._ciphers: list[Cipher | None] = [None]
-        self.set_keys(keys)
+        self._passed_as = prefix  # how the last datagram that passed began
+        self._ciphers: dict[bytes, list[Cipher | None]] = {}  # by such a prefix, one for each key
+        self._settings = settings
         self._history: deque[tuple[float, int]] = deque()  # the highest sequence number, over time
         self._highest_at = 0.0
         self._lateness, self._lateness_at = 0.0, 0.0
@@ -78,12 +80,23 @@ class ReceiveSession:
         """Whether its sender hears us, so that nothing of it counts until it has answered."""
         return self.keyed and self._opener.highest >= FIRST_TWO_WAY
 
-    def set_keys(self, keys: tuple[bytes, ...]) -> None:
-        if keys:
-            self._ciphers = [session_cipher(key, self.prefix[1:]).decrypt for key in keys]
+    @property
+    def wants_chacha(self) -> bool:
+        """Whether its sender has shown that it knows ChaCha20, which this node prefers."""
+        return self._settings.prefers_chacha and self._passed_as[0] == CHACHA
 
-    def open(self, datagrams: list[bytes], now: float) -> Checked:
-        opener, ciphers = self._opener, self._ciphers
+    def configure(self, settings: LinkSettings) -> None:
+        if self.keyed == bool(settings.keys):
+            self._settings = settings
+            self._ciphers.clear()
+
+    def open(self, prefix: bytes, datagrams: list[bytes], now: float) -> Checked:
+        opener, ciphers = self._opener, self._ciphers.get(prefix)
+        if ciphers is None:
+            keys = self._settings.keys
+            ciphers = self._ciphers[prefix] = (
+                [session_cipher(key, prefix) for key in keys] if keys else [None]
+            )
         highest, passed, packets = opener.highest, opener.bytes, opener.packets
         arrivals, messages, failed, repeated, late = opener.open(datagrams, ciphers[0])
         for index in range(1, len(ciphers)):
@@ -103,7 +116,7 @@ class ReceiveSession:
         if opener.highest - highest > opener.packets - packets:
             self.watch.on_gap(now)
         if opener.bytes > passed:
-            self.heard = now
+            self.heard, self._passed_as = now, prefix
         return Checked(
             arrivals, messages, opener.bytes - passed, opener.highest > highest, len(failed), repeated, now
         )
@@ -163,7 +176,8 @@ class ReceiveSession:
         self._reports += 1
         reminds = now < self.watch.until and self._reports % _REMINDER_REPORTS == 1
         tells = reminds or (not self.returning and (self.round_time or opener.packets <= _FIRST_PACKETS))
-        options = Options(credits=credits) if tells else NO_OPTIONS
+        asks = self.keyed and self._settings.prefers_chacha
+        options = Options(credits=credits if tells else None, chacha=asks) if tells or asks else NO_OPTIONS
         return [
             Report(
                 int.from_bytes(self.prefix[5:]), opener.highest, int(self._highest_at / CLOCK_UNIT),

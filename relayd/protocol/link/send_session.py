@@ -4,8 +4,8 @@ import random
 from collections import deque
 from typing import NamedTuple
 
-from relayd.native.packets import Sealer
-from relayd.protocol.wire.envelope import CHECKSUMMED, FIRST_TWO_WAY, KEYED, session_cipher, shifted
+from relayd.native.packets import Cipher, Sealer
+from relayd.protocol.wire.envelope import CHACHA, CHECKSUMMED, FIRST_TWO_WAY, KEYED, session_cipher, shifted
 
 # A session has a key of its own, and ends after this many packets. That is QUIC's limit for one AES-GCM key
 # (RFC 9001, section 6.6), which is safe for packets of up to 64 KiB.
@@ -57,7 +57,9 @@ class SendSession:
         self._name, self._short_name, self.two_way = name, int.from_bytes(name[4:]), two_way
         self._first = self._resume_at[two_way]
         self._bursts: deque[_Burst] = deque()
-        self.sealer = self._sealer(keys, self._first)
+        self.chacha = False
+        prefix, cipher = self._cipher(keys)
+        self.sealer = Sealer(prefix, self._first, self._rng.getrandbits(64), cipher)
 
     @property
     def used_up(self) -> bool:
@@ -67,9 +69,11 @@ class SendSession:
         """Whether a packet that a report names is one of this session's."""
         return short_name == self._short_name and self._first <= sequence < self.sealer.sequence
 
-    def set_keys(self, keys: tuple[bytes, ...]) -> None:
-        """Seal with another key. The numbering carries on, so the peer notices no break."""
-        self.sealer = self._sealer(keys, self.sealer.sequence)
+    def set_keys(self, keys: tuple[bytes, ...], chacha: bool) -> None:
+        """Seal with another key or cipher. The numbering carries on, so the peer notices no break."""
+        self.chacha = chacha
+        prefix, cipher = self._cipher(keys)
+        self.sealer.rekey(prefix[0], cipher)
 
     def on_sent(self, sizes: list[int], address: bytes, total_bytes: int, unused: float, now: float) -> None:
         """The datagrams last sealed, which have these sizes, leave now."""
@@ -94,10 +98,9 @@ class SendSession:
             bursts.popleft()
         return None
 
-    def _sealer(self, keys: tuple[bytes, ...], sequence: int) -> Sealer:
-        encrypt = session_cipher(keys[0], self._name).encrypt if keys else None
-        prefix = bytes([KEYED if keys else CHECKSUMMED]) + self._name
-        return Sealer(prefix, sequence, self._rng.getrandbits(64), encrypt)
+    def _cipher(self, keys: tuple[bytes, ...]) -> tuple[bytes, Cipher | None]:
+        prefix = bytes([(CHACHA if self.chacha else KEYED) if keys else CHECKSUMMED]) + self._name
+        return prefix, session_cipher(keys[0], prefix) if keys else None
 
 
 def _range_start(two_way: bool) -> int:

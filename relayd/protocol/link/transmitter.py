@@ -10,6 +10,7 @@ from relayd.protocol.link.renewal import Renewal
 from relayd.protocol.link.send_session import PACKET_OVERHEAD, Change, Sent
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Drop, Traffic
+from relayd.protocol.wire.envelope import CIPHERS
 from relayd.protocol.wire.packets import ACK_ELICITING, CLOSED, END
 from relayd.protocol.wire.reports import Report
 
@@ -38,8 +39,16 @@ class Transmitter:
 
     def configure(self, settings: LinkSettings) -> None:
         if settings.keys != self._renewal.settings.keys:
-            self._renewal.session.set_keys(settings.keys)
+            self._renewal.session.set_keys(settings.keys, self._renewal.session.chacha)
         self._renewal.settings = settings
+
+    @property
+    def cipher(self) -> str | None:
+        return CIPHERS[self._renewal.session.chacha] if self._renewal.settings.keys else None
+
+    def use_chacha(self, chacha: bool) -> None:
+        if chacha != self._renewal.session.chacha:
+            self._renewal.session.set_keys(self._renewal.settings.keys, chacha)
 
     def send(self, out: OutgoingBatch, count: int, end: bool, now: float) -> int:
         """Make `count` packets of a batch, or a mark if that is 0. Returns their bytes on the wire."""
@@ -121,6 +130,8 @@ class Transmitter:
     def _sealer(self, now: float) -> Sealer:
         if not self._datagrams and (change := self._renewal.due(now)):
             self._renew(change)
+        if self._renewal.session.chacha and now > self._renewal.chacha_until:
+            self.use_chacha(False)
         return self._renewal.session.sealer
 
     def _renew(self, change: Change) -> None:

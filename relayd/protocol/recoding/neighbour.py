@@ -10,6 +10,7 @@ from relayd.protocol.link.link import Link
 from relayd.protocol.link.monitor import PathMonitor
 from relayd.protocol.link.pacer import Pacer
 from relayd.protocol.link.path_mtu import PathMtu
+from relayd.protocol.link.receive_session import ReceiveSession
 from relayd.protocol.link.transmitter import Departure, Transmitter
 from relayd.protocol.recoding.interleaver import Interleaving
 from relayd.protocol.recoding.live_budget import LiveBudget
@@ -111,19 +112,20 @@ class Neighbour:
         self._interleaving.release(note.route, now)
         self.link.send_note(note, now)
 
-    def on_report(self, report: Report, reporter: bytes, number: int, now: float) -> None:
-        """The report came in that session, whose highest sequence number is now `number`."""
+    def on_report(self, report: Report, reporter: ReceiveSession, now: float) -> None:
+        """The report came in that session."""
         if not self.transmitter.is_about_us(report):
             return
         sent = self.transmitter.on_report(report, self._monitor.round_trip or 0)
-        if not self.control.on_report(report, reporter, sent, now):
+        if not self.control.on_report(report, reporter.prefix, sent, now):
             return
+        self.transmitter.use_chacha(report.options.chacha or reporter.wants_chacha)
         self.link.on_report(report.highest)
         if sent:
             self.link.on_arrived(sent, now)
             self.mtu.on_arrived(sent, self._monitor.round_trip_bound, now)
         self._live.on_report(report, now)
-        self._top_up.on_report(report, number, now)
+        self._top_up.on_report(report, reporter.highest, now)
         if self._top_up.gained_at == now:
             self.mtu.on_rank_gained(now)
 

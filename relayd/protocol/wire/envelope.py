@@ -1,18 +1,16 @@
 """The envelope around every message: its first byte, and the cipher of one session."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeAlias
-
-if TYPE_CHECKING:
-    from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from relayd.native.packets import Cipher
 
 VERSION = 1
-CHECKSUMMED, KEYED = VERSION << 4, VERSION << 4 | 1  # a datagram's first byte
+# A datagram's first byte. The last two have a key, for AES-256-GCM and for ChaCha20-Poly1305.
+CHECKSUMMED, KEYED, CHACHA = (VERSION << 4 | kind for kind in range(3))
 _CHECKSUMMED_OVERHEAD, KEYED_OVERHEAD = 13 + 4, 13 + 16  # bytes: the envelope, and the checksum or tag
 # A keyed session whose sequence numbers start here is two-way. Release 0.1.0 never gets so far.
 FIRST_TWO_WAY = 0xFF10_0000
 KEY_BYTES = 32
-Cipher: TypeAlias = Callable[[bytes, bytes, None], bytes]
+CIPHERS = "aes-256-gcm", "chacha20-poly1305"
+_INFO = {KEYED: b"relayd 1 link", CHACHA: b"relayd 1 chacha link"}
 
 
 def envelope_bytes(keyed: bool) -> int:
@@ -33,11 +31,6 @@ def shifted(session: bytes, steps: int) -> bytes:
     return (high & 1 << 31 | (high + steps) % (1 << 31)).to_bytes(4) + session[4:]
 
 
-def session_cipher(key: bytes, session: bytes) -> "AESGCM":
+def session_cipher(key: bytes, prefix: bytes) -> Cipher:
     """Each session has a key of its own, so sequence numbers are safe nonces however a key is shared."""
-    # Imported here so that a node with no key does not load OpenSSL a second time.
-    from cryptography.hazmat.primitives.ciphers.aead import AESGCM
-    from cryptography.hazmat.primitives.hashes import SHA256
-    from cryptography.hazmat.primitives.kdf.hkdf import HKDF
-
-    return AESGCM(HKDF(SHA256(), KEY_BYTES, salt=None, info=b"relayd 1 link" + session).derive(key))
+    return Cipher(key, _INFO[prefix[0]] + prefix[1:], prefix[0] == CHACHA)

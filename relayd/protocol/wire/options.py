@@ -8,7 +8,7 @@ from relayd.protocol.wire.codec import MalformedError
 from relayd.protocol.wire.packets import MAX_MTU, MIN_MTU
 
 NO_LIMIT = MAX_MTU
-_MTU, _UNFRAGMENTED, _REPLACES, _CREDITS, _SINK, _HOP = range(1, 7)
+_MTU, _UNFRAGMENTED, _REPLACES, _CREDITS, _SINK, _HOP, _CHACHA = range(1, 8)
 _CREDIT_BYTES = 8
 _SINK_VALUE = struct.Struct(">BI")
 _UNORDERED = 1
@@ -73,6 +73,7 @@ class Options(NamedTuple):
     credits: tuple[tuple[int, int], ...] | None = None
     sink: Sink | None = None
     hops: tuple[Hop, ...] = ()  # that a note has come along, the nearest first
+    chacha: bool = False  # in a report: its sender asks to be sent ChaCha20-Poly1305
 
     def encode(self) -> bytes:
         replaces = b"" if self.replaces is None else bytes([_REPLACES, 4]) + self.replaces.to_bytes(4)
@@ -83,14 +84,15 @@ class Options(NamedTuple):
             )
             credits = bytes([_CREDITS, len(credits)]) + credits
         hops = b"".join([hop.encode() for hop in reversed(self.hops)])
-        return self.limits.encode() + replaces + credits + (self.sink.encode() if self.sink else b"") + hops
+        sink, chacha = self.sink.encode() if self.sink else b"", bytes([_CHACHA, 0]) * self.chacha
+        return self.limits.encode() + replaces + credits + sink + hops + chacha
 
     @classmethod
     def decode(cls, tail: bytes) -> "Options":
         if not tail:
             return NO_OPTIONS
         unknown, sizes, replaces, credits = 0, {_MTU: NO_LIMIT, _UNFRAGMENTED: NO_LIMIT}, None, None
-        sink, hops = None, []
+        sink, hops, chacha = None, [], False
         while tail:
             if len(tail) < 2 or len(tail) < 2 + tail[1]:
                 raise MalformedError("an option is cut short")
@@ -109,9 +111,13 @@ class Options(NamedTuple):
                 sink = Sink(bool(flags & _UNORDERED), lost)
             elif kind == _HOP and len(value) == 3:
                 hops.append(Hop.from_value(value))
+            elif kind == _CHACHA and not value:
+                chacha = True
             else:
                 unknown += 1
-        return cls(unknown, SizeLimits(*sizes.values()), replaces, credits, sink, tuple(reversed(hops)))
+        return cls(
+            unknown, SizeLimits(*sizes.values()), replaces, credits, sink, tuple(reversed(hops)), chacha
+        )
 
 
 NO_OPTIONS = Options()
