@@ -11,7 +11,7 @@ def extension(name: str) -> Extension:
         f"relayd.native.{name}",
         sources=sorted(glob(f"relayd/native/{name}*.c")),
         depends=sorted(glob("relayd/native/*.h")),
-        libraries=["dl"],
+        libraries=["dl", "m"],
         define_macros=[("Py_LIMITED_API", "0x030B0000")],
         extra_compile_args=["-O3", "-std=gnu11", "-Wall", "-Wextra", "-fvisibility=hidden"],
         py_limited_api=True,

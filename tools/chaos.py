@@ -19,6 +19,7 @@ from dataclasses import replace
 
 from relayd.lab.chains import Chain, FileChain, MemoryUpload, TunnelChain
 from relayd.lab.channel import Impairment
+from relayd.native.packets import Sealer
 from relayd.planning import independent, parse_loss
 from relayd.protocol.link import send_session
 from relayd.protocol.node import Node
@@ -127,13 +128,16 @@ class Scenario:
         for neighbour in node.neighbours() if node else ():
             session, keys = neighbour.transmitter._renewal.session, neighbour.control.settings.keys
             last = send_session._range_start(session.two_way) + send_session.SESSION_PACKETS
-            session.sealer = session._sealer(keys, max(last - 20, session.sealer.sequence))
+            node.context.fast_path.close_all()
+            prefix, cipher = session._cipher(keys)
+            session.sealer = Sealer(prefix, max(last - 20, session.sealer.sequence), 0, cipher)
+            neighbour.transmitter.need_gate().shut()
 
 
 def run_tunnel(scenario: Scenario, seed: int) -> None:
     rng = scenario.rng
     chain = TunnelChain(scenario.path, scenario.link, scenario.source, seed)
-    network, rate = chain.network, rng.choice([10, 40])
+    network, rate = chain.network, rng.choice([10, 40]) * (10 if seed % 6 == 4 else 1)  # the last fill lanes
     size = rng.choice([8, 100, 100, 1452])
     if rng.random() < 0.3:  # batch numbers and serial numbers wrap too
         source = chain.entry.source

@@ -12,8 +12,10 @@ from contextlib import suppress
 from typing import NamedTuple, TypeAlias
 
 from relayd.daemon import sockets
+from relayd.daemon.event_loop import running_pump
 from relayd.daemon.kernel_drops import KernelDrops
 from relayd.native import udp
+from relayd.protocol.fast_path import Way
 from relayd.protocol.link.path_mtu import RAISE_INTERVAL
 from relayd.protocol.stats import Drop
 
@@ -26,6 +28,8 @@ _UDP_SEGMENT, _UDP_GRO = 103, 104
 
 BUFFER_BYTES = 4 << 20  # asked for; without privilege, net.core.rmem_max and wmem_max cap it
 _READS_PER_TURN, _MESSAGES, _TRAINS = 4, 64, 6  # a GRO train is one message of up to 64 datagrams
+_SEVERAL = 2  # messages in a read of the fast path's, after which more may well be waiting
+_TRAIN_ERRORS = errno.EIO, errno.EINVAL, errno.EMSGSIZE  # by which a route refuses GSO
 _LAST_READS = 64  # turns in which a socket that is being replaced may be emptied: more than its buffer holds
 _WAITING_BYTES = 1 << 20  # behind a full send buffer; more is dropped
 # netem and nftables drop a GSO train whole, so `auto` uses trains only where the CPU they save matters.
@@ -51,7 +55,10 @@ class Handlers(NamedTuple):
 class Endpoint:
     """No error on it is fatal."""
 
-    def __init__(self, sock: socket.socket, handlers: Handlers, gso: str = "auto") -> None:
+    def __init__(
+        self, sock: socket.socket, handlers: Handlers, gso: str = "auto", way: Way | None = None
+    ) -> None:
+        """Lanes know it by `way`."""
         self.sock, self.gso = sock, gso
         self.error: OSError | None = None  # the latest, for its owner to act on and clear
         self._handlers = handlers
@@ -84,9 +91,13 @@ class Endpoint:
             self._gso_works = False
         if handlers.too_big:
             self._fragment_until(None)
+        self._pump, self._fast = running_pump(), udp.Socket(self._fd, *way or Way(None))
+        if way:
+            self._pump.add(self._fd, self._fast)
         self._loop.add_reader(self._fd, self._read)
 
     def close(self) -> None:
+        self._pump.remove(self._fd)
         self._loop.remove_reader(self._fd)
         self._loop.remove_writer(self._fd)
         if self._waiting:
@@ -109,6 +120,7 @@ class Endpoint:
             if now > self._fragmenting_until:  # the path may have widened
                 self._fragment_until(None)
         done = 0 if self._waiting else self._write(datagrams, address, now)
+        self._fast.held = bool(self._waiting) or done < len(datagrams) or now < self._singly_until
         if done == len(datagrams):
             return
         rest = datagrams[done:]
@@ -134,7 +146,7 @@ class Endpoint:
     def _write(self, datagrams: list[bytes], address: bytes, now: float) -> int:
         """Send until the buffer is full, and return how many datagrams are dealt with."""
         gso = self._gso_works and (self.gso == "on" or (self._busy and self.gso == "auto"))
-        done, failed_at, trains_refused = 0, -1, False
+        done, failed_at, trains_refused, self._fast.gso = 0, -1, False, gso
         while True:
             before = done
             done, error = udp.send(self._fd, datagrams, done, address, gso, now < self._singly_until)
@@ -146,7 +158,7 @@ class Endpoint:
             if error == errno.EPERM:
                 self._on_refusal(now)
                 done += 1
-            elif gso and error in (errno.EIO, errno.EINVAL, errno.EMSGSIZE):
+            elif gso and error in _TRAIN_ERRORS:
                 gso, trains_refused = False, True
             else:
                 self._on_error(OSError(error, os.strerror(error)), address)
@@ -154,6 +166,16 @@ class Endpoint:
                     self._handlers.drop_out(Drop.SEND_ERROR, 1)
                     done, trains_refused = done + 1, False
                 failed_at = done
+
+    def _on_failure(self, error: int, address: bytes, datagrams: list[bytes]) -> None:
+        """The fast path could not read, or could not send these."""
+        now = self._loop.time()
+        if error == errno.EPERM:
+            self._on_refusal(now)
+            del datagrams[:1]
+        elif error != errno.EAGAIN and not (self._fast.gso and datagrams and error in _TRAIN_ERRORS):
+            self._on_error(OSError(error, os.strerror(error)), address if datagrams else b"")
+        self.send(datagrams, address, now)
 
     def _on_refusal(self, now: float) -> None:
         self._handlers.drop_out(Drop.SEND_ERROR, 1)
@@ -177,10 +199,15 @@ class Endpoint:
 
     def _read(self) -> bool:
         """Returns whether more may be waiting."""
+        fast = self._fast
+        while fast.failures:
+            self._on_failure(*fast.failures.pop(0))
         for _ in range(_READS_PER_TURN):
-            most = self._most
+            most = _SEVERAL if fast.received else self._most
             try:
-                groups, messages, drops, waited = udp.receive(self._fd, most)
+                groups, messages, drops, waited = (
+                    fast.received.pop() if fast.received else udp.receive(self._fd, most)
+                )
             except OSError as error:
                 self._on_error(error)
                 continue

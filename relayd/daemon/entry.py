@@ -9,6 +9,7 @@ from relayd.daemon.endpoint import Endpoint, Groups
 from relayd.daemon.loop_guard import MEND, Hooks, LoopGuard
 from relayd.daemon.remote import Health
 from relayd.daemon.service import Service
+from relayd.protocol.fast_path import Way
 from relayd.protocol.stats import Drop
 from relayd.protocol.tunnel.entry import Entry
 from relayd.protocol.wire.probes import FILLER
@@ -25,7 +26,9 @@ class EntryService(Service[Entry]):
         super().__init__(config, node)
         self._heard = self._unanswered_checks = 0
         heard, next_node = lambda: node.traffic.back.bytes_received, lambda: self.config["next"]
-        self._guard = LoopGuard(Hooks(heard, self._take, self._drop, self._send_fillers, next_node))
+        self._guard = LoopGuard(
+            Hooks(heard, self._take, self._drop, self._send_fillers, next_node), node.context.fast_path
+        )
 
     async def stop(self) -> None:
         self._guard.release()
@@ -37,7 +40,7 @@ class EntryService(Service[Entry]):
         await super().reload(config)
 
     def _listen(self, listener: socket.socket) -> Endpoint:
-        return self._endpoint(listener, *self.node.traffic, self._guard.on_input)
+        return self._endpoint(listener, Way(self.node.listen.name), *self.node.traffic, self._guard.on_input)
 
     def _take(self, groups: Groups) -> None:
         now = self.loop.time()

@@ -14,6 +14,7 @@ from relayd.daemon.endpoint import Endpoint, Groups
 from relayd.daemon.files import ReceiveService
 from relayd.daemon.remote import Health
 from relayd.daemon.sockets import Target
+from relayd.protocol.fast_path import Way
 from relayd.protocol.stats import Drop
 from relayd.protocol.tunnel.clients import ANSWER_TIME, MAX_CLIENTS, ClientTable
 from relayd.protocol.tunnel.exit import Exit
@@ -130,7 +131,9 @@ class ExitService(ReceiveService[Exit]):
         marks, (forward, back) = self._marks_of("target", self.config), self.node.traffic
         sock = sockets.for_many(target[0], marks) if self._address else sockets.connect(target, marks)
         try:
-            return self._endpoint(sock, back, forward, partial(self._on_replies, client))
+            return self._endpoint(
+                sock, Way(client, self._address), back, forward, partial(self._on_replies, client)
+            )
         except OSError:
             sock.close()
             raise

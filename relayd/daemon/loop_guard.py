@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from relayd.daemon.endpoint import Groups
 from relayd.daemon.tasks import spawn
+from relayd.protocol.fast_path import FastPath
 from relayd.protocol.stats import Drop
 
 log = logging.getLogger(__name__)
@@ -34,7 +35,8 @@ class Hooks(NamedTuple):
 
 
 class LoopGuard:
-    def __init__(self, hooks: Hooks) -> None:
+    def __init__(self, hooks: Hooks, fast_path: FastPath) -> None:
+        self._fast_path = fast_path  # its packets come from clients, as long as the next node is silent
         self.has_found_loop = self._looping = False
         self._hooks, self._loop = hooks, asyncio.get_running_loop()
         self._last_heard, self._heard_at = hooks.heard(), self._loop.time()
@@ -64,12 +66,14 @@ class LoopGuard:
             self._hooks.take(held)
 
     def _review(self, now: float) -> None:
-        surge = (self._arrived - self._before_window) * _WINDOW / (now - self._window_end + _WINDOW)
-        self._window_end, self._before_window = now + _WINDOW, self._arrived
+        arrived = self._arrived + self._fast_path.packets
+        surge = (arrived - self._before_window) * _WINDOW / (now - self._window_end + _WINDOW)
+        self._window_end, self._before_window = now + _WINDOW, arrived
         if self._answered():
             self._last_heard, self._heard_at, self._tried = self._hooks.heard(), now, False
         elif surge >= _SURGE and now - self._heard_at > _SILENCE and not self._tried:
             self._tried, self._held = True, []
+            self._fast_path.close_all()
             spawn(self._try(surge))
 
     def _answered(self) -> bool:

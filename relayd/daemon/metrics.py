@@ -71,6 +71,9 @@ class _SnapshotCollector(Collector):
         yield info
         for key, name, text in _TOTALS:
             yield GaugeMetricFamily(f"relayd_{name}", text, value=(totals | snapshot)[key])
+        yield CounterMetricFamily(
+            "relayd_fast_path_packets", "Packets handled without waking Python.", totals["fast_path_packets"]
+        )
         files = CounterMetricFamily("relayd_files", "Files sent or received.", labels=["result"])
         for result in ("done", "failed"):
             files.add_metric([result], totals["files"][result])

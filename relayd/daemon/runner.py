@@ -13,14 +13,10 @@ from typing import Any
 
 from relayd.daemon import binding, event_loop, logs, snapshot, systemd, workers
 from relayd.daemon.config import Config, ConfigError
-from relayd.daemon.entry import EntryService
-from relayd.daemon.exit import ExitService
-from relayd.daemon.files import ReceiveService, SendService
 from relayd.daemon.listener import Listener
 from relayd.daemon.service import Service
 from relayd.daemon.tasks import spawn
 from relayd.protocol.relay import Relay
-from relayd.protocol.transfer.receiver import Receiver
 
 log = logging.getLogger(__name__)
 
@@ -108,6 +104,12 @@ class _Process:
         config = self._config
         if config.role == "relay":
             return Service(config, Relay(random.SystemRandom(), config.listen_link, config.next_link))
+        # A relay, which small hosts run, does not load the other roles.
+        from relayd.daemon.entry import EntryService
+        from relayd.daemon.exit import ExitService
+        from relayd.daemon.files import ReceiveService, SendService
+        from relayd.protocol.transfer.receiver import Receiver
+
         if config.role == "send":
             return SendService(config, self._files)
         if config.role == "receive":

@@ -11,8 +11,10 @@ from typing import Generic, TypeVar
 from relayd.daemon import routes, sockets
 from relayd.daemon.config import Config
 from relayd.daemon.endpoint import Endpoint, Groups, Handlers
+from relayd.daemon.event_loop import running_pump
 from relayd.daemon.remote import Health, Remote
 from relayd.daemon.sockets import Marks, Target
+from relayd.protocol.fast_path import Way
 from relayd.protocol.node import Node
 from relayd.protocol.port import Port
 from relayd.protocol.stats import Drop, Traffic
@@ -21,6 +23,7 @@ log = logging.getLogger(__name__)
 
 N = TypeVar("N", bound=Node)
 
+_NEEDLESS_WAKE = 0.001  # seconds. A timer that is earlier than that is moved, since a wake-up costs more
 _DRAIN_TIME = 2.2  # seconds that a stopping node may take: enough to find that a link has no way back
 
 
@@ -35,6 +38,7 @@ class Service(Generic[N]):
         self._endpoints: dict[Port, Endpoint] = {}
         self._timer: asyncio.TimerHandle | None = None
         self._timer_due = math.inf
+        running_pump().lanes = node.context.fast_path.lanes
 
     async def start(self, listener: socket.socket | None) -> None:
         await self._start_remote()
@@ -84,10 +88,11 @@ class Service(Generic[N]):
                 port.sent.drops[Drop.SEND_ERROR] += len(datagrams)
         self._after_turn(now)
         due = self.node.next_deadline()
-        if due < self._timer_due:  # a later deadline leaves the timer alone: waking early is cheaper
+        if not self._timer_due <= due <= self._timer_due + _NEEDLESS_WAKE:
             if self._timer:
                 self._timer.cancel()
-            self._timer, self._timer_due = self.loop.call_at(due, self._on_timer), due
+            self._timer = self.loop.call_at(due, self._on_timer) if due < math.inf else None
+            self._timer_due = due
 
     def _on_timer(self) -> None:
         self._timer, self._timer_due = None, math.inf
@@ -119,18 +124,19 @@ class Service(Generic[N]):
 
     def _link_endpoint(self, sock: socket.socket, port: Port) -> Endpoint:
         receive, too_big = partial(self._on_link, port), partial(self._on_too_big, sock, port)
-        return self._endpoint(sock, port.received, port.sent, receive, too_big)
+        return self._endpoint(sock, Way(port.name), port.received, port.sent, receive, too_big)
 
     def _endpoint(
         self,
         sock: socket.socket,
+        way: Way,
         received: Traffic,
         sent: Traffic,
         receive: Callable[[Groups], None],
         too_big: Callable[[bytes], None] | None = None,
     ) -> Endpoint:
         handlers = Handlers(receive, received.drop, sent.drop, self.node.context.on_stall, too_big)
-        return Endpoint(sock, handlers, self.config["gso"])
+        return Endpoint(sock, handlers, self.config["gso"], way)
 
     def _on_link(self, port: Port, groups: Groups) -> None:
         now = self.loop.time()

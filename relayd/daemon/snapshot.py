@@ -30,6 +30,7 @@ def take(role: str, node: Node, now: float) -> Snapshot:
             "flows": node.flow_count,
             "peers": len(node.listen.peers),
             "memory_bytes": node.context.memory.used,
+            "fast_path_packets": node.context.fast_path.packets,
             "files": asdict(node.files),
         },
         "traffic": {name: asdict(traffic) for name, traffic in zip(DIRECTIONS, node.traffic, strict=True)},

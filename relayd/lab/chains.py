@@ -3,9 +3,11 @@
 import hashlib
 import struct
 from collections.abc import Sequence
+from typing import TypeAlias, cast
 
 from relayd.lab.channel import Impairment
 from relayd.lab.network import Host, Link, Network
+from relayd.protocol.fast_path import Way
 from relayd.protocol.node import Node
 from relayd.protocol.relay import Relay
 from relayd.protocol.settings import LinkSettings, SourceSettings
@@ -16,6 +18,7 @@ from relayd.protocol.tunnel.entry import Entry
 from relayd.protocol.tunnel.exit import Exit
 
 _STAMP = struct.Struct(">I")
+_Client: TypeAlias = tuple[int, int]  # as an exit knows it
 
 
 class MemoryUpload:
@@ -146,9 +149,11 @@ class TunnelChain(Chain):
         self.entry, self.exit = Entry(network.rng(), link, source), Exit(network.rng(), link)
         super().__init__(network, (self.entry, self.exit), path, link)
         self.forward, self.backward = Stream(), Stream()
-        self._client: tuple[int, int] | None = None
+        self._client: _Client | None = None
         self.hosts[0].after_turn = self._take_replies
         self.hosts[-1].after_turn = self._take_requests
+        self.hosts[0].deliver = lambda way, datagram: self._on_reply(way.address, datagram)
+        self.hosts[-1].deliver = lambda way, datagram: self._on_request(cast(_Client, way.socket), datagram)
 
     def offer(self, rate: float, size: int, seconds: float, backward: bool = False) -> None:
         """Send datagrams of at least 4 bytes at a steady rate, starting now."""
@@ -177,7 +182,8 @@ class TunnelChain(Chain):
             if isinstance(host.node, Entry):
                 host.node.handle_client(client, [datagram], self.network.now)
 
-        self.network.hand_over(host, take)
+        if not self.network.offer(host, Way(self.entry.listen.name, client), datagram):
+            self.network.hand_over(host, take)
 
     def _reply(self, size: int) -> None:
         host, datagram = self.hosts[-1], self.backward.make(size, self.network.now)
@@ -186,20 +192,27 @@ class TunnelChain(Chain):
             if isinstance(host.node, Exit) and self._client:
                 host.node.handle_reply(self._client, [datagram], self.network.now)
 
-        self.network.hand_over(host, take)
+        if not self.network.offer(host, Way(self._client), datagram):
+            self.network.hand_over(host, take)
 
     def _take_requests(self, now: float) -> None:
         node = self.hosts[-1].node
         while isinstance(node, Exit) and node.deliveries:
             client, datagrams = node.deliveries.popitem()
             for datagram in datagrams:
-                self.forward.arrive((node, client), datagram, now)
-                if int.from_bytes(datagram[: _STAMP.size]) + 1000 > len(self.forward.sent):
-                    self._client = client  # a server answers the address it last heard from
+                self._on_request(client, datagram)
 
     def _take_replies(self, now: float) -> None:
         node = self.hosts[0].node
         while isinstance(node, Entry) and node.deliveries:
             address, datagrams = node.deliveries.popitem()
             for datagram in datagrams:
-                self.backward.arrive((node, address), datagram, now)
+                self._on_reply(address, datagram)
+
+    def _on_request(self, client: _Client, datagram: bytes) -> None:
+        self.forward.arrive((self.hosts[-1].node, client), datagram, self.network.now)
+        if int.from_bytes(datagram[: _STAMP.size]) + 1000 > len(self.forward.sent):
+            self._client = client  # a server answers the address it last heard from
+
+    def _on_reply(self, address: bytes, datagram: bytes) -> None:
+        self.backward.arrive((self.hosts[0].node, address), datagram, self.network.now)

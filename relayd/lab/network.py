@@ -4,12 +4,15 @@ import heapq
 import itertools
 import math
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import partial
 
 from relayd.lab.channel import Channel, Impairment
+from relayd.protocol.fast_path import Way
 from relayd.protocol.node import Node
-from relayd.protocol.port import Transmit
+from relayd.protocol.port import Port, Transmit
+from relayd.protocol.tunnel.entry import Entry
 
 _TICK = 0.0002  # a node is woken no more often than this, as a real event loop gathers its work
 
@@ -33,8 +36,11 @@ class Host:
         self.address = address  # as the next node sees it; a NAT may change it
         self.link: Link | None = None
         self.upstream: list[Host] = []
+        self.uses_lanes = True
+        self.deliver: Callable[[Way, bytes], None] = lambda way, datagram: None  # from a lane to a client
         self.after_turn: Callable[[float], None] = lambda now: None
         self.due = math.inf
+        self.woken = False  # its node has been handed something, and has yet to have its turn
         self.paused_until = -math.inf
 
 
@@ -64,8 +70,32 @@ class Network:
     def at(self, when: float, action: Callable[[], None]) -> None:
         heapq.heappush(self._events, (when, next(self._order), action))
 
-    def wake(self, host: Host, when: float = 0.0) -> None:
+    def wake(self, host: Host) -> None:
         """Give the host a turn. Call this after handing its node anything from outside."""
+        host.woken = True
+        self._look_at(host, self.now)
+
+    def offer(self, host: Host, way: Way, datagram: bytes) -> bool:
+        """Whether the host's fast path takes a datagram, as the daemon's event loop would have it do."""
+        node, out = host.node, list[tuple[Hashable, bytes, bytes]]()
+        if node is None or host.woken or not host.uses_lanes or host.paused_until > self.now:
+            return False
+        taken = node.context.fast_path.lanes.offer(*way, datagram, self.now, out)
+        for socket, address, sent in out:
+            port = next((port for port in (node.listen, *node.paths) if port.name == socket), None)
+            if port and not (port.upstream and isinstance(node, Entry)):
+                self._send(host, Transmit(port, address, [sent]))
+            else:
+                host.deliver(Way(socket, address), sent)
+        return taken
+
+    def _receive(self, host: Host, node: Node, port: Port, address: bytes, datagrams: list[bytes]) -> None:
+        rest = list(itertools.dropwhile(partial(self.offer, host, Way(port.name, address)), datagrams))
+        if rest:
+            host.woken = True
+            node.handle_datagrams(port, address, rest, self.now)
+
+    def _look_at(self, host: Host, when: float) -> None:
         when = max(when, self.now, host.paused_until)
         if when < host.due:
             host.due = when
@@ -122,19 +152,20 @@ class Network:
         for channel in inputs:
             for address, datagrams in channel.take(now):
                 if node:
-                    node.handle_datagrams(node.listen, address, datagrams, now)
+                    self._receive(host, node, node.listen, address, datagrams)
         if host.link:
             inputs.append(host.link.backward)
             for address, datagrams in host.link.backward.take(now):
                 if node and address == host.address:
-                    node.handle_datagrams(node.paths[0], address, datagrams, now)
-        if node:
+                    self._receive(host, node, node.paths[0], address, datagrams)
+        if node and (host.woken or node.next_deadline() <= now):
+            host.woken = False
             for transmit in node.poll_transmit(now):
                 self._send(host, transmit)
             host.after_turn(now)
         due = min([node.next_deadline() if node else math.inf, *(each.next_arrival() for each in inputs)])
         if due < math.inf:
-            self.wake(host, max(due, now + _TICK))
+            self._look_at(host, max(due, now + _TICK))
 
     def _send(self, host: Host, transmit: Transmit) -> None:
         port, address, datagrams = transmit
@@ -147,4 +178,4 @@ class Network:
             channel, target = found[0]
         channel.put(address, datagrams, self.now)
         if channel.next_arrival() < math.inf:
-            self.wake(target, channel.next_arrival())
+            self._look_at(target, channel.next_arrival())

@@ -2,7 +2,16 @@
 #include "packets.h"
 
 const Field *gf;
-PyTypeObject *batch_type, *memory_type, *cipher_type, *arrival_type, *opened_type;
+PyTypeObject *batch_type, *memory_type, *cipher_type, *sealer_type, *opener_type, *gate_type, *lane_type;
+PyTypeObject *arrival_type, *opened_type, *run_type;
+
+PyObject *record(PyTypeObject *type, PyObject *values) {
+    PyObject *named = values ? PyStructSequence_New(type) : NULL;
+    for (Py_ssize_t i = 0, count = named ? PyTuple_Size(values) : 0; i < count; i++)
+        PyStructSequence_SetItem(named, i, Py_NewRef(PyTuple_GetItem(values, i)));
+    Py_XDECREF(values);
+    return named;
+}
 
 static PyObject *by_session(PyObject *Py_UNUSED(module), PyObject *datagrams) {
     if (!PyList_Check(datagrams)) return refuse("datagrams come in a list");
@@ -41,13 +50,12 @@ PyMODINIT_FUNC PyInit_packets(void) {
     if (!field || !(gf = PyCapsule_Import(FIELD_CAPSULE, 0))) return NULL;
     format_init();
     PyObject *module = PyModule_Create(&definition);
-    if (module && !((batch_type = add_type(module, PyType_FromSpec(&batch_spec))) &&
-                    (memory_type = add_type(module, PyType_FromSpec(&memory_spec))) &&
-                    (cipher_type = add_type(module, PyType_FromSpec(&cipher_spec))) &&
-                    PyModule_AddObjectRef(module, "HAS_AES", has_aes_instructions() ? Py_True : Py_False) == 0 &&
-                    (arrival_type = add_type(module, PyStructSequence_NewType(&arrival_desc))) &&
-                    (opened_type = add_type(module, PyStructSequence_NewType(&opened_desc))) &&
-                    add_type(module, PyType_FromSpec(&sealer_spec)) && add_type(module, PyType_FromSpec(&opener_spec))))
+#define CLASS(name) (name##_type = add_type(module, PyType_FromSpec(&name##_spec)))
+#define RECORD(name) (name##_type = add_type(module, PyStructSequence_NewType(&name##_desc)))
+    if (module && !(CLASS(batch) && CLASS(memory) && CLASS(cipher) && CLASS(sealer) && CLASS(opener) && CLASS(gate) &&
+                    CLASS(lane) && add_type(module, PyType_FromSpec(&lanes_spec)) && RECORD(arrival) &&
+                    RECORD(opened) && RECORD(run) &&
+                    PyModule_AddObjectRef(module, "HAS_AES", has_aes_instructions() ? Py_True : Py_False) == 0))
         Py_CLEAR(module);
     return module;
 }

@@ -9,7 +9,7 @@
 #include "field.h"
 
 enum { PREFIX = 9, ENVELOPE = 13, NONCE = 12, CHECKSUM = 4, TAG = 16, HEADER = 15 };
-enum { MAX_SIZE = 128, MAX_PAYLOAD = 9000 };
+enum { MAX_SIZE = 128, MAX_PAYLOAD = 9000, LAST_NUMBER = 0xFFFFFF };
 enum { TYPE_DATA = 1, TYPE_MARK = 2 };
 enum { FIELD_MASK = 0x03, CODED = 0x04, END = 0x20, OPTIONS = 0x80 };
 
@@ -24,8 +24,7 @@ typedef struct {
 
 /* A useful packet, kept as it came: a relay never eliminates payloads. */
 typedef struct {
-    PyObject *owner;
-    const uint8_t *payload;
+    uint8_t *payload;      /* from the pool, for `room` bytes */
     uint16_t length, room; /* bytes from length up to room are zero */
     int16_t index;         /* of an uncoded packet, or -1 */
     uint8_t passed;
@@ -60,10 +59,30 @@ typedef struct {
     void *context; /* OpenSSL's, which keeps the expanded key */
 } Cipher;
 
+typedef struct {
+    PyObject_HEAD
+    uint8_t prefix[PREFIX];
+    unsigned long long sequence, random;
+    Cipher *cipher; /* NULL for a checksum */
+} Sealer;
+
+enum { WINDOW = 8192 }; /* how far behind the newest packet another is still accepted */
+
+typedef struct {
+    PyObject_HEAD
+    long long highest, settled; /* every number below `settled` has been counted as arrived or lost */
+    unsigned long long total, lost, bursts, missing_run, packets, bytes;
+    /* A packet calls for a report from the first time on, or from the second if it has at least that number. */
+    double report_at, busy_at;
+    long long busy_number;
+    uint8_t seen[WINDOW / 8];
+} Opener;
+
 extern const Field *gf;
-extern PyTypeObject *batch_type, *memory_type, *cipher_type, *arrival_type, *opened_type;
-extern PyType_Spec batch_spec, memory_spec, cipher_spec, sealer_spec, opener_spec;
-extern PyStructSequence_Desc arrival_desc, opened_desc;
+extern PyTypeObject *batch_type, *memory_type, *cipher_type, *sealer_type, *opener_type, *gate_type, *lane_type;
+extern PyTypeObject *arrival_type, *opened_type, *run_type;
+extern PyType_Spec batch_spec, memory_spec, cipher_spec, sealer_spec, opener_spec, gate_spec, lane_spec, lanes_spec;
+extern PyStructSequence_Desc arrival_desc, opened_desc, run_desc;
 
 static inline uint64_t load(const uint8_t *at, int bytes) {
     uint64_t value = 0;
@@ -111,9 +130,34 @@ size_t vector_bytes(int size, int field);
 void pack_vector(uint8_t *packed, const uint8_t *vector, int size, int field);
 void unpack_vector(uint8_t *vector, const uint8_t *packed, int size, int field);
 uint8_t encode_ttl(double seconds);
+uint8_t whole_ttl(double seconds); /* rounded down */
 double decode_ttl(uint8_t code);
 
-/* packets_batch.c: out[i] = sum over j of mix[i * rank + j] * payload j, on `width` bytes. */
+/* packets.c: names the items of a tuple, which it takes over. `values` may be NULL after a failure. */
+PyObject *record(PyTypeObject *type, PyObject *values);
+
+/* packets_pool.c. A sanitizer must see every buffer freed. */
+#if defined(__SANITIZE_ADDRESS__) || defined(RELAYD_FUZZING)
+enum { POOLED = 0 };
+#else
+enum { POOLED = 1 };
+#endif
+size_t buffer_size(size_t length);
+uint8_t *take_buffer(size_t length);
+void give_back_buffer(uint8_t *buffer, size_t length);
+
+/* packets_batch.c. All return -1 or NULL after an error. */
+Batch *new_batch(uint64_t flow, uint32_t number, uint32_t label, int size, int field, MemoryUse *memory);
+int absorb_packet(Batch *batch, const Packet *packet); /* 0 if it contradicts the batch */
+int add_symbol(Batch *batch, const uint8_t *symbol, size_t length);
+/* out[i] = sum over j of mix[i * rank + j] * payload j, on `width` bytes. */
 int mix_payloads(Batch *batch, uint8_t *const *out, int outs, const uint8_t *mix);
+
+/* packets_opener.c: counts a datagram that passed. Returns 0 if it came before, or is too old to tell. */
+int admit(Opener *opener, long long number, size_t length);
+
+/* packets_sealer.c: makes a datagram of a row that has not been sent yet, and returns its length or -1. */
+Py_ssize_t seal_next_row(Sealer *sealer, Batch *batch, int flags, uint8_t ttl, uint8_t *datagram);
+Py_ssize_t seal_mark(Sealer *sealer, const Batch *batch, int flags, uint8_t ttl, uint8_t *datagram);
 
 #endif

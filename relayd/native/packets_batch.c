@@ -4,42 +4,46 @@
 #include <structmember.h>
 
 static void charge(Batch *self) {
-    enum { OBJECT = 96 }; /* around a payload: its packet's headers, and those of a bytes object */
+    enum { OBJECT = 96 }; /* what rounding up and the allocator add to a buffer, at most */
     Py_ssize_t bytes = OBJECT + sizeof(Batch) + self->stride * (sizeof(Row) + 2 * self->stride) +
                        self->rank * (self->width + self->stride + OBJECT);
     self->memory->used += bytes - self->charged;
     self->charged = bytes;
 }
 
-static PyObject *batch_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(keywords)) {
+Batch *new_batch(uint64_t flow, uint32_t number, uint32_t label, int size, int field, MemoryUse *memory) {
+    Batch *self = (Batch *)PyType_GenericAlloc(batch_type, 0);
+    if (!self) return NULL;
+    self->memory = (MemoryUse *)Py_NewRef((PyObject *)memory);
+    self->rows = PyMem_Calloc(size, sizeof(Row) + 2 * size + 1);
+    if (!self->rows) {
+        Py_DECREF(self);
+        return (Batch *)PyErr_NoMemory();
+    }
+    self->vectors = (uint8_t *)(self->rows + size);
+    self->echelon = self->vectors + size * size;
+    self->solved = self->echelon + size * size;
+    self->flow = flow;
+    self->number = number & LAST_NUMBER;
+    self->label = label & 0xFFFFFF;
+    self->size = self->stride = size;
+    self->field = field;
+    charge(self);
+    return self;
+}
+
+static PyObject *batch_new(PyTypeObject *Py_UNUSED(type), PyObject *args, PyObject *Py_UNUSED(keywords)) {
     unsigned long long flow, number, label;
     int size, field;
     PyObject *memory;
     if (!PyArg_ParseTuple(args, "KKKiiO!", &flow, &number, &label, &size, &field, memory_type, &memory)) return NULL;
     if (size < 1 || size > MAX_SIZE) return refuse("a batch has 1 to 128 symbols");
     if (field < 0 || field > 2) return refuse("the field's code is 0, 1 or 2");
-    Batch *self = (Batch *)PyType_GenericAlloc(type, 0);
-    if (!self) return NULL;
-    self->memory = (MemoryUse *)Py_NewRef(memory);
-    self->rows = PyMem_Calloc(size, sizeof(Row) + 2 * size + 1);
-    if (!self->rows) {
-        Py_DECREF(self);
-        return PyErr_NoMemory();
-    }
-    self->vectors = (uint8_t *)(self->rows + size);
-    self->echelon = self->vectors + size * size;
-    self->solved = self->echelon + size * size;
-    self->flow = flow;
-    self->number = number & 0xFFFFFF;
-    self->label = label & 0xFFFFFF;
-    self->size = self->stride = size;
-    self->field = field;
-    charge(self);
-    return (PyObject *)self;
+    return (PyObject *)new_batch(flow, number, label, size, field, (MemoryUse *)memory);
 }
 
 static void batch_free(Batch *self) {
-    for (int i = 0; i < self->rank; i++) Py_DECREF(self->rows[i].owner);
+    for (int i = 0; i < self->rank; i++) give_back_buffer(self->rows[i].payload, self->rows[i].room);
     PyMem_Free(self->rows);
     self->memory->used -= self->charged;
     Py_DECREF(self->memory);
@@ -47,9 +51,9 @@ static void batch_free(Batch *self) {
 }
 
 /* Keeps the row if its vector, which is destroyed, is independent of those already kept. */
-static void take(Batch *self, uint8_t *vector, int columns, Row row) {
+static int take(Batch *self, uint8_t *vector, int columns, const uint8_t *payload, size_t length, int index) {
     int stride = self->stride;
-    if (self->rank == self->size) return;
+    if (self->rank == self->size) return 0;
     memcpy(self->vectors + self->rank * stride, vector, stride);
     for (int column = 0; column < self->size; column++) {
         uint8_t lead = vector[column], *pivot = self->echelon + column * stride;
@@ -58,8 +62,10 @@ static void take(Batch *self, uint8_t *vector, int columns, Row row) {
             gf->add_scaled(vector, pivot, lead, stride);
             continue;
         }
+        Row row = {take_buffer(length), length, length, index, 0};
+        if (!row.payload) return -1;
+        memcpy(row.payload, payload, length);
         gf->add_scaled(pivot, vector, gf->inverse[lead], stride);
-        Py_INCREF(row.owner);
         self->rows[self->rank++] = row;
         self->uncoded_waiting += row.index >= 0;
         self->uncoded += row.index >= 0;
@@ -67,12 +73,12 @@ static void take(Batch *self, uint8_t *vector, int columns, Row row) {
         if (row.length > self->width) self->width = row.length;
         if (columns > self->columns) self->columns = columns;
         charge(self);
-        return;
+        break;
     }
+    return 0;
 }
 
-/* Returns 0 if the packet contradicts the batch. */
-static int absorb_packet(Batch *self, const Packet *packet, PyObject *owner) {
+int absorb_packet(Batch *self, const Packet *packet) {
     if (packet->label != self->label || (packet->flags & FIELD_MASK) != self->field) return 0;
     if (packet->size < self->columns) return 0;
     if (packet->size < self->size) self->size = packet->size;
@@ -83,8 +89,16 @@ static int absorb_packet(Batch *self, const Packet *packet, PyObject *owner) {
     else vector[index] = 1;
     while (columns && !vector[columns - 1]) columns--;
     if (columns > self->size) return 0;
-    take(self, vector, columns, (Row){owner, packet->payload, packet->length, packet->length, index, 0});
-    return 1;
+    return take(self, vector, columns, packet->payload, packet->length, index) < 0 ? -1 : 1;
+}
+
+int add_symbol(Batch *self, const uint8_t *symbol, size_t length) {
+    if (length < 1 || length > MAX_PAYLOAD) return refuse("a symbol has 1 to 9000 bytes"), -1;
+    if (self->columns == self->size) return refuse("the batch is full"), -1;
+    uint8_t vector[MAX_SIZE] = {0};
+    int index = self->columns;
+    vector[index] = 1;
+    return take(self, vector, index + 1, symbol, length, index);
 }
 
 static PyObject *batch_absorb(Batch *self, PyObject *args) {
@@ -93,13 +107,14 @@ static PyObject *batch_absorb(Batch *self, PyObject *args) {
     if (!PyArg_ParseTuple(args, "O!p", &PyList_Type, &packets, &enveloped)) return NULL;
     Py_ssize_t before = enveloped ? ENVELOPE : 0, around = enveloped ? ENVELOPE + CHECKSUM : 0;
     for (Py_ssize_t i = 0, count = PyList_Size(packets); i < count; i++) {
-        PyObject *owner = PyList_GetItem(packets, i);
         char *data;
         Py_ssize_t length;
         Packet packet;
-        if (PyBytes_AsStringAndSize(owner, &data, &length) < 0) return NULL;
-        refused += length < around || !parse_packet((uint8_t *)data + before, length - around, &packet) ||
-                   !absorb_packet(self, &packet, owner);
+        if (PyBytes_AsStringAndSize(PyList_GetItem(packets, i), &data, &length) < 0) return NULL;
+        int parsed = length >= around && parse_packet((uint8_t *)data + before, length - around, &packet);
+        int fits = parsed ? absorb_packet(self, &packet) : 0;
+        if (fits < 0) return NULL;
+        refused += !fits;
     }
     return PyLong_FromLong(refused);
 }
@@ -107,18 +122,23 @@ static PyObject *batch_absorb(Batch *self, PyObject *args) {
 static PyObject *batch_extend(Batch *self, PyObject *symbols) {
     if (!PyList_Check(symbols)) return refuse("symbols come in a list");
     for (Py_ssize_t i = 0, count = PyList_Size(symbols); i < count; i++) {
-        PyObject *owner = PyList_GetItem(symbols, i);
         char *data;
         Py_ssize_t length;
-        if (PyBytes_AsStringAndSize(owner, &data, &length) < 0) return NULL;
-        if (length < 1 || length > MAX_PAYLOAD) return refuse("a symbol has 1 to 9000 bytes");
-        if (self->columns == self->size) return refuse("the batch is full");
-        uint8_t vector[MAX_SIZE] = {0};
-        int index = self->columns;
-        vector[index] = 1;
-        take(self, vector, index + 1, (Row){owner, (uint8_t *)data, length, length, index, 0});
+        if (PyBytes_AsStringAndSize(PyList_GetItem(symbols, i), &data, &length) < 0) return NULL;
+        if (add_symbol(self, (uint8_t *)data, length) < 0) return NULL;
     }
     return Py_NewRef(Py_None);
+}
+
+static PyObject *batch_cut(Batch *self, PyObject *args) {
+    Py_buffer data;
+    Py_ssize_t step;
+    if (!PyArg_ParseTuple(args, "y*n", &data, &step)) return NULL;
+    int status = 0;
+    for (Py_ssize_t at = 0; status == 0 && at < data.len; at += step)
+        status = add_symbol(self, (uint8_t *)data.buf + at, step < data.len - at ? step : data.len - at);
+    PyBuffer_Release(&data);
+    return status < 0 ? NULL : Py_NewRef(Py_None);
 }
 
 static PyObject *batch_truncate(Batch *self, PyObject *Py_UNUSED(args)) {
@@ -131,17 +151,15 @@ int mix_payloads(Batch *self, uint8_t *const *out, int outs, const uint8_t *mix)
     const uint8_t *in[MAX_SIZE];
     for (int i = 0; i < self->rank; i++) {
         Row *row = &self->rows[i];
-        if (row->room < self->width) {
-            PyObject *padded = PyBytes_FromStringAndSize(NULL, self->width);
-            if (!padded) return -1;
-            uint8_t *copy = (uint8_t *)PyBytes_AsString(padded);
-            memcpy(copy, row->payload, row->length);
-            memset(copy + row->length, 0, self->width - row->length);
-            Py_DECREF(row->owner);
-            row->owner = padded;
-            row->payload = copy;
-            row->room = self->width;
+        if (buffer_size(row->room) < (size_t)self->width) {
+            uint8_t *wider = take_buffer(self->width);
+            if (!wider) return -1;
+            memcpy(wider, row->payload, row->room);
+            give_back_buffer(row->payload, row->room);
+            row->payload = wider;
         }
+        memset(row->payload + row->room, 0, self->width - row->room);
+        row->room = self->width;
         in[i] = row->payload;
     }
     gf->combine(out, outs, in, self->rank, mix, self->width, 0);
@@ -199,15 +217,16 @@ static int give_symbol(Batch *self, PyObject *symbols, int index, const uint8_t 
     return append(symbols, Py_BuildValue("iy#", index, payload, (Py_ssize_t)length));
 }
 
+static uint8_t solutions[MAX_SIZE * MAX_SIZE];
+
 static int give_decoded(Batch *self, PyObject *symbols) {
-    static uint8_t mix[MAX_SIZE * MAX_SIZE];
     uint8_t *out[MAX_SIZE];
-    int indexes[MAX_SIZE], found = find_solutions(self, indexes, mix), status = 0;
+    int indexes[MAX_SIZE], found = find_solutions(self, indexes, solutions), status = 0;
     if (!found) return 0;
     uint8_t *payloads = PyMem_Malloc((size_t)found * self->width);
     if (!payloads) return PyErr_NoMemory(), -1;
     for (int i = 0; i < found; i++) out[i] = payloads + i * self->width;
-    status = mix_payloads(self, out, found, mix);
+    status = mix_payloads(self, out, found, solutions);
     for (int i = 0; i < found && status == 0; i++)
         status = give_symbol(self, symbols, indexes[i], out[i], self->width);
     PyMem_Free(payloads);
@@ -227,7 +246,41 @@ static PyObject *batch_solve(Batch *self, PyObject *argument) {
     return symbols;
 }
 
+/* A whole batch's symbols, each padded to `step` bytes. */
+static int write_symbols(Batch *self, uint8_t *out, size_t step) {
+    int indexes[MAX_SIZE], found = 0;
+    uint8_t *decoded[MAX_SIZE];
+    memset(self->solved, 0, self->stride);
+    for (int i = 0; i < self->rank; i++) {
+        const Row *row = &self->rows[i];
+        if (row->index < 0) continue;
+        memcpy(out + row->index * step, row->payload, row->length);
+        memset(out + row->index * step + row->length, 0, step - row->length);
+        self->solved[row->index] = 1;
+    }
+    if (self->uncoded < self->rank) found = find_solutions(self, indexes, solutions);
+    for (int i = 0; i < found; i++) {
+        decoded[i] = out + indexes[i] * step;
+        memset(decoded[i] + self->width, 0, step - self->width);
+    }
+    return found ? mix_payloads(self, decoded, found, solutions) : 0;
+}
+
+static PyObject *batch_solve_into(Batch *self, PyObject *args) {
+    Py_buffer out;
+    Py_ssize_t step;
+    if (!PyArg_ParseTuple(args, "w*n", &out, &step)) return NULL;
+    int status = -1;
+    if (self->rank < self->size) refuse("the batch is not whole");
+    else if (step < self->width || step > out.len / self->size) refuse("its symbols do not fit");
+    else status = write_symbols(self, out.buf, step);
+    PyBuffer_Release(&out);
+    return status < 0 ? NULL : Py_NewRef(Py_None);
+}
+
 static PyMethodDef methods[] = {
+    {"cut", (PyCFunction)batch_cut, METH_VARARGS, NULL},
+    {"solve_into", (PyCFunction)batch_solve_into, METH_VARARGS, NULL},
     {"absorb", (PyCFunction)batch_absorb, METH_VARARGS, NULL},
     {"extend", (PyCFunction)batch_extend, METH_O, NULL},
     {"truncate", (PyCFunction)batch_truncate, METH_NOARGS, NULL},

@@ -104,6 +104,11 @@ uint8_t encode_ttl(double seconds) {
     return (uint8_t)(halvings * 16 + (int)(units + 0.5));
 }
 
+uint8_t whole_ttl(double seconds) {
+    uint8_t nearest = encode_ttl(seconds);
+    return nearest - (nearest && decode_ttl(nearest) > seconds + 1e-7);
+}
+
 /* Returns 0 unless the body is a well-formed DATA or MARK message. */
 int parse_packet(const uint8_t *body, size_t length, Packet *packet) {
     if (length < HEADER || (body[0] != TYPE_DATA && body[0] != TYPE_MARK)) return 0;

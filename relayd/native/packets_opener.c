@@ -4,17 +4,9 @@
 #include <structmember.h>
 
 enum {
-    WINDOW = 8192, /* how far behind the newest packet another is still accepted */
     OUTAGE = 128,  /* a longer run of losses is a dark link, which says nothing about its loss process */
     OPEN_BATCHES = 32 /* batches collected at once: twice the deepest automatic interleaving */
 };
-
-typedef struct {
-    PyObject_HEAD
-    long long highest, settled; /* every number below `settled` has been counted as arrived or lost */
-    unsigned long long total, lost, bursts, missing_run, packets, bytes;
-    uint8_t seen[WINDOW / 8];
-} Opener;
 
 /* The packets of one batch within one burst. */
 typedef struct {
@@ -38,15 +30,6 @@ static PyStructSequence_Field opened_fields[] = {
 };
 PyStructSequence_Desc arrival_desc = {"relayd.native.packets.Arrival", NULL, arrival_fields, 8};
 PyStructSequence_Desc opened_desc = {"relayd.native.packets.Opened", NULL, opened_fields, 5};
-
-/* Names the items of a tuple, which it takes over. `values` may be NULL after a failure. */
-static PyObject *record(PyTypeObject *type, PyObject *values) {
-    PyObject *named = values ? PyStructSequence_New(type) : NULL;
-    for (Py_ssize_t i = 0, count = named ? PyTuple_Size(values) : 0; i < count; i++)
-        PyStructSequence_SetItem(named, i, Py_NewRef(PyTuple_GetItem(values, i)));
-    Py_XDECREF(values);
-    return named;
-}
 
 static PyObject *opener_new(PyTypeObject *type, PyObject *Py_UNUSED(args), PyObject *Py_UNUSED(keywords)) {
     Opener *self = (Opener *)PyType_GenericAlloc(type, 0);
@@ -76,8 +59,7 @@ static void settle(Opener *self, long long below) {
     }
 }
 
-/* Returns 0 for a number that came before, or is too old to tell. */
-static int admit(Opener *self, long long number, Burst *burst) {
+int admit(Opener *self, long long number, size_t length) {
     if (self->highest < 0) self->settled = self->highest = number;
     if (number > self->highest) {
         settle(self, number - WINDOW + 1);
@@ -85,9 +67,10 @@ static int admit(Opener *self, long long number, Burst *burst) {
         else for (long long n = self->highest + 1; n <= number; n++) self->seen[n % WINDOW / 8] &= ~(1 << n % 8);
         self->highest = number;
     }
-    if (number <= self->highest - WINDOW || seen(self, number)) return burst->repeated++, 0;
+    if (number <= self->highest - WINDOW || seen(self, number)) return 0;
     self->seen[number % WINDOW / 8] |= 1 << number % 8;
-    if (self->highest - number > burst->late) burst->late = self->highest - number;
+    self->packets++;
+    self->bytes += length;
     return 1;
 }
 
@@ -139,13 +122,16 @@ static int open_datagram(Opener *self, PyObject *datagram, Cipher *cipher, Burst
     if (body_length < 1 || body_length > UINT16_MAX) return PyList_Append(burst->failed, datagram);
     PyObject *owner = cipher ? PyBytes_FromStringAndSize(NULL, body_length) : Py_NewRef(datagram);
     if (!owner) return -1;
+    long long number = load(bytes + PREFIX, 4);
     uint8_t *body = (uint8_t *)PyBytes_AsString(owner) + (cipher ? 0 : ENVELOPE);
     int status = cipher ? cipher_open(cipher, bytes, body_length, body) : checksum_holds(bytes, length);
     if (status == 0) {
         status = PyList_Append(burst->failed, datagram);
-    } else if (status > 0 && (status = admit(self, load(bytes + PREFIX, 4), burst))) {
-        self->packets++;
-        self->bytes += length;
+    } else if (status > 0 && !admit(self, number, length)) {
+        burst->repeated++;
+        status = 0;
+    } else if (status > 0) {
+        if (self->highest - number > burst->late) burst->late = self->highest - number;
         status = sort_message(burst, owner, body, body_length);
     }
     Py_DECREF(owner);
@@ -188,6 +174,9 @@ static PyMethodDef methods[] = {
 };
 static PyMemberDef members[] = {
     {"highest", T_LONGLONG, offsetof(Opener, highest), READONLY, NULL},
+    {"report_at", T_DOUBLE, offsetof(Opener, report_at), 0, NULL},
+    {"busy_at", T_DOUBLE, offsetof(Opener, busy_at), 0, NULL},
+    {"busy_number", T_LONGLONG, offsetof(Opener, busy_number), 0, NULL},
     {"total", T_ULONGLONG, offsetof(Opener, total), READONLY, NULL},
     {"lost", T_ULONGLONG, offsetof(Opener, lost), READONLY, NULL},
     {"bursts", T_ULONGLONG, offsetof(Opener, bursts), READONLY, NULL},

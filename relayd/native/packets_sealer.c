@@ -5,13 +5,6 @@
 
 enum { GROUP = 32 }; /* packets recoded by one call of the kernel */
 
-typedef struct {
-    PyObject_HEAD
-    uint8_t prefix[PREFIX];
-    unsigned long long sequence, random;
-    Cipher *cipher; /* NULL for a checksum */
-} Sealer;
-
 static PyObject *sealer_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(keywords)) {
     const char *prefix;
     Py_ssize_t length;
@@ -79,22 +72,47 @@ static void write_header(uint8_t *body, int type, const Batch *batch, int flags,
     store(body + 12, 3, batch->label);
 }
 
-/* Passes on a row that has not been sent yet. Uncoded ones go first: they are of use on their own. */
-static Py_ssize_t pass_row(Sealer *self, Batch *batch, int flags, uint8_t ttl, PyObject *out) {
+/* Uncoded rows go first: they are of use on their own. */
+static int next_row(const Batch *batch) {
     int i = 0, coded = batch->uncoded_waiting == 0;
     while (batch->rows[i].passed || (batch->rows[i].index < 0) != coded) i++;
+    return i;
+}
+
+static size_t row_bytes(const Batch *batch, const Row *row) {
+    return HEADER + (row->index < 0 ? vector_bytes(batch->size, batch->field) : 1) + row->length;
+}
+
+static void write_row(uint8_t *body, Batch *batch, int i, int flags, uint8_t ttl) {
     Row *row = &batch->rows[i];
-    size_t vector = coded ? vector_bytes(batch->size, batch->field) : 1;
-    uint8_t *body;
-    PyObject *bytes = draft(self, HEADER + vector + row->length, &body);
-    if (!bytes) return -1;
+    int coded = row->index < 0;
     write_header(body, TYPE_DATA, batch, coded ? flags | CODED : flags & ~CODED, ttl);
     if (coded) pack_vector(body + HEADER, batch->vectors + i * batch->stride, batch->size, batch->field);
     else body[HEADER] = row->index;
-    memcpy(body + HEADER + vector, row->payload, row->length);
+    memcpy(body + row_bytes(batch, row) - row->length, row->payload, row->length);
     row->passed = 1;
     batch->passed++;
     batch->uncoded_waiting -= !coded;
+}
+
+Py_ssize_t seal_next_row(Sealer *self, Batch *batch, int flags, uint8_t ttl, uint8_t *datagram) {
+    int i = next_row(batch);
+    size_t length = row_bytes(batch, &batch->rows[i]);
+    write_row(datagram + ENVELOPE, batch, i, flags, ttl);
+    return seal(self, datagram, length) < 0 ? -1 : (Py_ssize_t)length + overhead(self->cipher);
+}
+
+Py_ssize_t seal_mark(Sealer *self, const Batch *batch, int flags, uint8_t ttl, uint8_t *datagram) {
+    write_header(datagram + ENVELOPE, TYPE_MARK, batch, flags, ttl);
+    return seal(self, datagram, HEADER) < 0 ? -1 : HEADER + overhead(self->cipher);
+}
+
+static Py_ssize_t pass_row(Sealer *self, Batch *batch, int flags, uint8_t ttl, PyObject *out) {
+    int i = next_row(batch);
+    uint8_t *body;
+    PyObject *bytes = draft(self, row_bytes(batch, &batch->rows[i]), &body);
+    if (!bytes) return -1;
+    write_row(body, batch, i, flags, ttl);
     return finish(self, bytes, out);
 }
 

@@ -1,12 +1,8 @@
 /* relayd.native.udp: bursts of datagrams in one system call, with GRO and GSO. See udp.pyi. */
-#define PY_SSIZE_T_CLEAN
-#include <Python.h>
-#include <errno.h>
-#include <netinet/in.h>
+#include "udp.h"
+
 #include <netinet/udp.h>
 #include <stddef.h>
-#include <string.h>
-#include <sys/socket.h>
 #include <sys/time.h>
 
 #ifndef UDP_SEGMENT
@@ -15,31 +11,24 @@
 #endif
 
 enum {
-    MESSAGES = 64,
     SLOT = 65536 + 1472, /* any datagram fits, and the slots do not share cache sets */
     SEGMENTS = 64,       /* the kernel's limits on one GSO send */
     TRAIN_BYTES = 65507,
     VECTORS = 1024,
 };
 
-/* A peer, and the address of ours that it contacted. */
-typedef struct {
-    struct sockaddr_in6 peer; /* or a sockaddr_in */
-    uint32_t peer_length, local_length;
-    uint8_t local[16];
-} Path;
-
 typedef union {
     char bytes[192]; /* all five kinds of control message that read_control knows */
     size_t aligned;
 } Control;
 
-/* The sockets never block, so the GIL is held throughout and one set of buffers serves all. */
-static struct mmsghdr messages[MESSAGES];
+/* A reading outlasts the sends that are made while it is being taken. */
+static struct mmsghdr messages[MESSAGES], outgoing[MESSAGES];
 static struct iovec vectors[VECTORS];
 static Control controls[MESSAGES];
 static Path paths[MESSAGES];
-static char slots[MESSAGES][SLOT];
+static int segments[MESSAGES];
+static uint8_t slots[MESSAGES][SLOT];
 
 static void read_control(struct msghdr *header, Path *path, int *segment, uint32_t *drops, struct timeval *arrived) {
     for (struct cmsghdr *c = CMSG_FIRSTHDR(header); c; c = CMSG_NXTHDR(header, c)) {
@@ -67,16 +56,8 @@ static double seconds_since(const struct timeval *then) {
     return (double)(now.tv_sec - then->tv_sec) + (now.tv_usec - then->tv_usec) / 1e6;
 }
 
-static int append(PyObject *list, PyObject *item) {
-    int status = item ? PyList_Append(list, item) : -1;
-    Py_XDECREF(item);
-    return status;
-}
-
-static PyObject *udp_receive(PyObject *Py_UNUSED(module), PyObject *args) {
-    int fd, most;
-    if (!PyArg_ParseTuple(args, "ii", &fd, &most)) return NULL;
-    most = most < 1 ? 1 : most > MESSAGES ? MESSAGES : most;
+int read_socket(int fd, int most, Reading *reading) {
+    struct timeval arrived = {0};
     for (int i = 0; i < most; i++) {
         memset(&paths[i], 0, sizeof paths[i]);
         vectors[i] = (struct iovec){slots[i], SLOT};
@@ -84,29 +65,56 @@ static PyObject *udp_receive(PyObject *Py_UNUSED(module), PyObject *args) {
                                               .msg_iov = &vectors[i], .msg_iovlen = 1,
                                               .msg_control = &controls[i], .msg_controllen = sizeof controls[i]};
     }
-    int count = recvmmsg(fd, messages, most, MSG_DONTWAIT, NULL), status = 0;
-    if (count < 0 && errno != EAGAIN && errno != EINTR) return PyErr_SetFromErrno(PyExc_OSError);
-    PyObject *groups = PyList_New(0), *datagrams = NULL;
-    uint32_t drops = 0;
-    struct timeval arrived = {0};
-    if (!groups) return NULL;
-    for (int i = 0; i < count && status == 0; i++) {
-        int length = messages[i].msg_len, segment = length, at = 0;
+    int count = recvmmsg(fd, messages, most, MSG_DONTWAIT, NULL);
+    *reading = (Reading){.count = count < 0 ? 0 : count};
+    if (count < 0) return errno == EAGAIN || errno == EINTR ? 0 : errno;
+    for (int i = 0; i < count; i++) {
+        segments[i] = messages[i].msg_len;
         paths[i].peer_length = messages[i].msg_hdr.msg_namelen;
-        read_control(&messages[i].msg_hdr, &paths[i], &segment, &drops, &arrived);
-        if (i == 0 || memcmp(&paths[i], &paths[i - 1], sizeof(Path))) {
-            datagrams = PyList_New(0);
-            status = append(groups, Py_BuildValue("y#N", &paths[i], (Py_ssize_t)sizeof(Path), datagrams));
-        }
-        while (status == 0) { /* at least once: an empty datagram is a datagram */
-            int part = segment > 0 && segment < length - at ? segment : length - at;
-            status = append(datagrams, PyBytes_FromStringAndSize(slots[i] + at, part));
-            if ((at += part) == length) break;
-        }
+        read_control(&messages[i].msg_hdr, &paths[i], &segments[i], &reading->drops, &arrived);
     }
-    if (status == 0) return Py_BuildValue("NiId", groups, count < 0 ? 0 : count, drops, seconds_since(&arrived));
-    Py_DECREF(groups);
+    reading->waited = seconds_since(&arrived);
+    return 0;
+}
+
+const uint8_t *peek_datagram(const Reading *reading, const Path **path, size_t *length) {
+    int i = reading->message;
+    if (i == reading->count) return NULL;
+    int left = messages[i].msg_len - reading->offset;
+    *length = segments[i] > 0 && segments[i] < left ? segments[i] : left;
+    *path = &paths[i];
+    return slots[i] + reading->offset;
+}
+
+void skip_datagram(Reading *reading, size_t length) {
+    reading->offset += length;
+    if (reading->offset == (int)messages[reading->message].msg_len) reading->message++, reading->offset = 0;
+}
+
+PyObject *rest_of(Reading *reading) {
+    PyObject *groups = PyList_New(0), *datagrams = NULL;
+    const Path *path, *last = NULL;
+    size_t length;
+    int status = groups ? 0 : -1;
+    for (const uint8_t *data; status == 0 && (data = peek_datagram(reading, &path, &length)); last = path) {
+        if (!last || (path != last && memcmp(path, last, sizeof(Path)))) {
+            datagrams = PyList_New(0);
+            status = append(groups, Py_BuildValue("y#N", path, (Py_ssize_t)sizeof(Path), datagrams));
+        }
+        if (status == 0) status = append(datagrams, PyBytes_FromStringAndSize((const char *)data, length));
+        skip_datagram(reading, length);
+    }
+    if (status == 0) return Py_BuildValue("NiId", groups, reading->count, reading->drops, reading->waited);
+    Py_XDECREF(groups);
     return NULL;
+}
+
+static PyObject *udp_receive(PyObject *Py_UNUSED(module), PyObject *args) {
+    int fd, most;
+    Reading reading;
+    if (!PyArg_ParseTuple(args, "ii", &fd, &most)) return NULL;
+    errno = read_socket(fd, most < 1 ? 1 : most > MESSAGES ? MESSAGES : most, &reading);
+    return errno ? PyErr_SetFromErrno(PyExc_OSError) : rest_of(&reading);
 }
 
 static void add_control(struct msghdr *header, int level, int type, const void *data, size_t length) {
@@ -142,6 +150,22 @@ static int train_length(const struct iovec *first, int available) {
     return count;
 }
 
+int send_vectors(int fd, struct iovec *datagrams, int count, Path *path, int gso) {
+    int loaded = 0, done = 0;
+    for (int at = 0; at < count && loaded < MESSAGES; loaded++) {
+        struct msghdr *header = &outgoing[loaded].msg_hdr;
+        int train = gso ? train_length(&datagrams[at], count - at) : 1;
+        uint16_t segment = datagrams[at].iov_len;
+        *header = (struct msghdr){.msg_iov = &datagrams[at], .msg_iovlen = train, .msg_control = &controls[loaded]};
+        address(header, path);
+        if (train > 1) add_control(header, SOL_UDP, UDP_SEGMENT, &segment, sizeof segment);
+        at += train;
+    }
+    int sent = sendmmsg(fd, outgoing, loaded, MSG_DONTWAIT);
+    for (int i = 0; i < sent; i++) done += outgoing[i].msg_hdr.msg_iovlen;
+    return sent < 0 ? -1 : done;
+}
+
 static PyObject *udp_send(PyObject *Py_UNUSED(module), PyObject *args) {
     int fd, gso, singly = 0;
     PyObject *datagrams;
@@ -157,38 +181,33 @@ static PyObject *udp_send(PyObject *Py_UNUSED(module), PyObject *args) {
     }
     memcpy(&path, path_bytes, path_length);
     for (Py_ssize_t total = PyList_Size(datagrams); done < total;) {
-        int loaded = 0, count = 0, room = singly ? 1 : gso ? VECTORS : MESSAGES;
+        int loaded = 0, room = singly ? 1 : gso ? VECTORS : MESSAGES;
         for (; loaded < room && done + loaded < total; loaded++) {
             char *data;
             Py_ssize_t length;
             if (PyBytes_AsStringAndSize(PyList_GetItem(datagrams, done + loaded), &data, &length) < 0) return NULL;
             vectors[loaded] = (struct iovec){data, length};
         }
-        for (int at = 0; at < loaded && count < MESSAGES; count++) {
-            struct msghdr *header = &messages[count].msg_hdr;
-            int train = gso ? train_length(&vectors[at], loaded - at) : 1;
-            uint16_t segment = vectors[at].iov_len;
-            *header = (struct msghdr){.msg_iov = &vectors[at], .msg_iovlen = train, .msg_control = &controls[count]};
-            address(header, &path);
-            if (train > 1) add_control(header, SOL_UDP, UDP_SEGMENT, &segment, sizeof segment);
-            at += train;
-        }
-        int sent = sendmmsg(fd, messages, count, MSG_DONTWAIT);
+        int sent = send_vectors(fd, vectors, loaded, &path, gso);
         if (sent < 0) return Py_BuildValue("ni", done, errno);
-        singly |= sent < count; /* the kernel has hidden an error, and must not hide the next */
-        for (int i = 0; i < sent; i++) done += messages[i].msg_hdr.msg_iovlen;
+        singly |= sent < loaded && sent < MESSAGES; /* the kernel has hidden an error, and must not hide the next */
+        done += sent;
     }
     return Py_BuildValue("ni", done, 0);
 }
 
 static PyMethodDef functions[] = {
-    {"receive", udp_receive, METH_VARARGS, NULL}, {"send", udp_send, METH_VARARGS, NULL}, {0},
+    {"receive", udp_receive, METH_VARARGS, NULL}, {"send", udp_send, METH_VARARGS, NULL},
+    {"pump", udp_pump, METH_VARARGS, NULL},       {"alarm", udp_alarm, METH_O, NULL},
+    {0},
 };
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "relayd.native.udp", .m_size = -1,
                                  .m_methods = functions};
 
 PyMODINIT_FUNC PyInit_udp(void) {
     PyObject *module = PyModule_Create(&definition);
-    if (module && PyModule_AddIntMacro(module, SO_TIMESTAMP) < 0) Py_CLEAR(module);
+    socket_type = module ? (PyTypeObject *)PyType_FromSpec(&socket_spec) : NULL;
+    if (!socket_type || PyModule_AddType(module, socket_type) < 0 || PyModule_AddIntMacro(module, SO_TIMESTAMP) < 0)
+        Py_CLEAR(module);
     return module;
 }

@@ -1,4 +1,4 @@
-"""What the parts of one node share: timers, a memory limit and randomness."""
+"""What the parts of one node share: timers, a memory limit, the fast path and randomness."""
 
 import heapq
 import itertools
@@ -7,6 +7,7 @@ import random
 from collections.abc import Callable
 
 from relayd.native.packets import MemoryUse
+from relayd.protocol.fast_path import FastPath
 
 # Bytes of batches held at once. At 100 Mbit/s that is 4 s of traffic, where a relay normally holds 20 ms.
 MEMORY_LIMIT = 48 << 20
@@ -15,7 +16,7 @@ MEMORY_FOR_FILES = MEMORY_TIGHT * 5 // 6  # beyond this, elastic flows wait, whi
 MEMORY_TO_SPARE = MEMORY_TIGHT // 2  # below this, a batch may wait long for rank that is unlikely to come
 
 # A timer this many seconds late shows that the node has stalled: it was stopped, swapped out or short of CPU.
-_STALL = 0.005
+STALL = 0.005
 _SECOND_LOOK = 0.001  # seconds for which timers then wait, which is one turn of reading the sockets
 _LONGEST_EXCUSED = 10.0  # seconds; the watchdog restarts a node that stalls much longer
 _CATCH_UP = 10  # a link that is 90% full needs nine times a stall's length to work off what piled up
@@ -48,6 +49,7 @@ class Context:
     def __init__(self, rng: random.Random) -> None:
         self.rng = rng
         self.memory = MemoryUse()
+        self.fast_path = FastPath()
         self._timers: list[tuple[float, int, Timed]] = []
         self._order = itertools.count()
         self._held_until: float | None = None  # set while timers wait after a stall
@@ -59,6 +61,9 @@ class Context:
             timed.wake = when
             heapq.heappush(self._timers, (when, next(self._order), timed))
 
+    def cancel(self, timed: Timed) -> None:
+        timed.wake = math.inf
+
     def next_deadline(self) -> float:
         timers = self._timers
         while timers and timers[0][2].wake != timers[0][0]:
@@ -67,7 +72,7 @@ class Context:
 
     def on_stall(self, seconds: float, now: float) -> None:
         """A timer, or a datagram in a socket, has had to wait this long for the node."""
-        if seconds > _STALL and seconds >= self.recent_stall(now):
+        if seconds > STALL and seconds >= self.recent_stall(now):
             self._stall = min(seconds, _LONGEST_EXCUSED)
             self._caught_up_at = now + _CATCH_UP * self._stall
 
@@ -80,7 +85,7 @@ class Context:
 
         After a stall, a silence may be the node's own. So sockets are read before a timeout is believed.
         """
-        if self._held_until is None and (late := now - self.next_deadline()) > _STALL:
+        if self._held_until is None and (late := now - self.next_deadline()) > STALL:
             self.on_stall(late, now)
             self._held_until = now + _SECOND_LOOK
         if self._held_until is not None and now < self._held_until:

@@ -35,13 +35,14 @@ class Node(ABC):
         self._challenges: list[Transmit] = []
         shared = Shared(self.context, self._sweeper, self.traffic, self._ready, self._challenges, HeldBytes())
         self.listen = ListenPort(shared, listen)
-        self.paths = [NextPort(shared, each) for each in paths]
+        self.paths = [NextPort(shared, each, 1 + index) for index, each in enumerate(paths)]
         self._notes_seen: dict[tuple[int, int], None] = {}
 
     # For the daemon and the simulator
 
     def handle_datagrams(self, port: Port, address: bytes, datagrams: list[bytes], now: float) -> None:
         traffic = port.received
+        self.context.fast_path.catch_up(now)
         for peer, burst in port.accept(address, datagrams, now):
             for body in burst.messages:
                 self._on_message(peer, body, now)
@@ -64,6 +65,7 @@ class Node(ABC):
 
     def poll_transmit(self, now: float) -> list[Transmit]:
         """Fire the timers that are due, and return what to send."""
+        self.context.fast_path.catch_up(now)
         self.context.run_timers(now)
         if self.context.memory.used > MEMORY_TIGHT:
             self._sweeper.make_room(now)
@@ -82,12 +84,14 @@ class Node(ABC):
 
     def configure(self, listen: LinkSettings, next_: LinkSettings) -> None:
         """Take new settings without losing traffic."""
+        self.context.fast_path.close_all()
         self.listen.configure(listen)
         for port in self.paths:
             port.configure(next_)
 
     def flush(self, now: float) -> None:
         """Send everything that is being held, before stopping."""
+        self.context.fast_path.catch_up(now)
         for neighbour in self.neighbours():
             neighbour.flush(now)
 
@@ -111,6 +115,7 @@ class Node(ABC):
         """Drop the flows that have been silent since then."""
 
     def _sweep(self, idle_since: float, now: float) -> bool:
+        self.context.fast_path.close_all()
         self.listen.forget(idle_since, now)
         self._forget(idle_since, now)
         return bool(self.listen.peers or self.flow_count)

@@ -56,6 +56,7 @@ class Peer(Timed):
         self._challenged_at = self._challenge_at = -math.inf
         self._retry = FIRST_RETRY
         self._probed = ProbeAck(-1, 0)
+        session.on_report_due = self._wake
         self.credits: dict[int, Credit] = {}  # by flow; a relay keeps this up to date
 
     def continues(self, earlier: "Peer") -> list[Checked]:
@@ -114,7 +115,7 @@ class Peer(Timed):
 
     def report_soon(self, now: float) -> None:
         self.session.report_soon(now)
-        self._context.wake_by(self.session.report_due, self)
+        self._wake()
 
     def on_probe(self, probe: Probe, now: float) -> None:
         before = self._probed.largest if probe.identity == self._probed.identity else 0
@@ -128,6 +129,9 @@ class Peer(Timed):
         if self.session.report_due <= now:
             for report in self._reports(now):
                 self.neighbour.link.send_control(report, now)
+        self._wake()
+
+    def _wake(self) -> None:
         self._context.wake_by(self.session.report_due, self)
 
     def _reports(self, now: float) -> list[bytes]:

@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary, WeakSet
 
 from relayd.native.packets import by_session
 from relayd.protocol.context import Context
+from relayd.protocol.fast_path import Way
 from relayd.protocol.link.amplification import PROOF_TIME
 from relayd.protocol.link.receive_session import Checked, ReceiveSession
 from relayd.protocol.migration import Migration
@@ -47,7 +48,8 @@ class Port(ABC):
     upstream: bool  # whether it faces the source, so that forward traffic arrives on it
     _who: str  # what the log calls a node heard here
 
-    def __init__(self, shared: Shared, settings: LinkSettings) -> None:
+    def __init__(self, shared: Shared, settings: LinkSettings, name: int) -> None:
+        self.name = name  # of its socket, for the fast path
         self._context, self._sweeper, traffic, self._ready, self._challenges, self._held_bytes = shared
         self.received, self.sent = traffic if self.upstream else reversed(traffic)
         self.peers: dict[bytes, Peer] = {}  # by the first bytes of their datagrams
@@ -92,7 +94,9 @@ class Port(ABC):
                 if earlier:
                     yield from ((earlier, burst) for burst in released)
             self._locate(peer, address, opened, now)
-            for burst in peer.admit(opened, now):
+            bursts = peer.admit(opened, now)
+            session.way_in = Way(self.name, address) if self._is_settled(peer, address) else None
+            for burst in bursts:
                 yield peer, burst
 
     def _add_peer(
@@ -107,8 +111,13 @@ class Port(ABC):
         return peer, peer.continues(earlier) if earlier else []
 
     def _remove(self, prefixes: list[bytes]) -> None:
+        self._context.fast_path.close_all()
         for prefix in prefixes:
             self.peers.pop(prefix).discard()
+
+    def _is_settled(self, peer: Peer, address: bytes) -> bool:
+        """Whether more packets from there would change nothing but counts."""
+        return not peer.waits_for_proof and (not self.upstream or address == peer.neighbour.link.address)
 
     def _locate(self, peer: Peer, address: bytes, burst: Checked, now: float) -> None:  # noqa: B027
         """Note where a peer's burst came from. The next node is wherever its socket is connected."""
@@ -117,7 +126,9 @@ class Port(ABC):
     def _neighbour_for(self, earlier: Peer | None) -> Neighbour: ...
 
     def _new_neighbour(self) -> Neighbour:
-        neighbour = Neighbour(self._context, self._settings, self.upstream, self.sent, self._on_ready)
+        neighbour = Neighbour(
+            self._context, self._settings, self.upstream, self.name, self.sent, self._on_ready
+        )
         self._neighbours.add(neighbour)
         return neighbour
 
@@ -165,7 +176,7 @@ class ListenPort(Port):
     upstream, _who = True, "a peer"
 
     def __init__(self, shared: Shared, settings: LinkSettings) -> None:
-        super().__init__(shared, settings)
+        super().__init__(shared, settings, 0)
         self._migrations: WeakKeyDictionary[Neighbour, Migration] = WeakKeyDictionary()
 
     def neighbours(self) -> list[Neighbour]:
@@ -201,7 +212,7 @@ class ListenPort(Port):
         if address == link.address or peer.succeeded:
             return
         if not link.address or (burst.newest and not peer.session.keyed):
-            link.address = address
+            link.move_to(address)
         elif peer.session.keyed:
             migration = self._migrations.setdefault(peer.neighbour, Migration())
             if challenge := migration.on_burst(peer, address, burst.passed_bytes, now):
@@ -213,8 +224,8 @@ class NextPort(Port):
 
     upstream, _who = False, "the next node"
 
-    def __init__(self, shared: Shared, settings: LinkSettings) -> None:
-        super().__init__(shared, settings)
+    def __init__(self, shared: Shared, settings: LinkSettings, name: int) -> None:
+        super().__init__(shared, settings, name)
         self.neighbour = self._new_neighbour()
 
     def neighbours(self) -> list[Neighbour]:

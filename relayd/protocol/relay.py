@@ -125,6 +125,7 @@ class Relay(Node):
                 return None
             route = self._routes[name] = _Route(peer, self.paths[0].neighbour, now)
         elif route.upstream is not peer and peer.replaces(route.upstream, now):
+            self.context.fast_path.close_all()
             route.update(peer, route.target)
         route.heard = now
         return route

@@ -290,3 +290,30 @@ def test_workers_share_the_traffic_and_add_up_as_one_node(tunnel, udp):
     assert "a worker has died" in ended(chain.nodes["relay"], 1).stderr
     chain.nodes["exit"].popen.kill()
     eventually(lambda: not alive(*workers["exit"]))
+
+
+def test_a_steady_stream_stays_out_of_python_and_whole_across_a_change_of_key(running, udp, tmp_path):
+    key, server = key_file(tmp_path / "key", b"a", b"b"), udp()
+    at = {role: running.address() for role in ("entry", "relay", "exit")}
+    onward = {
+        "entry": ("--next", at["relay"]),
+        "relay": ("--next", at["exit"]),
+        "exit": ("--target", name_of(server)),
+    }
+    nodes = [running.serve(role, at[role], *onward[role], "--key-file", key) for role in at]
+    running.ready()
+    client, sent = udp(at["entry"]), [random.Random(n).randbytes(n % 1200 + 1) for n in range(3000)]
+    for number, datagram in enumerate(sent):
+        if number == 1500:
+            key_file(key, b"b", b"a")
+            for node in nodes:
+                node.popen.send_signal(signal.SIGHUP)
+        client.send(datagram)
+        request, source = server.recvfrom(2000)
+        server.sendto(request, source)
+        assert client.recv(2000) == datagram
+    for role, node in zip(at, nodes, strict=True):
+        assert metric(at[role], "fast_path_packets_total") > len(sent)  # of twice as many, both ways
+        assert "reloaded" in node.stderr
+    for role, direction in (("exit", "forward"), ("entry", "return")):
+        assert metric(at[role], "datagrams_delivered_total", direction=direction) == len(sent)

@@ -438,3 +438,17 @@ def test_a_burst_is_split_where_the_session_changes():
     assert by_session([ours, ours, theirs, b"", ours[:-1], ours]) == [
         (PREFIX, [ours, ours]), (theirs[:9], [theirs]), (b"", [b"", ours[:-1]]), (PREFIX, [ours]),
     ]  # fmt: skip
+
+
+@pytest.mark.parametrize("systematic", [True, False])
+def test_a_block_is_cut_into_symbols_and_solved_back_into_place(systematic):
+    data, batch, copy = random.Random(0).randbytes(950), new_batch(10), new_batch(10)
+    batch.cut(memoryview(data), 100)
+    block = bytearray(b"\xff" * 1001)
+    with pytest.raises(ValueError, match="not whole"):
+        copy.solve_into(block, 100)
+    copy.absorb(emit(batch, 16, systematic)[3:], True)
+    with pytest.raises(ValueError, match="do not fit"):
+        copy.solve_into(block, 101)
+    copy.solve_into(block, 100)
+    assert block == data + bytes(50) + b"\xff"

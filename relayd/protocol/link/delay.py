@@ -1,7 +1,6 @@
 """Delays as a sender measures them."""
 
 import math
-from collections import deque
 
 _RECENT = 0.025  # seconds: the queue is the least delay over this long, which hides scheduling noise
 _STALE = 0.3  # seconds; a sample that is younger joins that filter too, so that no lone one decides
@@ -35,7 +34,7 @@ class QueueGauge:
     """
 
     def __init__(self) -> None:
-        self._recent = deque[tuple[float, float]]()  # time and queue; rising, so the first is the least
+        self._recent = list[tuple[float, float]]()  # time and queue; rising, so the first is the least
         self._least: list[dict[int, float]] = [{}, {}]  # delay by size class, in this window and the last
         self._window_end = -math.inf
         self.noise = 0.0  # seconds: the mean size of the zigzags in the delay
@@ -71,7 +70,7 @@ class QueueGauge:
             recent.pop()
         recent.append((now, queue))
         while recent[0][0] < oldest:
-            recent.popleft()
+            del recent[0]
         return queue
 
     def rebase(self) -> None:

@@ -4,8 +4,10 @@ import math
 from collections.abc import Callable
 from functools import lru_cache
 
+from relayd.native.packets import Gate, Run
 from relayd.planning.loss import LossModel
 from relayd.protocol.context import MEMORY_TIGHT, Context, Timed
+from relayd.protocol.fast_path import Way
 from relayd.protocol.link.amplification import AmplificationLimit
 from relayd.protocol.link.control import LinkControl
 from relayd.protocol.link.outgoing import OutgoingBatch
@@ -39,17 +41,19 @@ class Link(Timed):
         control: LinkControl,
         pacer: Pacer,
         transmitter: Transmitter,
+        socket: int,
         ready: Callable[[], object],
     ) -> None:
         """`ready` is called whenever `poll_transmit` may have something to give."""
         super().__init__()
         self.address = b""  # as the daemon names it; the next node is at the far end of a connected socket
-        self._context, self._control, self._ready = context, control, ready
+        self._context, self._control, self._socket, self._ready = context, control, socket, ready
         self._pacer, self._transmitter = pacer, transmitter
         self._limit = AmplificationLimit() if transmitter.returning and control.settings.keys else None
         self._repeater = Repeater(context, self._send_copies, control.note_patience)
         self._blocked_since = self._poll_at = math.inf
         self._pinged_at = -math.inf
+        self.habit = 0, 0  # the flags with which lanes may pass whole batches on
 
     @property
     def idle(self) -> bool:
@@ -79,6 +83,25 @@ class Link(Timed):
             out, count, end, self._control.settings.systematic and out.timing.useful_uncoded, now
         )
         self._ready()
+
+    @property
+    def gate(self) -> Gate:
+        """For lanes. It is open whenever their packets would not have to wait."""
+        if self._transmitter.gate is None:
+            self._ready()
+        return self._transmitter.need_gate()
+
+    def on_run(self, out: OutgoingBatch, run: Run, now: float) -> None:
+        count, at = len(run.sent), run.times[-1]
+        idle = self._pacer.on_passed(sum(run.sent) + count * PACKET_OVERHEAD, at)
+        self._transmitter.on_run(out, run, idle)
+        self._control.on_sent(count, max(run.sent) + PACKET_OVERHEAD, at)
+        self._context.wake_by(max(self._transmitter.give_up_at, now), self)
+
+    def move_to(self, address: bytes) -> None:
+        if address != self.address:
+            self.address = address
+            self._ready()
 
     def send_control(self, body: bytes, now: float) -> None:
         if self._limit and not self._limit.spend(
@@ -127,6 +150,13 @@ class Link(Timed):
         if ack_eliciting:
             self._control.on_sent(ack_eliciting, max(map(len, datagrams), default=0) + PACKET_OVERHEAD, now)
         self._context.wake_by(max(self._transmitter.give_up_at, now), self)
+        if gate := self._transmitter.gate:
+            if self._pacer.empty and not self._limit:
+                self._transmitter.open_gate(
+                    Way(self._socket, self.address), self._pacer.bucket(now), self.habit
+                )
+            else:
+                gate.shut()
         return datagrams
 
     def on_timer(self, now: float) -> None:
@@ -143,7 +173,7 @@ class Link(Timed):
 
     def on_arrived(self, sent: Sent, now: float) -> None:
         """A report names this datagram, so the address that it went to receives."""
-        self.address = sent.address or self.address
+        self.move_to(sent.address or self.address)
         limit, self._limit = self._limit, None
         for out, count, end, *_ in limit.waiting if limit else ():
             self.send(out, count, end, now)

@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections import deque
 from typing import NamedTuple
 
 from relayd.planning.loss import LossModel
@@ -66,7 +65,7 @@ class PathMonitor:
         self._last: Report | None = None
         self._reporter = b""
         self._totals = Reading(0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0)
-        self._readings: deque[Reading] = deque(maxlen=_MOST_READINGS)
+        self._readings: list[Reading] = []
         self._doubtful = [0, 0, 0]  # loss counts that wait for the controller's verdict
         self._overflowed_at = self._moved_at = -math.inf
         self._unanswered, self._unanswered_since = 0, math.inf
@@ -211,11 +210,12 @@ class PathMonitor:
             sent_at=sent.at, sent_bytes=sent.total_bytes, unused=sent.unused, queue=queue
         )
         readings.append(reading)
+        del readings[:-_MOST_READINGS]
         if len(readings) < 2:
             return
         length = max(round_time / 2, SPAN_NOISES * gauge.noise, 0 if load.elastic else _BURSTY_SPAN)
         while len(readings) > 2 and reading.arrived_at - readings[1].arrived_at >= length:
-            readings.popleft()
+            del readings[0]
         span, step = Span(readings[0], reading), Span(readings[-2], reading)
         standing = min(each.queue for each in readings)
         sample = Sample(

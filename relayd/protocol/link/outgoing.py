@@ -5,6 +5,7 @@ from typing import Any
 from relayd.native.packets import Batch
 from relayd.protocol.timing import Timing
 from relayd.protocol.wire.options import Hop
+from relayd.protocol.wire.packets import ACK_ELICITING, CLOSED
 from relayd.protocol.wire.reports import batch_key
 
 # Bytes: IPv6 and UDP, the envelope with its tag, and the packet's header and index, rounded up.
@@ -46,6 +47,12 @@ class OutgoingBatch:
     def packet_bytes(self) -> int:
         """Of one packet on the wire, to within 2% of a full one."""
         return self.batch.width + PACKET_HEADERS
+
+    @property
+    def flags(self) -> int:
+        return (
+            self.timing.flag | (CLOSED if self.closed else 0) | (ACK_ELICITING if self.ack_eliciting else 0)
+        )
 
     @property
     def key(self) -> int:

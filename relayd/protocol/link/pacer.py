@@ -107,6 +107,22 @@ class Pacer:
         if self.pace.rate < math.inf and not self._overdrawn(now):
             self._tokens -= size
 
+    def bucket(self, now: float) -> tuple[float, float, float]:
+        """What holds live traffic back, for a gate: a rate, the seconds saved up, and when debt is paid."""
+        pace = self.pace
+        if pace.elastic_only or pace.rate == math.inf:
+            return math.inf, 0.0, -math.inf
+        self._fill(now)
+        return pace.rate, _LEAST_SMOOTH_WAIT if pace.smooth else pace.burst, now - self._tokens / pace.rate
+
+    def on_passed(self, size: int, until: float) -> float:
+        """Pay for bytes that went through the gate. Returns the share of their time that was left unused."""
+        since, unused = self._filled_at, self._transmitter.unused
+        self._tokens -= size
+        self._fill(max(until, since))
+        self._tokens = max(self._tokens, -self._most_debt)
+        return min((self._transmitter.unused - unused) / (until - since), 1) if until > since else 0.0
+
     def in_debt(self, now: float) -> bool:
         """Whether control messages alone are filling the link."""
         return not self.pace.elastic_only and self._overdrawn(now)
@@ -221,7 +237,11 @@ class Pacer:
 
     def _overdrawn(self, now: float) -> bool:
         self._fill(now)
-        return self._tokens < -(_MOST_DEBT * self.pace.rate + _DEBT_BYTES)
+        return self._tokens < -self._most_debt
+
+    @property
+    def _most_debt(self) -> float:
+        return _MOST_DEBT * self.pace.rate + _DEBT_BYTES
 
     def _fill(self, now: float) -> None:
         rate, elapsed, self._filled_at = self.pace.rate, min(now - self._filled_at, 1e3), now

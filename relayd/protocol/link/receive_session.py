@@ -2,9 +2,11 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
 from typing import NamedTuple
 
-from relayd.native.packets import Arrival, Cipher, Opener
+from relayd.native.packets import Arrival, Batch, Cipher, Lane, Opener, Run
+from relayd.protocol.fast_path import Way
 from relayd.protocol.link.watch import Watch
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.wire.envelope import CHACHA, FIRST_TWO_WAY, is_returning, session_cipher
@@ -28,6 +30,7 @@ MOST_CREDITS = 16
 
 # A report goes out after _BUSY_INTERVAL seconds if that many packets came, or else after _IDLE_INTERVAL.
 _BUSY_PACKETS, _BUSY_INTERVAL, _IDLE_INTERVAL = 24, 0.01, 0.25
+_CALM_INTERVAL = 0.15  # in place of _BUSY_INTERVAL for live traffic with no gaps: one for each rate sample
 # So many of a session's first packets, and of its first elastic ones, are reported at once. The sender then
 # measures the delay before it has a queue, and the link's rate from their spacing.
 _FIRST_PACKETS = 12
@@ -57,6 +60,8 @@ class ReceiveSession:
         self._opener = Opener()
         self.heard = -math.inf
         self.report_due = math.inf
+        self.on_report_due: Callable[[], object] = lambda: None  # for changes that lanes make
+        self.way_in: Way | None = None  # set while lanes may take its packets
         self._passed_as = prefix  # how the last datagram that passed began
         self._ciphers: dict[bytes, list[Cipher | None]] = {}  # by such a prefix, one for each key
         self._settings = settings
@@ -121,10 +126,26 @@ class ReceiveSession:
             arrivals, messages, opener.bytes - passed, opener.highest > highest, len(failed), repeated, now
         )
 
+    def lane_for(self, batch: Batch, flags: int, until: float, now: float) -> Lane | None:
+        """One that takes the session's next packets of a batch, and has yet to be told where they go."""
+        ciphers = self._ciphers.get(self._passed_as)
+        if self.way_in is None or ciphers is None:
+            return None
+        lane = Lane(batch, *self.way_in, until)
+        lane.from_link(self._opener, ciphers[0], self._passed_as, flags)
+        self._tell_lanes(now)
+        return lane
+
+    def on_run(self, run: Run, now: float) -> None:
+        self.heard = run.times[-1]
+        self._record_highest(self.heard)
+        self.on_ack_eliciting(now)
+        self.on_report_due()
+
     def on_ack_eliciting(self, now: float) -> None:
         """Something other than a report arrived. Reports go unanswered, or they would never stop."""
         busy = self._opener.highest - self._reported_highest >= _BUSY_PACKETS
-        due = self._reported_at + (_BUSY_INTERVAL if busy else _IDLE_INTERVAL)
+        due = self._reported_at + (self._busy_interval(now) if busy else _IDLE_INTERVAL)
         if now - self._elastic_at < self.round_time:
             due = self._reported_at + self.round_time / REPORTS_PER_ROUND
         if (for_gap := self.watch.due(self._reported_at, now)) < due:
@@ -172,6 +193,7 @@ class ReceiveSession:
             if not entry[1]:
                 del self._ranks[key]
         self._reported_at, self._reported_highest = now, opener.highest
+        self._tell_lanes(now)
         # Release 0.1.0 counts the option as unknown, so it goes out no more often than it must.
         self._reports += 1
         reminds = now < self.watch.until and self._reports % _REMINDER_REPORTS == 1
@@ -186,6 +208,25 @@ class ReceiveSession:
             ).encode()
             for at in range(0, len(ranks) or 1, RANKS_PER_REPORT)
         ]  # fmt: skip
+
+    def _busy_interval(self, now: float) -> float:
+        calm = self.watch.is_calm(now) and now - self._hurried_at > _HURRY_MEMORY
+        return _CALM_INTERVAL if calm else _BUSY_INTERVAL
+
+    def _tell_lanes(self, now: float) -> None:
+        """Leave to the slow path each packet that would make a report due. A file's must set the timer."""
+        opener, reported_at = self._opener, self._reported_at
+        opener.busy_number = self._reported_highest + _BUSY_PACKETS
+        opener.busy_at = reported_at + self._busy_interval(now)
+        opener.report_at = reported_at + _IDLE_INTERVAL
+        elastic = now - self._elastic_at < max(self.round_time, _HURRY_MEMORY)
+        untimed = self.report_due == math.inf or self._elastic_arrivals <= _FIRST_PACKETS
+        if (
+            opener.packets <= _FIRST_PACKETS
+            or (elastic and untimed)
+            or self.watch.due(reported_at, now) < self.report_due
+        ):
+            opener.report_at = -math.inf
 
     def _record_highest(self, now: float) -> None:
         history = self._history

@@ -2,9 +2,10 @@
 
 import random
 from collections import deque
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from relayd.native.packets import Cipher, Sealer
+from relayd.native.packets import Cipher, Run, Sealer
 from relayd.protocol.wire.envelope import CHACHA, CHECKSUMMED, FIRST_TWO_WAY, KEYED, session_cipher, shifted
 
 # A session has a key of its own, and ends after this many packets. That is QUIC's limit for one AES-GCM key
@@ -34,8 +35,10 @@ class _Burst(NamedTuple):
     at: float
     sizes: list[int]
     address: bytes
-    total_bytes: int  # up to its last datagram
+    total_bytes: int  # this and the next are up to its last datagram
     unused: float
+    times: Sequence[float] = ()  # of each, if a lane sent them
+    idle: float = 0.0  # the share of that lane's time for which the pacer had room
 
 
 class SendSession:
@@ -77,26 +80,35 @@ class SendSession:
 
     def on_sent(self, sizes: list[int], address: bytes, total_bytes: int, unused: float, now: float) -> None:
         """The datagrams last sealed, which have these sizes, leave now."""
-        bursts = self._bursts
-        if len(bursts) >= _BURSTS_KEPT and not address:
-            # Forget every other one, so that a long flight or an outage still leaves recent ones to time.
-            bursts = self._bursts = deque(each for n, each in enumerate(bursts) if n % 2 or each.address)
-        if len(bursts) < 2 * _BURSTS_KEPT:
-            bursts.append(_Burst(self.sealer.sequence - len(sizes), now, sizes, address, total_bytes, unused))
+        self._log(_Burst(self.sealer.sequence - len(sizes), now, sizes, address, total_bytes, unused))
+
+    def on_run(self, run: Run, total_bytes: int, unused: float, idle: float) -> None:
+        self._log(_Burst(run.sequence, run.times[-1], run.sent, b"", total_bytes, unused, run.times, idle))
 
     def look_up(self, sequence: int) -> Sent | None:
         """Earlier bursts than this packet's are forgotten."""
         bursts = self._bursts
         while bursts:
-            first, at, sizes, address, total_bytes, unused = bursts[0]
+            first, at, sizes, address, total_bytes, unused, times, idle = bursts[0]
             if sequence < first:
                 return None
             if sequence < first + len(sizes):
                 later = sizes[sequence - first + 1 :]
                 total_bytes -= sum(later) + len(later) * PACKET_OVERHEAD
-                return Sent(at, sizes[sequence - first], address, total_bytes, unused)
+                earlier = at - times[sequence - first] if times else 0.0
+                return Sent(
+                    at - earlier, sizes[sequence - first], address, total_bytes, unused - idle * earlier
+                )
             bursts.popleft()
         return None
+
+    def _log(self, burst: _Burst) -> None:
+        bursts = self._bursts
+        if len(bursts) >= _BURSTS_KEPT and not burst.address:
+            # Forget every other one, so that a long flight or an outage still leaves recent ones to time.
+            bursts = self._bursts = deque(each for n, each in enumerate(bursts) if n % 2 or each.address)
+        if len(bursts) < 2 * _BURSTS_KEPT:
+            bursts.append(burst)
 
     def _cipher(self, keys: tuple[bytes, ...]) -> tuple[bytes, Cipher | None]:
         prefix = bytes([(CHACHA if self.chacha else KEYED) if keys else CHECKSUMMED]) + self._name

@@ -4,14 +4,15 @@ import random
 from collections.abc import Callable
 from typing import NamedTuple
 
-from relayd.native.packets import Sealer
+from relayd.native.packets import Gate, Run, Sealer
+from relayd.protocol.fast_path import Way
 from relayd.protocol.link.outgoing import OutgoingBatch
 from relayd.protocol.link.renewal import Renewal
 from relayd.protocol.link.send_session import PACKET_OVERHEAD, Change, Sent
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Drop, Traffic
 from relayd.protocol.wire.envelope import CIPHERS
-from relayd.protocol.wire.packets import ACK_ELICITING, CLOSED, END
+from relayd.protocol.wire.packets import END
 from relayd.protocol.wire.reports import Report
 
 
@@ -34,6 +35,7 @@ class Transmitter:
         self.renewed = False  # set at each new session, for the owner to clear
         self.returning, self._traffic = returning, traffic
         self._renewal = Renewal(settings, returning, rng)
+        self.gate: Gate | None = None  # made for the first lane
         self._datagrams: list[bytes] = []
         self._unrecorded = 0  # the first of them that the session has not been told of
 
@@ -52,8 +54,7 @@ class Transmitter:
 
     def send(self, out: OutgoingBatch, count: int, end: bool, now: float) -> int:
         """Make `count` packets of a batch, or a mark if that is 0. Returns their bytes on the wire."""
-        flags = out.timing.flag | (END if end else 0)
-        flags |= (CLOSED if out.closed else 0) | (ACK_ELICITING if out.ack_eliciting else 0)
+        flags = out.flags | (END if end else 0)
         sealer, ttl = self._sealer(now), out.timing.time_to_live(out.deadline, self.round_time, now)
         size = sealer.data(out.batch, count, flags, ttl, self._renewal.settings.systematic, self._datagrams)
         out.departed += count
@@ -67,6 +68,25 @@ class Transmitter:
         if out.ack_eliciting:
             self.on_departure(Departure(out, count, sealer.sequence - 1, end), now)
         return self._count(size, count or 1)
+
+    def need_gate(self) -> Gate:
+        self.gate = self.gate or Gate()
+        return self.gate
+
+    def open_gate(self, way: Way, bucket: tuple[float, float, float], habit: tuple[int, int]) -> None:
+        self.need_gate().open(self._renewal.session.sealer, *way, bucket, habit)
+
+    def on_run(self, out: OutgoingBatch, run: Run, idle: float) -> None:
+        """A lane has sent packets. The pacer had room for that share of their time."""
+        count, size = len(run.sent) - run.marks, sum(run.sent)
+        out.departed += count
+        self._traffic.packets_sent += count
+        self._traffic.control_sent += run.marks
+        self._count(size, len(run.sent))
+        self._renewal.session.on_run(run, self.sent_bytes, self.unused, idle)
+        self._renewal.on_sent(size, True, run.times[-1])
+        if out.ack_eliciting:
+            self.on_departure(Departure(out, count, run.sequence + count - 1, False), run.times[0])
 
     def drop(self, out: OutgoingBatch, count: int, reason: Drop, now: float) -> None:
         self._traffic.drops[reason] += count
@@ -136,6 +156,8 @@ class Transmitter:
 
     def _renew(self, change: Change) -> None:
         self._unrecorded, self.renewed = len(self._datagrams), True
+        if self.gate:
+            self.gate.shut()
         self._renewal.session.renew(change, self._renewal.settings.keys)
 
     def _record(self, now: float) -> None:

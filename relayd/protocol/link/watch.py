@@ -44,6 +44,10 @@ class Watch:
         if now - self._gap_at < _LOSSY_MEMORY:
             self._owed, self._copy_owed = max(self._owed, _GAP_REPEATS), width >= _WORTH_A_COPY
 
+    def is_calm(self, now: float) -> bool:
+        """Whether batches are being watched, and none has lately lost a packet."""
+        return self._gap_at + _LOSSY_MEMORY < now < self.until + _LOSSY_MEMORY
+
     def due(self, reported_at: float, now: float) -> float:
         """When a report should go, given that a packet has just come."""
         return reported_at + self._spacing if self._owed and now < self.until else math.inf

@@ -1,7 +1,7 @@
 """What a link may spend on live traffic: `--budget-cap` times that traffic, over any second."""
 
 import math
-from collections import deque
+import operator
 
 _SECOND, _STEPS = 1.0, 20  # the window, and the steps in which it slides
 # Of the cap. The rest covers the steps, and the headers and control messages that go with full-size packets.
@@ -16,13 +16,13 @@ class Allowance:
 
     def __init__(self) -> None:
         self.symbols = self.traffic = self.sent = 0
-        self._steps: deque[list[float]] = deque()  # its start, those three sums, and its longest gap
+        self._steps: list[list[float]] = []  # its start, those three sums, and its longest gap
         self._last_at = self._since = -math.inf
         self.rate = math.inf  # bytes a second that the link has room for
         self.busy_until = -math.inf  # when all that has been sent will have left, at that rate
 
     def on_traffic(self, symbols: int, size: int, now: float) -> None:
-        step, gap, self._last_at = self._step(now), now - self._last_at, now
+        step, gap, self._last_at = self._step(now), now - self._last_at, max(now, self._last_at)
         if gap > _SECOND:
             self._since = now
         step[1] += symbols
@@ -30,6 +30,12 @@ class Allowance:
         step[4] = max(step[4], gap)
         self.symbols += symbols
         self.traffic += size
+
+    def on_arrivals(self, times: list[float]) -> None:
+        """Symbols came at these times, and are about to be counted together."""
+        step = self._step(times[0])
+        step[4] = max(step[4], *map(operator.sub, times, [self._last_at, *times]))
+        self._last_at = max(times[-1], self._last_at)
 
     def on_sent(self, size: int, now: float) -> None:
         self._step(now)[3] += size
@@ -71,7 +77,7 @@ class Allowance:
         if not steps or now >= steps[-1][0] + _SECOND / _STEPS:
             steps.append([now, 0, 0, 0, 0.0])
             while steps[0][0] <= now - _SECOND:
-                _, symbols, traffic, sent, _ = steps.popleft()
+                _, symbols, traffic, sent, _ = steps.pop(0)
                 self.symbols -= int(symbols)
                 self.traffic -= int(traffic)
                 self.sent -= int(sent)

@@ -6,14 +6,15 @@ still takes late packets until it is *retired*.
 """
 
 import math
-from typing import Protocol
+from functools import partial
 
-from relayd.native.packets import Arrival, Batch
+from relayd.native.packets import Arrival, Batch, Lane, Run
 from relayd.protocol.context import MEMORY_LIMIT, MEMORY_TIGHT, MEMORY_TO_SPARE, Context, Timed
-from relayd.protocol.link.outgoing import OutgoingBatch
+from relayd.protocol.fast_path import LEAST_PACKETS, LONGEST_LIFE
 from relayd.protocol.link.receive_session import ReceiveSession
+from relayd.protocol.recoding.incoming import Consumer, IncomingBatch
 from relayd.protocol.stats import Drop, Traffic
-from relayd.protocol.timing import LIVE_TIMING, STRAGGLER_WAIT, Progress, Timing, pause_length, timing_of
+from relayd.protocol.timing import STRAGGLER_WAIT, Progress, pause_length, timing_of
 from relayd.protocol.wire.codec import difference
 from relayd.protocol.wire.packets import (
     ACK_ELICITING,
@@ -35,54 +36,7 @@ _NEWCOMER_SECONDS = 1.0  # a flow this young gets no memory when memory is tight
 _MODEST_BATCHES = 64  # a flow that tracks no more than this may use memory up to the limit
 _LEAST_PAUSE = 0.05  # seconds; what a gap between arrivals has beyond this is a pause
 _LIFETIME_MEMORY = 0.97  # the share of a flow's lifetime that outlasts a batch which came with less
-_MOST_PUT_OFF = 2 * TTL_STEP  # of a batch's lifetime; a longer delay is a queue's, which gives no more time
 _ENTRY_BYTES = 256  # charged for each batch number that is tracked, since one packet can open many
-
-
-class IncomingBatch:
-    __slots__ = (
-        "batch", "closed", "closed_upstream", "coded_taken", "counted", "deadline", "finished",
-        "latest_deadline", "lifetime", "number", "out", "rank", "rows_taken", "silence_before",
-        "top_up_expected", "watched",
-    )  # fmt: skip
-
-    def __init__(self, number: int, deadline: float, silence_before: float) -> None:
-        self.number = number  # unwrapped
-        self.deadline = deadline
-        self.lifetime = 0.0  # of a live batch: the time to live that it came with
-        self.latest_deadline = math.inf
-        self.silence_before = silence_before  # the flow's pauses in all, when it was opened
-        self.batch: Batch | None = None  # None before its first packet, and again once it is whole
-        self.rank = 0
-        self.closed = self.counted = False
-        self.closed_upstream = False  # its sender has closed it, so its size is final
-        self.top_up_expected = False
-        self.finished = False  # its sender has ended a round, and asked for no report
-        self.watched = False  # it is live, and its sender wants its rank in every report
-        self.out: OutgoingBatch | None = None  # at a relay: the same batch, on its way out
-        self.rows_taken = self.coded_taken = 0  # at a sink: how many its decoder has had, and the coded ones
-
-    def set_deadline(self, timing: Timing, ttl: float, now: float) -> None:
-        """A live packet's time to live was rounded down, so a later one may put the deadline off a little."""
-        deadline = timing.deadline(ttl, now)
-        if timing is not LIVE_TIMING:
-            self.deadline = deadline
-        elif self.batch is None:
-            self.deadline, self.lifetime, self.latest_deadline = deadline, ttl, deadline + _MOST_PUT_OFF * ttl
-        elif ttl and deadline > self.deadline:
-            self.deadline = min(deadline, self.latest_deadline)
-            if self.out:
-                self.out.deadline = self.deadline
-
-
-class Consumer(Protocol):
-    """Where a collector's batches go. `largest` is the size of the flow's largest batch so far."""
-
-    def waits_for_top_up(self, incoming: IncomingBatch, expected: bool, now: float) -> bool:
-        """Whether the batch should stay open after its first round. Its sender may have announced more."""
-
-    def on_rank(self, incoming: IncomingBatch, batch: Batch, largest: int, now: float) -> None: ...
-    def on_close(self, incoming: IncomingBatch, largest: int, now: float) -> None: ...
 
 
 class Collector(Timed):
@@ -105,6 +59,9 @@ class Collector(Timed):
         self._floor = self.oldest_open = 0  # the oldest batch kept, and the oldest still open
         self._top = 0  # one past the newest
         self._ended = -1  # the newest batch whose END has come
+        self._lane: Lane | None = None  # for the newest batch
+        self._rolls_until = -math.inf  # while that lane closes batches, they need no timers of their own
+        self._was_watched = False  # the last batch that closed
         self._start(first.number)
 
     @property
@@ -113,21 +70,29 @@ class Collector(Timed):
         return pause_length(self._gap)
 
     def absorb(self, arrival: Arrival, session: ReceiveSession, now: float) -> None:
+        if self._lane:
+            self._close_lane()
+        batch = self._absorb(arrival, session, now)
+        # A file that comes in bursts is cheaper on the slow path, which takes a burst whole.
+        if arrival.flags & LIVE or arrival.data_packets < LEAST_PACKETS:
+            if self.oldest_open < self._top:
+                self._open_lane(self._batches[self._top - 1], session, now)
+            elif batch and batch.rank == batch.size and batch.number == (self._top - 1) % NUMBERS:
+                self._open_rolling_lane(batch, session, now)
+
+    def _absorb(self, arrival: Arrival, session: ReceiveSession, now: float) -> Batch | None:
         number = self._top + difference(arrival.number, self._top, NUMBERS)
         incoming = self._batches.get(number)
         batch = incoming.batch if incoming else None
         if self._floor - START_STEP < number < self._floor or (incoming and incoming.rank and batch is None):
             self._on_finished(arrival, number, session, now)
-            return
+            return None
         if now > self.heard:
-            self._gap_samples += 1
-            self._gap = self._timing.next_gap(self._gap, now - self.heard, self._gap_samples)
-            self._silence += max(now - self.heard - _LEAST_PAUSE, 0)
-            self.heard = now
+            self._on_heard(1, now)
         if batch is None and not self._has_room(now):
             self._traffic.drops[Drop.MEMORY] += arrival.data_packets
             self._context.wake_by(now + STRAGGLER_WAIT, self)
-            return
+            return None
         live = arrival.flags & LIVE
         if live and batch is None:
             self.lifetime = max(arrival.ttl, _LIFETIME_MEMORY * self.lifetime)
@@ -138,6 +103,7 @@ class Collector(Timed):
                     self._watch(self._batches[each], arrival.flow, session, now)
         incoming.set_deadline(self._timing, arrival.ttl, now)
         batch = incoming.batch = batch or self._new_batch(arrival)
+        incoming.flags = arrival.flags
         size, gained = batch.size, self._eliminate(incoming, batch, arrival, session)
         if arrival.flags & CLOSED:
             self._on_round(incoming, arrival, session, now)
@@ -155,6 +121,7 @@ class Collector(Timed):
         if was_closed and incoming.rank == batch.size:
             self._count(incoming)
         self._retire_due(now)
+        return batch
 
     def unfinished_before(self, number: int) -> IncomingBatch | None:
         """The last batch before that one which is not whole."""
@@ -165,11 +132,17 @@ class Collector(Timed):
         return None
 
     def on_timer(self, now: float) -> None:
-        self._close_due(now)
+        if now < self._rolls_until:
+            self._context.wake_by(self._rolls_until, self)
+        else:
+            if self._rolls_until > -math.inf:
+                self._close_lane()
+            self._close_due(now)
         self._retire_due(now)
 
     def flush(self, now: float) -> None:
         """Close and retire everything."""
+        self._close_lane()
         while self.oldest_open < self._top:
             self._close(self._batches[self.oldest_open], now)
         while self._floor < self._top:
@@ -177,11 +150,74 @@ class Collector(Timed):
 
     def discard(self) -> None:
         """Let go of everything, and send nothing on."""
+        self._close_lane()
         self._context.memory.used -= len(self._batches) * _ENTRY_BYTES
         self._batches.clear()
         self._floor = self.oldest_open = self._top
 
+    # The fast path
+
+    def _open_lane(self, incoming: IncomingBatch, session: ReceiveSession, now: float) -> None:
+        batch, flags = incoming.batch, incoming.flags
+        if batch is None or batch.size - batch.rank < LEAST_PACKETS or (flags & LIVE and flags & CLOSED):
+            return
+        lane = session.lane_for(batch, flags, min(incoming.deadline, now + LONGEST_LIFE), now)
+        if lane and self._consumer.direct(lane, incoming, self._gap * (batch.size - batch.rank), now):
+            self._use(lane, incoming.number == self.oldest_open and self._consumer.roll(lane), session, now)
+
+    def _open_rolling_lane(self, whole: Batch, session: ReceiveSession, now: float) -> None:
+        """For the batches after that one."""
+        lane = session.lane_for(whole, 0, now, now)
+        if lane and self._consumer.roll(lane):
+            self._use(lane, True, session, now)
+
+    def _use(self, lane: Lane, rolls: bool, session: ReceiveSession, now: float) -> None:
+        self._lane = self._context.fast_path.open(lane, partial(self._on_run, session))
+        if rolls and self._lane:
+            lane.until = self._rolls_until = now + LONGEST_LIFE
+            self._context.cancel(self)
+            self.on_timer(now)
+
+    def _close_lane(self) -> None:
+        self._context.fast_path.close(self._lane)
+        self._lane, self._rolls_until = None, -math.inf
+
+    def _on_run(self, session: ReceiveSession, run: Run, now: float) -> None:
+        batch, at = run.batch, max(run.times[-1], self.heard)
+        self._traffic.packets_received += len(run.times) - run.marks
+        self._traffic.control_received += run.marks
+        self._traffic.bytes_received += sum(run.received)
+        self._on_heard(len(run.times), at)
+        incoming = self._batches[self._top - 1] if self.oldest_open < self._top else self._on_begun(run)
+        incoming.rank = batch.rank
+        if incoming.watched:
+            self._watch(incoming, batch.flow, session, at)
+        elif incoming.top_up_expected:
+            due = self._timing.report_by(False, now)
+            session.report_rank(batch_key(batch.flow, batch.number), batch.rank, due)
+        session.on_run(run, now)
+        self._consumer.on_run(incoming, run, self._largest, now)
+        if run.closes:
+            self._close(incoming, now)
+            self._retire_due(now)
+
+    def _on_begun(self, run: Run) -> IncomingBatch:
+        """A lane has gone on to the next batch."""
+        at = run.times[0]
+        incoming = self._open(self._top, run.lifetime, at)
+        incoming.set_deadline(self._timing, run.lifetime, at)
+        incoming.batch, incoming.watched = run.batch, self._was_watched
+        incoming.flags = LIVE | self._field | (ACK_ELICITING if incoming.watched else 0)
+        self._largest = max(run.batch.size, self._largest)
+        return incoming
+
     # A packet arrives
+
+    def _on_heard(self, arrivals: int, now: float) -> None:
+        interval, self.heard = (now - self.heard) / arrivals, now
+        self._gap_samples += 1
+        self._gap = self._timing.next_gap(self._gap, interval, self._gap_samples)
+        self._silence += arrivals * max(interval - _LEAST_PAUSE, 0)
 
     def _on_finished(self, arrival: Arrival, number: int, session: ReceiveSession, now: float) -> None:
         """Packets came for a batch that is whole or retired."""
@@ -299,6 +335,9 @@ class Collector(Timed):
     def _close(self, incoming: IncomingBatch, now: float) -> None:
         incoming.closed = True
         self.oldest_open += 1
+        self._was_watched = incoming.watched
+        if self._lane and self.oldest_open == self._top and self._rolls_until == -math.inf:
+            self._close_lane()
         batch = incoming.batch
         if not incoming.closed_upstream:  # its whole round was lost, and may be topped up like the others
             incoming.top_up_expected = self._sender_tops_up
@@ -335,6 +374,8 @@ class Collector(Timed):
                     self._context.wake_by(due, self)
                     return
             self._retire()
+        if self._floor == self._top and not self._lane:
+            self._context.cancel(self)
 
     def _retire(self) -> None:
         incoming = self._batches.pop(self._floor)

@@ -1,12 +1,14 @@
 """One flow through a relay: what its collector finds goes to the recoder of the onward link."""
 
-from relayd.native.packets import Arrival, Batch
+from relayd.native.packets import Arrival, Batch, Lane, Run
 from relayd.protocol.link.outgoing import OutgoingBatch
-from relayd.protocol.recoding.collector import IncomingBatch
+from relayd.protocol.recoding.incoming import IncomingBatch
 from relayd.protocol.recoding.neighbour import Neighbour
 from relayd.protocol.timing import timing_of
 from relayd.protocol.wire.options import Hop
 from relayd.protocol.wire.packets import FIELD_MASK
+
+_LONGEST_HOLD = 0.02  # seconds, for a file's packets: well within the least that a relay's credit covers
 
 
 class Forwarder:
@@ -28,6 +30,23 @@ class Forwarder:
             self.onward.recoder.on_close(out, now)
         else:
             self.onward.recoder.on_rank(incoming.out or self._outgoing(incoming, batch, largest), now)
+
+    def direct(self, lane: Lane, incoming: IncomingBatch, seconds: float, now: float) -> bool:
+        """A lane that only collects holds packets back until Python next runs, or the batch ends."""
+        if not self.onward.control.settings.systematic:
+            return True
+        if not self.timing.useful_uncoded:
+            return seconds < _LONGEST_HOLD
+        return incoming.out is not None and self.onward.direct(lane, incoming.out)
+
+    def roll(self, lane: Lane) -> bool:
+        return self.timing.useful_uncoded and self.onward.roll(lane)
+
+    def on_run(self, incoming: IncomingBatch, run: Run, largest: int, now: float) -> None:
+        if run.sent[0]:
+            self.onward.on_run(incoming.out or self._outgoing(incoming, run.batch, largest), run, now)
+        else:
+            self.on_rank(incoming, run.batch, largest, now)
 
     def on_close(self, incoming: IncomingBatch, largest: int, now: float) -> None:
         if incoming.batch and incoming.rank:

@@ -8,7 +8,7 @@ from relayd.protocol.link.control import LinkControl
 from relayd.protocol.link.link import Link
 from relayd.protocol.link.outgoing import OutgoingBatch
 from relayd.protocol.recoding.top_up import TopUp
-from relayd.protocol.timing import LIVE_TIMING, TIMINGS, Timing
+from relayd.protocol.timing import LIVE_TIMING, Timing
 from relayd.protocol.wire.packets import route_of
 
 DEEPEST = 16  # batches
@@ -73,7 +73,10 @@ class _Group(Timed):
 class Interleaving:
     def __init__(self, context: Context, control: LinkControl, link: Link, top_up: TopUp) -> None:
         self._control, self._link, self._top_up = control, link, top_up
-        self._groups = {timing: _Group(context, link, timing) for timing in TIMINGS}
+        self._context = context
+        self._groups: dict[Timing, _Group] = {}  # made as they are needed
+        self._loss: LossModel | None = None  # that the depth is for
+        self._depth = 1
 
     @property
     def idle(self) -> bool:
@@ -85,26 +88,32 @@ class Interleaving:
         if settings.interleave:
             return settings.interleave
         # Top-up repairs a burst with no waste, and an entry outlasts one by making its batches long.
-        rounds = self._top_up.rounds(timing, timing.time_for_repair(now, now), now)
-        if settings.budget is None and timing.repairs_each_link(rounds):
-            return 1
-        return depth_for(self._control.loss)
+        if settings.budget is None:
+            rounds = self._top_up.rounds(timing, timing.time_for_repair(now, now), now)
+            if timing.repairs_each_link(rounds):
+                return 1
+        if self._loss is not self._control.loss:
+            self._loss, self._depth = self._control.loss, depth_for(self._control.loss)
+        return self._depth
 
     def spacing(self, timing: Timing, now: float) -> int:
         """The depth that groups really reach."""
         depth = self.depth(timing, now)
-        return min(round(self._groups[timing].mean_depth), depth) or depth
+        group = self._groups.get(timing)
+        return (min(round(group.mean_depth), depth) if group else 0) or depth
 
     def holds_back(self, timing: Timing, now: float) -> bool:
         """Whether an open batch's packets must wait for their group."""
         return not timing.useful_uncoded and self.depth(timing, now) > 1
 
     def send_round(self, out: OutgoingBatch, count: int, now: float) -> None:
-        group, depth = self._groups[out.timing], self.depth(out.timing, now)
+        group, depth = self._groups.get(out.timing), self.depth(out.timing, now)
         if depth > 1:
+            group = self._groups[out.timing] = group or _Group(self._context, self._link, out.timing)
             group.add(out, count, depth, now)
         else:
-            group.send(now)
+            if group:
+                group.send(now)
             self._link.send(out, count, True, now)
 
     def release(self, route: int, now: float) -> None:

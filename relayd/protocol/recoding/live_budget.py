@@ -1,6 +1,7 @@
 """How many packets a live batch gets under `--budget auto`: the smaller of what it needs and what fits."""
 
 import math
+from functools import cached_property
 
 from relayd.protocol.link.congestion.model import LEAST_RATE
 from relayd.protocol.link.control import LinkControl
@@ -43,7 +44,6 @@ _CUT_MEMORY = 1.0  # seconds for which notes tell that the budget was cut: a qui
 class LiveBudget:
     def __init__(self, control: LinkControl) -> None:
         self.allowance = Allowance()
-        self.histogram = Histogram(MAX_BATCH_SIZE)
         self.used_at = -math.inf
         self._control, self._policer = control, PolicerCheck()
         self._outlook: Outlook | None = None
@@ -56,6 +56,11 @@ class LiveBudget:
         self._wanted = self._level = 0.0  # of the latest last round: for the target, and within the room
         self._room_level = LEVELS - 1.0
         self._latest: tuple[Solutions, int] | None = None  # of the latest first round, with its level
+
+    @cached_property
+    def histogram(self) -> Histogram:
+        """Made when it is first needed, since most links back to a peer carry only reports."""
+        return Histogram(MAX_BATCH_SIZE)
 
     def limits(self, now: float) -> PathFlag:
         """What has lately kept the budget below the delivery target's."""
@@ -145,9 +150,17 @@ class LiveBudget:
         """For rank that comes after the batch's last round."""
         return self._useful(self._solutions(out, gained, False).numbers[round(self._level)], out, now)
 
+    def is_over_policer(self, now: float) -> bool:
+        """Whether the traffic alone is more than a policer lets through."""
+        allowance = self.allowance
+        over = self._is_ahead_of_policer(now) and allowance.traffic > self._policer.limit * allowance.seconds(
+            now
+        )
+        return over and not self._policer.on_trial
+
     def affordable(self, out: OutgoingBatch, now: float) -> int:
         """How many packets of repair may be sent now."""
-        if self._policer.limit < math.inf and self.allowance.busy_until > now + _POLICER_BURST:
+        if self._is_ahead_of_policer(now):
             self._on_cut(PathFlag.RATE_LIMITED, now)
             return 0
         return self.allowance.packets(self._control.settings.budget_cap, out.packet_bytes, now)
@@ -163,6 +176,9 @@ class LiveBudget:
         return PlanStatus(
             counts, numbers, sum(ranks) / (sum(counts) or 1), asked, spent, round(self._spacings[1])
         )
+
+    def _is_ahead_of_policer(self, now: float) -> bool:
+        return self._policer.limit < math.inf and self.allowance.busy_until > now + _POLICER_BURST
 
     def _use(self, plans: Solutions, level: int, out: OutgoingBatch, now: float) -> list[int]:
         if not out.ended:

@@ -8,6 +8,7 @@ each round ends by asking for a report, until there is no time for the answer. T
 import math
 from collections.abc import Sequence
 
+from relayd.native.packets import Run
 from relayd.protocol.context import MEMORY_TIGHT, Context, Timed
 from relayd.protocol.link.control import LinkControl
 from relayd.protocol.link.link import Link
@@ -15,12 +16,13 @@ from relayd.protocol.link.outgoing import PACKET_HEADERS, OutgoingBatch
 from relayd.protocol.link.transmitter import Departure
 from relayd.protocol.recoding.allowance import TICK
 from relayd.protocol.recoding.flights import EXACT, Flights
+from relayd.protocol.recoding.habit import Habit
 from relayd.protocol.recoding.live_budget import LiveBudget
 from relayd.protocol.recoding.live_plan import Outcome
 from relayd.protocol.recoding.spare import NO_SPARE, Spare
 from relayd.protocol.stats import Traffic
 from relayd.protocol.timing import LIVE_TIMING, STRAGGLER_WAIT
-from relayd.protocol.wire.packets import NUMBERS
+from relayd.protocol.wire.packets import ACK_ELICITING, END, MAX_BATCH_SIZE, NUMBERS
 from relayd.protocol.wire.reports import ENOUGH, RANKS_PER_REPORT, Report
 
 _PACED_SHARE = 0.5  # of a round's time, over which its spare packets go if another round can follow
@@ -63,6 +65,7 @@ class LiveRepair:
         self._context, self._control, self._link = context, control, link
         self._budget, self._traffic = budget, traffic
         self._kept: dict[int, _Kept] = {}
+        self.habit = Habit()
         self._asked_at = self._reported_at = -math.inf
 
     @property
@@ -75,19 +78,55 @@ class LiveRepair:
                 self.on_close(out, now)
             elif self._control.settings.systematic:
                 self._keep(out, now)
-                self._send(out, self._take_gain(out, now), False, now)
+                if gained := self._take_gain(out, now):
+                    self._send(out, gained, False, now)
         elif (kept := self._kept_for(out)) and not kept.last:
             self._round(kept, now)
         elif gained := self._take_gain(out, now):
             spare = self._budget.numbers_for_late_rank(out, gained, now)[gained] - gained
             self._send(out, gained + min(spare, self._budget.affordable(out, now)), not kept, now)
 
+    def on_run(self, out: OutgoingBatch, run: Run, now: float) -> None:
+        """A lane has passed new rank on. It may have begun the batch, or closed it, by habit."""
+        opening, closing = self.habit.flags
+        if not out.issued:
+            self._budget.on_new_batch(run.lifetime)
+            out.ack_eliciting = bool(opening & ACK_ELICITING)
+            if out.deadline > now:
+                self._add(out)
+        if times := run.times[: len(run.times) - run.marks]:
+            self._budget.allowance.on_arrivals(times)
+            self._count_gain(out, times[0])
+            out.issued += len(times)
+        self._link.on_run(out, run, now)
+        if run.closes:
+            self._on_closed_by_habit(out, bool(closing & END), now)
+
+    def _on_closed_by_habit(self, out: OutgoingBatch, last_round: bool, now: float) -> None:
+        rank, kept = out.batch.rank, self._kept_for(out)
+        out.closed = out.ended = True
+        self._traffic.batches_sent += 1
+        self._control.on_planned(LIVE_TIMING, rank * out.packet_bytes, rank * out.packet_bytes, now)
+        if last_round or not kept or now > out.deadline:
+            self._budget.histogram.observe(
+                Outcome(rank, rank, 0, 0) if last_round else Outcome(rank, 0, 0, rank)
+            )
+            if kept:
+                self._drop(kept)
+
     def on_close(self, out: OutgoingBatch, now: float) -> None:
         if out.closed:
             return
-        kept, out.closed = self._keep(out, now), True
+        kept = self._keep(out, now)
+        opening, out.closed = out.flags, True
         self._traffic.batches_sent += not out.thought_lost
         self._round(kept, now)
+        done = self._kept_for(out) is None
+        waiting = not done and (kept.spare.packets or kept.answer_by < math.inf)
+        if out.issued == out.batch.rank == out.batch.size and out.ended and not waiting:
+            self.habit.on_plain_batch(opening, out.flags | (END if done else 0))
+        else:
+            self.habit.interrupt()
         size, arriving = out.batch.rank * out.packet_bytes, max(1 - self._control.loss_rate, 0.1)
         self._control.on_planned(LIVE_TIMING, size / arriving, size * self._budget.asked_ratio, now)
 
@@ -97,12 +136,14 @@ class LiveRepair:
     def on_report(self, report: Report, now: float) -> None:
         self._reported_at = now
         self._budget.on_report(now)
+        if self._control.last_reported_loss:
+            self.habit.interrupt()
         for key, rank in report.ranks:
             kept = self._kept.get(key)
             if kept is None:
                 continue
             out = kept.out
-            if rank == ENOUGH or rank >= out.batch.size:
+            if rank == ENOUGH or rank >= out.batch.size or (out.closed and now > out.deadline + TICK):
                 self._release(kept)
             elif kept.last:
                 kept.flights.on_report(rank, report.settled, report.highest)
@@ -158,12 +199,16 @@ class LiveRepair:
     def _keep(self, out: OutgoingBatch, now: float) -> _Kept:
         kept = self._kept.get(out.key)
         if kept is None or kept.out is not out:
-            if kept:  # the source has started its numbers again
-                self._release(kept)
-            kept = self._kept[out.key] = _Kept(self, out, self._link.sequence)
+            kept = self._add(out)
             out.ack_eliciting = not out.issued and self._can_ask(out, now)
             self._budget.on_new_batch(out.deadline - now)
-            self._set_timer(kept)
+        return kept
+
+    def _add(self, out: OutgoingBatch) -> _Kept:
+        if earlier := self._kept.get(out.key):  # the source has started its numbers again
+            self._release(earlier)
+        kept = self._kept[out.key] = _Kept(self, out, self._link.sequence)
+        self._context.wake_by(self._expiry(out), kept)
         return kept
 
     def _kept_for(self, out: OutgoingBatch) -> _Kept | None:
@@ -209,6 +254,12 @@ class LiveRepair:
         out, flights = kept.out, kept.flights
         kept.spare, kept.answer_by = NO_SPARE, math.inf
         if flights.confirmed >= out.batch.rank:
+            if not out.ended:  # the next node has it all, but cannot finish with it until it knows that
+                self._send(out, 0, True, now)
+            return
+        if not out.ended and self._needs_no_repair(kept):
+            out.ended = True
+            self._send(out, self._take_gain(out, now), False, now)
             return
         if not (out.ack_eliciting and self._can_ask(out, now)):
             self._wait_or_finish(kept, now)
@@ -233,6 +284,18 @@ class LiveRepair:
         kept.asked, kept.answer_by = math.inf, min(now + self._answer_wait(kept, now), out.deadline)
         if self._repair(out, repair, True, now, gained):
             kept.doubt_at = min(now + self._control.round_time(LIVE_TIMING), kept.doubt_at)
+
+    def _needs_no_repair(self, kept: _Kept) -> bool:
+        """Whether the link meets its target as it is, so that the least budget is the rank itself."""
+        out, control = kept.out, self._control
+        if control.loss_rate > 10 ** (-out.target / 10) or not (
+            control.watched and control.settings.systematic
+        ):
+            return False
+        return (
+            out.batch.uncoded == out.batch.size
+            and kept.flights.needed(EXACT) == out.batch.rank - out.rank_sent
+        )
 
     def _trusts_silence(self, out: OutgoingBatch, round_time: float, now: float) -> bool:
         """Whether a later packet would show a loss in time, and a report on that is all but sure to come."""
@@ -298,14 +361,27 @@ class LiveRepair:
             self._repair(kept.out, packets, False, now)
 
     def _take_gain(self, out: OutgoingBatch, now: float) -> int:
-        """The rank that has come since packets were last issued."""
-        batch = out.batch
+        """The packets to send for the rank that has come since any were last issued."""
+        batch, systematic = out.batch, self._control.settings.systematic
+        if systematic and self._budget.is_over_policer(
+            now
+        ):  # no batch will be whole, so coded rank is useless
+            return self._count_gain(out, now, batch.uncoded_waiting - out.uncoded_queued)
+        return self._count_gain(out, now)
+
+    def _count_gain(self, out: OutgoingBatch, now: float, most: int = MAX_BATCH_SIZE) -> int:
+        batch, allowance = out.batch, self._budget.allowance
         gained, out.rank_sent = batch.rank - out.rank_sent, batch.rank
-        if gained:
-            size, out.bytes_sent = batch.payload_bytes - out.bytes_sent, batch.payload_bytes
-            self._budget.allowance.on_traffic(gained, size + gained * PACKET_HEADERS, now)
-            self._budget.allowance.on_sent(size + gained * PACKET_HEADERS, now)
-        return gained
+        if not gained:
+            return 0
+        size, out.bytes_sent = (
+            batch.payload_bytes - out.bytes_sent + gained * PACKET_HEADERS,
+            batch.payload_bytes,
+        )
+        sent = max(min(gained, most), 0)
+        allowance.on_traffic(gained, size, now)
+        allowance.on_sent(size * sent // gained, now)
+        return sent
 
     def _repair(self, out: OutgoingBatch, packets: int, end: bool, now: float, gained: int = 0) -> int:
         """Send new rank, and as much of that repair as may be afforded. Returns how many packets that is."""
@@ -330,11 +406,13 @@ class LiveRepair:
         self._context.wake_by(min(kept.spare.at, kept.answer_by, self._expiry(kept.out)), kept)
 
     def _release(self, kept: _Kept) -> None:
-        out = kept.out
-        del self._kept[out.key]
-        out.ack_eliciting, kept.wake = False, math.inf
         if not kept.last:
-            self._budget.histogram.observe(Outcome(out.batch.rank, 0, 0, out.issued))
+            self._budget.histogram.observe(Outcome(kept.out.batch.rank, 0, 0, kept.out.issued))
         else:
             self._budget.on_spaced(None, self._spacing(kept))
+        self._drop(kept)
+
+    def _drop(self, kept: _Kept) -> None:
+        del self._kept[kept.out.key]
+        kept.out.ack_eliciting, kept.wake = False, math.inf
         del kept.out, kept.flights  # the heap of timers may outlive the batch

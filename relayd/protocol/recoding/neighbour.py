@@ -4,14 +4,17 @@ import math
 from collections.abc import Callable
 from functools import partial
 
+from relayd.native.packets import Lane, Run
 from relayd.protocol.context import Context
 from relayd.protocol.link.control import LinkControl
 from relayd.protocol.link.link import Link
 from relayd.protocol.link.monitor import PathMonitor
+from relayd.protocol.link.outgoing import OutgoingBatch
 from relayd.protocol.link.pacer import Pacer
 from relayd.protocol.link.path_mtu import PathMtu
 from relayd.protocol.link.receive_session import ReceiveSession
 from relayd.protocol.link.transmitter import Departure, Transmitter
+from relayd.protocol.recoding.habit import NO_HABIT
 from relayd.protocol.recoding.interleaver import Interleaving
 from relayd.protocol.recoding.live_budget import LiveBudget
 from relayd.protocol.recoding.live_repair import LiveRepair
@@ -34,6 +37,7 @@ class Neighbour:
         context: Context,
         settings: LinkSettings,
         returning: bool,
+        socket: int,
         traffic: Traffic,
         ready: Callable[["Neighbour"], object],
     ) -> None:
@@ -42,7 +46,7 @@ class Neighbour:
         self.transmitter = Transmitter(settings, returning, traffic, context.rng)
         pacer = Pacer(self.transmitter)
         self.control = control = LinkControl(settings, self._monitor, pacer, self.transmitter, wake)
-        self.link = link = Link(context, control, pacer, self.transmitter, wake)
+        self.link = link = Link(context, control, pacer, self.transmitter, socket, wake)
         self.mtu = PathMtu(context, name, link.send_probe, self._monitor.forget_losses, wake)
         self._planners = Planners(control)
         self._top_up = TopUp(context, control, link, traffic)
@@ -57,6 +61,7 @@ class Neighbour:
     def configure(self, settings: LinkSettings) -> None:
         if settings != self.control.settings:
             self._planners.clear()
+            self._live.habit.interrupt()
         self.transmitter.configure(settings)
         self.control.configure(settings)
 
@@ -129,8 +134,28 @@ class Neighbour:
         if self._top_up.gained_at == now:
             self.mtu.on_rank_gained(now)
 
+    def direct(self, lane: Lane, out: OutgoingBatch) -> bool:
+        """Let a lane pass on the new rank of an open batch, if that is all that the plan would do."""
+        passes_on = self.recoder.plans_by_target(out.timing) and self.control.settings.systematic
+        if not passes_on or out.closed or out.rank_sent < out.batch.rank:
+            return False
+        lane.to_link(self.link.gate, out.flags, out.deadline)
+        return True
+
+    def roll(self, lane: Lane) -> bool:
+        """Let a lane pass on whole live batches, if the plan has been doing just that."""
+        if self.link.habit == NO_HABIT:
+            return False
+        lane.roll(self.link.gate)
+        return True
+
+    def on_run(self, out: OutgoingBatch, run: Run, now: float) -> None:
+        self._live.on_run(out, run, now)
+        self.mtu.on_sent(max(run.sent), run.times[0])
+
     def poll_transmit(self, now: float) -> list[bytes]:
         self.control.hold_elastic(self.mtu.probing, now)
+        self.link.habit = self._live.habit.rule
         datagrams = self.link.poll_transmit(now)
         if self.transmitter.renewed:  # reports on the old session will not be read
             self.transmitter.renewed = False

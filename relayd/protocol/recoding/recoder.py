@@ -26,6 +26,7 @@ class Recoder:
     ) -> None:
         self._control, self._link, self._planners, self._top_up = control, link, planners, top_up
         self._interleaving, self._live, self._traffic = interleaving, live, traffic
+        self._latest: tuple[tuple[Timing, float], Conditions] | None = None
 
     def plans_by_target(self, timing: Timing) -> bool:
         """Whether the budget is the least that meets a delivery target. `LiveRepair` runs that loop."""
@@ -78,10 +79,14 @@ class Recoder:
 
     def _conditions(self, out: OutgoingBatch, now: float) -> Conditions:
         control, timing = self._control, out.timing
+        if self._latest and self._latest[0] == (timing, now):  # a burst's batches share them
+            return self._latest[1]
         rounds = self._top_up.rounds_to_plan_for(out, now)
-        return Conditions(
+        conditions = Conditions(
             control.loss,
             self._interleaving.spacing(timing, now),
             rounds,
             control.share(timing, now),
         )
+        self._latest = (timing, now), conditions
+        return conditions

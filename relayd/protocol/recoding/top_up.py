@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from functools import cached_property
 
 from relayd.protocol.context import MEMORY_TIGHT, MEMORY_TO_SPARE, Context, Timed
 from relayd.protocol.link.control import LinkControl
@@ -63,10 +64,14 @@ class TopUp:
         self._context, self._control, self._link, self._traffic = context, control, link, traffic
         self._kept: dict[int, _Kept] = {}
         self._kept_at, self._batch_gap = -math.inf, 0.0  # when the last new batch came, and their spacing
-        self._rounds = deque[tuple[int, _Kept]](maxlen=_MOST_ROUNDS)  # elastic, by last sequence number
         self.gained_at = -math.inf  # when the next node last reported more rank of an elastic flow
         self._report_number = -1
         self._blind_until = -1  # every report of some rank may have been lost, for packets up to this one
+
+    @cached_property
+    def _rounds(self) -> deque[tuple[int, _Kept]]:
+        """Of elastic flows, by their last sequence number."""
+        return deque(maxlen=_MOST_ROUNDS)
 
     def rounds(self, timing: Timing, seconds: float, now: float) -> float:
         """How many rounds of top-up fit in so many seconds. It is 0 where the link does not top up."""
@@ -107,6 +112,8 @@ class TopUp:
         if not 0 <= number - self._report_number <= RANK_REPEATS:
             self._blind_until = report.highest
         self._report_number = number
+        if not self._kept:
+            return
         for key, rank in report.ranks:
             if kept := self._kept.get(key):
                 self._on_rank(kept, rank, report.settled, now)

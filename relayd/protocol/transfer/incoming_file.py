@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable, Sized
 
-from relayd.native.packets import Arrival, Batch
+from relayd.native.packets import Arrival, Batch, Lane, Run
 from relayd.protocol.context import Context, Timed
 from relayd.protocol.peer import Peer
-from relayd.protocol.recoding.collector import Collector, IncomingBatch
+from relayd.protocol.recoding.collector import Collector
+from relayd.protocol.recoding.incoming import IncomingBatch
 from relayd.protocol.settings import DEFAULT_TARGET
 from relayd.protocol.stats import Drop
 from relayd.protocol.transfer.assembly import Assembly
@@ -55,7 +56,7 @@ class IncomingFile(Timed):
         self._collector: Collector | None = None
         self._assemblies: dict[int, Assembly] = {}
         self._open: dict[int, Batch] = {}  # on a slow path a batch is open for minutes, and counts meanwhile
-        self._decoded: dict[int, bytes] = {}  # waiting for the blocks before them
+        self._decoded: dict[int, bytes | bytearray] = {}  # waiting for the blocks before them
         self._appended = 0
         self._finishing = self._ended = self._elastic = False
         self._serial = self._packets = self._written_at_status = 0
@@ -95,6 +96,17 @@ class IncomingFile(Timed):
             self._take(incoming, batch, now)
         else:
             self._open[incoming.number] = batch
+
+    def direct(self, lane: Lane, incoming: IncomingBatch, seconds: float, now: float) -> bool:
+        return True
+
+    def roll(self, lane: Lane) -> bool:
+        return False
+
+    def on_run(self, incoming: IncomingBatch, run: Run, largest: int, now: float) -> None:
+        self._packets += len(run.times)
+        self._data_at = run.times[-1]
+        self.on_rank(incoming, run.batch, largest, now)
 
     def on_close(self, incoming: IncomingBatch, largest: int, now: float) -> None:
         self._closed_at = now

@@ -17,6 +17,7 @@ from relayd.protocol.settings import PAPER_BATCH_SIZE
 from relayd.protocol.wire.options import Hop
 
 _HISTORY, _HISTORY_SECONDS = 384, 10.0  # the arrivals that a choice is tried on: three of the largest batches
+_LOOK_INTERVAL, _LONGEST_CHOICE = 0.5, 4.0  # seconds between choices, since one takes a few milliseconds
 _OPEN_SLOTS = 1, 2, 4, 6, 8, 12, 16, 20, 24, 32  # the choices, of the SLOTS in a batch's life
 _SMALL_SIZES = 1, 2, 4, 8, 16, 32  # further choices, which close a batch within the first slot
 _MOST_ALIVE = 48  # batches at once: reports list all that are not whole, and each costs the hosts some work
@@ -62,17 +63,18 @@ class _Trial(NamedTuple):
 class Batching:
     def __init__(self) -> None:
         self._times: deque[float] = deque(maxlen=_HISTORY)
-        self._full_at = -math.inf
+        self._full_at = self._looked_at = self._chosen_at = -math.inf
+        self._choice, self._samples = Choice(0, 0, 1), 0  # the last, and the arrivals that it was made from
+        self._grounds: object = None
 
-    def on_symbols(self, count: int, now: float) -> None:
-        self._times.extend([now] * min(count, _HISTORY))
+    def on_symbols(self, times: list[float]) -> None:
+        self._times.extend(times)
 
     def on_full_link(self, now: float) -> None:
         self._full_at = now
 
-    @property
-    def samples(self) -> int:
-        return len(self._times)
+    def is_due(self, now: float) -> bool:
+        return now - self._looked_at >= _LOOK_INTERVAL or len(self._times) >= 4 * max(self._samples, 1)
 
     @property
     def mean_gap(self) -> float:
@@ -80,6 +82,19 @@ class Batching:
         return (times[-1] - times[0]) / (len(times) - 1) if len(times) > 1 else 0.0
 
     def choose(self, path: Path, now: float) -> Choice:
+        """The last choice stands for a while if the path and the rate of symbols are as they were."""
+        grounds = path, rounded(self.mean_gap or 1, 4), now - self._full_at < _FULL_MEMORY
+        self._looked_at = now
+        if (
+            grounds != self._grounds
+            or now - self._chosen_at > _LONGEST_CHOICE
+            or len(self._times) != self._samples
+        ):
+            self._choice, self._grounds, self._chosen_at = self._best(path, now), grounds, now
+            self._samples = len(self._times)
+        return self._choice
+
+    def _best(self, path: Path, now: float) -> Choice:
         """The choice that would have wasted the fewest packets on the recent symbols."""
         times = [each for each in self._times if each > now - _HISTORY_SECONDS]
         gaps = [later - earlier for earlier, later in pairwise(times) if later > earlier]

@@ -11,7 +11,7 @@ from relayd.protocol.context import Context
 from relayd.protocol.peer import Peer
 from relayd.protocol.settings import SourceSettings
 from relayd.protocol.tunnel.restart import RestartFilter
-from relayd.protocol.tunnel.sink import Deliver, TunnelSink
+from relayd.protocol.tunnel.sink import Clients, TunnelSink
 from relayd.protocol.tunnel.source import TunnelSource
 from relayd.protocol.wire.messages import Kind, TunnelNote, hops_of
 from relayd.protocol.wire.notes import Note
@@ -26,11 +26,11 @@ class TunnelEnd:
         context: Context,
         route: int,
         source: TunnelSource,
-        deliver: Deliver,
+        clients: Clients,
         filter_until: float = -math.inf,
     ) -> None:
         self.route, self.source = route, source
-        self._context, self._deliver = context, deliver
+        self._context, self._clients = context, clients
         self._sinks: dict[int, TunnelSink] = {}  # by flow
         self._sink: TunnelSink | None = None  # the one last used
         self._filter = RestartFilter(filter_until)
@@ -41,7 +41,7 @@ class TunnelEnd:
         if sink is None:
             if len(sinks) >= _SINKS:
                 sinks.pop(min(sinks, key=lambda flow: sinks[flow].collector.heard)).flush(now)
-            sink = TunnelSink(self._context, peer.traffic, self._deliver, self._filter, arrival, now)
+            sink = TunnelSink(self._context, peer.traffic, self._clients, self._filter, arrival, now)
             sinks[arrival.flow] = sink
         self._sink = sink
         sink.set_unordered(self.source.settings.unordered, now)

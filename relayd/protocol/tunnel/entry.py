@@ -6,12 +6,14 @@ import random
 
 from relayd.native.packets import Arrival
 from relayd.protocol.context import Timer
+from relayd.protocol.fast_path import Way
 from relayd.protocol.node import Node
 from relayd.protocol.peer import Peer
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
 from relayd.protocol.tunnel.clients import ANSWER_TIME, CLIENT_TIMEOUT, MAX_CLIENTS, ClientTable
 from relayd.protocol.tunnel.end import TunnelEnd
+from relayd.protocol.tunnel.sink import Clients
 from relayd.protocol.tunnel.source import TunnelSource
 from relayd.protocol.wire.messages import Kind
 from relayd.protocol.wire.notes import Note
@@ -35,7 +37,7 @@ class Entry(Node):
         self.deliveries: dict[bytes, list[bytes]] = {}
         route, onward = rng.getrandbits(32), self.paths[0].neighbour
         self.source = TunnelSource(self.context, self.traffic.forward, onward, route << 8, 0, source)
-        self._end = TunnelEnd(self.context, route, self.source, self._deliver)
+        self._end = TunnelEnd(self.context, route, self.source, Clients(self._deliver, self._way_to))
         self._clients: ClientTable[bytes, int] = ClientTable()
         self._addresses: dict[int, bytes] = {}
         self._next_client = self._ticks = self._carried_at_note = 0
@@ -47,6 +49,7 @@ class Entry(Node):
 
     def handle_client(self, address: bytes, datagrams: list[bytes], now: float) -> None:
         """With no datagrams, this only keeps the client and the route."""
+        self.context.fast_path.catch_up(now)
         client = self._clients.use(address, len(datagrams), now)
         if client is None:
             if len(self._clients) >= MAX_CLIENTS and not self._make_room(now):
@@ -60,7 +63,7 @@ class Entry(Node):
             self._end.send_note(now)
             self.context.wake_by(now + _TICK, self._ticker)
         if datagrams:
-            self.source.send(client, datagrams, now)
+            self.source.send(client, datagrams, Way(self.listen.name, address), now)
 
     def flush(self, now: float) -> None:
         self._end.flush(now)
@@ -79,6 +82,10 @@ class Entry(Node):
         else:
             self._clients.use(address, 0, now)
             self.deliveries.setdefault(address, []).append(datagram)
+
+    def _way_to(self, client: int) -> Way | None:
+        address = self._addresses.get(client)
+        return None if address is None else Way(self.listen.name, address)
 
     def _tick(self, now: float) -> None:
         self._ticks += 1

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from relayd.native.packets import Arrival
+from relayd.protocol.fast_path import Way
 from relayd.protocol.node import Node
 from relayd.protocol.peer import Peer
 from relayd.protocol.settings import LinkSettings, SourceSettings
@@ -15,6 +16,7 @@ from relayd.protocol.transfer.file_receiver import FileReceiver
 from relayd.protocol.transfer.files import Begin
 from relayd.protocol.tunnel.end import TunnelEnd
 from relayd.protocol.tunnel.restart import LONGEST_LIFE
+from relayd.protocol.tunnel.sink import Clients
 from relayd.protocol.tunnel.source import TunnelSource
 from relayd.protocol.wire.messages import Kind
 from relayd.protocol.wire.notes import Note
@@ -57,10 +59,11 @@ class Exit(Node):
         return len(self._entries) + len(self.file_receiver.transfers)
 
     def handle_reply(self, client: tuple[int, int], datagrams: list[bytes], now: float) -> None:
+        self.context.fast_path.catch_up(now)
         route, number = client
         entry = self._entries.get(route)
         if entry:
-            entry.end.source.send(number, datagrams, now)
+            entry.end.source.send(number, datagrams, Way(client), now)
         else:
             self.traffic.back.drops[Drop.NO_ROUTE] += len(datagrams)
 
@@ -114,7 +117,8 @@ class Exit(Node):
         flow, first = route << 8 | context.rng.getrandbits(8), context.rng.randrange(0, NUMBERS, START_STEP)
         source = TunnelSource(context, self.traffic.back, peer.neighbour, flow, first, settings)
         filter_until = min(self._alone_since, now) + LONGEST_LIFE
-        return TunnelEnd(context, route, source, partial(self._deliver, route), filter_until)
+        clients = Clients(partial(self._deliver, route), lambda client: Way((route, client)))
+        return TunnelEnd(context, route, source, clients, filter_until)
 
     def _forget(self, idle_since: float, now: float) -> None:
         for route in [route for route, entry in self._entries.items() if entry.heard < idle_since]:

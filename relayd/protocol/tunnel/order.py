@@ -100,6 +100,16 @@ class Order(Timed):
         if not self._missing:
             self._deadlines.clear()
 
+    def is_next(self, serial: int) -> bool:
+        """Whether that datagram would go out at once, and leave nothing waiting."""
+        return serial == self._top and not self._missing
+
+    def on_passed(self, client: int, count: int) -> None:
+        """So many of the next datagrams have gone out to that client."""
+        if self._top is not None:
+            self._top += count
+            self._delivered[client] = self._top - 1
+
     def on_timer(self, now: float) -> None:
         deadlines = self._deadlines
         while deadlines and deadlines[0][0] <= now:

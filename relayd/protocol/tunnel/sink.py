@@ -3,17 +3,19 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TypeAlias
+from typing import NamedTuple
 
 from relayd.coding.outer import BlockDecoder
-from relayd.native.packets import Arrival, Batch
+from relayd.native.packets import Arrival, Batch, Lane, Run
 from relayd.protocol.context import MEMORY_LIMIT, MEMORY_TIGHT, Context, Timed
-from relayd.protocol.recoding.collector import Collector, IncomingBatch
+from relayd.protocol.fast_path import Way
+from relayd.protocol.recoding.collector import Collector
+from relayd.protocol.recoding.incoming import IncomingBatch
 from relayd.protocol.stats import Drop, Traffic
 from relayd.protocol.timing import LONGEST_STALL
 from relayd.protocol.tunnel.order import Datagram, Deadline, Order, Place
 from relayd.protocol.tunnel.restart import SERIALS, RestartFilter
-from relayd.protocol.wire.codec import MalformedError
+from relayd.protocol.wire.codec import MalformedError, difference
 from relayd.protocol.wire.packets import START_STEP
 from relayd.protocol.wire.symbols import (
     MAX_BLOCK_SYMBOLS,
@@ -25,7 +27,13 @@ from relayd.protocol.wire.symbols import (
     place_of,
 )
 
-Deliver: TypeAlias = Callable[[int, bytes, float], None]  # takes a client's number, its datagram and the time
+
+class Clients(NamedTuple):
+    """Both take a client's number."""
+
+    deliver: Callable[[int, bytes, float], None]  # and its datagram, and the time
+    way_to: Callable[[int], Way | None]
+
 
 _RECENT_BLOCKS = 8  # when memory runs short, only this many wait for their repair
 _LEAST_PERIOD = 0.5  # seconds; a block or datagram that is still incomplete after one or two periods is lost
@@ -49,14 +57,14 @@ class TunnelSink(Timed):
         self,
         context: Context,
         traffic: Traffic,
-        deliver: Deliver,
+        clients: Clients,
         restart_filter: RestartFilter,
         first: Arrival,
         now: float,
     ) -> None:
         super().__init__()
         self.collector = Collector(context, traffic, self, first, now)
-        self._context, self._traffic, self._deliver = context, traffic, deliver
+        self._context, self._traffic, self._clients = context, traffic, clients
         self.unordered = False
         self.lost = 0  # datagrams
         self._filter = restart_filter
@@ -69,6 +77,7 @@ class TunnelSink(Timed):
         self._period_starts: list[int] = []  # the first serial number of the last period, and of this one
         self._counts = [0, 0]  # datagrams delivered with serial numbers in each
         self._next_serial = 0
+        self._client, self._serial = 0, -1  # of the last datagram delivered
         self._last_number = first.number
         self._forgotten = -math.inf  # the first batch of the newest block that is no longer kept
 
@@ -105,6 +114,25 @@ class TunnelSink(Timed):
                     block.given.add((place_of(label), index))
         if block and block.shape:
             self._repair(block, block.shape, incoming, now)
+
+    def direct(self, lane: Lane, incoming: IncomingBatch, seconds: float, now: float) -> bool:
+        """A lane delivers what follows the last datagram, for the same client."""
+        client, serial = self._client, self._serial + 1
+        if not (serial and incoming.batch) or incoming.batch.label & (PROTECTED | REPAIR):
+            return False
+        way = self._clients.way_to(client) if self.unordered or self._order.is_next(serial) else None
+        if way:
+            lane.to_client(*way, client, serial % SERIALS)
+        return way is not None
+
+    def roll(self, lane: Lane) -> bool:
+        return False
+
+    def on_run(self, incoming: IncomingBatch, run: Run, largest: int, now: float) -> None:
+        count = len(run.times)
+        incoming.rows_taken += count
+        self._order.on_passed(self._client, count)
+        self._count(self._serial + 1, count)
 
     def on_close(self, incoming: IncomingBatch, largest: int, now: float) -> None:
         if incoming.batch:
@@ -201,15 +229,22 @@ class TunnelSink(Timed):
         return partial(_given_up_at, earlier) if earlier else None
 
     def _hand_over(self, datagram: Datagram, now: float) -> None:
-        serial = datagram.serial % SERIALS
+        self._client = datagram.client
+        self._count(datagram.serial, 1)
+        self._traffic.datagrams_recovered += datagram.recovered
+        self._clients.deliver(datagram.client, datagram.data, now)
+
+    def _count(self, first: int, count: int) -> None:
+        """Datagrams with these serial numbers have been delivered."""
+        self._serial, serial = first + count - 1, first % SERIALS
         if not self._period_starts:
             self._period_starts, self._next_serial = [serial, serial], serial
-        if (serial - self._next_serial) % SERIALS < SERIALS // 2:
-            self._next_serial = serial + 1
-        self._counts[(serial - self._period_starts[1]) % SERIALS >= SERIALS // 2] += 1
-        self._traffic.datagrams_delivered += 1
-        self._traffic.datagrams_recovered += datagram.recovered
-        self._deliver(datagram.client, datagram.data, now)
+        if difference(serial + count, self._next_serial, SERIALS) > 0:
+            self._next_serial = serial + count
+        older = min(max(difference(self._period_starts[1], serial, SERIALS), 0), count)
+        self._counts[0] += count - older
+        self._counts[1] += older
+        self._traffic.datagrams_delivered += count
 
     def _join(self, serial: int, index: int, count: int, part: bytes) -> bytes | None:
         memory = self._context.memory

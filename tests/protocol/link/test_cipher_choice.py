@@ -6,6 +6,7 @@ import pytest
 
 from relayd.lab.chains import TunnelChain
 from relayd.protocol import port
+from relayd.protocol.link.transmitter import Transmitter
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.tunnel.exit import Exit
 from tests.protocol.helpers import LOSSY, cost, onward, run_for
@@ -39,7 +40,11 @@ def test_either_end_can_ask_and_nothing_is_lost_in_the_change(entry, exit_):
 
 def test_a_next_node_that_is_replaced_by_one_that_knows_only_aes_is_sent_that(monkeypatch):
     chain = chain_of(SLOW, SLOW)
+    use_chacha = Transmitter.use_chacha
     monkeypatch.setattr(port, "_CHACHA", None)
+    monkeypatch.setattr(
+        Transmitter, "use_chacha", lambda self, on: use_chacha(self, on and not self.returning)
+    )
     chain.hosts[1].node = Exit(chain.network.rng(), FAST)
     cost(chain, 100, 100, 5)
     assert chain.forward.delivered(5.5, 7.9) == 1
