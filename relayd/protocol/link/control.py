@@ -33,9 +33,16 @@ _LONGEST_PROBE_INTERVAL = 1.0  # seconds, so that a link that has been dark is u
 # and in bytes a second, 9.6 kbit/s once it has answered, or a guess between that and INITIAL_RATE before.
 _EXCHANGE_BYTES, _SLOWEST_LINK, _UNKNOWN_LINK = 180, 1200.0, 10_000.0
 _LIVE_MARGIN = 1.25  # times its first rounds, for its top-up
-# On a link that has been full, live traffic plans on this share of the bandwidth. While no queue shows, the
-# share grows as CUBIC's window does, and doubles in so many seconds. A queue drains in the last figure.
-_LIVE_ROOM, _ROOM_DOUBLES, _LIVE_DRAIN = 0.95, 12.0, 0.25
+# On a link that has been full, live traffic plans on this share of the bandwidth. A queue drains in so many
+# seconds. While none shows, the share grows as CUBIC's window does.
+_LIVE_ROOM, _LIVE_DRAIN = 0.95, 0.25
+_LIVE_PROBE = 1.25  # the most that it grows to on a link that is paced: BBR's gain
+# Seconds in which it doubles. A first queue may be a mere spike of delay; each further one halves the pace.
+_FIRST_DOUBLING, _SLOWEST_DOUBLING = 3.0, 12.0
+_NEW_QUEUE, _QUEUE_MEMORY = (
+    0.25,
+    30.0,
+)  # seconds without one, after which a queue is a further one, or a first
 _QUEUED, _QUEUED_PACKETS = 0.003, 2  # seconds and packets that count as a queue
 _STANDING_PACKETS = 0.5  # the same for one that never empties, beyond the half that is usually leaving
 _BURST_MEMORY = 30.0  # seconds for which repair stays paced, since pacing hides the bursts that call for it
@@ -67,7 +74,7 @@ class LinkControl:
         self._demand = {LIVE_TIMING: Demand(), FILE_TIMING: Demand()}
         self._source_rate = math.inf
         self._reported_at = self._bursts_at = self._queued_at = -math.inf
-        self._reporter = b""
+        self._reporter, self._doubling = b"", _FIRST_DOUBLING
         self._saturated = math.inf  # bytes a second at which live traffic last kept a queue standing
         self._gives_credit = self._held = False
         self._set_pace(-math.inf)
@@ -85,7 +92,8 @@ class LinkControl:
         monitor = self._monitor
         monitor.on_sent(ack_eliciting, now)
         monitor.sent_bytes = self.sent_bytes
-        if largest > monitor.packet_bytes or self.sent_bytes >= self._pacer.pace.byte_limit:
+        probing = self._pacer.elastic_at == now and self.sent_bytes >= self._pacer.pace.byte_limit
+        if largest > monitor.packet_bytes or probing:
             monitor.packet_bytes = max(largest, monitor.packet_bytes)
             self._set_pace(now)
 
@@ -137,7 +145,9 @@ class LinkControl:
         given = min(self.settings.rate or math.inf, self._source_rate)
         if not model.has_been_full:
             return _LIVE_ROOM * given
-        share = _LIVE_ROOM + (min(now - self._queued_at, 1e3) / _ROOM_DOUBLES) ** 3
+        share = _LIVE_ROOM + (min(now - self._queued_at, 1e3) / self._doubling) ** 3
+        if self.limit < math.inf:  # more would only wait for the pacer
+            share = min(share, _LIVE_PROBE)
         backlog = self._monitor.queue_delay + self._pacer.backlog[LIVE_TIMING] / self.rate
         return min(
             _LIVE_ROOM * given, min(model.bandwidth, self._saturated) * (share - backlog / _LIVE_DRAIN)
@@ -271,14 +281,15 @@ class LinkControl:
     def _watch_queue(self, load: Load, now: float) -> None:
         """A queue too short for the congestion controller to act on still shows that the link is full."""
         sample, packet_time = self._monitor.sample, self.packet_time
-        if self._monitor.queue_delay > _QUEUED + _QUEUED_PACKETS * packet_time:
-            self._queued_at = now
-        if sample is None:
-            return
-        standing = sample.standing_queue > _QUEUED + _STANDING_PACKETS * packet_time
-        if not sample.is_queued:
+        standing = sample is not None and sample.standing_queue > _QUEUED + _STANDING_PACKETS * packet_time
+        if standing or self._monitor.queue_delay > _QUEUED + _QUEUED_PACKETS * packet_time:
+            calm, self._queued_at = now - self._queued_at, now
+            if calm > _NEW_QUEUE:
+                slower = min(2 * self._doubling, _SLOWEST_DOUBLING)
+                self._doubling = _FIRST_DOUBLING if calm > _QUEUE_MEMORY else slower
+        if sample and not sample.is_queued:
             self._saturated = max(self._saturated, sample.span.service_rate)
-        elif standing and load.live and not load.elastic:
+        elif sample and standing and load.live and not load.elastic:
             self._saturated = min(self._saturated, sample.span.service_rate)
 
     def _sends_elastic(self, now: float) -> bool:
