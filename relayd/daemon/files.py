@@ -13,6 +13,7 @@ from typing import TypeVar
 
 from relayd.daemon import logs, progress
 from relayd.daemon.config import Config, ConfigError
+from relayd.daemon.hashing import BackgroundHash
 from relayd.daemon.service import N, Service
 from relayd.daemon.storage import Folder
 from relayd.daemon.tasks import spawn
@@ -101,7 +102,9 @@ class SendService(_FileService[FileSender]):
         self._current = shown, reader
         self._started, self._sent_before = self.loop.time(), self.node.traffic.forward.bytes_sent
         name = os.fsencode(os.path.basename(path))
-        self.node.start(File(name, reader.size, reader.read, more=bool(self._paths)), self._started)
+        self.node.start(
+            File(name, reader.size, reader.read, bool(self._paths), BackgroundHash), self._started
+        )
         self.loop.call_soon(self.turn)
 
     def _after_turn(self, now: float) -> None:

@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from relayd.native.packets import Batch
@@ -14,7 +13,7 @@ from relayd.protocol.settings import DEFAULT_TARGET, SourceSettings
 from relayd.protocol.timing import ELASTIC_TIMING, FILE_TIMING, QUIET_GAPS
 from relayd.protocol.transfer import sizes
 from relayd.protocol.transfer.blocks import Block, Blocks
-from relayd.protocol.transfer.files import Outcome
+from relayd.protocol.transfer.files import File, Outcome
 from relayd.protocol.transfer.in_flight import InFlight, reached
 from relayd.protocol.transfer.names import plain_text
 from relayd.protocol.wire.messages import Kind, Offer, OfferFlag, State, Status
@@ -59,7 +58,7 @@ class Attempt(Timed):
         onward: Neighbour,
         job: Job,
         offer: Offer,
-        read: Callable[[int, int], bytes],
+        file: File,
         now: float,
     ) -> None:
         super().__init__()
@@ -67,14 +66,9 @@ class Attempt(Timed):
         self.symbol_size = offer.symbol_size
         self.outcome: Outcome | None = None
         self.forgotten = self._told_of_wait = False
-        self._blocks = Blocks(offer, read)
-        self._context, self._onward, self._control, self._job, self._offer = (
-            context,
-            onward,
-            onward.control,
-            job,
-            offer,
-        )
+        self._blocks = Blocks(offer, file)
+        self._context, self._onward, self._control = context, onward, onward.control
+        self._job, self._offer = job, offer
         self._timing = FILE_TIMING if job.one_way else ELASTIC_TIMING
         self._flight = InFlight()
         self._shortfall = ShortfallEstimator(memory=4096)
@@ -205,7 +199,7 @@ class Attempt(Timed):
 
     def _batch_size(self) -> int:
         return sizes.batch_size(
-            self._control.settings, self._job.source, self._path, self._flight.rate, self._job.one_way
+            self._control.settings, self._job.source, self._path, self._flight.rate, self._offer
         )
 
     def _has_room(self, size: int, held_on_path: int) -> bool:
@@ -217,10 +211,9 @@ class Attempt(Timed):
         flight = self._flight
         field = FIELDS.index(self._job.source.field)
         label, symbols = block.next_batch(flight.batches % NUMBERS, size)
-        batch = Batch(
-            self.route << 8, flight.batches, label.encode(), len(symbols), field, self._context.memory
-        )
-        batch.extend(symbols)
+        count = -(-len(symbols) // self.symbol_size)
+        batch = Batch(self.route << 8, flight.batches, label.encode(), count, field, self._context.memory)
+        batch.cut(symbols, self.symbol_size)
         self._onward.recoder.on_close(OutgoingBatch(batch, self._timing, math.inf, size, DEFAULT_TARGET), now)
         flight.on_sent(now)
         block.batches, block.changed_at = flight.batches, now

@@ -5,11 +5,11 @@ moves on. Once all of that has had time to arrive, the block gets what the recei
 nothing is sent merely because an answer was on its way.
 """
 
-import hashlib
 from collections.abc import Callable
 
 from relayd.coding.outer import BlockEncoder
 from relayd.protocol.recoding.forecast import Shortfall
+from relayd.protocol.transfer.files import File
 from relayd.protocol.wire.labels import Label, Mix
 from relayd.protocol.wire.messages import Offer
 
@@ -30,30 +30,32 @@ class Block:
         self._data, self._symbol_size = data, symbol_size
         self._encoder: BlockEncoder | None = None
 
-    def next_batch(self, seed: int, size: int) -> tuple[Label, list[bytes]]:
+    def next_batch(self, seed: int, size: int) -> tuple[Label, bytes | memoryview]:
+        """Its symbols come end to end."""
         step = self._symbol_size
         if self.plain and self.sent < self.symbols:
-            label, places = Label(Mix.SOURCE, self.index, self.sent), range(self.sent, self.symbols)[:size]
-            symbols = [self._data[place * step : (place + 1) * step] for place in places]
+            label = Label(Mix.SOURCE, self.index, self.sent)
+            symbols: bytes | memoryview = memoryview(self._data)[self.sent * step : (self.sent + size) * step]
         else:
             if self._encoder is None:
                 self._encoder, self._data = BlockEncoder(self._data, step), b""
             label = Label(Mix.DENSE if self.plain else Mix.SPARSE, self.index)
-            symbols = self._encoder.batch(seed, size, dense=self.plain)
-        self.sent += len(symbols)
-        self.owed = max(self.owed - len(symbols), 0)
+            symbols = b"".join(self._encoder.batch(seed, size, dense=self.plain))
+        count = -(-len(symbols) // step)
+        self.sent += count
+        self.owed = max(self.owed - count, 0)
         return label, symbols
 
 
 class Blocks:
-    def __init__(self, offer: Offer, read: Callable[[int, int], bytes]) -> None:
+    def __init__(self, offer: Offer, file: File) -> None:
         self.shortfall = Shortfall(0.0, 0.0)
         self.topped_up = False  # on every link
         self.allowed = 0  # blocks that the receiver has room for, counted from the file's start
         self.open: dict[int, Block] = {}
         self.digest = b""
-        self._offer, self._read = offer, read
-        self._hash = hashlib.sha256()
+        self._offer, self._read = offer, file.read
+        self._hash = file.new_hash()
         self._opened = 0
         self._first_pass: Block | None = None
         self._finish_hash()

@@ -1,5 +1,6 @@
 """What a transfer needs of the disk at each end, and what it says of each file."""
 
+import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeAlias
@@ -10,6 +11,11 @@ class Outcome(NamedTuple):
     text: str  # the name it was stored under, or why it failed
 
 
+class Hash(Protocol):
+    def update(self, data: bytes, /) -> None: ...
+    def digest(self) -> bytes: ...
+
+
 @dataclass(frozen=True)
 class File:
     """A file to send."""
@@ -18,6 +24,7 @@ class File:
     size: int
     read: Callable[[int, int], bytes]  # offset and length; raises OSError
     more: bool = False  # another follows
+    new_hash: Callable[[], Hash] = hashlib.sha256
 
 
 class Upload(Protocol):

@@ -94,7 +94,7 @@ class FileSender(Node):
 
     def _try(self, file: File, now: float, options: Options = NO_OPTIONS) -> None:
         offer = self._describe(file)._replace(options=options)
-        self._attempt = Attempt(self.context, self._next, self._job, offer, file.read, now)
+        self._attempt = Attempt(self.context, self._next, self._job, offer, file, now)
 
     def _shrink(self, attempt: Attempt, file: File, now: float) -> None:
         """A file's symbols have one size, so it starts again. The receiver learns that nothing failed."""

@@ -1,8 +1,9 @@
 """The sizes that a file is sent with: of its symbols, blocks and batches."""
 
 from relayd.protocol.settings import PAPER_BATCH_SIZE, LinkSettings, SourceSettings
+from relayd.protocol.wire.messages import Offer, OfferFlag
 from relayd.protocol.wire.notes import PathFlag, PathState
-from relayd.protocol.wire.packets import payload_size
+from relayd.protocol.wire.packets import MAX_BATCH_SIZE, payload_size
 
 _LARGE_BATCH = 32  # symbols: half the batches of the paper's size, for 1% more in coefficients
 # Symbols. Each is two short of a whole number of batches, so a path that loses no rank sends none to spare.
@@ -10,10 +11,14 @@ _LARGE_BATCH = 32  # symbols: half the batches of the paper's size, for 1% more 
 _SMALL_BLOCK, _LARGE_BLOCK = 1022, 2046
 _FAST_RATE = 20e6  # bytes a second, at which decoding large blocks fills a core
 _MOST_BATCHES = 10  # large ones a second, above which their reports and CPU outweigh their longer vectors
+# Above so many a second the hosts are the limit, and not the links, so batches are as large as they can be.
+# Only a file of so many bytes lasts long enough at that rate to leave room in its packets for their vectors.
+_MOST_FOR_THE_CPU, _LARGE_FILE = 800, 64 << 20
 
 
 def symbol_size(file_size: int, link: LinkSettings, source: SourceSettings) -> int:
-    largest = source.batch_size or (_LARGE_BATCH if link.budget is None else PAPER_BATCH_SIZE)
+    automatic = MAX_BATCH_SIZE if file_size >= _LARGE_FILE else _LARGE_BATCH
+    largest = source.batch_size or (automatic if link.budget is None else PAPER_BATCH_SIZE)
     return min(payload_size(source.mtu, largest, source.field), file_size) or 1
 
 
@@ -23,9 +28,7 @@ def block_symbols(symbol_bytes: int, link: LinkSettings, one_way: bool) -> int:
     return _LARGE_BLOCK if large else _SMALL_BLOCK
 
 
-def batch_size(
-    link: LinkSettings, source: SourceSettings, path: PathState, rate: float, one_way: bool
-) -> int:
+def batch_size(link: LinkSettings, source: SourceSettings, path: PathState, rate: float, offer: Offer) -> int:
     """For a path on which `rate` symbols arrive a second.
 
     A batch costs the same in feedback and CPU whatever its size, so a fast path takes large ones. Any other
@@ -33,8 +36,10 @@ def batch_size(
     """
     if source.batch_size:
         return source.batch_size
-    if one_way or link.budget is not None or path.flags & PathFlag.FIXED or not rate:
+    if offer.flags & OfferFlag.ONE_WAY or link.budget is not None or path.flags & PathFlag.FIXED or not rate:
         return PAPER_BATCH_SIZE
+    if rate > _LARGE_BATCH * _MOST_FOR_THE_CPU and offer.size >= _LARGE_FILE:
+        return MAX_BATCH_SIZE
     if rate > _LARGE_BATCH * _MOST_BATCHES:
         return _LARGE_BATCH
     return PAPER_BATCH_SIZE
