@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from relayd.lab.processes import ProcessError
+from tools import revisions
 from tools.bench import carriers, transfer
 from tools.bench.report import Figures, Section, add_ratios, figure, ratio
 from tools.bench.rig import Rig, address_of, peak_mib, port_of
@@ -17,15 +18,17 @@ from tools.bench.rig import Rig, address_of, peak_mib, port_of
 GOODPUT, TIME, SENDER, RECEIVER = "Mbit/s", "ns a byte", "sender MiB", "receiver MiB"
 FLAT = 1.25  # growth up to this counts as flat
 _SILENCE = 30.0
+_FIRST_RELEASE, _OLD = "0.1.0", "release 0.1.0"
 
 
-def ours(file: Path) -> Figures:
+def ours(file: Path, release: str = "") -> Figures:
+    env = revisions.environment(revisions.build(revisions.RELEASES[release])) if release else None
     with Rig() as rig, tempfile.TemporaryDirectory(dir=file.parent) as output:
         sink, middle, key = rig.address(), rig.address(), ("--key-file", rig.key_file)
-        receiver = rig.serve("receive", sink, "--output", output, *key)
-        relay = rig.serve("relay", middle, "--next", sink, *key)
+        receiver = rig.serve("receive", sink, "--output", output, *key, env=env)
+        relay = rig.serve("relay", middle, "--next", sink, *key, env=env)
         rig.ready()
-        done = transfer.send(rig, file, Path(output), "--next", middle, *key)
+        done = transfer.send(rig, file, Path(output), "--next", middle, *key, env=env)
         return {
             GOODPUT: done.megabits,
             TIME: done.seconds / done.size * 1e9,
@@ -71,13 +74,15 @@ def _store(connection: socket.socket, path: Path, size: int) -> None:
 
 
 def run(section: Section) -> None:
-    small, large = section.options.size((200 * 10**6, 2 << 30), (4 * 10**6, 16 << 20))
+    small, large = section.options.size((400 * 10**6, 2 << 30), (4 * 10**6, 16 << 20))
     in_memory = os.path.isdir("/dev/shm") and shutil.disk_usage("/dev/shm").free > 2.5 * large
     first, second = f"relayd, {small // 10**6} MB", f"relayd, {large >> 20} MiB"
     peers = {"kcptun, through the C forwarder": False, "kcptun on every hop": True}
     with tempfile.TemporaryDirectory(prefix="relayd-bench-", dir="/dev/shm" if in_memory else None) as folder:
         file = transfer.random_file(Path(folder), small)
         cases = {first: partial(ours, file)}
+        if revisions.in_history(revisions.RELEASES[_FIRST_RELEASE]):
+            cases[_OLD] = partial(ours, file, _FIRST_RELEASE)
         if section.has("kcptun-client", "kcptun"):
             cases |= {name: partial(kcptun, file, every_hop) for name, every_hop in peers.items()}
         rows = section.medians(cases)
@@ -92,7 +97,8 @@ def run(section: Section) -> None:
         peak resident.""",
         rows,
     )
-    section.at_least("goodput against the better kcptun", ratio(rows, first, best, GOODPUT), 2.0)
+    section.at_least("goodput against the better kcptun", ratio(rows, first, best, GOODPUT), 4.0)
+    section.at_least(f"goodput against {_OLD}", ratio(rows, first, _OLD, GOODPUT), 2.5)
     for column in (TIME, SENDER, RECEIVER):
         section.at_most(
             f"{column}, the larger file against the smaller", ratio(rows, second, first, column), FLAT

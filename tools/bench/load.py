@@ -6,6 +6,7 @@ see batches of low rank. So saturation is made in turns: the process is stopped,
 is let go until it sleeps again. It always finds a backlog, and nothing is lost.
 """
 
+import math
 import os
 import signal
 import socket
@@ -20,13 +21,15 @@ from tools.bench.rig import Rig, address_of, cpu_seconds, port_of, stat_fields
 BACKLOG = 1024
 _BUFFER_COST = 4096  # more than a full-size datagram takes of a socket's buffer
 _UDP_GRO = 104
+# Seconds: between a flood's bursts, of traffic in one of them, and by which its last datagram may be late.
+_TICK, _MOST_AT_ONCE, _LATEST = 0.001, 0.01, 0.05
 _POLL, _PATIENCE = 0.0001, 20.0
 
 Source = Callable[[int], list[bytes]]  # about that many more datagrams
 
 
 @dataclass
-class ShortfallEstimator:
+class Tally:
     offered: int = 0
     arrived: int = 0
     cpu: float = 0.0
@@ -59,9 +62,9 @@ class Load:
     def pids(self) -> list[int]:
         return [pid for stage in self._stages for pid in stage]
 
-    def offer(self, seconds: float, rate: float | None) -> ShortfallEstimator:
+    def offer(self, seconds: float, rate: float | None) -> Tally:
         """Evenly at `rate` a second, or else at saturation."""
-        tally, before = ShortfallEstimator(), cpu_seconds(*self.pids)
+        tally, before = Tally(), cpu_seconds(*self.pids)
         if rate:
             self._pace(tally, seconds, rate)
         else:
@@ -74,7 +77,18 @@ class Load:
         tally.arrived += self._collect()
         return tally
 
-    def _turn(self, tally: ShortfallEstimator) -> None:
+    def flood(self, seconds: float, rate: float) -> Tally:
+        """At a rate too high to space evenly: what is due goes out once a millisecond."""
+        self._collect()
+        tally, started, total = Tally(), time.monotonic(), math.ceil(seconds * rate)
+        while (elapsed := time.monotonic() - started) < seconds + _LATEST:
+            due = min(int(elapsed * rate), total) - tally.offered
+            self._send(self._source(min(due, math.ceil(_MOST_AT_ONCE * rate))), tally)
+            tally.arrived += self._collect()
+            time.sleep(_TICK)
+        return tally
+
+    def _turn(self, tally: Tally) -> None:
         datagrams = self._source(self.backlog)
         try:
             _signal(self.pids, signal.SIGSTOP)
@@ -90,7 +104,7 @@ class Load:
         tally.busy += time.monotonic() - started
         tally.arrived += self._collect()
 
-    def _pace(self, tally: ShortfallEstimator, seconds: float, rate: float) -> None:
+    def _pace(self, tally: Tally, seconds: float, rate: float) -> None:
         started = time.monotonic()
         while tally.offered < seconds * rate:
             for datagram in self._source(16):
@@ -98,7 +112,7 @@ class Load:
                 self._send([datagram], tally)
             tally.arrived += self._collect()
 
-    def _send(self, datagrams: list[bytes], tally: ShortfallEstimator) -> None:
+    def _send(self, datagrams: list[bytes], tally: Tally) -> None:
         done, error = udp.send(self._out.fileno(), datagrams, 0, b"", self._trains)
         if error:
             raise OSError(error, f"the generator could not send: {os.strerror(error)}")

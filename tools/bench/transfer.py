@@ -53,12 +53,13 @@ def send(
     *flags: object,
     watch: Callable[[Process], None] | None = None,
     patience: float = 0,
+    env: dict[str, str] | None = None,
 ) -> Transfer:
     """Time it from when the sender is up, as a peer that is already running would be, to its verdict.
 
     `watch` is given the sender four times a second. `patience` is seconds more for a slow path.
     """
-    sender = rig.start("send", file, "--metrics", rig.address(), "--timeout", "30s", *flags)
+    sender = rig.start("send", file, "--metrics", rig.address(), "--timeout", "30s", *flags, env=env)
     launched, patience = time.monotonic(), patience + _PATIENCE + file.stat().st_size / _SLOWEST
     started, watched, peak = None, launched, 0.0
     while not sender.stdout and sender.popen.poll() is None:

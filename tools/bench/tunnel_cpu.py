@@ -1,18 +1,22 @@
-"""The CPU time of a tunnel's two ends for each datagram, beside two forwarders that code nothing."""
+"""What each role of a tunnel costs in CPU beside plain forwarders, and the most that a tunnel carries."""
 
 import random
+import time
 from collections.abc import Callable
 from functools import partial
 
 from relayd.lab.processes import ProcessError
 from tools.bench.load import Load
 from tools.bench.report import Figures, Options, Section, add_ratios, ratio
-from tools.bench.rig import Rig, attached
+from tools.bench.rig import Rig, attached, cpu_seconds
 
 DATAGRAM = random.Random(1).randbytes(1200)
 PACED_RATE = 2000
-CPU = "µs a datagram"
+CPU, RATE = "µs a datagram", "datagrams a second"
 OURS, SOCAT, FLOOR = "entry and exit, key", "two socats", "two C forwarders"
+# Datagrams a second, the loss on both links, and the most that a relay should cost against the forwarder.
+_IN_A_TUNNEL = (2000, 0, 2.0), (200, 0, 3.5), (2000, 20, 3.0)
+_SUSTAINED, _STEP, _FIRST_RATE = 0.999, 2**0.25, 16_000
 
 
 def _load(rig: Rig) -> Load:
@@ -50,7 +54,71 @@ def tunnel(options: Options, rate: float | None) -> Figures:
         }
 
 
-def run(section: Section) -> None:
+def _three_nodes(rig: Rig, load: Load, relay: bool, loss: int) -> list[int]:
+    """Returns the process ids of the entry, the node in the middle, and the exit."""
+    key = "--key-file", rig.key_file
+
+    def link_to(target: str) -> str:
+        if loss:
+            rig.serve(
+                "link", entrance := rig.address(), "--next", target, "--loss", f"{loss}%", "--delay", "1ms"
+            )
+        return entrance if loss else target
+
+    middle, far = rig.address(), rig.address()
+    exit_, onward = rig.serve("exit", far, "--target", load.sink, *key).popen.pid, link_to(far)
+    between = (
+        rig.serve("relay", middle, "--next", onward, *key).popen.pid
+        if relay
+        else rig.forwarder(middle, onward)
+    )
+    entry = rig.serve("entry", load.entrance, "--next", link_to(middle), *key).popen.pid
+    rig.ready()
+    return [entry, between, exit_]
+
+
+def in_a_tunnel(options: Options, relay: bool, rate: float, loss: int) -> Figures:
+    with Rig() as rig:
+        load = _load(rig)
+        pids = _three_nodes(rig, load, relay, loss)
+        load.offer(options.size(4.0, 0.3), rate)
+        with attached(options.attach if relay else "", pids):
+            before = [cpu_seconds(pid) for pid in pids]
+            tally = load.offer(options.size(4.0, 0.5), rate)
+            entry, middle, exit_ = (
+                (cpu_seconds(pid) - then) / tally.offered * 1e6
+                for pid, then in zip(pids, before, strict=True)
+            )
+        if tally.arrived < 0.8 * tally.offered:
+            raise ProcessError(f"not a fair run: {tally.arrived} of {tally.offered} arrived")
+        return {
+            CPU: middle,
+            "the entry's": entry,
+            "the exit's": exit_,
+            "out/in": tally.arrived / tally.offered,
+        }
+
+
+def highest_rate(options: Options) -> Figures:
+    """The rate rises in steps, until one loses too much twice."""
+    with Rig() as rig:
+        load = _load(rig)
+        _three_nodes(rig, load, True, 0)
+        load.offer(options.size(2.0, 0.3), PACED_RATE)
+
+        def holds(rate: float) -> bool:
+            seconds = options.size(3.0, 0.2)
+            tally = load.flood(seconds, rate)
+            time.sleep(seconds / 6)
+            return tally.arrived >= _SUSTAINED * rate * seconds
+
+        sustained, rate = 0.0, float(_FIRST_RATE)
+        while (holds(rate) or holds(rate)) and not (options.quick and sustained):
+            sustained, rate = rate, rate * _STEP
+        return {RATE: sustained, "Mbit/s": sustained * len(DATAGRAM) * 8 / 1e6}
+
+
+def _ends(section: Section) -> None:
     options, socat = section.options, section.has("socat", "socat")
     for rate, name, how in (
         (None, "{}", "at saturation"),
@@ -69,5 +137,30 @@ def run(section: Section) -> None:
             {len(DATAGRAM)} bytes arrive singly, and the server takes them singly.""",
             rows,
         )
-        if rate is None:
-            section.at_most("CPU against two socats, at saturation", ratio(rows, OURS, SOCAT, CPU), 1.5)
+        against = ratio(rows, name.format(OURS), name.format(SOCAT), CPU)
+        section.at_most(f"CPU against two socats, {how}", against, 1.5)
+
+
+def _middle(section: Section) -> None:
+    for rate, loss, most in _IN_A_TUNNEL:
+        scene = f"{rate} a second, {loss}% loss"
+        floor, ours = f"{scene}: C forwarder", f"{scene}: relay"
+        measure = partial(in_a_tunnel, section.options, rate=rate, loss=loss)
+        rows = section.medians({floor: partial(measure, False), ours: partial(measure, True)})
+        add_ratios(rows, CPU, floor, "× C")
+        section.table(
+            f"The middle of a keyed tunnel, at {scene}",
+            "User plus system time for each of the application's datagrams, with default settings.",
+            rows,
+        )
+        section.at_most(f"a relay against the C forwarder, at {scene}", ratio(rows, ours, floor, CPU), most)
+
+
+def run(section: Section) -> None:
+    _ends(section)
+    _middle(section)
+    section.table(
+        f"The highest rate at {_SUSTAINED:.1%} delivery",
+        "Through a keyed entry, relay and exit on clean links, which share the cores with the load's source.",
+        section.medians({"highest rate": partial(highest_rate, section.options)}, 1),
+    )
