@@ -2,6 +2,7 @@
 
 import os
 import random
+import re
 import subprocess
 import sys
 
@@ -22,6 +23,15 @@ def test_a_short_run_of_the_c_under_the_sanitizers_finds_nothing():
     result = python("-m", "tools.fuzz", *names, "--seconds", "1")
     assert result.returncode == 0, result.stdout + result.stderr
     assert result.stdout.count(" cases, 0 failed") == len(sanitizers.MODULES)
+
+
+def test_a_short_coverage_guided_run_finds_nothing_and_reaches_the_c():
+    require("clang")
+    result = python("-m", "tools.fuzz.guided", "--seconds", "2")
+    assert result.returncode == 0, result.stdout + result.stderr
+    edges = [int(count) for count in re.findall(r"DONE +cov: (\d+)", result.stdout)]
+    assert len(edges) == 4
+    assert min(edges) > 150  # the harness alone has a dozen
 
 
 @pytest.mark.parametrize("name", [name for name, place in cases.TARGETS.items() if "native" not in place])

@@ -115,6 +115,8 @@ def _use_packets(rng: Random, memory: packets.MemoryUse) -> None:
             (batch.absorb, wire, not keyed),
             (batch.extend, [blob(rng, widest) or b"x" for _ in range(length(rng, size))]),
             (batch.truncate,) if rng.random() < 0.3 else (batch.rows, length(rng, size)),
+            (batch.cut, blob(rng, 4 * widest), length(rng, widest)),
+            (batch.solve_into, bytearray(length(rng, 2 * size * widest)), length(rng, 2 * widest)),
             (batch.solve, rng.random() < 0.7),
             (
                 sealer.data,

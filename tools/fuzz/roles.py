@@ -129,7 +129,7 @@ def _fuzz_role(rng: Random, live: bool, victim: int) -> None:
 
 
 def _operate(rng: Random, node: Node, now: float) -> None:
-    """What the daemon does beports: it reloads, and hands over the application's datagrams."""
+    """What the daemon does besides: it reloads, and hands over the application's datagrams."""
     if rng.random() < 0.01:
         node.configure(_link(rng), _link(rng))
     datagrams = [blob(rng, rng.choice((100,) * 9 + (65507,))) for _ in range(length(rng, 20))]
