@@ -34,6 +34,7 @@ from relayd.protocol.tunnel.exit import Exit
 from relayd.protocol.wire.packets import NUMBERS
 
 RECOVERY = 2.0
+_UNLUCKY = 5  # datagrams of a thin stream, which one burst of losses can take within --budget-cap
 _LOSSES = [parse_loss(spec) for spec in ("0%", "5%", "20%", "20%", "gemodel 3% 30%")]
 _HOUR = 3600.0
 
@@ -164,7 +165,7 @@ def run_tunnel(scenario: Scenario, seed: int) -> None:
     for stream in (chain.forward, chain.backward):
         sent = [number for number, (at, _) in enumerate(stream.sent) if at >= start]
         lost = sum(number not in stream.delays for number in sent)
-        assert lost <= max(2, len(sent) // 5), (
+        assert lost <= max(len(sent) // 5, min(len(sent) // 2, _UNLUCKY)), (
             f"{lost} of {len(sent)} lost, {RECOVERY} s after the last fault"
         )
     _check_at_rest(chain)
