@@ -140,14 +140,14 @@ def _saturated(section: Section, socat: bool) -> None:
         rows,
     )
     section.at_most("CPU against the C forwarder", ratio(rows, PLAIN, FLOOR, CPU), 2.0)
-    section.at_most("the same with a key", ratio(rows, KEYED, FLOOR, CPU), 2.5)
-    section.at_most("the same with a key, GRO and GSO", ratio(rows, TRAINS, FLOOR, CPU), 1.0)
+    section.at_most("the same with a key", ratio(rows, KEYED, FLOOR, CPU), 1.3)
+    section.at_most("the same with a key, GRO and GSO", ratio(rows, TRAINS, FLOOR, CPU), 0.8)
     section.at_most("CPU with a key against socat", ratio(rows, KEYED, SOCAT, CPU), 1.0)
     section.at_most("CPU at 1000 flows against 1", ratio(rows, flows, KEYED, CPU), 1.5)
-    section.at_most("the same from 1000 peers", ratio(rows, peers, KEYED, CPU), 1.5)
+    section.at_most("the same from 1000 peers", ratio(rows, peers, KEYED, CPU), 1.2)
     section.at_least("speed of 2 workers against 1", ratio(rows, workers[1], workers[0], SPEED), 1.0)
-    peaks = [row[MEMORY] for row in rows.values() if MEMORY in row]
-    section.at_most("MiB under load, in the worst case", max(peaks, default=None), 64)
+    section.at_most("MiB under load, with a key", figure(rows, KEYED, MEMORY), 44)
+    section.at_most("the same with 1000 peers", figure(rows, peers, MEMORY), 56)
 
 
 def _paced(section: Section, socat: bool) -> None:

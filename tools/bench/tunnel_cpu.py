@@ -81,7 +81,7 @@ def in_a_tunnel(options: Options, relay: bool, rate: float, loss: int) -> Figure
     with Rig() as rig:
         load = _load(rig)
         pids = _three_nodes(rig, load, relay, loss)
-        load.offer(options.size(4.0, 0.3), rate)
+        load.offer(options.size(6.0, 0.3), rate)  # until the links' loss is known
         with attached(options.attach if relay else "", pids):
             before = [cpu_seconds(pid) for pid in pids]
             tally = load.offer(options.size(4.0, 0.5), rate)
