@@ -6,6 +6,7 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -225,18 +226,24 @@ def _link(values: dict[str, Any], keys: tuple[bytes, ...]) -> LinkSettings:
         interleave=values["interleave"],
         rate=values["rate"],
         keys=keys,
-        prefers_chacha=bool(keys) and _prefers_chacha(keys[0]),
+        has_chacha=(has_chacha := bool(keys) and _has_chacha(keys[0])),
+        prefers_chacha=bool(keys) and _wants_chacha() and has_chacha,
     )
 
 
-def _prefers_chacha(key: bytes) -> bool:
-    """Also finds out now, and not at the first packet, whether OpenSSL can be used."""
+def _has_chacha(key: bytes) -> bool:
+    """Also finds out now, and not at the first packet, whether OpenSSL can be used at all."""
+    try:
+        Cipher(key, b"trial", False)
+    except OSError as error:
+        raise ConfigError(str(error)) from None
+    with suppress(OSError):
+        return bool(Cipher(key, b"trial", True))
+    return False
+
+
+def _wants_chacha() -> bool:
     name = os.environ.get("RELAYD_CIPHER") or CIPHERS[not HAS_AES]
     if name not in CIPHERS:
         raise ConfigError(f"RELAYD_CIPHER: {shortened(name)!r} is unknown; use {' or '.join(CIPHERS)}")
-    chacha = bool(CIPHERS.index(name))
-    try:
-        Cipher(key, b"trial", chacha)
-    except OSError as error:
-        raise ConfigError(str(error)) from None
-    return chacha
+    return bool(CIPHERS.index(name))

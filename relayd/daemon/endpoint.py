@@ -112,6 +112,8 @@ class Endpoint:
         self.close()
 
     def send(self, datagrams: list[bytes], address: bytes, now: float) -> None:
+        if self._fast.failures:  # those were made first
+            self._take_failures()
         self._window_packets += len(datagrams)
         if now >= self._window_end:
             elapsed = now - self._window_end + _GSO_WINDOW
@@ -167,6 +169,12 @@ class Endpoint:
                     done, trains_refused = done + 1, False
                 failed_at = done
 
+    def _take_failures(self) -> None:
+        failures = self._fast.failures.copy()
+        self._fast.failures.clear()
+        for failure in failures:
+            self._on_failure(*failure)
+
     def _on_failure(self, error: int, address: bytes, datagrams: list[bytes]) -> None:
         """The fast path could not read, or could not send these."""
         now = self._loop.time()
@@ -200,8 +208,8 @@ class Endpoint:
     def _read(self) -> bool:
         """Returns whether more may be waiting."""
         fast = self._fast
-        while fast.failures:
-            self._on_failure(*fast.failures.pop(0))
+        if fast.failures:
+            self._take_failures()
         for _ in range(_READS_PER_TURN):
             most = _SEVERAL if fast.received else self._most
             try:

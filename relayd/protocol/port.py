@@ -73,7 +73,8 @@ class Port(ABC):
     def accept(self, address: bytes, datagrams: list[bytes], now: float) -> Iterator[tuple[Peer, Checked]]:
         """Check a burst from one address. Nothing is kept or answered for a session until a packet passes."""
         for sent_as, group in by_session(datagrams):
-            prefix = _KEYED + sent_as[1:] if sent_as[:1] == _CHACHA else sent_as
+            chacha = sent_as[:1] == _CHACHA and self._settings.has_chacha
+            prefix = _KEYED + sent_as[1:] if chacha else sent_as
             peer = self.peers.get(prefix)
             session = peer.session if peer else self._new_session(prefix, len(group), now)
             if session is None:

@@ -21,6 +21,7 @@ class LinkSettings:
     interleave: int | None = None
     rate: float | None = None  # bytes a second
     keys: tuple[bytes, ...] = ()  # the first one seals; any of them opens
+    has_chacha: bool = True  # OpenSSL may refuse it, as in FIPS mode
     prefers_chacha: bool = False  # as a host does whose CPU has no AES instructions
 
 

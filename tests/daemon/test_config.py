@@ -47,6 +47,25 @@ def test_an_entry_keeps_order_within_50_ms_unless_told_otherwise(load, text, lat
     assert (source.latency, source.unordered) == (latency, unordered)
 
 
+def test_the_cipher_follows_the_environment_and_what_openssl_allows(load, tmp_path, monkeypatch):
+    key_file(tmp_path / "key", b"a")
+    keyed, cipher = RELAY + 'key-file = "key"', config.Cipher
+    monkeypatch.setenv("RELAYD_CIPHER", "rot13")
+    with pytest.raises(ConfigError, match="use aes-256-gcm or chacha20-poly1305"):
+        load(keyed)
+    monkeypatch.setenv("RELAYD_CIPHER", "chacha20-poly1305")
+    assert load(keyed).next_link.prefers_chacha
+
+    def in_fips_mode(key, info, chacha):
+        if chacha:
+            raise OSError("refused")
+        return cipher(key, info, chacha)
+
+    monkeypatch.setattr(config, "Cipher", in_fips_mode)
+    link = load(keyed).next_link
+    assert (link.has_chacha, link.prefers_chacha) == (False, False)
+
+
 @pytest.mark.parametrize("save", SAVED.values(), ids=SAVED)
 def test_files_saved_on_windows_read_the_same(load, tmp_path, save):
     text = RELAY + '# café\nloss = "gemodel 5% 25%"\nkey-file = "clé.key"\n'

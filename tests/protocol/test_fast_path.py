@@ -85,6 +85,14 @@ def test_a_relay_on_clean_links_passes_whole_batches_and_still_repairs_a_loss():
     assert (chain.forward.delivered(), chain.forward.reordered) == (1, 0)
 
 
+def test_a_habit_does_not_outlast_a_link_that_goes_bad_and_silent():
+    chain = TunnelChain([CLEAN] * 2, LinkSettings(loss=parse_loss("1%")), SourceSettings(latency=0.1))
+    cost(chain, 1000, 200, 8)
+    chain.links[1].set(replace(CLEAN, loss=parse_loss("1%")), DARK)
+    cost(chain, 1000, 200, 7)
+    assert chain.forward.delivered(12, 14.8) > 0.999
+
+
 def test_lanes_keep_to_a_rate():
     chain = streamed([CLEAN], LinkSettings(rate=200_000), seconds=4)
     counts = chain.links[0].forward.counts

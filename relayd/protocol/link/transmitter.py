@@ -49,7 +49,7 @@ class Transmitter:
         return CIPHERS[self._renewal.session.chacha] if self._renewal.settings.keys else None
 
     def use_chacha(self, chacha: bool) -> None:
-        if chacha != self._renewal.session.chacha:
+        if chacha != self._renewal.session.chacha and self._renewal.settings.has_chacha:
             self._renewal.session.set_keys(self._renewal.settings.keys, chacha)
 
     def send(self, out: OutgoingBatch, count: int, end: bool, now: float) -> int:

@@ -163,18 +163,20 @@ class Collector(Timed):
             return
         lane = session.lane_for(batch, flags, min(incoming.deadline, now + LONGEST_LIFE), now)
         if lane and self._consumer.direct(lane, incoming, self._gap * (batch.size - batch.rank), now):
-            self._use(lane, incoming.number == self.oldest_open and self._consumer.roll(lane), session, now)
+            self._use(
+                lane, incoming.number == self.oldest_open and self._consumer.roll(lane, now), session, now
+            )
 
     def _open_rolling_lane(self, whole: Batch, session: ReceiveSession, now: float) -> None:
         """For the batches after that one."""
         lane = session.lane_for(whole, 0, now, now)
-        if lane and self._consumer.roll(lane):
+        if lane and self._consumer.roll(lane, now):
             self._use(lane, True, session, now)
 
     def _use(self, lane: Lane, rolls: bool, session: ReceiveSession, now: float) -> None:
         self._lane = self._context.fast_path.open(lane, partial(self._on_run, session))
         if rolls and self._lane:
-            lane.until = self._rolls_until = now + LONGEST_LIFE
+            self._rolls_until = lane.until
             self._context.cancel(self)
             self.on_timer(now)
 

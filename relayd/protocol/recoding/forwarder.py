@@ -39,8 +39,8 @@ class Forwarder:
             return seconds < _LONGEST_HOLD
         return incoming.out is not None and self.onward.direct(lane, incoming.out)
 
-    def roll(self, lane: Lane) -> bool:
-        return self.timing.useful_uncoded and self.onward.roll(lane)
+    def roll(self, lane: Lane, now: float) -> bool:
+        return self.timing.useful_uncoded and self.onward.roll(lane, self.target, now)
 
     def on_run(self, incoming: IncomingBatch, run: Run, largest: int, now: float) -> None:
         if run.sent[0]:

@@ -59,8 +59,8 @@ class Consumer(Protocol):
     def direct(self, lane: Lane, incoming: IncomingBatch, seconds: float, now: float) -> bool:
         """Say where a lane's packets go, or refuse it. The rest of the batch may take so many seconds."""
 
-    def roll(self, lane: Lane) -> bool:
-        """Let a lane close batches and begin later ones, or refuse."""
+    def roll(self, lane: Lane, now: float) -> bool:
+        """Let a lane close batches and begin later ones, and set until when; or refuse."""
 
     def on_run(self, incoming: IncomingBatch, run: Run, largest: int, now: float) -> None:
         """In place of `on_rank`, for what that lane has taken."""

@@ -124,7 +124,7 @@ class LiveRepair:
         done = self._kept_for(out) is None
         waiting = not done and (kept.spare.packets or kept.answer_by < math.inf)
         if out.issued == out.batch.rank == out.batch.size and out.ended and not waiting:
-            self.habit.on_plain_batch(opening, out.flags | (END if done else 0))
+            self.habit.on_plain_batch(opening, out.flags | (END if done else 0), out.target, now)
         else:
             self.habit.interrupt()
         size, arriving = out.batch.rank * out.packet_bytes, max(1 - self._control.loss_rate, 0.1)

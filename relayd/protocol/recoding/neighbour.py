@@ -14,7 +14,6 @@ from relayd.protocol.link.pacer import Pacer
 from relayd.protocol.link.path_mtu import PathMtu
 from relayd.protocol.link.receive_session import ReceiveSession
 from relayd.protocol.link.transmitter import Departure, Transmitter
-from relayd.protocol.recoding.habit import NO_HABIT
 from relayd.protocol.recoding.interleaver import Interleaving
 from relayd.protocol.recoding.live_budget import LiveBudget
 from relayd.protocol.recoding.live_repair import LiveRepair
@@ -142,10 +141,12 @@ class Neighbour:
         lane.to_link(self.link.gate, out.flags, out.deadline)
         return True
 
-    def roll(self, lane: Lane) -> bool:
+    def roll(self, lane: Lane, target: int, now: float) -> bool:
         """Let a lane pass on whole live batches, if the plan has been doing just that."""
-        if self.link.habit == NO_HABIT:
+        until = self._live.habit.holds_until(target)
+        if until <= now:
             return False
+        lane.until = until
         lane.roll(self.link.gate)
         return True
 

@@ -100,7 +100,7 @@ class IncomingFile(Timed):
     def direct(self, lane: Lane, incoming: IncomingBatch, seconds: float, now: float) -> bool:
         return True
 
-    def roll(self, lane: Lane) -> bool:
+    def roll(self, lane: Lane, now: float) -> bool:
         return False
 
     def on_run(self, incoming: IncomingBatch, run: Run, largest: int, now: float) -> None:

@@ -78,6 +78,7 @@ class TunnelSink(Timed):
         self._counts = [0, 0]  # datagrams delivered with serial numbers in each
         self._next_serial = 0
         self._client, self._serial = 0, -1  # of the last datagram delivered
+        self._in_lane = 0, 0  # the same, of the next that a lane will deliver
         self._last_number = first.number
         self._forgotten = -math.inf  # the first batch of the newest block that is no longer kept
 
@@ -123,16 +124,18 @@ class TunnelSink(Timed):
         way = self._clients.way_to(client) if self.unordered or self._order.is_next(serial) else None
         if way:
             lane.to_client(*way, client, serial % SERIALS)
+            self._in_lane = client, serial
         return way is not None
 
-    def roll(self, lane: Lane) -> bool:
+    def roll(self, lane: Lane, now: float) -> bool:
         return False
 
     def on_run(self, incoming: IncomingBatch, run: Run, largest: int, now: float) -> None:
-        count = len(run.times)
+        count, (self._client, serial) = len(run.times), self._in_lane
+        self._in_lane = self._client, serial + count
         incoming.rows_taken += count
         self._order.on_passed(self._client, count)
-        self._count(self._serial + 1, count)
+        self._count(serial, count)
 
     def on_close(self, incoming: IncomingBatch, largest: int, now: float) -> None:
         if incoming.batch:

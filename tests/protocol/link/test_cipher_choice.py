@@ -5,8 +5,6 @@ from dataclasses import replace
 import pytest
 
 from relayd.lab.chains import TunnelChain
-from relayd.protocol import port
-from relayd.protocol.link.transmitter import Transmitter
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.tunnel.exit import Exit
 from tests.protocol.helpers import LOSSY, cost, onward, run_for
@@ -38,14 +36,9 @@ def test_either_end_can_ask_and_nothing_is_lost_in_the_change(entry, exit_):
     assert chain.forward.delivered() == chain.backward.delivered() == 1
 
 
-def test_a_next_node_that_is_replaced_by_one_that_knows_only_aes_is_sent_that(monkeypatch):
+def test_a_next_node_that_is_replaced_by_one_that_knows_only_aes_is_sent_that():
     chain = chain_of(SLOW, SLOW)
-    use_chacha = Transmitter.use_chacha
-    monkeypatch.setattr(port, "_CHACHA", None)
-    monkeypatch.setattr(
-        Transmitter, "use_chacha", lambda self, on: use_chacha(self, on and not self.returning)
-    )
-    chain.hosts[1].node = Exit(chain.network.rng(), FAST)
+    chain.hosts[1].node = Exit(chain.network.rng(), replace(FAST, has_chacha=False))
     cost(chain, 100, 100, 5)
     assert chain.forward.delivered(5.5, 7.9) == 1
     assert ciphers(chain) == {"aes-256-gcm"}
