@@ -18,6 +18,7 @@ MEMORY_TO_SPARE = MEMORY_TIGHT // 2  # below this, a batch may wait long for ran
 # A timer this many seconds late shows that the node has stalled: it was stopped, swapped out or short of CPU.
 STALL = 0.005
 _SECOND_LOOK = 0.001  # seconds for which timers then wait, which is one turn of reading the sockets
+_READING_SHARE, _LONGEST_READING = 1 / 32, 0.05  # of a longer stall, and seconds: the wait after that
 _LONGEST_EXCUSED = 10.0  # seconds; the watchdog restarts a node that stalls much longer
 _CATCH_UP = 10  # a link that is 90% full needs nine times a stall's length to work off what piled up
 
@@ -75,6 +76,9 @@ class Context:
         if seconds > STALL and seconds >= self.recent_stall(now):
             self._stall = min(seconds, _LONGEST_EXCUSED)
             self._caught_up_at = now + _CATCH_UP * self._stall
+        # A report from the middle of the backlog would pass the stall off as the link's queue.
+        if (reading := min(_READING_SHARE * seconds, _LONGEST_READING)) > _SECOND_LOOK:
+            self._held_until = max(self._held_until or now, now + reading)
 
     def recent_stall(self, now: float) -> float:
         """The length of a stall whose backlog the links may still be working off."""
@@ -87,7 +91,7 @@ class Context:
         """
         if self._held_until is None and (late := now - self.next_deadline()) > STALL:
             self.on_stall(late, now)
-            self._held_until = now + _SECOND_LOOK
+            self._held_until = self._held_until or now + _SECOND_LOOK
         if self._held_until is not None and now < self._held_until:
             return
         self._held_until = None

@@ -7,7 +7,7 @@ import pytest
 from relayd.lab.chains import FileChain, TunnelChain
 from relayd.planning import parse_loss
 from relayd.protocol.settings import LinkSettings, SourceSettings
-from tests.protocol.helpers import CLEAN, content, run_for
+from tests.protocol.helpers import CLEAN, content, cost, onward, run_for
 
 NO_LOSS = parse_loss("0%")
 SETTINGS = {
@@ -33,6 +33,26 @@ def test_no_datagram_is_lost_to_a_pause(index, settings):
     run_for(chain, 15)
     for stream in (chain.forward, chain.backward):
         assert (stream.delivered(), stream.faults) == (1, 0)
+
+
+def test_a_backlog_that_is_read_in_parts_is_not_reported_as_the_links_queue():
+    chain = TunnelChain([CLEAN])
+    cost(chain, 200, 8, 2)
+    entry, exit_, now = chain.entry, chain.exit, chain.network.now
+    backlog = []
+    for step in range(200):
+        entry.handle_client(b"client", [b"datagram"], now + step / 200)
+        backlog += [each for transmit in entry.poll_transmit(now + step / 200) for each in transmit.datagrams]
+    now += 1
+    exit_.context.on_stall(1, now)
+    queues = []
+    for step in range(100):
+        at = now + step / 500
+        exit_.handle_datagrams(exit_.listen, chain.hosts[0].address, backlog[64 * step : 64 * step + 64], at)
+        for transmit in exit_.poll_transmit(at):
+            entry.handle_datagrams(entry.paths[0], b"", transmit.datagrams, at)
+            queues.append(onward(entry).control.status(at).measured.queue_delay)
+    assert 0 <= max(queues) < 0.02
 
 
 @pytest.mark.parametrize("index", [1, 2], ids=["relay", "receiver"])
