@@ -298,11 +298,15 @@ class LiveRepair:
         )
 
     def _trusts_silence(self, out: OutgoingBatch, round_time: float, now: float) -> bool:
-        """Whether a later packet would show a loss in time, and a report on that is all but sure to come."""
+        """Whether a later packet would show a loss in time, and a report on that is all but sure to come.
+
+        Only the batch's last packet depends on the next batch for that, and may be too few to matter.
+        """
         loss, allowed = self._control.loss_rate, 10 ** (-out.target / 10)
-        reliable = loss < allowed if self._control.has_bursts(now) else loss * loss < allowed
+        if not self._control.watched or (loss if self._control.has_bursts(now) else loss * loss) >= allowed:
+            return False
         spare_time = out.deadline - now - round_time
-        return self._control.watched and reliable and self._budget.allowance.longest_gap < spare_time
+        return self._budget.allowance.longest_gap < spare_time or loss < allowed * out.batch.size / 2
 
     def _wait_or_finish(self, kept: _Kept, now: float) -> None:
         """There is no time to ask again, but reports on earlier packets may yet shrink the last round."""
