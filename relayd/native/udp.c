@@ -1,6 +1,7 @@
 /* relayd.native.udp: bursts of datagrams in one system call, with GRO and GSO. See udp.pyi. */
 #include "udp.h"
 
+#include <malloc.h>
 #include <netinet/udp.h>
 #include <stddef.h>
 #include <sys/time.h>
@@ -196,6 +197,14 @@ static PyObject *udp_send(PyObject *Py_UNUSED(module), PyObject *args) {
     return Py_BuildValue("ni", done, 0);
 }
 
+/* A burst's datagrams are freed together. glibc would give their pages back each time, and fault them in again. */
+static void keep_freed_memory(void) {
+#ifdef M_TRIM_THRESHOLD
+    mallopt(M_TRIM_THRESHOLD, 8 << 20); /* bytes: a few of a file's blocks */
+    mallopt(M_MMAP_THRESHOLD, 4 << 20); /* more than the largest of them */
+#endif
+}
+
 static PyMethodDef functions[] = {
     {"receive", udp_receive, METH_VARARGS, NULL}, {"send", udp_send, METH_VARARGS, NULL},
     {"pump", udp_pump, METH_VARARGS, NULL},       {"alarm", udp_alarm, METH_O, NULL},
@@ -205,6 +214,7 @@ static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "relayd.native
                                  .m_methods = functions};
 
 PyMODINIT_FUNC PyInit_udp(void) {
+    keep_freed_memory();
     PyObject *module = PyModule_Create(&definition);
     socket_type = module ? (PyTypeObject *)PyType_FromSpec(&socket_spec) : NULL;
     if (!socket_type || PyModule_AddType(module, socket_type) < 0 || PyModule_AddIntMacro(module, SO_TIMESTAMP) < 0)
