@@ -18,7 +18,15 @@ from relayd.protocol.recoding.live_plan import (
     level_for,
     solutions,
 )
-from relayd.protocol.recoding.outlook import Load, Outlook, loss_over, outlook, price_of_a_batch, rounded
+from relayd.protocol.recoding.outlook import (
+    Load,
+    Outlook,
+    handling_time,
+    loss_over,
+    outlook,
+    price_of_a_batch,
+    rounded,
+)
 from relayd.protocol.recoding.planner import PlanStatus
 from relayd.protocol.settings import PAPER_BATCH_SIZE
 from relayd.protocol.timing import LIVE_TIMING
@@ -122,6 +130,7 @@ class LiveBudget:
         if self._control.has_bursts(now) or any(hop.burst > 1 for hop in out.ahead):
             return now
         sending = _LAST_ROUND_PACKETS * out.packet_bytes / self.allowance.rate
+        sending += handling_time((Hop(self._control.loss_rate, 1, math.inf), *out.ahead), out.batch.rank)
         return out.deadline - sending - self._refresh(out, now).needed_onward(out.deadline - now)
 
     def numbers_for_last_round(

@@ -22,6 +22,7 @@ SLOTS = 32  # in which time is reckoned; a round takes at least one
 _REPORT_COST = 0.06  # packets: a report is small, but takes airtime and wakes two processes
 _NEGLIGIBLE = 0.5  # packets a batch: time that saves the later links less than this is of no use to them
 _LATER = 1.3  # the weight of a later link's waste; without it, the last link is left short and is the busiest
+_HOST_TIME = 150e-6  # seconds to make, send and take the spare for one loss, measured on two busy cores
 _TAIL = 24  # the count of losses is followed until its chance has fallen by about e to this power
 
 
@@ -121,3 +122,8 @@ def price_of_a_batch(size: float, path_loss: float, target: int) -> float:
 def loss_over(hops: tuple[Hop, ...]) -> float:
     """The share of packets that would not cross them all."""
     return 1 - math.prod(1 - hop.loss for hop in hops)
+
+
+def handling_time(hops: tuple[Hop, ...], size: float) -> float:
+    """A batch's spare packets go in a burst on each link in turn, which takes the hosts this long."""
+    return sum(_HOST_TIME * size * hop.loss / (1 - hop.loss) for hop in hops)

@@ -12,7 +12,15 @@ from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from relayd.protocol.recoding.outlook import SLOTS, Load, loss_over, outlook, price_of_a_batch, rounded
+from relayd.protocol.recoding.outlook import (
+    SLOTS,
+    Load,
+    handling_time,
+    loss_over,
+    outlook,
+    price_of_a_batch,
+    rounded,
+)
 from relayd.protocol.settings import PAPER_BATCH_SIZE
 from relayd.protocol.wire.options import Hop
 
@@ -120,9 +128,12 @@ def _choices(path: Path, gaps: list[float], mean: float, open_slots: Sequence[in
     for size in _SMALL_SIZES:
         if path.lifetime / mean / _MOST_ALIVE <= size < path.largest:
             yield Choice(slot - usual, slot + usual / 2, size)
+    latest = max(
+        path.lifetime - handling_time(path.hops, min(path.lifetime / mean, path.largest)), path.lifetime / 2
+    )
     for slots in open_slots:
-        seconds = slots * slot
-        yield Choice(seconds - usual, min(seconds + usual / 2, path.lifetime), path.largest)
+        seconds = min(slots * slot, latest)
+        yield Choice(seconds - usual, min(seconds + usual / 2, latest), path.largest)
         if seconds > longest > 2 * usual:  # the next burst's first datagram can close it, and save a mark
             yield Choice(seconds - longest, seconds, path.largest)
 

@@ -46,6 +46,13 @@ def test_a_nearly_full_link_keeps_its_queue_short_and_still_repairs():
     assert result.longest < 0.08
 
 
+def test_a_large_batchs_spare_packets_leave_the_hosts_time_to_handle_them():
+    chain = TunnelChain([Impairment(LOSS, 0.02)] * 4)
+    cost(chain, 2000, 1200, 3)
+    assert chain.forward.delivered(1.5, 2.8) > 0.998
+    assert chain.forward.delay(0.99, 1.5) < 4 * 0.02 + 0.044  # the deadline is at 46 ms
+
+
 def test_the_budget_follows_the_histogram(monkeypatch):
     """One plan is for lone datagrams, and the traffic then comes in batches of 18."""
 
