@@ -19,6 +19,10 @@ def test_mixed_faults_break_no_invariant(seed):
     assert chaos.run(seed) is None
 
 
+# The default target allows one datagram in a thousand to be lost, which would hide a fault or pass for one.
+LOSE_NONE = SourceSettings(latency=0.2, delivery=0.999999)
+
+
 def both_ways(chain, seconds):
     chain.offer(200, 100, seconds, backward=True)
     cost(chain, 200, 100, seconds)
@@ -89,7 +93,7 @@ def test_a_link_can_go_dark_for_an_hour():
 def test_counters_wrap_without_losing_a_datagram(monkeypatch):
     assert send_session.SESSION_PACKETS <= 1 << 24
     monkeypatch.setattr(send_session, "SESSION_PACKETS", 150)
-    chain = TunnelChain([LOSSY] * 2)
+    chain = TunnelChain([LOSSY] * 2, source=LOSE_NONE)
     chain.entry.source._number, chain.entry.source.datagrams = NUMBERS - 20, (1 << 32) - 100
     cost(chain, 200, 100, 3)
     run_for(chain, 3)
@@ -99,7 +103,7 @@ def test_counters_wrap_without_losing_a_datagram(monkeypatch):
 
 
 def test_packets_repeated_and_delayed_by_seconds_never_come_out_twice():
-    chain = TunnelChain([LOSSY] * 2)
+    chain = TunnelChain([LOSSY] * 2, source=LOSE_NONE)
     both_ways(chain, 1)
     chain.links[0].set(replace(LOSSY, jitter=3, duplicate=0.5))
     both_ways(chain, 2)
