@@ -248,7 +248,10 @@ class LiveRepair:
             return max(_PROBE_SHARE * left, backed_off, TICK)
         allowance, slack = self._budget.allowance, left - round_time
         patience = min(max(2 * allowance.gap(now), _LEAST_PATIENCE * slack), _MOST_PATIENCE * slack)
-        return max(round_time + patience + max(allowance.busy_until - now, 0), backed_off)
+        backlog = max(allowance.busy_until - now, 0)
+        if self._link.idle and self._control.limit < math.inf and backlog > slack:
+            backlog = 0  # it is only an estimate, and the pacer, which knows the link's rate, has none
+        return max(round_time + patience + backlog, backed_off)
 
     def _round(self, kept: _Kept, now: float) -> None:
         out, flights = kept.out, kept.flights
