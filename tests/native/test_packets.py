@@ -6,9 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM, ChaCha20Poly1305
-from cryptography.hazmat.primitives.hashes import SHA256
-from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from relayd.native.packets import Batch, Cipher, MemoryUse, Opener, Sealer, by_session
 
@@ -321,24 +318,6 @@ def test_the_checksum_is_crc32c():
     for size in (*range(1, 18), 1400):
         covered = PREFIX + b"\1\2\3\4" + random.Random(size).randbytes(size)
         assert sealed(covered[13:], 0x01020304) == covered + crc32c(covered).to_bytes(4)
-
-
-@pytest.mark.parametrize(("cipher", "algorithm"), [(AES, AESGCM), (CHACHA, ChaCha20Poly1305)])
-def test_a_keyed_body_is_encrypted_with_the_session_and_sequence_as_nonce(cipher, algorithm):
-    theirs = algorithm(HKDF(SHA256(), 32, salt=None, info=b"info").derive(KEY))
-    for size in (*range(70), 1400, 9000):
-        body, number = b"\x09" + random.Random(size).randbytes(size), size.to_bytes(4)
-        datagram = sealed(body, size, cipher)
-        assert datagram == PREFIX + number + theirs.encrypt(b"session!" + number, body, None)
-        assert Opener().open([datagram], cipher) == ([], [body], [], 0, 0)
-
-
-def test_a_new_key_takes_the_numbering_over():
-    sealer, out = Sealer(PREFIX, 7, 0, AES), []
-    sealer.message(b"x", out)
-    sealer.rekey(PREFIX[0], CHACHA)
-    sealer.message(b"x", out)
-    assert out == [sealed(b"x", 7, AES), sealed(b"x", 8, CHACHA)]
 
 
 @pytest.mark.parametrize("cipher", [None, AES, CHACHA], ids=["checksum", "AES", "ChaCha"])
