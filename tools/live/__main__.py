@@ -23,7 +23,7 @@ from tools.live.generate import random_load
 from tools.live.model import Load
 from tools.live.reference import REFERENCE
 from tools.live.simulate import Result, measure
-from tools.paths.__main__ import FIRST_SEED
+from tools.sweep import FIRST_SEED, select
 
 CLOSE, CLOSE_WANTED = 1.1, 0.9  # times the better scheme's packets; on this share of the loads
 _LEAST_LOST = 1e-4  # no run is long enough to tell less from none
@@ -82,13 +82,8 @@ def main() -> int:
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
     named = arguments.loads == "reference"
-    if named:
-        cases = {name: (0, load) for name, load in REFERENCE.items()}
-    else:
-        first = FIRST_SEED[arguments.loads]
-        cases = {str(seed): (seed, random_load(seed)) for seed in range(first, first + arguments.count)}
+    cases = select(arguments.loads, REFERENCE, random_load, arguments.count, arguments.only)
     if arguments.only:
-        cases = {name: case for name, case in cases.items() if name == arguments.only}
         print(*(load for _, load in cases.values()))
     if not cases:
         parser.error("no load has that name, or --count is under 1")

@@ -19,8 +19,8 @@ from tools.paths.generate import random_path
 from tools.paths.model import Path
 from tools.paths.reference import REFERENCE
 from tools.paths.simulate import Result, measure, size_for
+from tools.sweep import FIRST_SEED, select
 
-FIRST_SEED = {"tune": 0, "report": 1_000_000}
 MOST_DROPPED, MEDIAN_WANTED, FIFTH_PERCENTILE_WANTED = 0.03, 0.85, 0.70
 
 
@@ -67,13 +67,8 @@ def main() -> int:
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
     named = arguments.paths == "reference"
-    if named:
-        cases = {name: (0, path) for name, path in REFERENCE.items()}
-    else:
-        first = FIRST_SEED[arguments.paths]
-        cases = {str(seed): (seed, random_path(seed)) for seed in range(first, first + arguments.count)}
+    cases = select(arguments.paths, REFERENCE, random_path, arguments.count, arguments.only)
     if arguments.only:
-        cases = {name: case for name, case in cases.items() if name == arguments.only}
         for _, path in cases.values():
             print(*path.hops, path.step, sep="\n")
     if not cases:
