@@ -19,7 +19,8 @@ from relayd.protocol.fast_path import Way
 from relayd.protocol.link.path_mtu import RAISE_INTERVAL
 from relayd.protocol.stats import Drop
 
-Groups: TypeAlias = list[tuple[bytes, list[bytes]]]  # datagrams by the address that they came from
+# Datagrams by the address that they came from, with the seconds for which the last waited to be read.
+Groups: TypeAlias = list[tuple[bytes, list[bytes], float]]
 
 _IP_MTU_DISCOVER, _IPV6_MTU_DISCOVER = 10, 23
 _FRAGMENT, _NEVER_FRAGMENT = 1, 2
@@ -228,7 +229,7 @@ class Endpoint:
                 self._drops = drops
                 if self._drops_timer is None:
                     self._explain_drops()
-            datagrams = sum([len(group) for _, group in groups])
+            datagrams = sum([len(group) for _, group, _ in groups])
             self._most = min(max(256 * messages // datagrams, _TRAINS), _MESSAGES)
             self._handlers.receive(groups)
             if messages < most or self.sock.fileno() < 0:  # the handler may have closed it

@@ -44,13 +44,13 @@ class EntryService(Service[Entry]):
 
     def _take(self, groups: Groups) -> None:
         now = self.loop.time()
-        for address, datagrams in groups:
+        for address, datagrams, _ in groups:
             self.node.handle_client(address, datagrams, now)
         self.turn()
 
     def _drop(self, groups: Groups, reason: Drop) -> None:
-        self.node.traffic.forward.drop(reason, sum(len(datagrams) for _, datagrams in groups))
-        self._take([(address, []) for address, _ in groups])
+        self.node.traffic.forward.drop(reason, sum(len(datagrams) for _, datagrams, _ in groups))
+        self._take([(address, [], 0.0) for address, *_ in groups])
 
     def _send_fillers(self, count: int) -> None:
         for _ in range(count):

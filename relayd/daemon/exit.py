@@ -141,7 +141,7 @@ class ExitService(ReceiveService[Exit]):
     def _on_replies(self, client: Client, groups: Groups) -> None:
         now = self.loop.time()
         self._clients.use(client, 0, now)
-        for _, datagrams in groups:
+        for _, datagrams, _ in groups:
             self.node.handle_reply(client, datagrams, now)
         self.turn()
 

@@ -46,12 +46,12 @@ class LoopGuard:
         self._held_bytes = 0
 
     def on_input(self, groups: Groups) -> None:
-        self._arrived += sum([len(datagrams) for _, datagrams in groups])
+        self._arrived += sum([len(datagrams) for _, datagrams, _ in groups])
         if self._looping or self._held_bytes > _HELD_BYTES:
             self._hooks.drop(groups, Drop.LOOP if self._looping else Drop.QUEUE_FULL)
         elif self._held is not None:
             self._held += groups
-            self._held_bytes += sum(len(datagram) for _, datagrams in groups for datagram in datagrams)
+            self._held_bytes += sum(len(datagram) for _, datagrams, _ in groups for datagram in datagrams)
         else:
             self._hooks.take(groups)
             if (now := self._loop.time()) >= self._window_end:

@@ -140,8 +140,8 @@ class Service(Generic[N]):
 
     def _on_link(self, port: Port, groups: Groups) -> None:
         now = self.loop.time()
-        for address, datagrams in groups:
-            self.node.handle_datagrams(port, address, datagrams, now)
+        for address, datagrams, waited in groups:
+            self.node.handle_datagrams(port, address, datagrams, now, waited)
         self.turn()
 
     def _on_too_big(self, sock: socket.socket, port: Port, address: bytes) -> None:

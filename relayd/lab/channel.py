@@ -52,6 +52,7 @@ class Channel(Generic[Tag]):
         self.counts = Counts()
         self.waits: list[float] | None = None  # set it to a list to collect the queue that each packet meets
         self._rng = random.Random(seed)
+        self.last_arrival = -math.inf  # of what has been taken
         self._flying: list[tuple[float, int, Tag, list[bytes]]] = []
         self._order = itertools.count()
         self._own_queue, self._policer = Queue(), Policer()
@@ -96,7 +97,7 @@ class Channel(Generic[Tag]):
     def take(self, now: float) -> list[tuple[Tag, list[bytes]]]:
         arrived: list[tuple[Tag, list[bytes]]] = []
         while self._flying and self._flying[0][0] <= now:
-            _, _, tag, datagrams = heapq.heappop(self._flying)
+            self.last_arrival, _, tag, datagrams = heapq.heappop(self._flying)
             if arrived and arrived[-1][0] == tag:
                 arrived[-1][1].extend(datagrams)
             else:

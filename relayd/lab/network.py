@@ -89,11 +89,13 @@ class Network:
                 host.deliver(Way(socket, address), sent)
         return taken
 
-    def _receive(self, host: Host, node: Node, port: Port, address: bytes, datagrams: list[bytes]) -> None:
+    def _receive(
+        self, host: Host, node: Node, port: Port, address: bytes, datagrams: list[bytes], arrived: float
+    ) -> None:
         rest = list(itertools.dropwhile(partial(self.offer, host, Way(port.name, address)), datagrams))
         if rest:
             host.woken = True
-            node.handle_datagrams(port, address, rest, self.now)
+            node.handle_datagrams(port, address, rest, self.now, self.now - arrived)
 
     def _look_at(self, host: Host, when: float) -> None:
         when = max(when, self.now, host.paused_until)
@@ -152,12 +154,12 @@ class Network:
         for channel in inputs:
             for address, datagrams in channel.take(now):
                 if node:
-                    self._receive(host, node, node.listen, address, datagrams)
+                    self._receive(host, node, node.listen, address, datagrams, channel.last_arrival)
         if host.link:
             inputs.append(host.link.backward)
             for address, datagrams in host.link.backward.take(now):
                 if node and address == host.address:
-                    self._receive(host, node, node.paths[0], address, datagrams)
+                    self._receive(host, node, node.paths[0], address, datagrams, inputs[-1].last_arrival)
         if node and (host.woken or node.next_deadline() <= now):
             host.woken = False
             for transmit in node.poll_transmit(now):

@@ -29,6 +29,7 @@ static struct iovec vectors[VECTORS];
 static Control controls[MESSAGES];
 static Path paths[MESSAGES];
 static int segments[MESSAGES];
+static double waits[MESSAGES];
 static uint8_t slots[MESSAGES][SLOT];
 
 static void read_control(struct msghdr *header, Path *path, int *segment, uint32_t *drops, struct timeval *arrived) {
@@ -39,7 +40,7 @@ static void read_control(struct msghdr *header, Path *path, int *segment, uint32
         } else if (c->cmsg_level == SOL_SOCKET && c->cmsg_type == SO_RXQ_OVFL) {
             memcpy(drops, data, sizeof *drops);
         } else if (c->cmsg_level == SOL_SOCKET && c->cmsg_type == SCM_TIMESTAMP) {
-            if (!arrived->tv_sec) memcpy(arrived, data, sizeof *arrived);
+            memcpy(arrived, data, sizeof *arrived);
         } else if (c->cmsg_level == IPPROTO_IP && c->cmsg_type == IP_PKTINFO) {
             /* This is a unicast address even for a broadcast, so it overrules IPv6's on a dual-stack socket. */
             memset(path->local, 0, sizeof path->local);
@@ -51,14 +52,12 @@ static void read_control(struct msghdr *header, Path *path, int *segment, uint32
     }
 }
 
-static double seconds_since(const struct timeval *then) {
-    struct timeval now;
-    if (!then->tv_sec || gettimeofday(&now, NULL)) return 0;
-    return (double)(now.tv_sec - then->tv_sec) + (now.tv_usec - then->tv_usec) / 1e6;
+static double seconds_between(const struct timeval *then, const struct timeval *now) {
+    return then->tv_sec ? (double)(now->tv_sec - then->tv_sec) + (now->tv_usec - then->tv_usec) / 1e6 : 0;
 }
 
 int read_socket(int fd, int most, Reading *reading) {
-    struct timeval arrived = {0};
+    struct timeval now;
     for (int i = 0; i < most; i++) {
         memset(&paths[i], 0, sizeof paths[i]);
         vectors[i] = (struct iovec){slots[i], SLOT};
@@ -69,12 +68,15 @@ int read_socket(int fd, int most, Reading *reading) {
     int count = recvmmsg(fd, messages, most, MSG_DONTWAIT, NULL);
     *reading = (Reading){.count = count < 0 ? 0 : count};
     if (count < 0) return errno == EAGAIN || errno == EINTR ? 0 : errno;
+    gettimeofday(&now, NULL);
     for (int i = 0; i < count; i++) {
+        struct timeval arrived = {0};
         segments[i] = messages[i].msg_len;
         paths[i].peer_length = messages[i].msg_hdr.msg_namelen;
         read_control(&messages[i].msg_hdr, &paths[i], &segments[i], &reading->drops, &arrived);
+        waits[i] = seconds_between(&arrived, &now);
     }
-    reading->waited = seconds_since(&arrived);
+    reading->waited = count ? waits[0] : 0;
     return 0;
 }
 
@@ -92,22 +94,26 @@ void skip_datagram(Reading *reading, size_t length) {
     if (reading->offset == (int)messages[reading->message].msg_len) reading->message++, reading->offset = 0;
 }
 
-PyObject *rest_of(Reading *reading) {
-    PyObject *groups = PyList_New(0), *datagrams = NULL;
-    const Path *path, *last = NULL;
+/* The next datagrams that came by one path. */
+static PyObject *next_group(Reading *reading) {
+    const Path *first = &paths[reading->message], *path;
+    PyObject *datagrams = PyList_New(0);
     size_t length;
-    int status = groups ? 0 : -1;
-    for (const uint8_t *data; status == 0 && (data = peek_datagram(reading, &path, &length)); last = path) {
-        if (!last || (path != last && memcmp(path, last, sizeof(Path)))) {
-            datagrams = PyList_New(0);
-            status = append(groups, Py_BuildValue("y#N", path, (Py_ssize_t)sizeof(Path), datagrams));
-        }
-        if (status == 0) status = append(datagrams, PyBytes_FromStringAndSize((const char *)data, length));
+    double waited = 0;
+    for (const uint8_t *data; datagrams && (data = peek_datagram(reading, &path, &length));) {
+        if (path != first && memcmp(path, first, sizeof(Path))) break;
+        if (append(datagrams, PyBytes_FromStringAndSize((const char *)data, length)) < 0) Py_CLEAR(datagrams);
+        waited = waits[reading->message];
         skip_datagram(reading, length);
     }
-    if (status == 0) return Py_BuildValue("NiId", groups, reading->count, reading->drops, reading->waited);
-    Py_XDECREF(groups);
-    return NULL;
+    return datagrams ? Py_BuildValue("y#Nd", first, (Py_ssize_t)sizeof(Path), datagrams, waited) : NULL;
+}
+
+PyObject *rest_of(Reading *reading) {
+    PyObject *groups = PyList_New(0);
+    while (groups && reading->message < reading->count)
+        if (append(groups, next_group(reading)) < 0) Py_CLEAR(groups);
+    return groups ? Py_BuildValue("NiId", groups, reading->count, reading->drops, reading->waited) : NULL;
 }
 
 static PyObject *udp_receive(PyObject *Py_UNUSED(module), PyObject *args) {

@@ -3,7 +3,7 @@ from typing import TypeAlias, final
 
 from relayd.native.packets import Lanes
 
-_Received: TypeAlias = tuple[list[tuple[bytes, list[bytes]]], int, int, float]
+_Received: TypeAlias = tuple[list[tuple[bytes, list[bytes], float]], int, int, float]
 
 SO_TIMESTAMP: int  # its number depends on the size of time_t
 
@@ -11,8 +11,8 @@ def receive(fd: int, most: int, /) -> _Received:
     """Read up to `most` (64 at the most) messages without blocking; a GRO train is one message.
 
     Returns the datagrams grouped by path, the number of messages, the socket's count of drops if the kernel
-    gave one, and with SO_TIMESTAMP, the seconds that the first has waited by the wall clock. A path is a
-    peer's sockaddr, then the local address that it contacted.
+    gave one, and with SO_TIMESTAMP, the seconds that the first has waited by the wall clock. Each group ends
+    with the same for its last. A path is a peer's sockaddr, then the local address that it contacted.
     """
 
 def send(

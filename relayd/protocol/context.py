@@ -76,7 +76,7 @@ class Context:
         if seconds > STALL and seconds >= self.recent_stall(now):
             self._stall = min(seconds, _LONGEST_EXCUSED)
             self._caught_up_at = now + _CATCH_UP * self._stall
-        # A report from the middle of the backlog would pass the stall off as the link's queue.
+        # A report from the middle of the backlog would pass the stall off to a file as the link's queue.
         if (reading := min(_READING_SHARE * seconds, _LONGEST_READING)) > _SECOND_LOOK:
             self._held_until = max(self._held_until or now, now + reading)
 

@@ -40,10 +40,13 @@ class Node(ABC):
 
     # For the daemon and the simulator
 
-    def handle_datagrams(self, port: Port, address: bytes, datagrams: list[bytes], now: float) -> None:
+    def handle_datagrams(
+        self, port: Port, address: bytes, datagrams: list[bytes], now: float, waited: float = 0.0
+    ) -> None:
+        """The last of them has waited in the socket for so many seconds."""
         traffic = port.received
         self.context.fast_path.catch_up(now)
-        for peer, burst in port.accept(address, datagrams, now):
+        for peer, burst in port.accept(address, datagrams, now, waited):
             for body in burst.messages:
                 self._on_message(peer, body, now)
             for arrival in burst.arrivals:

@@ -70,7 +70,9 @@ class Port(ABC):
         for neighbour in self._neighbours:
             neighbour.configure(settings)
 
-    def accept(self, address: bytes, datagrams: list[bytes], now: float) -> Iterator[tuple[Peer, Checked]]:
+    def accept(
+        self, address: bytes, datagrams: list[bytes], now: float, waited: float
+    ) -> Iterator[tuple[Peer, Checked]]:
         """Check a burst from one address. Nothing is kept or answered for a session until a packet passes."""
         for sent_as, group in by_session(datagrams):
             chacha = sent_as[:1] == _CHACHA and self._settings.has_chacha
@@ -79,7 +81,7 @@ class Port(ABC):
             session = peer.session if peer else self._new_session(prefix, len(group), now)
             if session is None:
                 continue
-            opened = session.open(sent_as, group, now)
+            opened = session.open(sent_as, group, now, waited)
             if opened.failed:
                 self._on_failed(address, opened.failed, opened.passed_bytes > 0)
             if opened.repeated:

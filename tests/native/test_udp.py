@@ -51,7 +51,7 @@ def receive(sock, count):
     while len(found) < count:
         assert select.select([sock], [], [], 10)[0], f"{len(found)} of {count} came"
         groups, read, *_ = udp.receive(sock.fileno(), 64)
-        found += [(path, datagram) for path, datagrams in groups for datagram in datagrams]
+        found += [(path, datagram) for path, datagrams, _ in groups for datagram in datagrams]
         messages += read
     return found, messages
 
@@ -95,7 +95,7 @@ def test_a_read_takes_no_more_than_was_asked_and_never_blocks(pair, most, read):
     far.setblocking(True)
     assert udp.receive(far.fileno(), most) == ([], 0, 0, 0)
     udp.send(near.fileno(), [b"x"] * 70, 0, b"", False)
-    [(_, datagrams)], messages, *_ = udp.receive(far.fileno(), most)
+    [(_, datagrams, _)], messages, *_ = udp.receive(far.fileno(), most)
     assert len(datagrams) == messages == read
 
 

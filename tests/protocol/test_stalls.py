@@ -35,22 +35,26 @@ def test_no_datagram_is_lost_to_a_pause(index, settings):
         assert (stream.delivered(), stream.faults) == (1, 0)
 
 
-def test_a_backlog_that_is_read_in_parts_is_not_reported_as_the_links_queue():
+@pytest.mark.parametrize("reading", [0.002, 0.3], ids=["read at once", "between further stalls"])
+def test_a_backlog_that_is_read_in_parts_is_not_reported_as_the_links_queue(reading):
     chain = TunnelChain([CLEAN])
     cost(chain, 200, 8, 2)
     entry, exit_, now = chain.entry, chain.exit, chain.network.now
     backlog = []
-    for step in range(200):
-        entry.handle_client(b"client", [b"datagram"], now + step / 200)
-        backlog += [each for transmit in entry.poll_transmit(now + step / 200) for each in transmit.datagrams]
-    now += 1
+    for sent_at in (now + step / 200 for step in range(200)):
+        entry.handle_client(b"client", [b"datagram"], sent_at)
+        transmits = entry.poll_transmit(sent_at)
+        backlog += [(sent_at + CLEAN.delay, each) for transmit in transmits for each in transmit.datagrams]
+    now += 1.1
     exit_.context.on_stall(1, now)
     queues = []
     for step in range(100):
-        at = now + step / 500
-        exit_.handle_datagrams(exit_.listen, chain.hosts[0].address, backlog[64 * step : 64 * step + 64], at)
-        for transmit in exit_.poll_transmit(at):
-            entry.handle_datagrams(entry.paths[0], b"", transmit.datagrams, at)
+        at = now + step * reading
+        if part := backlog[64 * step : 64 * step + 64]:
+            datagrams, waited = [datagram for _, datagram in part], at - part[-1][0]
+            exit_.handle_datagrams(exit_.listen, chain.hosts[0].address, datagrams, at, waited)
+        for transmit in exit_.poll_transmit(at) + exit_.poll_transmit(at + reading / 2):
+            entry.handle_datagrams(entry.paths[0], b"", transmit.datagrams, at + reading / 2)
             queues.append(onward(entry).control.status(at).measured.queue_delay)
     assert 0 <= max(queues) < 0.02
 

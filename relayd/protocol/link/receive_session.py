@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from relayd.native.packets import Arrival, Batch, Cipher, Lane, Opener, Run
+from relayd.protocol.context import STALL
 from relayd.protocol.fast_path import Way
 from relayd.protocol.link.watch import Watch
 from relayd.protocol.settings import LinkSettings
@@ -23,6 +24,7 @@ _LOSS_DELAY = 0.1  # seconds: a packet is lost, not reordered, once later ones h
 _REORDER_HALF_LIFE = 1.0  # seconds in which the memory of a reordering halves
 _MOST_TOP_UP_WAIT = 0.02  # seconds; a needless top-up costs less than waiting longer for a reordered packet
 _HURRY_MEMORY = 1.0  # seconds for which that holds after the last rank that could not wait
+_ELASTIC_MEMORY = 5.0  # seconds without a file's packets after which it has ended, even at 9.6 kbit/s
 _REORDER_MARGIN = 1.25  # times the reordering lately seen: RACK's quarter (RFC 8985)
 _HISTORY_STEP, _HISTORY_LENGTH = 0.001, 512  # seconds between records of the highest number, and how many
 # In a report. With RANKS_PER_REPORT they fit the least MTU, and a receiver takes only 8 files at once.
@@ -95,7 +97,7 @@ class ReceiveSession:
             self._settings = settings
             self._ciphers.clear()
 
-    def open(self, prefix: bytes, datagrams: list[bytes], now: float) -> Checked:
+    def open(self, prefix: bytes, datagrams: list[bytes], now: float, waited: float = 0.0) -> Checked:
         opener, ciphers = self._opener, self._ciphers.get(prefix)
         if ciphers is None:
             keys = self._settings.keys
@@ -117,7 +119,7 @@ class ReceiveSession:
         if late:
             self._note_reordering(opener.highest - late, now)
         if opener.highest > highest:
-            self._record_highest(now)
+            self._record_highest(now, waited)
         if opener.highest - highest > opener.packets - packets:
             self.watch.on_gap(now)
         if opener.bytes > passed:
@@ -228,9 +230,10 @@ class ReceiveSession:
         ):
             opener.report_at = -math.inf
 
-    def _record_highest(self, now: float) -> None:
-        history = self._history
-        self._highest_at = now
+    def _record_highest(self, now: float, waited: float = 0.0) -> None:
+        """A stall must not pass for the link's queue, except to a file, which should wait for a slow host."""
+        history, excused = self._history, waited > STALL and now - self._elastic_at > _ELASTIC_MEMORY
+        self._highest_at = max(now - waited, self._highest_at) if excused else now
         if history and now - history[-1][0] < _HISTORY_STEP:
             now = history.pop()[0]
         history.append((now, self._opener.highest))
