@@ -39,8 +39,10 @@ class TunnelEnd:
         sinks = self._sinks
         sink = sinks.get(arrival.flow)
         if sink is None:
+            for old in sinks.values():
+                old.give_way(arrival.ttl, now)
             if len(sinks) >= _SINKS:
-                sinks.pop(min(sinks, key=lambda flow: sinks[flow].collector.heard)).flush(now)
+                del sinks[min(sinks, key=lambda flow: sinks[flow].collector.heard)]
             sink = TunnelSink(self._context, peer.traffic, self._clients, self._filter, arrival, now)
             sinks[arrival.flow] = sink
         self._sink = sink

@@ -39,6 +39,7 @@ _RECENT_BLOCKS = 8  # when memory runs short, only this many wait for their repa
 _LEAST_PERIOD = 0.5  # seconds; a block or datagram that is still incomplete after one or two periods is lost
 # A gap is given up this share of a batch's lifetime after its deadline, when a relay's last round has come.
 _GRACE = 0.07
+_REPLACED_LIFETIMES = 2  # one for a batch's repair, and one for the queues that it waits in
 _PART_OVERHEAD = 256  # bytes of bookkeeping for each fragment held
 
 
@@ -80,6 +81,7 @@ class TunnelSink(Timed):
         self._client, self._serial = 0, -1  # of the last datagram delivered
         self._in_lane = 0, 0  # the same, of the next that a lane will deliver
         self._last_number = first.number
+        self._replaced_until = -math.inf
         self._forgotten = -math.inf  # the first batch of the newest block that is no longer kept
 
     def waits_for_top_up(self, incoming: IncomingBatch, expected: bool, now: float) -> bool:
@@ -119,7 +121,11 @@ class TunnelSink(Timed):
     def direct(self, lane: Lane, incoming: IncomingBatch, seconds: float, now: float) -> bool:
         """A lane delivers what follows the last datagram, for the same client."""
         client, serial = self._client, self._serial + 1
-        if not (serial and incoming.batch) or incoming.batch.label & (PROTECTED | REPAIR):
+        if (
+            not (serial and incoming.batch)
+            or incoming.batch.label & (PROTECTED | REPAIR)
+            or now < self._replaced_until
+        ):
             return False
         way = self._clients.way_to(client) if self.unordered or self._order.is_next(serial) else None
         if way:
@@ -149,6 +155,14 @@ class TunnelSink(Timed):
     def flush(self, now: float) -> None:
         self.collector.flush(now)
         self._order.flush(now)
+
+    def give_way(self, lifetime: float, now: float) -> None:
+        """Another flow has begun, whose batches live so long. What is still to come of this one is older.
+
+        It is shut out only until its repair has expired, since the far end may return to it.
+        """
+        self.flush(now)
+        self._replaced_until = now + _REPLACED_LIFETIMES * max(lifetime, self.collector.lifetime)
 
     def discard(self, now: float) -> None:
         self.collector.discard()
@@ -214,7 +228,8 @@ class TunnelSink(Timed):
         except MalformedError:
             self._traffic.drops[Drop.MALFORMED] += 1
             return
-        if not self._filter.admits(serial, not recovered, now):
+        overtaken = now < self._replaced_until and not self.unordered
+        if overtaken or not self._filter.admits(serial, not recovered, now):
             self._traffic.drops[Drop.LATE] += 1
             return
         data = self._join(serial, *fragment, part) if fragment else part
