@@ -34,7 +34,22 @@ static PyObject *by_session(PyObject *Py_UNUSED(module), PyObject *datagrams) {
     return groups;
 }
 
-static PyMethodDef functions[] = {{"by_session", by_session, METH_O, NULL}, {0}};
+static PyObject *lengths(PyObject *Py_UNUSED(module), PyObject *datagrams) {
+    if (!PyList_Check(datagrams)) return refuse("datagrams come in a list");
+    Py_ssize_t count = PyList_Size(datagrams), total = 0, largest = 0;
+    PyObject *each = PyBytes_FromStringAndSize(NULL, count * sizeof(uint16_t));
+    for (Py_ssize_t i = 0; each && i < count; i++) {
+        Py_ssize_t length = PyBytes_Size(PyList_GetItem(datagrams, i));
+        uint16_t narrow = length < UINT16_MAX ? length : UINT16_MAX;
+        memcpy(PyBytes_AsString(each) + i * sizeof narrow, &narrow, sizeof narrow);
+        total += length;
+        if (length > largest) largest = length;
+        if (length < 0) Py_CLEAR(each);
+    }
+    return each ? Py_BuildValue("Nnn", each, total, largest) : NULL;
+}
+
+static PyMethodDef functions[] = {{"by_session", by_session, METH_O, NULL}, {"lengths", lengths, METH_O, NULL}, {0}};
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "relayd.native.packets", .m_size = -1,
                                  .m_methods = functions};
 

@@ -32,6 +32,9 @@ class Opened(NamedTuple):
 def by_session(datagrams: list[bytes], /) -> list[tuple[bytes, list[bytes]]]:
     """Split a burst where the envelope's first 9 bytes change. Short datagrams get an empty prefix."""
 
+def lengths(datagrams: list[bytes], /) -> tuple[bytes, int, int]:
+    """Each one's length, packed as for `array("H")`; their sum; and the largest."""
+
 @final
 class MemoryUse:
     used: int  # bytes held by the batches made with this memory, until they are freed

@@ -64,7 +64,7 @@ class Node(ABC):
                     peer.answer_challenge(now)
             if burst.arrivals:
                 peer.session.on_ack_eliciting(now)
-            self.context.wake_by(peer.session.report_due, peer)
+            peer.set_timer()
 
     def poll_transmit(self, now: float) -> list[Transmit]:
         """Fire the timers that are due, and return what to send."""

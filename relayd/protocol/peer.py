@@ -5,8 +5,9 @@ goes back to it, which is younger than any recording.
 """
 
 import math
-from collections import deque
+from bisect import bisect_right
 from contextlib import suppress
+from operator import attrgetter
 
 from relayd.protocol.context import Context, Timed
 from relayd.protocol.link.amplification import FACTOR, PROOF_TIME
@@ -52,11 +53,11 @@ class Peer(Timed):
         self._context, self._held_bytes = context, held_bytes
         self._origin = session.prefix  # of the first of the sessions that this one continues
         self.waits_for_proof = session.two_way
-        self._held: deque[Checked] = deque()
+        self._held: list[Checked] = []
         self._challenged_at = self._challenge_at = -math.inf
         self._retry = FIRST_RETRY
         self._probed = ProbeAck(-1, 0)
-        session.on_report_due = self._wake
+        session.on_report_due = self.set_timer
         self.credits: dict[int, Credit] = {}  # by flow; a relay keeps this up to date
 
     def continues(self, earlier: "Peer") -> list[Checked]:
@@ -115,7 +116,7 @@ class Peer(Timed):
 
     def report_soon(self, now: float) -> None:
         self.session.report_soon(now)
-        self._wake()
+        self.set_timer()
 
     def on_probe(self, probe: Probe, now: float) -> None:
         before = self._probed.largest if probe.identity == self._probed.identity else 0
@@ -129,9 +130,9 @@ class Peer(Timed):
         if self.session.report_due <= now:
             for report in self._reports(now):
                 self.neighbour.link.send_control(report, now)
-        self._wake()
+        self.set_timer()
 
-    def _wake(self) -> None:
+    def set_timer(self) -> None:
         self._context.wake_by(self.session.report_due, self)
 
     def _reports(self, now: float) -> list[bytes]:
@@ -160,9 +161,8 @@ class Peer(Timed):
         return self.upstream or transmitter.may_answer(self._origin if self.session.two_way else b"")
 
     def _take_held(self, until: float = math.inf) -> list[Checked]:
-        held = []
-        while self._held and self._held[0].at <= until:
-            held.append(self._held.popleft())
+        count = bisect_right(self._held, until, key=attrgetter("at"))
+        held, self._held = self._held[:count], self._held[count:]
         self._held_bytes.used -= sum(burst.passed_bytes + _HELD_OVERHEAD for burst in held)
         return held
 

@@ -1,6 +1,9 @@
 """The ciphers in C, against the cryptography package."""
 
+import os
 import random
+import subprocess
+import sys
 
 import pytest
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM, ChaCha20Poly1305
@@ -27,3 +30,12 @@ def test_a_new_key_takes_the_numbering_over():
     sealer.rekey(PREFIX[0], CHACHA)
     sealer.message(b"x", out)
     assert out == [sealed(b"x", 7, AES), sealed(b"x", 8, CHACHA)]
+
+
+def test_a_library_that_refuses_the_cipher_is_an_error_and_not_a_wrong_key(tmp_path):
+    config = tmp_path / "openssl.cnf"  # it loads only the provider that has no algorithms
+    config.write_text("openssl_conf = init\n[init]\nproviders = all\n[all]\nnull = on\n[on]\nactivate = 1\n")
+    trial = "from relayd.native.packets import Cipher; Cipher(bytes(32), b'info', False)"
+    environment = os.environ | {"OPENSSL_CONF": str(config)}
+    done = subprocess.run([sys.executable, "-c", trial], env=environment, capture_output=True, check=False)
+    assert b"OSError: OpenSSL refuses the cipher" in done.stderr

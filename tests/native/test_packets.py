@@ -1,13 +1,14 @@
 """Batches and recoding against galois, and envelopes against a plain reading of the format."""
 
 import random
+from array import array
 from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 import pytest
 
-from relayd.native.packets import Batch, Cipher, MemoryUse, Opener, Sealer, by_session
+from relayd.native.packets import Batch, Cipher, MemoryUse, Opener, Sealer, by_session, lengths
 
 PREFIX = b"\x10session!"
 FLOW, NUMBER, LABEL = 0xF102030405, 0xE60708, 0xD90A0B
@@ -431,3 +432,11 @@ def test_a_block_is_cut_into_symbols_and_solved_back_into_place(systematic):
         copy.solve_into(block, 101)
     copy.solve_into(block, 100)
     assert block == data + bytes(50) + b"\xff"
+
+
+def test_lengths_are_given_one_by_one_summed_and_at_their_largest():
+    each, total, largest = lengths([b"abc", b"", bytes(1400)])
+    assert (list(array("H", each)), total, largest) == ([3, 0, 1400], 1403, 1400)
+    assert lengths([]) == (b"", 0, 0)
+    with pytest.raises(TypeError):
+        lengths([b"abc", "text"])

@@ -137,6 +137,7 @@ def _use_packets(rng: Random, memory: packets.MemoryUse) -> None:
             (opener.open, [mutate(rng, datagram) for datagram in wire[-9:]], cipher),
             (opener.settle, number(rng, 33)),
             (packets.by_session, wire + bodies),
+            (packets.lengths, wire + bodies),
         ]
         function, *arguments = rng.choice(calls)
         if rng.random() < 0.15:

@@ -26,7 +26,7 @@ class AmplificationLimit:
 
     def __init__(self) -> None:
         self.credit = 0  # bytes
-        self.waiting: deque[Round] = deque()
+        self.waiting: deque[Round] | tuple[()] = ()  # most peers are sent no data, and a deque is large
         self._bytes = 0
 
     def spend(self, size: int) -> bool:
@@ -36,12 +36,15 @@ class AmplificationLimit:
         return True
 
     def hold(self, out: OutgoingBatch, packets: int, end: bool, now: float) -> None:
+        self.waiting = self.waiting or deque()
         self.waiting.append(Round(out, packets, end, now, packets * out.batch.width + _ROUND_OVERHEAD))
         self._bytes += self.waiting[-1].cost
 
     def take_expired(self, short_of_memory: bool, now: float) -> list[Round]:
         expired = []
-        while self._bytes > (0 if short_of_memory else _MOST_BYTES) or self.next_expiry <= now:
+        while self.waiting and (
+            self._bytes > (0 if short_of_memory else _MOST_BYTES) or self.next_expiry <= now
+        ):
             expired.append(self.waiting.popleft())
             self._bytes -= expired[-1].cost
         return expired

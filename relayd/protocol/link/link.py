@@ -53,7 +53,6 @@ class Link(Timed):
         self._repeater = Repeater(context, self._send_copies, control.note_patience)
         self._blocked_since = self._poll_at = math.inf
         self._pinged_at = -math.inf
-        self.habit = 0, 0  # the flags with which lanes may pass whole batches on
 
     @property
     def idle(self) -> bool:
@@ -139,7 +138,8 @@ class Link(Timed):
             Probe(identity, size - envelope_bytes(bool(self._control.settings.keys))).encode(), now
         )
 
-    def poll_transmit(self, now: float) -> list[bytes]:
+    def poll_transmit(self, habit: tuple[int, int], now: float) -> list[bytes]:
+        """`habit` has the flags with which lanes may pass whole batches on."""
         if not self._pacer.empty:
             # A packet may wait out the backlog of one stall, and then meet the next.
             self._context.wake_by(self._pacer.run(2 * self._context.recent_stall(now), now), self)
@@ -148,13 +148,11 @@ class Link(Timed):
         self._poll_for_credit(now)
         ack_eliciting, datagrams = self._transmitter.ack_eliciting, self._transmitter.take(now)
         if ack_eliciting:
-            self._control.on_sent(ack_eliciting, max(map(len, datagrams), default=0) + PACKET_OVERHEAD, now)
+            self._control.on_sent(ack_eliciting, self._transmitter.largest + PACKET_OVERHEAD, now)
         self._context.wake_by(max(self._transmitter.give_up_at, now), self)
         if gate := self._transmitter.gate:
             if self._pacer.empty and not self._limit:
-                self._transmitter.open_gate(
-                    Way(self._socket, self.address), self._pacer.bucket(now), self.habit
-                )
+                self._transmitter.open_gate(Way(self._socket, self.address), self._pacer.bucket(now), habit)
             else:
                 gate.shut()
         return datagrams

@@ -6,6 +6,7 @@ from functools import lru_cache
 from relayd.planning.loss import LossModel, fit_counts, gilbert_elliott, independent
 
 _GUESS, _GUESS_WEIGHT = 0.3, 30.0  # the cautious start, and how many packets of evidence it is worth
+_FIRST_MODEL = independent(_GUESS)
 _GUESS_PACKETS = 60.0  # in which it fades by 1/e, since on a clean link it would outweigh thousands
 # Old counts fade by 1/e in so many seconds, though thin traffic keeps so many packets, however old. The
 # recent ones follow a step in loss within 3 s. The lasting ones tell 1% from 1.2%, and hold until a step.
@@ -43,7 +44,7 @@ class LossEstimator:
         self._guess_weight = _GUESS_WEIGHT
         self._faded_at = self._fitted_at = -math.inf
         self._fitted_total = 0.0
-        self.model: LossModel = independent(_GUESS)  # to plan with: it leans towards more loss
+        self.model: LossModel = _FIRST_MODEL  # to plan with: it leans towards more loss
 
     @property
     def measured(self) -> bool:

@@ -1,7 +1,7 @@
 """The receiving half of a session: opens datagrams, and reports what arrived."""
 
 import math
-from collections import deque
+from bisect import bisect_right
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -67,7 +67,7 @@ class ReceiveSession:
         self._passed_as = prefix  # how the last datagram that passed began
         self._ciphers: dict[bytes, list[Cipher | None]] = {}  # by such a prefix, one for each key
         self._settings = settings
-        self._history: deque[tuple[float, int]] = deque()  # the highest sequence number, over time
+        self._history: list[tuple[float, int]] = []  # the highest sequence number, over time
         self._highest_at = 0.0
         self._lateness, self._lateness_at = 0.0, 0.0
         self._ranks: dict[int, list[int]] = {}  # by a file's batch: its rank, and reports yet to carry it
@@ -238,14 +238,13 @@ class ReceiveSession:
             now = history.pop()[0]
         history.append((now, self._opener.highest))
         if len(history) > _HISTORY_LENGTH:
-            self._opener.settle(history.popleft()[1])
+            self._opener.settle(history.pop(0)[1])
 
     def _settle(self, now: float, lateness: float) -> None:
         history, cutoff = self._history, now - max(_LOSS_DELAY, 2 * lateness)
-        while history and history[0][0] <= cutoff:
-            highest = history.popleft()[1]
-            if not history or history[0][0] > cutoff:
-                self._opener.settle(highest)
+        if old := bisect_right(history, (cutoff, math.inf)):
+            self._opener.settle(history[old - 1][1])
+            del history[:old]
 
     def _highest_by(self, when: float) -> int:
         for at, highest in reversed(self._history):

@@ -1,8 +1,9 @@
 """The sending half of a session: its name, its key, and when each packet left."""
 
 import random
-from collections import deque
+from bisect import bisect_right
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import NamedTuple
 
 from relayd.native.packets import Cipher, Run, Sealer
@@ -33,7 +34,7 @@ class Sent(NamedTuple):
 class _Burst(NamedTuple):
     first: int  # sequence number
     at: float
-    sizes: list[int]
+    sizes: Sequence[int]
     address: bytes
     total_bytes: int  # this and the next are up to its last datagram
     unused: float
@@ -59,7 +60,7 @@ class SendSession:
     def _begin(self, name: bytes, keys: tuple[bytes, ...], two_way: bool) -> None:
         self._name, self._short_name, self.two_way = name, int.from_bytes(name[4:]), two_way
         self._first = self._resume_at[two_way]
-        self._bursts: deque[_Burst] = deque()
+        self._bursts: list[_Burst] = []
         self.chacha = False
         prefix, cipher = self._cipher(keys)
         self.sealer = Sealer(prefix, self._first, self._rng.getrandbits(64), cipher)
@@ -78,7 +79,9 @@ class SendSession:
         prefix, cipher = self._cipher(keys)
         self.sealer.rekey(prefix[0], cipher)
 
-    def on_sent(self, sizes: list[int], address: bytes, total_bytes: int, unused: float, now: float) -> None:
+    def on_sent(
+        self, sizes: Sequence[int], address: bytes, total_bytes: int, unused: float, now: float
+    ) -> None:
         """The datagrams last sealed, which have these sizes, leave now."""
         self._log(_Burst(self.sealer.sequence - len(sizes), now, sizes, address, total_bytes, unused))
 
@@ -88,25 +91,20 @@ class SendSession:
     def look_up(self, sequence: int) -> Sent | None:
         """Earlier bursts than this packet's are forgotten."""
         bursts = self._bursts
-        while bursts:
-            first, at, sizes, address, total_bytes, unused, times, idle = bursts[0]
-            if sequence < first:
-                return None
-            if sequence < first + len(sizes):
-                later = sizes[sequence - first + 1 :]
-                total_bytes -= sum(later) + len(later) * PACKET_OVERHEAD
-                earlier = at - times[sequence - first] if times else 0.0
-                return Sent(
-                    at - earlier, sizes[sequence - first], address, total_bytes, unused - idle * earlier
-                )
-            bursts.popleft()
-        return None
+        del bursts[: max(bisect_right(bursts, sequence, key=attrgetter("first")) - 1, 0)]
+        if not bursts or not 0 <= sequence - bursts[0].first < len(bursts[0].sizes):
+            return None
+        first, at, sizes, address, total_bytes, unused, times, idle = bursts[0]
+        later = sizes[sequence - first + 1 :]
+        total_bytes -= sum(later) + len(later) * PACKET_OVERHEAD
+        earlier = at - times[sequence - first] if times else 0.0
+        return Sent(at - earlier, sizes[sequence - first], address, total_bytes, unused - idle * earlier)
 
     def _log(self, burst: _Burst) -> None:
         bursts = self._bursts
         if len(bursts) >= _BURSTS_KEPT and not burst.address:
             # Forget every other one, so that a long flight or an outage still leaves recent ones to time.
-            bursts = self._bursts = deque(each for n, each in enumerate(bursts) if n % 2 or each.address)
+            bursts = self._bursts = [each for n, each in enumerate(bursts) if n % 2 or each.address]
         if len(bursts) < 2 * _BURSTS_KEPT:
             bursts.append(burst)
 

@@ -1,10 +1,11 @@
 """The last step out of a node: packets are recoded, sealed in their envelopes, and counted."""
 
 import random
+from array import array
 from collections.abc import Callable
 from typing import NamedTuple
 
-from relayd.native.packets import Gate, Run, Sealer
+from relayd.native.packets import Gate, Run, Sealer, lengths
 from relayd.protocol.fast_path import Way
 from relayd.protocol.link.outgoing import OutgoingBatch
 from relayd.protocol.link.renewal import Renewal
@@ -37,6 +38,7 @@ class Transmitter:
         self._renewal = Renewal(settings, returning, rng)
         self.gate: Gate | None = None  # made for the first lane
         self._datagrams: list[bytes] = []
+        self.largest = 0  # bytes, of those that `take` last gave
         self._unrecorded = 0  # the first of them that the session has not been told of
 
     def configure(self, settings: LinkSettings) -> None:
@@ -104,7 +106,7 @@ class Transmitter:
     def seal_for(self, address: bytes, body: bytes, now: float) -> bytes:
         """Make a datagram that the caller will send to another address than the link's."""
         sealer, out = self._sealer(now), list[bytes]()
-        self._record(now)
+        self._record(lengths(self._datagrams)[0], now)
         self._traffic.control_sent += 1
         size = sealer.message(body, out)
         self._count(size, 1)
@@ -113,12 +115,14 @@ class Transmitter:
 
     def take(self, now: float) -> list[bytes]:
         """The datagrams made since the last call, which leave now."""
-        self._record(now)
-        datagrams, self._datagrams, self._unrecorded = self._datagrams, [], 0
+        datagrams, self.largest = self._datagrams, 0
         if datagrams:
-            self._renewal.on_sent(sum(map(len, datagrams)), self.ack_eliciting > 0, now)
+            sizes, total, self.largest = lengths(datagrams)
+            self._record(sizes, now)
+            self._datagrams, self._unrecorded = [], 0
+            self._renewal.on_sent(total, self.ack_eliciting > 0, now)
         self.ack_eliciting = 0
-        return datagrams
+        return datagrams or []
 
     @property
     def sequence(self) -> int:
@@ -160,10 +164,11 @@ class Transmitter:
             self.gate.shut()
         self._renewal.session.renew(change, self._renewal.settings.keys)
 
-    def _record(self, now: float) -> None:
-        if sizes := list(map(len, self._datagrams[self._unrecorded :])):
-            self._renewal.session.on_sent(sizes, b"", self.sent_bytes, self.unused, now)
-            self._unrecorded += len(sizes)
+    def _record(self, sizes: bytes, now: float) -> None:
+        """`sizes` are those of all the datagrams that wait to be taken."""
+        if new := array("H", sizes)[self._unrecorded :]:
+            self._renewal.session.on_sent(new, b"", self.sent_bytes, self.unused, now)
+            self._unrecorded += len(new)
 
     def _count(self, size: int, datagrams: int) -> int:
         self._traffic.bytes_sent += size

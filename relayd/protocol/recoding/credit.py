@@ -9,7 +9,7 @@ link holds little.
 import math
 from collections.abc import Callable
 
-from relayd.native.packets import Arrival
+from relayd.native.packets import Arrival, lengths
 from relayd.protocol.context import MEMORY_FOR_FILES, Context, Timed
 from relayd.protocol.link.control import LinkControl
 from relayd.protocol.wire.codec import difference
@@ -42,7 +42,7 @@ class Credit(Timed):
             self._reminders = _REMINDERS if self._top >= self._granted else 0
         self._round_time = arrival.ttl
         if arrival.data_packets:
-            self._batch_bytes = arrival.size * max(map(len, arrival.packets))
+            self._batch_bytes = arrival.size * lengths(arrival.packets)[2]
         self._watch(now)
 
     def room(self, now: float) -> float:

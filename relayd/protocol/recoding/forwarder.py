@@ -21,7 +21,7 @@ class Forwarder:
         """Spare packets, or a link's only round, should be spent on all the rank that is coming."""
         if self.onward.recoder.plans_by_target(self.timing):
             return not incoming.finished
-        return expected and not self.onward.can_top_up(self.timing, incoming.deadline, now)
+        return expected and not self.onward.recoder.can_top_up(self.timing, incoming.deadline, now)
 
     def on_rank(self, incoming: IncomingBatch, batch: Batch, largest: int, now: float) -> None:
         if incoming.out is None and incoming.closed:  # it had been given up as lost whole

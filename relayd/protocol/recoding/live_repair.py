@@ -421,5 +421,6 @@ class LiveRepair:
 
     def _drop(self, kept: _Kept) -> None:
         del self._kept[kept.out.key]
-        kept.out.ack_eliciting, kept.wake = False, math.inf
+        kept.out.ack_eliciting = False
+        self._context.cancel(kept)
         del kept.out, kept.flights  # the heap of timers may outlive the batch

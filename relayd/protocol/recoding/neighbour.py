@@ -13,13 +13,11 @@ from relayd.protocol.link.outgoing import OutgoingBatch
 from relayd.protocol.link.pacer import Pacer
 from relayd.protocol.link.path_mtu import PathMtu
 from relayd.protocol.link.receive_session import ReceiveSession
-from relayd.protocol.link.transmitter import Departure, Transmitter
-from relayd.protocol.recoding.interleaver import Interleaving
+from relayd.protocol.link.transmitter import Transmitter
+from relayd.protocol.recoding.habit import NO_HABIT
 from relayd.protocol.recoding.live_budget import LiveBudget
-from relayd.protocol.recoding.live_repair import LiveRepair
-from relayd.protocol.recoding.planner import Planners, PlanStatus
+from relayd.protocol.recoding.planner import PlanStatus
 from relayd.protocol.recoding.recoder import Recoder
-from relayd.protocol.recoding.top_up import TopUp
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Traffic
 from relayd.protocol.timing import LIVE_TIMING, Timing
@@ -45,28 +43,29 @@ class Neighbour:
         self.transmitter = Transmitter(settings, returning, traffic, context.rng)
         pacer = Pacer(self.transmitter)
         self.control = control = LinkControl(settings, self._monitor, pacer, self.transmitter, wake)
-        self.link = link = Link(context, control, pacer, self.transmitter, socket, wake)
-        self.mtu = PathMtu(context, name, link.send_probe, self._monitor.forget_losses, wake)
-        self._planners = Planners(control)
-        self._top_up = TopUp(context, control, link, traffic)
+        self.link = Link(context, control, pacer, self.transmitter, socket, wake)
+        self.mtu = PathMtu(context, name, self.link.send_probe, self._monitor.forget_losses, wake)
         self.live_budget = LiveBudget(control)
-        self._live = LiveRepair(context, control, link, self.live_budget, traffic)
-        self.transmitter.on_departure = self._on_departure
-        self._interleaving = Interleaving(context, control, link, self._top_up)
-        self.recoder = Recoder(
-            control, link, self._planners, self._top_up, self._interleaving, self._live, traffic
-        )
+        self._context, self._traffic = context, traffic
+        self._recoder: Recoder | None = None
+
+    @property
+    def recoder(self) -> Recoder:
+        """Made when it is first needed, since most links back to a peer carry only reports."""
+        if self._recoder is None:
+            self._recoder = Recoder(self._context, self.control, self.link, self.live_budget, self._traffic)
+            self.transmitter.on_departure = self._recoder.on_departure
+        return self._recoder
 
     def configure(self, settings: LinkSettings) -> None:
-        if settings != self.control.settings:
-            self._planners.clear()
-            self._live.habit.interrupt()
+        if self._recoder and settings != self.control.settings:
+            self._recoder.forget_plans()
         self.transmitter.configure(settings)
         self.control.configure(settings)
 
     @property
     def idle(self) -> bool:
-        return self.link.idle and self._interleaving.idle and self._live.idle
+        return self.link.idle and (self._recoder is None or self._recoder.idle)
 
     @property
     def drained(self) -> bool:
@@ -75,24 +74,16 @@ class Neighbour:
 
     def plan(self) -> PlanStatus | None:
         """The plan that was last used."""
-        if self.live_budget.used_at > self._planners.used_at:
-            return self.live_budget.status()
-        return self._planners.latest.status() if self._planners.latest else None
-
-    def interleave_depth(self, timing: Timing, now: float) -> int:
-        return self._interleaving.depth(timing, now)
-
-    def can_top_up(self, timing: Timing, deadline: float, now: float) -> bool:
-        return self._top_up.rounds(timing, timing.time_for_repair(deadline, now), now) >= 1
+        return self._recoder.plan() if self._recoder else None
 
     def holds(self, flow: int) -> bool:
         """Whether any of the flow's rank is still on its way to the next node."""
-        return self.link.holds(flow) or self._top_up.owes(flow)
+        return self.link.holds(flow) or (self._recoder is not None and self._recoder.top_up.owes(flow))
 
     def cancel(self, flow: int, now: float) -> None:
         """Send no more of a flow that has ended."""
-        self._interleaving.release(route_of(flow), now)
-        self._top_up.cancel(flow)
+        self.recoder.interleaving.release(route_of(flow), now)
+        self.recoder.top_up.cancel(flow)
         self.link.cancel(flow, now)
 
     def abandon(self, now: float) -> None:
@@ -113,7 +104,8 @@ class Neighbour:
         self.send_note(Note(route, self._rng.getrandbits(32), PathState(), target, kind, content), now)
 
     def send_note(self, note: Note, now: float) -> None:
-        self._interleaving.release(note.route, now)
+        if self._recoder:
+            self._recoder.interleaving.release(note.route, now)
         self.link.send_note(note, now)
 
     def on_report(self, report: Report, reporter: ReceiveSession, now: float) -> None:
@@ -128,10 +120,11 @@ class Neighbour:
         if sent:
             self.link.on_arrived(sent, now)
             self.mtu.on_arrived(sent, self._monitor.round_trip_bound, now)
-        self._live.on_report(report, now)
-        self._top_up.on_report(report, reporter.highest, now)
-        if self._top_up.gained_at == now:
-            self.mtu.on_rank_gained(now)
+        if recoder := self._recoder:
+            recoder.live.on_report(report, now)
+            recoder.top_up.on_report(report, reporter.highest, now)
+            if recoder.top_up.gained_at == now:
+                self.mtu.on_rank_gained(now)
 
     def direct(self, lane: Lane, out: OutgoingBatch) -> bool:
         """Let a lane pass on the new rank of an open batch, if that is all that the plan would do."""
@@ -143,7 +136,7 @@ class Neighbour:
 
     def roll(self, lane: Lane, target: int, now: float) -> bool:
         """Let a lane pass on whole live batches, if the plan has been doing just that."""
-        until = self._live.habit.holds_until(target)
+        until = self.recoder.live.habit.holds_until(target)
         if until <= now:
             return False
         lane.until = until
@@ -151,31 +144,28 @@ class Neighbour:
         return True
 
     def on_run(self, out: OutgoingBatch, run: Run, now: float) -> None:
-        self._live.on_run(out, run, now)
+        self.recoder.live.on_run(out, run, now)
         self.mtu.on_sent(max(run.sent), run.times[0])
 
     def poll_transmit(self, now: float) -> list[bytes]:
         self.control.hold_elastic(self.mtu.probing, now)
-        self.link.habit = self._live.habit.rule
-        datagrams = self.link.poll_transmit(now)
+        habit = self._recoder.live.habit.rule if self._recoder else NO_HABIT
+        datagrams = self.link.poll_transmit(habit, now)
         if self.transmitter.renewed:  # reports on the old session will not be read
             self.transmitter.renewed = False
             self._monitor.restart()
             self.link.on_new_session()
-            self._live.finish_all(now)
-            self._top_up.finish_all()
-            datagrams += self.link.poll_transmit(now)
+            if self._recoder:
+                self._recoder.stop_waiting(now)
+            datagrams += self.link.poll_transmit(habit, now)
         if datagrams:
-            self.mtu.on_sent(largest := max(map(len, datagrams)), now)
+            self.mtu.on_sent(largest := self.transmitter.largest, now)
             if largest > self.mtu.limit:  # until the source has heard, the losses are no sign of overflow
                 self._monitor.controller.model.overflow.skip_until(now)
         return datagrams
 
     def flush(self, now: float) -> None:
         """Send whatever is waiting for other batches or for reports."""
-        self._interleaving.flush(now)
-        self._live.finish_all(now)
-        self._top_up.finish_all()
-
-    def _on_departure(self, departure: Departure, now: float) -> None:
-        (self._live if departure.out.timing is LIVE_TIMING else self._top_up).on_departure(departure, now)
+        if self._recoder:
+            self._recoder.interleaving.flush(now)
+            self._recoder.stop_waiting(now)

@@ -243,5 +243,5 @@ class TopUp:
     def _release(self, kept: _Kept) -> None:
         self._kept.pop(kept.key, None)
         kept.out.ack_eliciting = False
-        kept.wake = math.inf
+        self._context.cancel(kept)
         del kept.out  # the heap of timers may outlive the batch by seconds

@@ -99,7 +99,9 @@ class Attempt(Timed):
         if control.backlog(self.route << 8) > _LEAD * control.rate:
             return True
         size = self._batch_size()
-        held_on_path = (self._onward.interleave_depth(self._timing, now) - 1) * (self._path.hops + 1)
+        held_on_path = (self._onward.recoder.interleaving.depth(self._timing, now) - 1) * (
+            self._path.hops + 1
+        )
         for _ in range(_BATCHES_PER_TURN):
             if not (one_way or self._has_room(size, held_on_path)):
                 return False
@@ -260,7 +262,7 @@ class Attempt(Timed):
     def _drained(self, now: float) -> bool:
         """Whether the relays are through with a one-way file. Its last offers would overtake their data."""
         control, size = self._control, self._batch_size()
-        group = min(self._onward.interleave_depth(FILE_TIMING, now), self._flight.batches) * (
+        group = min(self._onward.recoder.interleaving.depth(FILE_TIMING, now), self._flight.batches) * (
             control.settings.budget or 2 * size
         )
         each_relay = (group + QUIET_GAPS) * self._offer.symbol_size / control.rate

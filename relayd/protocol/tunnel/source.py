@@ -158,7 +158,7 @@ class TunnelSource(Timed):
             size = self._size
         self._size = size
         deepest = min(int(self._expected) // size, SOURCE_BATCHES)
-        depth = max(min(self.onward.interleave_depth(LIVE_TIMING, now), deepest), 1)
+        depth = max(min(self.onward.recoder.interleaving.depth(LIVE_TIMING, now), deepest), 1)
         protected = fixed and not path.flags & PathFlag.RATE_LIMITED
         block = self._block = Block(size, depth, protected, settings, now)
         block.deadline = now + lifetime

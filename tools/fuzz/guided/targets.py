@@ -168,7 +168,7 @@ def sockets(data: bytes) -> None:
     while epoll.poll(0):
         udp.pump(epoll.fileno(), alarm, 0, engine, {near.fileno(): inlet}, {"out": outlet}, 1e3)
         while inlet.received:
-            left += [datagram for _, group in inlet.received.pop()[0] for datagram in group]
+            left += [datagram for _, group, _ in inlet.received.pop()[0] for datagram in group]
     while udp.receive(sink.fileno(), 64)[1]:
         pass
     rest = iter(datagrams)
