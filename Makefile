@@ -3,7 +3,7 @@ BIN := .venv/bin
 GUEST := tests/system/test_guest.py
 # Tests that no busy machine can upset, in two parts of about the same length.
 VIRTUAL_1 := tests/protocol/link tests/protocol/tunnel tests/planning tests/coding tests/lab tests/native
-VIRTUAL_2 := tests/protocol
+VIRTUAL_2 := tests/protocol tests/resume
 NATIVE := $(wildcard relayd/native/*.[ch]) setup.py pyproject.toml
 
 # The tests start relayd about a thousand times. Compiling it for each would cost minutes.

@@ -1,13 +1,24 @@
 """Real nodes of an earlier release, built from this repository's history, work in one chain with today's."""
 
 import os
+import re
 import select
 import subprocess
 import sys
 
 import pytest
 
-from tests.daemon.rig import contents, ended, eventually, key_file, make_file, name_of, udp_socket
+from tests.daemon.rig import (
+    contents,
+    ended,
+    eventually,
+    key_file,
+    make_file,
+    make_tree,
+    name_of,
+    tree,
+    udp_socket,
+)
 from tests.round_trips import RoundTrips
 from tests.tools_needed import require, unavailable
 from tools import revisions
@@ -116,4 +127,28 @@ def test_a_host_with_no_aes_instructions_uses_chacha_only_towards_a_node_that_kn
         RoundTrips(client).complete(server, count=50, timeout=40)
     ciphers = [link["cipher"] for node in nodes[1:] for link in node.status()["links"].values()]
     assert ciphers == ["aes-256-gcm", "chacha20-poly1305", "chacha20-poly1305"]
+    assert_understood(nodes)
+
+
+def test_an_old_receiver_takes_the_files_and_send_says_what_it_cannot(running, environments, tmp_path):
+    output, folder = tmp_path / "out", make_tree(tmp_path / "folder", {"inside": 1})
+    files = [make_file(tmp_path / name, size) for name, size in (("a", 100_000), ("b", 0), ("c", 5))]
+    nodes, entrance = start_chain(running, environments, "no", (), "receive", "--output", output)
+    running.ready()
+    assert "cannot resume" in ended(running.start("send", *files[:2], "--next", entrance)).stderr
+    sender = ended(running.start("send", folder, "-", files[2], "--name", "pipe", "--next", entrance), 1)
+    refused = re.findall(
+        r"^error: (.*): the receiver is release 0.1.0, which takes only single", sender.stderr, re.M
+    )
+    assert refused == [str(folder), "-"]
+    assert contents(output) == {file.name: file.read_bytes() for file in files}
+    assert "folder (needs relayd 0.2)" in nodes[0].stderr
+
+
+def test_a_folder_crosses_old_relays(running, environments, tmp_path):
+    output, folder = tmp_path / "out", make_tree(tmp_path / "top", {f"a/{n}": 99 * n for n in range(100)})
+    nodes, entrance = start_chain(running, environments, "noon", (), "receive", "--output", output)
+    running.ready()
+    ended(running.start("send", folder, "--next", entrance))
+    assert tree(output / "top") == tree(folder)
     assert_understood(nodes)

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from relayd.daemon import config, keyfile
-from relayd.lab.chains import MemoryUpload
+from relayd.lab.memory_disk import MemoryUpload
 from relayd.protocol.relay import Relay
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Drop
@@ -28,7 +28,7 @@ def replay(path):
     capture, folder = json.loads(path.read_text()), {}
     link = LinkSettings(keys=keyfile.load(path.parent / "link.key") if capture["keyed"] else ())
     relay = Relay(random.Random(1), link, link)
-    end = Exit(random.Random(2), link, lambda name, _: MemoryUpload(folder, name))
+    end = Exit(random.Random(2), link, lambda _: MemoryUpload(folder))
     events = [(at, relay.listen, text) for at, text in capture["forward"]]
     events += [(at, relay.paths[0], text) for at, text in capture["back"]]
     events += [(max(at for at, _, _ in events) + step / 100, relay.listen, None) for step in range(400)]

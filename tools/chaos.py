@@ -17,8 +17,9 @@ import traceback
 from collections.abc import Callable
 from dataclasses import replace
 
-from relayd.lab.chains import Chain, FileChain, MemoryUpload, TunnelChain
+from relayd.lab.chains import Chain, FileChain, TunnelChain
 from relayd.lab.channel import Impairment
+from relayd.lab.memory_disk import MemoryUpload
 from relayd.native.packets import Sealer
 from relayd.planning import independent, parse_loss
 from relayd.protocol.link import send_session
@@ -26,12 +27,14 @@ from relayd.protocol.node import Node
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.sweeper import IDLE_TIMEOUT
 from relayd.protocol.transfer.attempt import STALL_TIMEOUT
-from relayd.protocol.transfer.files import Outcome
+from relayd.protocol.transfer.files import File, Listing, Result
 from relayd.protocol.transfer.receiver import Receiver
 from relayd.protocol.tunnel.clients import CLIENT_TIMEOUT
 from relayd.protocol.tunnel.entry import Entry
 from relayd.protocol.tunnel.exit import Exit
 from relayd.protocol.wire.packets import NUMBERS
+from relayd.protocol.wire.records import Record
+from relayd.protocol.wire.replies import Verdict
 
 RECOVERY = 2.0
 _UNLUCKY = 5  # datagrams of a thin stream, which one burst of losses can take within --budget-cap
@@ -176,40 +179,51 @@ def run_tunnel(scenario: Scenario, seed: int) -> None:
 class _BadDisk(MemoryUpload):
     """Takes a while over each block, and may fill up."""
 
-    def __init__(self, chain: FileChain, name: str, delay: float, room: float) -> None:
-        super().__init__(chain.folder, name)
-        self._network, self._delay, self._room = chain.network, delay, room
+    def __init__(self, chain: FileChain, delay: float, is_full: bool) -> None:
+        super().__init__(chain.folder)
+        self._network, self._delay, self._is_full = chain.network, delay, is_full
 
-    def append(self, data: memoryview) -> None:
-        self._later(lambda: MemoryUpload.append(self, data))
+    def put(self, records: list[Record]) -> None:
+        self._network.at(self._network.now + self._delay, lambda: self._write(records))
 
-    def finish(self, digest: bytes) -> None:
-        self._later(lambda: MemoryUpload.finish(self, digest))
+    def close(self, entries: int) -> None:
+        self._network.at(self._network.now + self._delay, lambda: MemoryUpload.close(self, entries))
 
-    def _later(self, work: Callable[[], None]) -> None:
-        def do() -> None:
-            if self.written >= self._room:
-                self.outcome = Outcome(False, "the disk is full")
-            elif not self.outcome:
-                work()
+    def _write(self, records: list[Record]) -> None:
+        refused = [record for record in records if self._is_full and record.data]
+        self.results.extend(Result(record.entry, Verdict.FAILED, "the disk is full") for record in refused)
+        super().put([record for record in records if not (self._is_full and record.data)])
 
-        self._network.at(self._network.now + self._delay, do)
+
+def _job(rng: random.Random) -> dict[str, bytes]:
+    """One file, or now and then a folder of them."""
+    sizes = [0, 1, 30_000, 200_000, 600_000]
+    if rng.random() < 0.7:
+        return {"file": rng.randbytes(rng.choice(sizes))}
+    return {f"top/{n}": rng.randbytes(rng.choice(sizes) // 10) for n in range(rng.randint(2, 40))}
+
+
+def _listing(files: dict[str, bytes]) -> Listing:
+    def file(name: str, data: bytes) -> File:
+        return File(name.encode(), len(data), lambda at, length: data[at : at + length])
+
+    return Listing.of(*(file(name, data) for name, data in files.items()))
 
 
 def run_file(scenario: Scenario, seed: int) -> None:
     rng = scenario.rng
     chain = FileChain(scenario.path, scenario.link, scenario.source, seed)
-    network, data = chain.network, rng.randbytes(rng.choice([0, 1, 30_000, 200_000, 600_000]))
+    network, files = chain.network, _job(rng)
     delay, room = rng.choice([0, 0, 0.01, 3]), rng.choice([float("inf")] * 9 + [1])
 
     def receiver() -> Receiver:
-        return Receiver(network.rng(), scenario.link, lambda name, _: _BadDisk(chain, name, delay, room))
+        return Receiver(network.rng(), scenario.link, lambda _: _BadDisk(chain, delay, room == 1))
 
     def revive(index: int) -> Node | None:
         return None if index == 0 else receiver() if index == len(chain.links) else chain.new_relay()
 
     chain.hosts[-1].node = receiver()
-    chain.start(data)
+    chain.start_file(_listing(files))
     scenario.inflict(chain, lambda seconds: network.run(network.now + seconds), revive)
     before = _progress(chain)
     network.run(network.now + RECOVERY + 2 * delay)
@@ -219,14 +233,14 @@ def run_file(scenario: Scenario, seed: int) -> None:
     outcome = chain.sender.outcome
     assert outcome, "the transfer neither finished nor failed"
     if outcome.ok:
-        assert chain.folder["file"] == data
+        assert chain.folder == files
     else:
         disk_filled = room == 1 and "disk is full" in outcome.text
         assert disk_filled or scenario.longest_outage >= _HOUR, (
             f"it failed for no good reason: {outcome.text}"
         )
     _check_at_rest(chain)
-    assert chain.folder.get("file", data) == data, "a wrong file was stored"
+    assert chain.folder.items() <= files.items(), "a wrong file was stored"
 
 
 def _progress(chain: FileChain) -> list[int]:

@@ -9,7 +9,7 @@ from pathlib import Path
 import click
 
 from relayd.cli.params import LOSS, HomePath
-from relayd.daemon.files import Reader
+from relayd.daemon.readers import open_file
 from relayd.lab import demo
 from relayd.lab.processes import ProcessError
 from relayd.planning import LossModel
@@ -34,7 +34,7 @@ def command(argument: Path | None, file: Path | None, hops: int, loss: LossModel
             file = Path(folder, "sample.bin")
             file.write_bytes(random.Random(0).randbytes(_SAMPLE_BYTES))
         try:
-            Reader(str(file)).close()
+            open_file(bytes(file)).close()
         except OSError as error:
             raise click.ClickException(
                 f"cannot read {click.format_filename(file)}: {error.strerror}"

@@ -2,8 +2,8 @@
 
 import logging
 import sys
-from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import click
 
@@ -11,6 +11,9 @@ from relayd.cli.params import Parsed
 from relayd.daemon import binding, config, logs, runner
 from relayd.daemon.options import Option, options_of
 from relayd.daemon.values import quoting
+
+if TYPE_CHECKING:
+    from relayd.daemon.sources import Sources
 
 log = logging.getLogger(__name__)
 
@@ -26,15 +29,15 @@ def flags_of(role: str) -> list[click.Parameter]:
     return [_flag(option) for option in options_of(role).values()]
 
 
-def serve_flags(role: str, given: dict[str, Any], files: Sequence[str] = ()) -> NoReturn:
+def serve_flags(role: str, given: dict[str, Any], sources: "Sources | None" = None) -> NoReturn:
     values = {name.replace("_", "-"): value for name, value in given.items()}
-    serve(lambda: config.build(role, values), files)
+    serve(lambda: config.build(role, values), sources)
 
 
-def serve(load: Callable[[], config.Config], files: Sequence[str] = ()) -> NoReturn:
+def serve(load: Callable[[], config.Config], sources: "Sources | None" = None) -> NoReturn:
     logs.set_up()
     try:
-        sys.exit(runner.run(load, files))
+        sys.exit(runner.run(load, sources))
     except (config.ConfigError, binding.StartError) as error:
         log.error("%s", error)
         sys.exit(config.EXIT_CODE if isinstance(error, config.ConfigError) else 1)

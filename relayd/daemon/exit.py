@@ -11,7 +11,7 @@ from typing import TypeAlias
 from relayd.daemon import sockets
 from relayd.daemon.config import Config
 from relayd.daemon.endpoint import Endpoint, Groups
-from relayd.daemon.files import ReceiveService
+from relayd.daemon.receive import ReceiveService
 from relayd.daemon.remote import Health
 from relayd.daemon.sockets import Target
 from relayd.protocol.fast_path import Way

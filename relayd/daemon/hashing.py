@@ -5,7 +5,9 @@ import hashlib
 from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
 
-_BEHIND = 4  # blocks. If the hash is slower than the link, the sender waits for it rather than hold the file
+_BEHIND = (
+    16  # updates. If the hash is slower than the link, the sender waits for it rather than hold the file
+)
 _WORTH_A_THREAD = 1 << 16  # bytes; fewer take less time to hash than to hand over
 
 

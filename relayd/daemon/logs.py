@@ -5,6 +5,7 @@ import os
 import sys
 import time
 
+UNLIMITED = {"unlimited": True}  # a record's `extra`, for a line that no peer can cause
 _PERIOD = 60.0
 _LINES = {logging.WARNING: 4}  # of one kind in a period
 _LINES_OTHERWISE = 20
@@ -19,6 +20,8 @@ class RateLimit(logging.Filter):
         self._kinds: dict[object, tuple[float, list[str], int]] = {}
 
     def filter(self, record: logging.LogRecord) -> bool:
+        if getattr(record, "unlimited", False):
+            return True
         now, kind = time.monotonic(), (record.pathname, record.lineno)
         since, said, held = self._kinds.get(kind, (now, [], 0))
         if now - since > _PERIOD:

@@ -40,6 +40,13 @@ OPTIONS = (
     Option("output", ("receive",), "DIR", values.path, None, "The folder for files.", True, reloads=False),
     Option("output", ("exit",), "DIR", values.path, None, "Take files too, into this folder.", reloads=False),
     _switch("once", ("receive",), "Exit after one sender's files."),
+    _switch("allow-execute", ("receive", "exit"), "Keep the execute bit of files that have it."),
+    Option(
+        "keep-partial", ("receive", "exit"), "TIME", values.duration("1s", "365d"), "7d",
+        "Keep what has come of an incomplete file for this long, so that its sender can go on.",
+    ),
+    Option("name", ("send",), "NAME", values.file_name, None, "Store the pipe, or the only path, as this."),
+    _switch("json", ("send",), "Print each file's result as a line of JSON."),
     Option("key-file", _ALL, "FILE", values.path, None, "Authenticate and encrypt links with this key."),
     Option(
         "next-key-file", ("send", "relay", "entry"), "FILE", values.path, None,

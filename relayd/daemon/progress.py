@@ -1,11 +1,34 @@
 """Progress bars for files, where stderr is a terminal, and the wording of their summaries."""
 
 import asyncio
+import socket
 import sys
 from collections.abc import Callable
 from typing import TypeAlias
 
-Transfers: TypeAlias = dict[object, tuple[str, int, int]]  # name, bytes arrived and size
+from relayd.daemon.service import N, Service
+from relayd.daemon.tasks import spawn
+
+Transfers: TypeAlias = dict[
+    object, tuple[str, int, int | None]
+]  # name, bytes arrived, and size if it is known
+
+
+class ServiceWithBars(Service[N]):
+    async def start(self, listener: socket.socket | None) -> None:
+        await super().start(listener)
+        self._bars = spawn(show(self._transfers))
+
+    async def stop(self) -> None:
+        self._bars.cancel()
+        await super().stop()
+
+    def _transfers(self) -> Transfers:
+        raise NotImplementedError
+
+
+def files(count: int) -> str:
+    return f"{count:,} file{'s' * (count != 1)}"
 
 
 def describe(size: int, seconds: float) -> str:

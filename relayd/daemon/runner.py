@@ -7,9 +7,9 @@ import random
 import signal
 import socket
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from relayd.daemon import binding, event_loop, logs, snapshot, systemd, workers
 from relayd.daemon.config import Config, ConfigError
@@ -18,12 +18,15 @@ from relayd.daemon.service import Service
 from relayd.daemon.tasks import spawn
 from relayd.protocol.relay import Relay
 
+if TYPE_CHECKING:
+    from relayd.daemon.sources import Sources
+
 log = logging.getLogger(__name__)
 
 _WORKER_STOP_TIME = 3.0
 
 
-def run(load: Callable[[], Config], files: Sequence[str] = ()) -> int:
+def run(load: Callable[[], Config], sources: "Sources | None" = None) -> int:
     """Run a role to its end, and return the exit code. `load` is called again for each reload."""
     config = load()
     logs.set_up(config["log-level"])
@@ -35,7 +38,9 @@ def run(load: Callable[[], Config], files: Sequence[str] = ()) -> int:
     children = workers.fork(listeners, lambda *both: event_loop.run(_Process(load, config).follow(*both)))
     try:
         web = config["metrics"] and binding.metrics_socket(config["metrics"])
-        return event_loop.run(_Process(load, config, files).lead(next(iter(listeners), None), web, children))
+        return event_loop.run(
+            _Process(load, config, sources).lead(next(iter(listeners), None), web, children)
+        )
     finally:
         for child in children:
             child.kill()
@@ -46,8 +51,8 @@ def _exit_cleanly(*_: object) -> None:
 
 
 class _Process:
-    def __init__(self, load: Callable[[], Config], config: Config, files: Sequence[str] = ()) -> None:
-        self._load, self._config, self._files = load, config, files
+    def __init__(self, load: Callable[[], Config], config: Config, sources: "Sources | None" = None) -> None:
+        self._load, self._config, self._sources = load, config, sources
         self._children: list[workers.Child] = []
         self._config_ok = True
 
@@ -107,11 +112,12 @@ class _Process:
         # A relay, which small hosts run, does not load the other roles.
         from relayd.daemon.entry import EntryService
         from relayd.daemon.exit import ExitService
-        from relayd.daemon.files import ReceiveService, SendService
+        from relayd.daemon.receive import ReceiveService
+        from relayd.daemon.send import SendService
         from relayd.protocol.transfer.receiver import Receiver
 
-        if config.role == "send":
-            return SendService(config, self._files)
+        if self._sources:
+            return SendService(config, self._sources)
         if config.role == "receive":
             return ReceiveService(config, Receiver)
         return EntryService(config) if config.role == "entry" else ExitService(config)

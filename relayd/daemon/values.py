@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+from relayd.protocol.wire.messages import MAX_NAME_BYTES
 from relayd.text import shortened
 
 T = TypeVar("T")
@@ -15,7 +16,7 @@ MAX_CHARACTERS = 4096  # in one value: the longest is a path, and this is PATH_M
 
 _QUANTITY = re.compile(r"([0-9]*+\.[0-9]++|[0-9]++)\s*+(\D*)")
 _HOST = re.compile(r"[A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63})*\.?")
-_SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600}
+_SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": 86400}
 _SCALES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
 # As in tc, `bps` is bytes a second.
 _RATES = {
@@ -190,6 +191,14 @@ def path(text: str) -> str:
     if not text or "\0" in text:
         raise ValueError("is not a path")
     return expand_home(text)
+
+
+def file_name(text: str) -> str:
+    if text in ("", ".", "..") or "/" in text or "\0" in text:
+        raise ValueError("is not a name; give one with no slash, as in backup.tar")
+    if len(os.fsencode(text)) > MAX_NAME_BYTES:
+        raise ValueError(f"is longer than {MAX_NAME_BYTES} bytes")
+    return text
 
 
 def expand_home(path: str) -> str:

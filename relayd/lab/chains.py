@@ -1,17 +1,17 @@
 """Ready-made chains for the simulator: one that carries a file, and one that carries live traffic."""
 
-import hashlib
 import struct
 from collections.abc import Sequence
 from typing import TypeAlias, cast
 
 from relayd.lab.channel import Impairment
+from relayd.lab.memory_disk import MemoryUpload
 from relayd.lab.network import Host, Link, Network
 from relayd.protocol.fast_path import Way
 from relayd.protocol.node import Node
 from relayd.protocol.relay import Relay
 from relayd.protocol.settings import LinkSettings, SourceSettings
-from relayd.protocol.transfer.files import File, Outcome
+from relayd.protocol.transfer.files import File, Listing, Outcome
 from relayd.protocol.transfer.receiver import Receiver
 from relayd.protocol.transfer.sender import FileSender
 from relayd.protocol.tunnel.entry import Entry
@@ -19,29 +19,6 @@ from relayd.protocol.tunnel.exit import Exit
 
 _STAMP = struct.Struct(">I")
 _Client: TypeAlias = tuple[int, int]  # as an exit knows it
-
-
-class MemoryUpload:
-    """A disk in memory."""
-
-    def __init__(self, folder: dict[str, bytes], name: str) -> None:
-        self.written = 0
-        self.outcome: Outcome | None = None
-        self._folder, self._name, self._data = folder, name, bytearray()
-
-    def append(self, data: memoryview) -> None:
-        self._data += data
-        self.written += len(data)
-
-    def finish(self, digest: bytes) -> None:
-        if hashlib.sha256(self._data).digest() == digest:
-            self._folder[self._name] = bytes(self._data)
-            self.outcome = Outcome(True, self._name)
-        else:
-            self.outcome = Outcome(False, "the hash is wrong")
-
-    def abort(self) -> None:
-        self._data.clear()
 
 
 class Chain:
@@ -81,12 +58,12 @@ class FileChain(Chain):
         super().__init__(self.network, (self.sender, self.receiver), path, link)
 
     def new_receiver(self) -> Receiver:
-        return Receiver(self.network.rng(), self.settings, lambda name, _: MemoryUpload(self.folder, name))
+        return Receiver(self.network.rng(), self.settings, lambda _: MemoryUpload(self.folder))
 
     def start(self, data: bytes, name: bytes = b"file") -> None:
         self.start_file(File(name, len(data), lambda at, length: data[at : at + length]))
 
-    def start_file(self, file: File) -> None:
+    def start_file(self, file: File | Listing) -> None:
         self.sender.start(file, self.network.now)
         self.network.wake(self.hosts[0])
 

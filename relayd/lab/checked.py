@@ -4,8 +4,10 @@ import hashlib
 import random
 
 from relayd.lab.chains import FileChain
+from relayd.lab.memory_disk import MemoryUpload
 from relayd.protocol.transfer.files import File, Outcome
 from relayd.protocol.transfer.receiver import Receiver
+from relayd.protocol.wire.records import Entry, Record
 
 _PATTERN_BYTES = 1_000_003  # a prime, so that no two blocks of a file are alike
 
@@ -23,25 +25,21 @@ class _Pattern:
         return head + self._bytes * whole + self._bytes[:rest]
 
 
-class _CheckedUpload:
+class _CheckedUpload(MemoryUpload):
     """Compares a file with what was sent as it arrives, and keeps none of it."""
 
     def __init__(self, sent: File) -> None:
-        self.written = 0
-        self.outcome: Outcome | None = None
-        self._sent, self._digest, self._same = sent, hashlib.sha256(), True
+        super().__init__({})
+        self._sent = sent
 
-    def append(self, data: memoryview) -> None:
-        self._same &= bytes(data) == self._sent.read(self.written, len(data))
-        self._digest.update(data)
-        self.written += len(data)
+    def keep(self, piece: Record) -> bool:
+        return bytes(piece.data) == self._sent.read(piece.offset, len(piece.data))
 
-    def finish(self, digest: bytes) -> None:
-        ok = self._same and (self.written, self._digest.digest()) == (self._sent.size, digest)
-        self.outcome = Outcome(ok, "file" if ok else "it differs from what was sent")
-
-    def abort(self) -> None:
-        """There is nothing to remove."""
+    def store(self, entry: Entry, digest: bytes) -> bool:
+        whole = hashlib.sha256()
+        for offset in range(0, entry.size, _PATTERN_BYTES):
+            whole.update(self._sent.read(offset, min(_PATTERN_BYTES, entry.size - offset)))
+        return (entry.size, whole.digest()) == (self._sent.size, digest)
 
 
 class CheckedChain(FileChain):

@@ -46,7 +46,7 @@ class Process:
         prctl = ctypes.CDLL(None).prctl
         self.popen = subprocess.Popen(
             [*prefix, sys.executable, "-P", "-m", "relayd", *arguments],
-            stdin=subprocess.DEVNULL,
+            stdin=options.pop("stdin", subprocess.DEVNULL),
             stdout=self._output[0],
             stderr=self._output[1],
             process_group=0,  # Ctrl-C goes to the owner alone, which stops them in good order

@@ -53,6 +53,32 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
+def stored(folder):
+    """The same, without saved state."""
+    return {name: data for name, data in tree(folder).items() if not name.startswith(".relayd-partial-")}
+
+
+def tree(folder, with_folders=True):
+    """By path, each file's contents, and None for each folder. Links and special files are left out."""
+    paths = [Path(at, name) for at, folders, files in os.walk(folder) for name in folders + files]
+    return {
+        str(path.relative_to(folder)): path.read_bytes() if path.is_file() else None
+        for path in paths
+        if not path.is_symlink() and (path.is_file() or (with_folders and path.is_dir()))
+    }
+
+
+def make_tree(folder, sizes):
+    """A size of None makes a folder."""
+    for name, size in sizes.items():
+        (path := folder / name).parent.mkdir(parents=True, exist_ok=True)
+        if size is None:
+            path.mkdir(exist_ok=True)
+        else:
+            path.write_bytes(random.Random(name).randbytes(size))
+    return folder
+
+
 def key_file(path, *keys):
     """Each key is one byte, repeated."""
     path.write_bytes(b"".join(base64.b64encode(key * 32) + b"\n" for key in keys))

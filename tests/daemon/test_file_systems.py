@@ -1,15 +1,16 @@
 """Received files on real exFAT and NTFS, mounted through FUSE from image files."""
 
 import hashlib
+import json
 import os
 import subprocess
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 
-from relayd.daemon.storage import Folder
-from tests.daemon.rig import PATIENCE, contents, ended, eventually, make_file
-from tests.daemon.test_storage import store
+from tests.daemon.rig import contents, ended, make_file, make_tree, tree
+from tests.daemon.store.uploads import OneFile, store
 from tests.tools_needed import require, unavailable
 
 
@@ -68,15 +69,13 @@ def test_exfat_overwrites_nothing_in_either_case_of_a_name(exfat):
 
 def test_receivers_that_race_for_a_name_on_exfat_all_keep_their_files(exfat):
     files = [b"x" * size for size in range(24)]
-    uploads = [Folder(str(exfat)).begin("nN"[len(data) % 2], len(data)) for data in files]
+    uploads = [OneFile(exfat, "nN"[len(data) % 2], len(data)) for data in files]
     for upload, data in zip(uploads, files, strict=True):
-        upload.append(memoryview(data))
-    eventually(lambda: [upload.written for upload in uploads] == list(map(len, files)))
+        upload.put(data)
     for upload, data in zip(uploads[::-1], files[::-1], strict=True):
         upload.finish(hashlib.sha256(data).digest())
-    for upload in uploads:
-        upload.join(PATIENCE)
-    assert contents(exfat) == {upload.outcome.text: data for upload, data in zip(uploads, files, strict=True)}
+    names = [upload.outcome().text for upload in uploads]
+    assert contents(exfat) == dict(zip(names, files, strict=True))
     assert len(os.listdir(exfat)) == len(files)
 
 
@@ -84,3 +83,15 @@ def test_ntfs_gets_names_that_windows_can_open(ntfs):
     names = {'a"*:<>?\\|é+.txt': "a________é+.txt", "end. ": "end__", "aux.txt": "_aux.txt", "...": "___"}
     assert {name: store(ntfs, name, b"data").text for name in names} == names
     assert contents(ntfs) == dict.fromkeys(names.values(), b"data")
+
+
+def test_a_tree_whose_names_differ_only_in_case_is_all_kept_on_exfat(exfat, running, tmp_path):
+    sizes = {"Dir/a": 1, "Dir/A": 2, "dir/a": 3, "dir/b": 200_000, "DIR": 4, "what?/c": 5}
+    source, listen = make_tree(tmp_path / "top", sizes), running.address()
+    running.serve("receive", listen, "--output", exfat)
+    running.ready()
+    sender = ended(running.start("send", source, "--next", listen, "--json"))
+    results = [json.loads(line) for line in sender.stdout.splitlines()]
+    assert len(results) == len(sizes) == len(tree(exfat, with_folders=False))
+    for result in results:
+        assert (exfat / result["stored_as"]).read_bytes() == Path(result["path"]).read_bytes()

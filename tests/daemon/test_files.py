@@ -18,37 +18,30 @@ from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.transfer.files import File
 from relayd.protocol.transfer.sender import FileSender
 from relayd.protocol.wire.packets import payload_size
-from tests.daemon.rig import PATIENCE, contents, ended, eventually, make_file, metric, name_of, waiting
+from tests.daemon.rig import (
+    PATIENCE,
+    contents,
+    ended,
+    eventually,
+    make_file,
+    metric,
+    name_of,
+    stored,
+    tree,
+    waiting,
+)
 
 RELAYD = sys.executable, "-m", "relayd"
 
 
 @pytest.fixture
-def inbox(tmp_path):
-    return tmp_path / "inbox"
-
-
-@pytest.fixture
-def receive(running, inbox):
-    """Starts a receiver, always at `receive.address`."""
-
-    def start(*flags, **options):
-        receiver = running.serve("receive", start.address, "--output", inbox, *flags, **options)
-        receiver.wait_for("listening on")
-        return receiver
-
-    start.address = running.address()
-    return start
-
-
-@pytest.fixture
-def under_way(running, receive, tmp_path):
-    """Starts a transfer that takes seconds, and returns when some of it has arrived."""
+def under_way(running, receive, inbox, tmp_path):
+    """Starts a transfer that takes seconds, and returns when some of it is saved."""
 
     def start(*flags):
         file = make_file(tmp_path / "slow", 1_500_000)
         sender = running.start("send", file, "--next", receive.address, "--rate", "5mbit", *flags)
-        eventually(lambda: metric(receive.address, "packets_received_total"))
+        eventually(lambda: any(inbox.glob("*.state")))
         return sender, file
 
     return start
@@ -103,10 +96,10 @@ def test_a_hostile_name_stays_plain_in_the_folder_and_the_log(receive, udp, inbo
     assert not send_as(b"huge\x1b[2J\nerror: forged", sock, size=2 * 10**13).ok
     receiver.wait_for("forged")
     assert os.listdir(tmp_path) == ["inbox"]
-    assert contents(inbox) == {outcome.text: bytes(3) for outcome in outcomes}
+    assert tree(inbox, with_folders=False) == {outcome.text: bytes(3) for outcome in outcomes}
     lines = receiver.stdout.split("\n")[:-1], receiver.stderr.split("\n")[:-1]
     assert [len(each) for each in lines] == [len(names), 2]
-    assert all(text.isprintable() for text in (*os.listdir(inbox), *lines[0], *lines[1]))
+    assert all(text.isprintable() for text in (*tree(inbox), *lines[0], *lines[1]))
 
 
 @pytest.mark.parametrize(("loss", "code"), [("20%", 0), ("70%", 1)], ids=["as planned", "far worse"])
@@ -118,7 +111,7 @@ def test_one_way_only_the_receiver_knows_whether_it_all_came(running, receive, i
     sender = running.start("send", file, "--next", path.entrance, "--one-way", "--loss", "20%", "--hops", 1)
     assert "not confirmed" in ended(sender).stdout
     assert bool(re.search(r"file: incomplete, \d+% arrived", ended(receiver, code).stderr)) == bool(code)
-    assert contents(inbox) == ({} if code else {"file": file.read_bytes()})
+    assert stored(inbox) == ({} if code else {"file": file.read_bytes()})
 
 
 def test_with_no_receiver_send_gives_up_and_says_why(running, udp, tmp_path):
@@ -147,8 +140,7 @@ def test_a_killed_receiver_leaves_no_part_under_the_name_and_its_successor_finis
     sender, file = under_way()
     receiver.popen.kill()
     receiver.popen.wait()
-    (partial,) = os.listdir(inbox)
-    assert partial.startswith(".relayd-partial-")
+    assert stored(inbox) == {}
     receive()
     assert "the receiver restarted" in ended(sender).stderr
     assert contents(inbox) == {"slow": file.read_bytes()}
@@ -158,22 +150,31 @@ def test_a_killed_receiver_leaves_no_part_under_the_name_and_its_successor_finis
     ("number", "code", "why"),
     [(signal.SIGKILL, -9, "nothing came from the sender"), (signal.SIGINT, 1, "gave up")],
 )
-def test_nothing_is_kept_from_a_sender_that_stops(receive, under_way, inbox, number, code, why):
+def test_the_same_command_goes_on_from_a_sender_that_stopped(
+    running, receive, under_way, inbox, number, code, why
+):
     receiver = receive("--once")
-    sender, _ = under_way("--timeout", "2s")
+    sender, file = under_way("--timeout", "2s")
+    eventually(lambda: metric(receive.address, "packets_received_total") > 700)
     sender.popen.send_signal(number)
     ended(sender, code)
-    assert re.search(f"slow: incomplete.*{why}", ended(receiver, 1).stderr)
-    assert contents(inbox) == {}
+    assert re.search(f"slow: incomplete.*{why}.*; what came is saved", ended(receiver, 1).stderr)
+    assert stored(inbox) == {}
+    receive()
+    ended(running.start("send", file, "--next", receive.address))
+    assert contents(inbox) == {"slow": file.read_bytes()}
+    assert metric(receive.address, "packets_received_total") < 550  # of 1133
 
 
-def test_a_stopped_receiver_cleans_up_and_its_sender_fails(receive, under_way, inbox):
+def test_a_stopped_receivers_sender_fails_and_what_it_saved_expires(receive, under_way, inbox):
     receiver = receive()
     sender, _ = under_way("--timeout", "2s")
     receiver.popen.terminate()
     ended(receiver)
-    assert contents(inbox) == {}
-    assert "the receiver stopped answering" in ended(sender, 1).stderr
+    assert stored(inbox) == {} != contents(inbox)
+    assert re.search("the receiver stopped answering.*the same command goes on", ended(sender, 1).stderr)
+    receive("--keep-partial", "4s")
+    eventually(lambda: not contents(inbox))
 
 
 def test_a_file_that_changes_while_it_is_sent_is_not_stored(running, receive, inbox, tmp_path):

@@ -20,6 +20,7 @@ SECTIONS = (
     "relay",
     "tunnel-cpu",
     "file",
+    "folders",
     "kernel",
     "outer",
     "planning",

@@ -23,9 +23,12 @@ from relayd.protocol.tunnel.entry import Entry
 from relayd.protocol.tunnel.exit import Exit
 from relayd.protocol.wire.codec import MalformedError
 from relayd.protocol.wire.envelope import CHECKSUMMED
+from relayd.protocol.wire.jobs import JobOffer, JobStatus
 from relayd.protocol.wire.messages import Offer, Status, TunnelNote
 from relayd.protocol.wire.notes import Note
 from relayd.protocol.wire.packets import DATA, FIELDS, MIN_MTU
+from relayd.protocol.wire.records import read_block, read_start_of_block
+from relayd.protocol.wire.replies import renamed, take_replies
 from relayd.protocol.wire.reports import Report
 from tools.fuzz.forge import CHECKSUM, ENVELOPE, PREFIX, Forger, envelop
 from tools.fuzz.mutate import blob, length, mutate, number
@@ -39,11 +42,17 @@ _LOSSES = ("0%", "20%", "20%", "60%", "gemodel 6% 25%")
 def fuzz_messages(rng: Random) -> None:
     """A decoder either refuses a message as malformed, or gives one that can be encoded again."""
     forger = Forger(rng)
-    valid = rng.choice((forger.offer(), forger.status(), forger.tunnel(), forger.bodies()[0]))
+    valid = rng.choice((forger.offer(), forger.status(), forger.tunnel(), forger.bodies()[0], forger.block()))
     for data in (valid, mutate(rng, valid), blob(rng, 600)):
-        for kind in (Report, Note, Offer, Status, TunnelNote):
+        for kind in (Report, Note, Offer, Status, TunnelNote, JobOffer, JobStatus):
             with suppress(MalformedError):
                 kind.decode(data).encode()
+        for read in (read_block, read_start_of_block):
+            with suppress(MalformedError):
+                read(data, 1000)
+        with suppress(MalformedError):
+            for reply in take_replies(bytearray(data)):
+                renamed(b"a/b", reply.detail)
         name = plain_name(data)
         assert name not in ("", ".", ".."), name
         assert not set(name) & set("/\0\n\r\x1b\x7f\x9b\u202e"), name
@@ -175,7 +184,7 @@ def _intercept(rng: Random, chain: Chain, victim: int, change: Callable[[Port, b
     assert node
     handle, events, most = node.handle_datagrams, count(), rng.choice(_EVENTS)
 
-    def changed(port: Port, path: bytes, datagrams: list[bytes], now: float) -> None:
+    def changed(port: Port, path: bytes, datagrams: list[bytes], now: float, waited: float) -> None:
         path = path if rng.random() < 0.99 else b"elsewhere"
         handle(port, path, [each for datagram in datagrams for each in change(port, datagram)], now)
 

@@ -6,10 +6,17 @@ from relayd.coding.outer import BlockDecoder
 from relayd.native.packets import Batch
 from relayd.protocol.wire.labels import Label, Mix
 
+_KEPT = 2  # calls of `add` for each symbol, whose rows are kept at most. A block is decoded long before
+
 
 class Assembly:
-    def __init__(self, symbols: int, symbol_size: int) -> None:
+    def __init__(self, symbols: int, symbol_size: int, in_bundle: bool, keeps_rows: bool) -> None:
+        """A bundle's block may prove to have fewer symbols."""
         self.symbols, self._symbol_size = symbols, symbol_size
+        self.batches: list[
+            tuple[int, int, list[bytes]]
+        ] = []  # with `keeps_rows`: the outer code's usual ones
+        self._in_bundle, self._is_sized, self._keeps_rows = in_bundle, not in_bundle, keeps_rows
         self._decoder: BlockDecoder | None = None
         # Until there is a decoder, whole source batches are written straight to their place in the block.
         self._block, self._known = bytearray(), bytearray(symbols)  # the latter has a 1 for each such symbol
@@ -22,15 +29,32 @@ class Assembly:
             return self._decoder.missing
         return max(self._known.count(0) - sum(batch.rank for batch in self._partial.values()), 1)
 
+    @property
+    def start(self) -> bytearray:
+        """Its bytes, as far as they have come uncoded and with no gap."""
+        return self._block[: max(self._known.find(0), 0) * self._symbol_size]
+
     def fits(self, label: Label, batch: Batch) -> bool:
-        inside = label.mix != Mix.SOURCE or label.first + batch.size <= self.symbols
-        return label.mix <= max(Mix) and inside and batch.width <= self._symbol_size
+        symbols = label.block_symbols(batch.size) if self._in_bundle else None
+        if symbols and symbols != self.symbols:
+            known_to = max(
+                [self._known.rfind(1) + 1, *(at + each.size for at, each in self._partial.items())]
+            )
+            if self._is_sized or not known_to <= symbols < self.symbols:
+                return False
+        inside = not label.is_source or label.first + batch.size <= self.symbols
+        return inside and batch.width <= self._symbol_size and (self._in_bundle or label.mix != Mix.LAST)
 
     def add(self, label: Label, batch: Batch, first_row: int) -> bytes | bytearray | None:
         """Take a batch's rows from `first_row` on. Returns the padded block, once it is known."""
-        if label.mix != Mix.SOURCE:
-            self._decoder = self._decoder or self._start_decoding()
-            self._decoder.add(batch.number, batch.size, batch.rows(first_row), dense=label.mix == Mix.DENSE)
+        if not self._is_sized and (symbols := label.block_symbols(batch.size)):
+            self.symbols, self._is_sized = symbols, True
+            del self._known[symbols:], self._block[symbols * self._symbol_size :]
+        if not label.is_source:
+            self._decoder, rows = self._decoder or self._start_decoding(), batch.rows(first_row)
+            self._decoder.add(batch.number, batch.size, rows, dense=label.mix == Mix.DENSE)
+            if self._keeps_rows and label.mix == Mix.SPARSE and len(self.batches) < _KEPT * self.symbols:
+                self.batches.append((batch.number, batch.size, rows[: self.symbols]))
         elif self._decoder:
             self._decoder.add_source(label.first, batch.size, batch.rows(first_row))
         elif batch.rank < batch.size:

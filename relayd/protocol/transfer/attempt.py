@@ -1,7 +1,8 @@
-"""One try at sending one file. A receiver that restarts has lost the file, so the sender makes another."""
+"""One try at sending a feed's blocks, on a route of its own. If the receiver restarts, another follows."""
 
 import logging
 import math
+import sys
 from dataclasses import dataclass
 
 from relayd.native.packets import Batch
@@ -13,12 +14,13 @@ from relayd.protocol.settings import DEFAULT_TARGET, SourceSettings
 from relayd.protocol.timing import ELASTIC_TIMING, FILE_TIMING, QUIET_GAPS
 from relayd.protocol.transfer import sizes
 from relayd.protocol.transfer.blocks import Block, Blocks
-from relayd.protocol.transfer.files import File, Outcome
+from relayd.protocol.transfer.feeds import Feed
+from relayd.protocol.transfer.files import Outcome
 from relayd.protocol.transfer.in_flight import InFlight, reached
 from relayd.protocol.transfer.names import plain_text
-from relayd.protocol.wire.messages import Kind, Offer, OfferFlag, State, Status
+from relayd.protocol.wire.messages import Kind, OfferFlag, State, Status
 from relayd.protocol.wire.notes import PathFlag, PathState
-from relayd.protocol.wire.packets import FIELDS, NUMBERS
+from relayd.protocol.wire.packets import FIELDS, NUMBERS, START_STEP
 
 log = logging.getLogger(__name__)
 
@@ -57,18 +59,19 @@ class Attempt(Timed):
         context: Context,
         onward: Neighbour,
         job: Job,
-        offer: Offer,
-        file: File,
+        feed: Feed,
+        route: int | None,
         now: float,
     ) -> None:
         super().__init__()
-        self.route = context.rng.getrandbits(32)
-        self.symbol_size = offer.symbol_size
+        self.route = context.rng.getrandbits(32) if route is None else route
+        self.feed = feed
         self.outcome: Outcome | None = None
-        self.forgotten = self._told_of_wait = False
-        self._blocks = Blocks(offer, file)
-        self._context, self._onward, self._control = context, onward, onward.control
-        self._job, self._offer = job, offer
+        self.forgotten = self.timed_out = self._stopped = self._told_of_wait = False
+        self._blocks = Blocks(feed)
+        self._context, self._onward, self._control, self._job = context, onward, onward.control, job
+        # A batch's number is its seed in the outer code, so a second one-way pass adds to the first.
+        self._first_batch = context.rng.randrange(0, NUMBERS, START_STEP) if job.one_way else 0
         self._timing = FILE_TIMING if job.one_way else ELASTIC_TIMING
         self._flight = InFlight()
         self._shortfall = ShortfallEstimator(memory=4096)
@@ -82,7 +85,7 @@ class Attempt(Timed):
         self._offer_file(now)
         if job.one_way:  # no status will say what the receiver has room for, or what the path loses
             control, source = self._control, job.source
-            self._blocks.allowed = NUMBERS
+            self._blocks.allowed = sys.maxsize
             self._blocks.shortfall = predict(
                 control.settings, control.loss, source.hops, self._batch_size(), source.field
             )
@@ -90,6 +93,17 @@ class Attempt(Timed):
     @property
     def bytes_arrived(self) -> int:
         return self._blocks.bytes_arrived
+
+    @property
+    def answered(self) -> bool:
+        return self._status is not None
+
+    @property
+    def blocks_written(self) -> int:
+        return self._status.written if self._status else 0
+
+    def stop(self) -> None:
+        self._stopped = True
 
     def send_batches(self, now: float) -> bool:
         """Keep the link supplied. Returns whether there is more to send."""
@@ -99,24 +113,24 @@ class Attempt(Timed):
         if control.backlog(self.route << 8) > _LEAD * control.rate:
             return True
         size = self._batch_size()
+        symbols = sizes.bundle_block(self.feed.block_symbols, size, self._flight.rate)
         held_on_path = (self._onward.recoder.interleaving.depth(self._timing, now) - 1) * (
             self._path.hops + 1
         )
         for _ in range(_BATCHES_PER_TURN):
             if not (one_way or self._has_room(size, held_on_path)):
                 return False
-            known = self._blocks.digest
             try:
-                block = self._blocks.choose(one_way, now)
+                block = self._blocks.choose(one_way, symbols, now)
             except OSError as error:
                 self.outcome = Outcome(False, f"cannot read it: {error.strerror or error}")
                 return False
-            if self._blocks.digest != known:
+            if self.feed.wants_offer and not self.feed.is_bundle:
                 self._offer_file(now)
             if block is None:
                 if held_on_path and self._offered_at <= self._flight.last_sent < now:
                     self._offer_file(now)  # a note makes every hop send its interleaved group
-                return False
+                return self.feed.busy
             self._send_batch(block, size, now)
             if control.backlog(self.route << 8) > _LEAD * control.rate:
                 break
@@ -126,6 +140,10 @@ class Attempt(Timed):
         last, self._job.answered = self._status, True
         if status.state == State.FORGOTTEN or (last and status.receiver not in (0, last.receiver)):
             self.forgotten = True
+        elif self.feed.is_bundle and status.options.job is not None:
+            self._on_progress(self.feed.on_status(status), path, now)
+            if self.feed.wants_offer:
+                self._context.wake_by(self._offered_at + self._least_offer_gap, self)
         elif status.state in (State.STORED, State.FAILED):
             text = plain_text(status.text)
             stored = status.state == State.STORED
@@ -133,31 +151,42 @@ class Attempt(Timed):
         elif status.state == State.BUSY:
             self._heard = now
             log.warning("the receiver is busy with other files; waiting")
-        elif last is None or status.serial > last.serial:
-            silence, self._asked = now - self._heard, 0
-            self._progress_at += max(silence - self._patience, 0)  # an outage has a timeout of its own
-            self._status_gap = max(
-                min(silence, 4 * self._status_gap + _OFFER_INTERVAL), self._status_gap - silence / 4
-            )
-            if last is None or status.missing != last.missing:
-                self._progress_at = now
-            self._status, self._path, self._heard = status, path, now
-            self._flight.on_status(status, path, now)
-            self._shortfall.add(status.symbols, status.lacking)
-            self._blocks.shortfall = self._shortfall.shortfall()
-            loses_rank = PathFlag.OPEN_LOOP | PathFlag.RATE_LIMITED
-            self._blocks.topped_up = not path.flags & (
-                loses_rank if path.flags & PathFlag.NO_CREDIT else PathFlag.FIXED
-            )
-            if path.flags & PathFlag.HOLDING:
-                self._held_at = now
-            self._blocks.on_missing(status.written, status.missing, now)
-            self._blocks.make_up(
-                lambda block: self._settled(block, status, now), self._flight.rate * path.slowest
-            )
+        elif not self.feed.is_bundle:
+            self._on_progress(status, path, now)
+
+    def _on_progress(self, status: Status, path: PathState, now: float) -> None:
+        last = self._status
+        if status.state == State.STORED:  # a bundle has all come, and only its replies are left
+            self._heard, self._asked, self._blocks.allowed = now, 0, 0
+            self._blocks.open.clear()
+        if status.state != State.RECEIVING or (last and status.serial <= last.serial):
+            return
+        silence, self._asked = now - self._heard, 0
+        self._progress_at += max(silence - self._patience, 0)  # an outage has a timeout of its own
+        self._status_gap = max(
+            min(silence, 4 * self._status_gap + _OFFER_INTERVAL), self._status_gap - silence / 4
+        )
+        if last is None or (status.written, status.missing) != (last.written, last.missing):
+            self._progress_at = now
+        self._status, self._path, self._heard = status, path, now
+        self._flight.on_status(status, path, now)
+        self._shortfall.add(status.symbols, status.lacking)
+        self._blocks.shortfall = self._shortfall.shortfall()
+        loses_rank = PathFlag.OPEN_LOOP | PathFlag.RATE_LIMITED
+        self._blocks.topped_up = not path.flags & (
+            loses_rank if path.flags & PathFlag.NO_CREDIT else PathFlag.FIXED
+        )
+        if path.flags & PathFlag.HOLDING:
+            self._held_at = now
+        size, round_trip = max(self.feed.size, self.feed.bytes_taken), self._flight.round_trip + path.queue
+        self._blocks.most_unsafe = sizes.most_unsafe(size, self._control.rate, round_trip)
+        self._blocks.on_missing(status.written, status.missing, now)
+        self._blocks.make_up(
+            lambda block: self._settled(block, status, now), self._flight.rate * path.slowest
+        )
 
     def on_timer(self, now: float) -> None:
-        if self.outcome or self.forgotten:
+        if self.outcome or self._stopped:
             return
         self._context.wake_by(now + _TICK, self)
         if not self._onward.idle:
@@ -168,18 +197,29 @@ class Attempt(Timed):
         if now - max(self._heard, self._offered_at) >= self._patience or now - self._offered_at > _KEEPALIVE:
             self._asked += 1
             self._offer_file(now)
+        elif self.feed.wants_offer and now >= self._offered_at + self._least_offer_gap:
+            self._offer_file(now)
         self._check_time(now)
+
+    @property
+    def _least_offer_gap(self) -> float:
+        """Seconds between offers that acknowledge replies: one for each burst of statuses."""
+        return max(self._path.hops * self._path.slowest / 2, self._offer_spacing)
 
     @property
     def _patience(self) -> float:
         """How long a silence may last before an offer asks for a status."""
+        if self.feed.idle and not self._asked:
+            return self._timeout / _OFFERS_PER_TIMEOUT
         round_trip = max(self._path.hops * self._path.slowest / 2, self._control.round_time(self._timing))
         if self._status is None and self._control.reporting:  # each link repeats the offer meanwhile
             round_trip = _SHARING_LINKS * self._control.least_round_trip + round_trip
         wait = max(_OFFER_INTERVAL + round_trip, self._offer_spacing)
         if self._path.flags & PathFlag.HOLDING or self._onward.holds(self.route << 8):
             # The receiver will speak when more arrives.
-            wait = max(wait, 2 * self._status_gap, _STATUS_PACKETS * self.symbol_size / self._control.rate)
+            wait = max(
+                wait, 2 * self._status_gap, _STATUS_PACKETS * self.feed.symbol_size / self._control.rate
+            )
         longest = max(_LONGEST_BACK_OFF, _SHARING_LINKS * self._offer_spacing)
         wait = max(wait, min(wait * _OFFER_BACK_OFF ** min(self._asked, 16), longest))
         return min(wait, self._timeout / _OFFERS_PER_TIMEOUT)
@@ -188,7 +228,7 @@ class Attempt(Timed):
     def _timeout(self) -> float:
         """The default grows on a path so slow that a few exchanges would take it all."""
         control = self._control
-        turns = _SHARING_LINKS * self.symbol_size / control.rate  # a packet may wait for all the others
+        turns = _SHARING_LINKS * self.feed.symbol_size / control.rate  # a packet may wait for all the others
         first_link = control.round_time(self._timing) + turns if control.reporting else 0
         least = STALL_TIMEOUT if self._job.answered else CONTACT_TIMEOUT
         rounds = _TIMEOUT_ROUNDS * max(first_link, self._path.slowest)
@@ -201,7 +241,12 @@ class Attempt(Timed):
 
     def _batch_size(self) -> int:
         return sizes.batch_size(
-            self._control.settings, self._job.source, self._path, self._flight.rate, self._offer
+            self._control.settings,
+            self._job.source,
+            self._path,
+            self._flight.rate,
+            self.feed.size,
+            self._job.one_way,
         )
 
     def _has_room(self, size: int, held_on_path: int) -> bool:
@@ -212,10 +257,11 @@ class Attempt(Timed):
     def _send_batch(self, block: Block, size: int, now: float) -> None:
         flight = self._flight
         field = FIELDS.index(self._job.source.field)
-        label, symbols = block.next_batch(flight.batches % NUMBERS, size)
-        count = -(-len(symbols) // self.symbol_size)
-        batch = Batch(self.route << 8, flight.batches, label.encode(), count, field, self._context.memory)
-        batch.cut(symbols, self.symbol_size)
+        number = (self._first_batch + flight.batches) % NUMBERS
+        label, symbols = block.next_batch(number, size)
+        count = -(-len(symbols) // self.feed.symbol_size)
+        batch = Batch(self.route << 8, number, label.encode(), count, field, self._context.memory)
+        batch.cut(symbols, self.feed.symbol_size)
         self._onward.recoder.on_close(OutgoingBatch(batch, self._timing, math.inf, size, DEFAULT_TARGET), now)
         flight.on_sent(now)
         block.batches, block.changed_at = flight.batches, now
@@ -235,14 +281,14 @@ class Attempt(Timed):
         return offered and self._onward.idle and self._flight.overdue(since, path, now)
 
     def _offer_file(self, now: float) -> None:
-        offer = self._offer._replace(
-            flags=self._offer.flags | (OfferFlag.FINISHED if self._final_offers else 0),
+        offer = self.feed.offer()
+        offer = offer._replace(
+            flags=offer.flags | (OfferFlag.FINISHED if self._final_offers else 0),
             receiver=self._status.receiver if self._status else 0,
             batches=self._flight.batches & 0xFFFFFFFF,
-            digest=self._blocks.digest,
-            timeout=self._offer.timeout
+            timeout=offer.timeout
             if self._job.one_way
-            else min(max(self._offer.timeout, math.ceil(self._timeout)), 0xFFFF),
+            else min(max(offer.timeout, math.ceil(self._timeout)), 0xFFFF),
         )
         self._onward.start_note(self.route, DEFAULT_TARGET, Kind.OFFER, offer.encode(), now)
         self._offers += 1
@@ -253,11 +299,11 @@ class Attempt(Timed):
         interval = max(_ONE_WAY_INTERVAL, self._offer_spacing)
         if self._offers < _ONE_WAY_OFFERS or now - self._offered_at > interval:
             self._offer_file(now)
-        elif self._blocks.digest and not self._blocks.open and self._drained(now):
+        elif self.feed.drained and not self._blocks.open and self._drained(now):
             self._final_offers += 1
             self._offer_file(now)
             if self._final_offers == _ONE_WAY_OFFERS:
-                self.outcome = Outcome(True, plain_text(self._offer.name))
+                self.outcome = Outcome(True, plain_text(self.feed.offer().name))
 
     def _drained(self, now: float) -> bool:
         """Whether the relays are through with a one-way file. Its last offers would overtake their data."""
@@ -265,7 +311,7 @@ class Attempt(Timed):
         group = min(self._onward.recoder.interleaving.depth(FILE_TIMING, now), self._flight.batches) * (
             control.settings.budget or 2 * size
         )
-        each_relay = (group + QUIET_GAPS) * self._offer.symbol_size / control.rate
+        each_relay = (group + QUIET_GAPS) * self.feed.symbol_size / control.rate
         wait = (self._job.source.hops - 1) * each_relay
         if self._onward.idle and wait > _NOTICEABLE and not self._told_of_wait:
             self._told_of_wait = True
@@ -276,9 +322,10 @@ class Attempt(Timed):
         timeout = self._timeout
         if now - self._heard > timeout:
             what = "the receiver stopped answering" if self._job.answered else "no receiver answered"
-            self.outcome = Outcome(False, f"{what} for {timeout:g} s")
+            self.outcome, self.timed_out = Outcome(False, f"{what} for {timeout:g} s"), True
         elif not self._blocks.open:
             self._progress_at = now  # only the receiver's disk is left to wait for
         elif self._heard - self._progress_at > timeout:
             why = f"the receiver answers, but no data has reached it for {timeout:g} s"
             self.outcome = Outcome(False, f"{why}; if a link drops large packets, lower --mtu")
+            self.timed_out = True

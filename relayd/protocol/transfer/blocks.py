@@ -5,13 +5,13 @@ moves on. Once all of that has had time to arrive, the block gets what the recei
 nothing is sent merely because an answer was on its way.
 """
 
+import math
 from collections.abc import Callable
 
 from relayd.coding.outer import BlockEncoder
 from relayd.protocol.recoding.forecast import Shortfall
-from relayd.protocol.transfer.files import File
+from relayd.protocol.transfer.feeds import Feed
 from relayd.protocol.wire.labels import Label, Mix
-from relayd.protocol.wire.messages import Offer
 
 _NEARLY_WHOLE = 0.005  # of the rank lost; above this, dense batches cost more than coding it all
 _MOST_SPARE = 4  # symbols; with these, the outer code all but surely decodes
@@ -19,7 +19,9 @@ _ONE_WAY_DEVIATIONS, _ONE_WAY_MARGIN = 5.0, 1.05  # the margin covers the outer 
 
 
 class Block:
-    def __init__(self, index: int, data: bytes, symbol_size: int, plain: bool, now: float) -> None:
+    def __init__(
+        self, index: int, data: bytes, symbol_size: int, plain: bool, in_bundle: bool, now: float
+    ) -> None:
         self.index = index
         self.plain = plain  # its first pass is its symbols as they are
         self.symbols = self.missing = -(-len(data) // symbol_size)
@@ -27,19 +29,22 @@ class Block:
         self.owed = 0.0  # symbols to send, after the first pass
         self.batches = 0  # the flow's count after this block's last batch
         self.changed_at = now
-        self._data, self._symbol_size = data, symbol_size
+        self._data, self._symbol_size, self._in_bundle = data, symbol_size, in_bundle
         self._encoder: BlockEncoder | None = None
 
     def next_batch(self, seed: int, size: int) -> tuple[Label, bytes | memoryview]:
         """Its symbols come end to end."""
         step = self._symbol_size
         if self.plain and self.sent < self.symbols:
-            label = Label(Mix.SOURCE, self.index, self.sent)
+            is_last = self._in_bundle and self.sent + size >= self.symbols
+            label = Label(Mix.LAST if is_last else Mix.SOURCE, self.index, self.sent)
             symbols: bytes | memoryview = memoryview(self._data)[self.sent * step : (self.sent + size) * step]
         else:
             if self._encoder is None:
                 self._encoder, self._data = BlockEncoder(self._data, step), b""
-            label = Label(Mix.DENSE if self.plain else Mix.SPARSE, self.index)
+            label = Label(
+                Mix.DENSE if self.plain else Mix.SPARSE, self.index, (self.symbols - 1) * self._in_bundle
+            )
             symbols = b"".join(self._encoder.batch(seed, size, dense=self.plain))
         count = -(-len(symbols) // step)
         self.sent += count
@@ -48,24 +53,23 @@ class Block:
 
 
 class Blocks:
-    def __init__(self, offer: Offer, file: File) -> None:
+    def __init__(self, feed: Feed) -> None:
         self.shortfall = Shortfall(0.0, 0.0)
         self.topped_up = False  # on every link
-        self.allowed = 0  # blocks that the receiver has room for, counted from the file's start
+        self.allowed = 0  # blocks that the receiver has room for, counted from the first
+        self.most_unsafe = math.inf  # bytes, beyond which no block is begun
         self.open: dict[int, Block] = {}
-        self.digest = b""
-        self._offer, self._read = offer, file.read
-        self._hash = file.new_hash()
+        self._feed = feed
         self._opened = 0
         self._first_pass: Block | None = None
-        self._finish_hash()
 
     @property
     def bytes_arrived(self) -> int:
-        unsure = sum(block.missing for block in self.open.values()) * self._offer.symbol_size
-        return max(min(self._opened * self._offer.block_bytes, self._offer.size) - unsure, 0)
+        unsure = sum(block.missing for block in self.open.values()) * self._feed.symbol_size
+        return max(self._feed.bytes_taken - unsure, 0)
 
-    def choose(self, one_way: bool, now: float) -> Block | None:
+    def choose(self, one_way: bool, uncoded_symbols: int, now: float) -> Block | None:
+        """A new block of a bundle gets so many symbols, if it goes uncoded. May raise OSError."""
         for block in self.open.values():
             if block.owed > 0:
                 return block
@@ -75,8 +79,8 @@ class Blocks:
         if current and one_way:
             del self.open[current.index]
         self._first_pass = None
-        if self._opened < min(self.allowed, self._offer.blocks):
-            self._first_pass = self._open_next(now)
+        if self._opened < self.allowed and self._feed.unsafe_bytes < self.most_unsafe:
+            self._first_pass = self._open_next(uncoded_symbols, now)
         return self._first_pass
 
     def on_missing(self, written: int, missing: tuple[int, ...], now: float) -> None:
@@ -84,14 +88,16 @@ class Blocks:
         for index, block in list(self.open.items()):
             if index < written or (index < self.allowed and not missing[index - written]):
                 del self.open[index]
-            elif index < self.allowed and missing[index - written] != block.missing:
-                block.missing, block.changed_at = missing[index - written], now
+            elif index < self.allowed:
+                shorter_by = (self._feed.block_symbols - block.symbols) * self._feed.is_bundle
+                if (needs := max(missing[index - written] - shorter_by, 1)) != block.missing:
+                    block.missing, block.changed_at = needs, now
 
     def make_up(self, settled: Callable[[Block], bool], spare: float) -> None:
         """Give the blocks that fell short what they lack. A round trip is worth `spare` symbols."""
         share = max(1 - self.shortfall.mean, 0.05)
         # With nothing else to send, a little too much is cheaper than another round trip.
-        spare = min(spare, _MOST_SPARE) if self._opened == self._offer.blocks else 0
+        spare = min(spare, _MOST_SPARE) if self._feed.drained else 0
         for block in self.open.values():
             if (
                 block is not self._first_pass
@@ -109,16 +115,13 @@ class Blocks:
             return self.shortfall.symbols_for(symbols * _ONE_WAY_MARGIN + 8, _ONE_WAY_DEVIATIONS)
         return (symbols + 2) * (1 - min(lacking, 0.01)) / max(1 - lacking, 0.05)
 
-    def _open_next(self, now: float) -> Block:
-        offer, index = self._offer, self._opened
-        data = self._read(index * offer.block_bytes, offer.bytes_in(index))
-        self._hash.update(data)
+    def _open_next(self, uncoded_symbols: int, now: float) -> Block | None:
+        feed, plain = self._feed, self.topped_up and self.shortfall.mean < _NEARLY_WHOLE
+        data = feed.take(uncoded_symbols if plain else feed.block_symbols)
+        if data is None:
+            return None
+        block = self.open[self._opened] = Block(
+            self._opened, data, feed.symbol_size, plain, feed.is_bundle, now
+        )
         self._opened += 1
-        self._finish_hash()
-        plain = self.topped_up and self.shortfall.mean < _NEARLY_WHOLE
-        block = self.open[index] = Block(index, data, offer.symbol_size, plain, now)
         return block
-
-    def _finish_hash(self) -> None:
-        if self._opened == self._offer.blocks:
-            self.digest = self._hash.digest()

@@ -1,7 +1,7 @@
-"""One file as it arrives: its batches are decoded into blocks, which go to the disk in order."""
+"""One attempt as it arrives: its batches go to its window, and statuses go back."""
 
 import math
-from collections.abc import Callable, Sized
+from collections.abc import Callable
 
 from relayd.native.packets import Arrival, Batch, Lane, Run
 from relayd.protocol.context import Context, Timed
@@ -9,18 +9,19 @@ from relayd.protocol.peer import Peer
 from relayd.protocol.recoding.collector import Collector
 from relayd.protocol.recoding.incoming import IncomingBatch
 from relayd.protocol.settings import DEFAULT_TARGET
-from relayd.protocol.stats import Drop
-from relayd.protocol.transfer.assembly import Assembly
-from relayd.protocol.transfer.files import Outcome, Upload
-from relayd.protocol.transfer.names import plain_name
+from relayd.protocol.transfer.incoming_job import IncomingJob
+from relayd.protocol.transfer.layouts import Layout, PlainLayout
+from relayd.protocol.transfer.window import Window
+from relayd.protocol.wire.codec import MalformedError
+from relayd.protocol.wire.jobs import JobOffer
 from relayd.protocol.wire.labels import Label
 from relayd.protocol.wire.messages import Kind, Offer, OfferFlag, State, Status
+from relayd.protocol.wire.records import Record
 
-_WINDOW_BYTES, _WINDOW_BLOCKS = 32 << 20, 24  # blocks not yet on disk, shared by all the files arriving
 _ONE_WAY_QUIET = 2.0  # seconds to wait for late packets, after a one-way sender has finished
 # A file's first data may take so many timeouts, since the sender chose its timeout before it knew the path.
 _FIRST_TIMEOUTS = 3
-_TICK = 0.01  # seconds between looks at the disk's progress
+TICK = 0.005  # seconds between looks at the disk's progress
 # A status goes out once so many packets have come, which holds statuses to 1% of a shared channel, and so
 # many seconds have passed, which is often enough for a progress bar. A trickle gets a few in the sender's
 # timeout.
@@ -28,6 +29,7 @@ _STATUS_PACKETS, _STATUS_INTERVAL, _STATUSES_PER_TIMEOUT = 32, 0.2, 8
 # Where a node gives no credit, the sender paces itself by statuses. They then come after this many seconds
 # if there are the packets, and after _STATUS_INTERVAL if not.
 _PACING_INTERVAL = 0.015
+_DISK_PATIENCE = 0.1  # seconds for which a bundle's first status waits for the disk's first reply
 
 
 def send_status(peer: Peer, route: int, status: Status, now: float) -> None:
@@ -40,45 +42,52 @@ class IncomingFile(Timed):
         context: Context,
         route: int,
         offer: Offer,
-        upload: Upload,
+        layout: Layout,
+        window: Window,
+        job: IncomingJob,
         peer: Peer,
-        arriving: Sized,
-        on_end: Callable[["IncomingFile", Outcome, float], None],
+        on_end: Callable[["IncomingFile", str | None, float], None],
         now: float,
     ) -> None:
-        """It shares its memory with all the files in `arriving`."""
+        """`on_end` is told why no more will come, or None if no more is needed."""
         super().__init__()
-        self.route, self.offer, self.peer = route, offer, peer
-        self.name = plain_name(offer.name)
-        self.heard = self.started = now
-        self._context, self._upload, self._arriving, self._on_end = context, upload, arriving, on_end
-        self._identity = context.rng.getrandbits(32) or 1
+        self.route, self.offer, self.layout, self.job, self.peer = route, offer, layout, job, peer
+        self.heard = self._started = now
+        self.identity = context.rng.getrandbits(32) or 1
+        self.one_way, self.timed_out = bool(offer.flags & OfferFlag.ONE_WAY), False
+        self._context, self._window, self._on_end = context, window, on_end
         self._collector: Collector | None = None
-        self._assemblies: dict[int, Assembly] = {}
         self._open: dict[int, Batch] = {}  # on a slow path a batch is open for minutes, and counts meanwhile
-        self._decoded: dict[int, bytes | bytearray] = {}  # waiting for the blocks before them
-        self._appended = 0
-        self._finishing = self._ended = self._elastic = False
-        self._serial = self._packets = self._written_at_status = 0
+        self._ended = self._elastic = self._has_digest = False
+        self._serial = self._packets = 0
+        self._told = 0, 0  # the blocks written and the bytes of replies, in the last status
         self._closed_at = self._status_at = self._data_at = now
+        if isinstance(layout, PlainLayout):  # so that a file that cannot fit is refused before it crosses
+            job.put([Record(layout.entry)])
 
     @property
     def bytes_arrived(self) -> int:
-        offer = self.offer
-        partial = sum(each.symbols - each.missing for each in self._assemblies.values())
-        whole = (self._appended + len(self._decoded)) * offer.block_bytes
-        return min(whole + partial * offer.symbol_size, offer.size)
+        return self._window.bytes_arrived
 
-    def on_offer(self, offer: Offer, now: float) -> None:
+    @property
+    def overrun(self) -> bool:
+        return self._window.overrun
+
+    def on_offer(self, offer: Offer, job: JobOffer | None, now: float) -> None:
         self.offer = self.offer._replace(
             flags=self.offer.flags | offer.flags,
             batches=max(self.offer.batches, offer.batches),
             timeout=max(self.offer.timeout, offer.timeout),
             digest=self.offer.digest or offer.digest,
         )
-        self._write()
-        self._send_status(now)
-        self._context.wake_by(now + _TICK, self)
+        if job:
+            self.job.replies.forget(job.acknowledged)
+            self._window.move_to(job.block)
+        self._give_digest()
+        self.job.poll(now)
+        if self.job.replies.length or not self.layout.is_bundle or now - self._started > _DISK_PATIENCE:
+            self._send_status(True, now)
+        self._context.wake_by(now + TICK, self)
 
     def on_arrival(self, arrival: Arrival, now: float) -> None:
         if self._collector is None:
@@ -86,7 +95,7 @@ class IncomingFile(Timed):
         self._packets += arrival.data_packets
         self._data_at, self._elastic = now, bool(arrival.ttl)
         self._collector.absorb(arrival, self.peer.session, now)
-        self._context.wake_by(now + _TICK, self)
+        self._context.wake_by(now + TICK, self)
 
     def waits_for_top_up(self, incoming: IncomingBatch, expected: bool, now: float) -> bool:
         return False
@@ -117,25 +126,35 @@ class IncomingFile(Timed):
     def on_timer(self, now: float) -> None:
         if self._ended:
             return
-        offer, upload = self.offer, self._upload
+        job, finished = self.job, self.offer.flags & OfferFlag.FINISHED
+        job.poll(now)
         stragglers = _ONE_WAY_QUIET + (self._collector.pause_length if self._collector else 0)
-        if upload.outcome:
-            self._on_end(self, upload.outcome, now)
-        elif not self._finishing and now - self.heard > self._timeout:
-            self.fail(f"nothing came from the sender for {self._timeout} s", now)
-        elif not self._finishing and offer.flags & OfferFlag.FINISHED and now - self._data_at > stragglers:
-            self.fail("the sender has finished", now)
-        else:
-            if now >= self._status_due() or self._written() > self._written_at_status:
-                self._send_status(now)
-            writing = self._finishing or self._written() < self._appended
+        # A plain file that is all here has no second try, so the disk decides.
+        is_whole = self._has_digest and self._window.passed == self.layout.blocks and not self.one_way
+        if not job.closing and (is_whole or not job.left):
+            self._on_end(self, None, now)
+        elif not job.closing and now - self.heard > self._timeout:
+            self.timed_out = True
+            self._on_end(self, f"nothing came from the sender for {self._timeout} s", now)
+        elif not job.closing and finished and now - self._data_at > stragglers:
+            self._on_end(self, "the sender has finished", now)
+        elif now >= self._status_due() or self._told != (self._window.written, job.replies.length):
+            self._send_status(False, now)
+        if not self._ended:
             self._context.wake_by(
-                min(now + (_TICK if writing else _STATUS_INTERVAL), self._status_due()), self
+                min(now + (TICK if job.busy else _STATUS_INTERVAL), self._status_due()), self
             )
+
+    def close(self, now: float) -> None:
+        self._window.flush()
+        self._ended = True
+        self._open.clear()
+        if self._collector:
+            self._context.wake_by(now, self._collector)
 
     @property
     def _timeout(self) -> int:
-        waits_for_answer = self._collector is None and not self.offer.flags & OfferFlag.ONE_WAY
+        waits_for_answer = self._collector is None and not self.one_way
         return self.offer.timeout * (_FIRST_TIMEOUTS if waits_for_answer else 1)
 
     def _status_due(self) -> float:
@@ -147,86 +166,46 @@ class IncomingFile(Timed):
             busy, trickle = _PACING_INTERVAL, _STATUS_INTERVAL
         return self._status_at + (busy if self._packets >= _STATUS_PACKETS else max(trickle, busy))
 
-    def fail(self, why: str, now: float) -> None:
-        if self._finishing:
-            return  # all of it is here: let the disk decide
-        share = math.floor(100 * self.bytes_arrived / (self.offer.size or 1))
-        self._on_end(self, Outcome(False, f"incomplete, {share}% arrived: {why}; nothing was stored"), now)
-
-    def close(self, outcome: Outcome, now: float) -> None:
-        self._ended = True
-        if not outcome.ok:
-            self._upload.abort()
-        self._appended = self.offer.blocks  # nothing more is wanted
-        self._assemblies.clear()
-        self._decoded.clear()
-        self._open.clear()
-        if self._collector:
-            self._context.wake_by(now, self._collector)
-
-    def _written(self) -> int:
-        return -(-self._upload.written // self.offer.block_bytes)
-
-    def _window(self) -> range:
-        # A decoder's equations take memory even where its symbols are tiny.
-        block_bytes = self.offer.block_symbols * max(self.offer.symbol_size, 1024)
-        blocks = _WINDOW_BYTES // (block_bytes * max(len(self._arriving), 1))
-        first = self._written()
-        return range(first, min(first + min(max(blocks, 1), _WINDOW_BLOCKS), self.offer.blocks))
-
     def _take(self, incoming: IncomingBatch, batch: Batch, now: float) -> None:
-        label, drops = Label.decode(batch.label, self._appended), self.peer.traffic.drops
-        index, first, incoming.rows_taken = label.block, incoming.rows_taken, batch.rank
-        if index < self._appended or index in self._decoded:
+        first, incoming.rows_taken = incoming.rows_taken, batch.rank
+        if self._ended:
             return
-        if index not in self._assemblies and index in self._window():
-            self._assemblies[index] = Assembly(self.offer.symbols_in(index), self.offer.symbol_size)
-        assembly = self._assemblies.get(index)
-        if assembly is None and index < self.offer.blocks:
-            drops[Drop.MEMORY] += batch.rank - first
-            if self.offer.flags & OfferFlag.ONE_WAY:
-                slow = self._written() < self._appended
-                self.fail(
-                    "the disk is too slow for the sender's --rate" if slow else "too much was lost", now
-                )
-        elif assembly is None or not assembly.fits(label, batch):
-            drops[Drop.MALFORMED] += batch.rank - first
-        elif data := assembly.add(label, batch, first):
-            del self._assemblies[index]
-            self._decoded[index] = data
-            self._write()
+        try:
+            if reason := self._window.add(batch, first):
+                self.peer.traffic.drops[reason] += batch.rank - first
+        except MalformedError as error:
+            self._on_end(self, f"the sender broke the format ({error})", now)
 
-    def _write(self) -> None:
-        while self._appended in self._decoded:
-            data = self._decoded.pop(self._appended)
-            self._upload.append(memoryview(data)[: self.offer.bytes_in(self._appended)])
-            self._appended += 1
-        if self._appended == self.offer.blocks and self.offer.digest and not self._finishing:
-            self._finishing = True
-            self._upload.finish(self.offer.digest)
+    def _give_digest(self) -> None:
+        layout = self.layout
+        if isinstance(layout, PlainLayout) and self.offer.digest and not self._has_digest:
+            self._has_digest = True
+            self.job.put([Record(layout.entry, layout.size, b"", self.offer.digest)])
 
     def _missing(self, index: int) -> int:
-        if index < self._appended or index in self._decoded:
-            return 0
-        missing = (
-            self._assemblies[index].missing if index in self._assemblies else self.offer.symbols_in(index)
-        )
-        for batch in self._open.values():
-            if Label.decode(batch.label, self._appended).block == index:
-                missing -= batch.rank
-        return max(missing, 1)
+        missing = self._window.missing(index)
+        for batch in self._open.values() if missing else ():
+            if Label.decode(batch.label, index).block == index:
+                missing = max(missing - batch.rank, 1)
+        return missing
 
-    def _send_status(self, now: float) -> None:
-        window, collector = self._window(), self._collector
-        self._packets, self._status_at, self._written_at_status = 0, now, window.start
-        if self.offer.flags & OfferFlag.ONE_WAY:
+    def _send_status(self, was_asked: bool, now: float) -> None:
+        allowed, collector, replies = self._window.allowed, self._collector, self.job.replies
+        self._packets, self._status_at, self._told = 0, now, (allowed.start, replies.length)
+        if self.one_way:
             return
         self._serial += 1
         closed, symbols, lacking = (
             (collector.oldest_open, collector.symbols, collector.lacking) if collector else (0, 0, 0)
         )
+        missing = list(map(self._missing, allowed))
+        while self.layout.is_bundle and missing and missing[-1] == self.layout.block_symbols:
+            missing.pop()
         status = Status(
-            State.RECEIVING, self._identity, self._serial, self.offer.batches, closed, now - self._closed_at,
-            symbols, lacking, window.start, tuple(map(self._missing, window)),
+            State.RECEIVING, self.identity, self._serial, self.offer.batches, closed, now - self._closed_at,
+            symbols, lacking, allowed.start, tuple(missing),
         )  # fmt: skip
-        send_status(self.peer, self.route, status, now)
+        for each in (
+            replies.carried_by(status, len(allowed), was_asked) if self.layout.is_bundle else [status]
+        ):
+            send_status(self.peer, self.route, each, now)

@@ -22,7 +22,7 @@ class Receiver(Node):
 
     @property
     def flow_count(self) -> int:
-        return len(self.file_receiver.transfers)
+        return self.file_receiver.job_count
 
     def flush(self, now: float) -> None:
         self.file_receiver.stop(now)

@@ -1,7 +1,6 @@
 """The sizes that a file is sent with: of its symbols, blocks and batches."""
 
 from relayd.protocol.settings import PAPER_BATCH_SIZE, LinkSettings, SourceSettings
-from relayd.protocol.wire.messages import Offer, OfferFlag
 from relayd.protocol.wire.notes import PathFlag, PathState
 from relayd.protocol.wire.packets import MAX_BATCH_SIZE, payload_size
 
@@ -9,15 +8,19 @@ _LARGE_BATCH = 32  # symbols: half the batches of the paper's size, for 1% more 
 # Symbols. Each is two short of a whole number of batches, so a path that loses no rank sends none to spare.
 # A large block wastes less where rank varies, and a small one decodes faster.
 _SMALL_BLOCK, _LARGE_BLOCK = 1022, 2046
+_BLOCK_SECONDS = 2.0  # of traffic. Only whole blocks outlast a restart, and each costs the disk three syncs
+# A receiver that dies loses what is not yet safe, and one more block. That is kept to 4 MB or 5% of the job,
+# unless the path needs more to stay full: blocks are written in order, and one may need several repairs.
+_LEAST_UNSAFE, _UNSAFE_SHARE, _UNSAFE_TRIPS = 2_400_000, 0.03, 6
 _FAST_RATE = 20e6  # bytes a second, at which decoding large blocks fills a core
 _MOST_BATCHES = 10  # large ones a second, above which their reports and CPU outweigh their longer vectors
 # Above so many a second the hosts are the limit, and not the links, so batches are as large as they can be.
 # Only a file of so many bytes lasts long enough at that rate to leave room in its packets for their vectors.
-_MOST_FOR_THE_CPU, _LARGE_FILE = 800, 64 << 20
+_MOST_FOR_THE_CPU, LARGE_FILE = 800, 64 << 20
 
 
 def symbol_size(file_size: int, link: LinkSettings, source: SourceSettings) -> int:
-    automatic = MAX_BATCH_SIZE if file_size >= _LARGE_FILE else _LARGE_BATCH
+    automatic = MAX_BATCH_SIZE if file_size >= LARGE_FILE else _LARGE_BATCH
     largest = source.batch_size or (automatic if link.budget is None else PAPER_BATCH_SIZE)
     return min(payload_size(source.mtu, largest, source.field), file_size) or 1
 
@@ -28,7 +31,19 @@ def block_symbols(symbol_bytes: int, link: LinkSettings, one_way: bool) -> int:
     return _LARGE_BLOCK if large else _SMALL_BLOCK
 
 
-def batch_size(link: LinkSettings, source: SourceSettings, path: PathState, rate: float, offer: Offer) -> int:
+def bundle_block(most: int, batch: int, rate: float) -> int:
+    """Symbols in a block that goes uncoded, where `rate` of them arrive a second."""
+    return min(max(int(rate * _BLOCK_SECONDS) // batch, -(-_LARGE_BATCH // batch)) * batch, most)
+
+
+def most_unsafe(size: int, rate: float, round_trip: float) -> float:
+    """Bytes of a bundle of that size that may be on their way, and not yet safe on the receiver's disk."""
+    return max(_LEAST_UNSAFE, _UNSAFE_SHARE * size, _UNSAFE_TRIPS * rate * round_trip)
+
+
+def batch_size(
+    link: LinkSettings, source: SourceSettings, path: PathState, rate: float, size: int, one_way: bool
+) -> int:
     """For a path on which `rate` symbols arrive a second.
 
     A batch costs the same in feedback and CPU whatever its size, so a fast path takes large ones. Any other
@@ -36,9 +51,9 @@ def batch_size(link: LinkSettings, source: SourceSettings, path: PathState, rate
     """
     if source.batch_size:
         return source.batch_size
-    if offer.flags & OfferFlag.ONE_WAY or link.budget is not None or path.flags & PathFlag.FIXED or not rate:
+    if one_way or link.budget is not None or path.flags & PathFlag.FIXED or not rate:
         return PAPER_BATCH_SIZE
-    if rate > _LARGE_BATCH * _MOST_FOR_THE_CPU and offer.size >= _LARGE_FILE:
+    if rate > _LARGE_BATCH * _MOST_FOR_THE_CPU and size >= LARGE_FILE:
         return MAX_BATCH_SIZE
     if rate > _LARGE_BATCH * _MOST_BATCHES:
         return _LARGE_BATCH

@@ -56,7 +56,7 @@ class Exit(Node):
 
     @property
     def flow_count(self) -> int:
-        return len(self._entries) + len(self.file_receiver.transfers)
+        return len(self._entries) + self.file_receiver.job_count
 
     def handle_reply(self, client: tuple[int, int], datagrams: list[bytes], now: float) -> None:
         self.context.fast_path.catch_up(now)

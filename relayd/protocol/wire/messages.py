@@ -9,8 +9,8 @@ from relayd.protocol.wire.codec import MalformedError, unpack
 from relayd.protocol.wire.notes import Note
 from relayd.protocol.wire.options import NO_OPTIONS, Hop, Options
 from relayd.protocol.wire.packets import FIELDS, MAX_BATCH_SIZE, MAX_MTU, MIN_MTU
+from relayd.protocol.wire.records import DIGEST_BYTES
 
-DIGEST_BYTES = 32  # SHA-256
 MAX_NAME_BYTES = 255
 
 _OFFER = struct.Struct(">BIIQHHH")
@@ -92,7 +92,7 @@ class State(IntEnum):
     STORED = 1
     FAILED = 2
     BUSY = 3  # ask again later
-    FORGOTTEN = 4  # the receiver has restarted: start the file again
+    FORGOTTEN = 4  # the receiver has restarted: start another attempt
 
 
 class Status(NamedTuple):
@@ -117,7 +117,7 @@ class Status(NamedTuple):
             min(round(self.held * 1e4), 0xFFFF), self.symbols & _WRAP, self.lacking & _WRAP, self.written,
         )  # fmt: skip
         missing = struct.pack(f">B{len(self.missing)}H", len(self.missing), *self.missing)
-        return head + missing + _counted(self.text[:MAX_NAME_BYTES])
+        return head + missing + _counted(self.text[:MAX_NAME_BYTES]) + self.options.encode()
 
     @classmethod
     def decode(cls, content: bytes) -> "Status":

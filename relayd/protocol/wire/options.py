@@ -8,7 +8,7 @@ from relayd.protocol.wire.codec import MalformedError
 from relayd.protocol.wire.packets import MAX_MTU, MIN_MTU
 
 NO_LIMIT = MAX_MTU
-_MTU, _UNFRAGMENTED, _REPLACES, _CREDITS, _SINK, _HOP, _CHACHA = range(1, 8)
+_MTU, _UNFRAGMENTED, _REPLACES, _CREDITS, _SINK, _HOP, _CHACHA, _JOB = range(1, 9)
 _CREDIT_BYTES = 8
 _SINK_VALUE = struct.Struct(">BI")
 _UNORDERED = 1
@@ -74,6 +74,7 @@ class Options(NamedTuple):
     sink: Sink | None = None
     hops: tuple[Hop, ...] = ()  # that a note has come along, the nearest first
     chacha: bool = False  # in a report: its sender asks to be sent ChaCha20-Poly1305
+    job: bytes | None = None  # in a file's notes; wire/jobs.py reads it
 
     def encode(self) -> bytes:
         replaces = b"" if self.replaces is None else bytes([_REPLACES, 4]) + self.replaces.to_bytes(4)
@@ -85,14 +86,15 @@ class Options(NamedTuple):
             credits = bytes([_CREDITS, len(credits)]) + credits
         hops = b"".join([hop.encode() for hop in reversed(self.hops)])
         sink, chacha = self.sink.encode() if self.sink else b"", bytes([_CHACHA, 0]) * self.chacha
-        return self.limits.encode() + replaces + credits + sink + hops + chacha
+        job = b"" if self.job is None else bytes([_JOB, len(self.job)]) + self.job
+        return self.limits.encode() + replaces + credits + sink + hops + chacha + job
 
     @classmethod
     def decode(cls, tail: bytes) -> "Options":
         if not tail:
             return NO_OPTIONS
         unknown, sizes, replaces, credits = 0, {_MTU: NO_LIMIT, _UNFRAGMENTED: NO_LIMIT}, None, None
-        sink, hops, chacha = None, [], False
+        sink, hops, chacha, job = None, [], False, None
         while tail:
             if len(tail) < 2 or len(tail) < 2 + tail[1]:
                 raise MalformedError("an option is cut short")
@@ -113,10 +115,12 @@ class Options(NamedTuple):
                 hops.append(Hop.from_value(value))
             elif kind == _CHACHA and not value:
                 chacha = True
+            elif kind == _JOB:
+                job = value
             else:
                 unknown += 1
         return cls(
-            unknown, SizeLimits(*sizes.values()), replaces, credits, sink, tuple(reversed(hops)), chacha
+            unknown, SizeLimits(*sizes.values()), replaces, credits, sink, tuple(reversed(hops)), chacha, job
         )
 
 

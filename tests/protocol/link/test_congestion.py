@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import pytest
 
-from relayd.lab.chains import FileChain, MemoryUpload, TunnelChain
+from relayd.lab.chains import FileChain, TunnelChain
+from relayd.lab.memory_disk import MemoryUpload
 from relayd.planning import independent
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Drop
@@ -101,7 +102,7 @@ def test_a_file_does_not_push_live_traffic_past_its_limit(known):
     network, first = chain.network, chain.hosts[1]
     if known:
         first.node.configure(LinkSettings(), LinkSettings(rate=RATE))
-    chain.hosts[-1].node = Exit(network.rng(), LinkSettings(), lambda name, _: MemoryUpload({}, name))
+    chain.hosts[-1].node = Exit(network.rng(), LinkSettings(), lambda _: MemoryUpload({}))
     sender = endless(network, first)
     cost(chain, 200, 1000, 3)
     before = sender.bytes_arrived

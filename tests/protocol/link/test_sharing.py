@@ -5,8 +5,9 @@ from dataclasses import replace
 import pytest
 
 from relayd.lab.bottleneck import Queue
-from relayd.lab.chains import FileChain, MemoryUpload, TunnelChain
+from relayd.lab.chains import FileChain, TunnelChain
 from relayd.lab.channel import Impairment
+from relayd.lab.memory_disk import MemoryUpload
 from relayd.lab.tcp import CubicFlow
 from relayd.planning import independent
 from relayd.protocol.settings import LinkSettings
@@ -75,7 +76,7 @@ def test_competing_does_not_flood_a_link_whose_queue_is_hidden_in_the_base_delay
 def test_live_traffic_keeps_its_delivery_and_latency_beside_a_file(bottleneck, live_first):
     shared = Impairment(independent(0.1), 0.003, rate=2 * RATE, **bottleneck)
     chain = TunnelChain([CLEAN, shared, CLEAN])
-    chain.hosts[-1].node = Exit(chain.network.rng(), LinkSettings(), lambda name, _: MemoryUpload({}, name))
+    chain.hosts[-1].node = Exit(chain.network.rng(), LinkSettings(), lambda _: MemoryUpload({}))
     sender = endless(chain.network, chain.hosts[1], 2 if live_first else 0)
     run_for(chain, 0 if live_first else 2)
     cost(chain, 200, 1000, 10)

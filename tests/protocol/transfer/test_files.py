@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import pytest
 
-from relayd.lab.chains import FileChain, MemoryUpload
+from relayd.lab.chains import FileChain
 from relayd.lab.channel import Impairment
+from relayd.lab.memory_disk import MemoryUpload
 from relayd.planning import parse_loss
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
@@ -96,18 +97,18 @@ def test_a_read_error_ends_the_transfer_at_both_ends():
     chain.network.wake(chain.hosts[0])
     run_for(chain, 10)
     assert chain.sender.outcome == (False, "cannot read it: Input/output error")
-    assert "the sender gave up" in chain.receiver.file_receiver.received[0].outcome.text
+    assert "the sender could not read" in chain.receiver.file_receiver.received[0].outcome.text
 
 
 def test_a_stuck_disk_holds_the_sender_back_with_bounded_memory():
     appended = []
 
     class Stuck(MemoryUpload):
-        def append(self, data):
-            appended.append(len(data))
+        def put(self, records):
+            appended.extend(len(record.data) for record in records)
 
     chain = FileChain([CLEAN])
-    chain.hosts[-1].node = Receiver(chain.network.rng(), LinkSettings(), lambda name, _: Stuck({}, name))
+    chain.hosts[-1].node = Receiver(chain.network.rng(), LinkSettings(), lambda _: Stuck({}))
     chain.sender.start(File(b"huge", 10**11, lambda offset, length: bytes(length)), 0)
     chain.network.wake(chain.hosts[0])
     run_for(chain, 100)

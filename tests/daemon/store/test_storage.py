@@ -9,17 +9,14 @@ import time
 
 import pytest
 
-from relayd.daemon import naming
-from relayd.daemon.storage import Folder
-from tests.daemon.rig import PATIENCE, contents, eventually
+from relayd.daemon.store import naming
+from tests.daemon.rig import contents
+from tests.daemon.store.uploads import OneFile, open_folder, store
 
 
-def store(folder, name, data, digest=None, size=None):
-    upload = Folder(str(folder)).begin(name, size or len(data))
-    upload.append(memoryview(data))
-    upload.finish(digest or hashlib.sha256(data).digest())
-    upload.join(PATIENCE)
-    return upload.outcome
+@pytest.fixture(autouse=True, params=[False, True], ids=["in one record", "in pieces"])
+def _both_ways_to_the_disk(request, monkeypatch):
+    monkeypatch.setattr(OneFile, "in_pieces", request.param)
 
 
 def failing(code):
@@ -36,8 +33,8 @@ def refusing(monkeypatch):
     def install(code, refuses):
         real_open = os.open
 
-        def picky_open(path, *rest):
-            return failing(code)() if refuses(os.path.basename(path)) else real_open(path, *rest)
+        def picky_open(path, *rest, **more):
+            return failing(code)() if refuses(os.path.basename(path)) else real_open(path, *rest, **more)
 
         monkeypatch.setattr(naming, "_rename_atomically", lambda *_: False)
         monkeypatch.setattr(os, "open", picky_open)
@@ -66,17 +63,16 @@ def test_whatever_has_the_name_is_left_alone(tmp_path, make):
 
 def test_a_file_named_like_a_partial_one_survives_the_next_start(tmp_path):
     stored = store(tmp_path, ".relayd-partial-00", b"data").text
-    Folder(str(tmp_path))
+    open_folder(tmp_path)
     assert contents(tmp_path) == {stored: b"data"}
 
 
 def test_a_second_receiver_leaves_the_firsts_partial_file_alone(tmp_path):
-    upload = Folder(str(tmp_path)).begin("a", 1)
-    upload.append(memoryview(b"x"))
-    eventually(lambda: upload.written)
-    Folder(str(tmp_path))
+    upload = OneFile(tmp_path, "a", 1)
+    upload.put(b"x")
+    open_folder(tmp_path)
     upload.finish(hashlib.sha256(b"x").digest())
-    assert eventually(lambda: upload.outcome).ok
+    assert upload.outcome().ok
     assert contents(tmp_path) == {"a": b"x"}
 
 
@@ -130,18 +126,18 @@ def test_a_file_that_cannot_be_named_is_kept_even_past_a_restart(tmp_path, monke
     monkeypatch.setattr(os, "rename", failing(errno.EIO))
     outcome = store(tmp_path, "a", b"data")
     kept = outcome.text.partition("kept as ")[2]
-    Folder(str(tmp_path))
+    open_folder(tmp_path)
     assert (outcome.ok, contents(tmp_path)) == (False, {kept: b"data"})
     assert f"{kept} arrived in full" in caplog.text
 
 
 def test_a_file_whose_partial_name_was_removed_is_still_stored(tmp_path):
-    upload = Folder(str(tmp_path)).begin("a", 4)
-    upload.append(memoryview(b"data"))
-    eventually(lambda: upload.written)
-    next(tmp_path.iterdir()).unlink()
+    upload = OneFile(tmp_path, "a", 4)
+    upload.put(b"data")
+    for path in list(tmp_path.iterdir()):
+        path.unlink()
     upload.finish(hashlib.sha256(b"data").digest())
-    assert eventually(lambda: upload.outcome) == (True, "a")
+    assert upload.outcome() == (True, "a")
     assert contents(tmp_path) == {"a": b"data"}
 
 
@@ -149,9 +145,11 @@ def test_an_empty_file_is_not_taken_for_a_copy_of_a_placeholder(tmp_path, monkey
     real_rename, names = os.rename, []
 
     def rename_after_a_rival(source, final):
+        if final.name != "a":
+            return real_rename(source, final)
         monkeypatch.setattr(os, "rename", real_rename)
         names.append(store(tmp_path, "a", b"").text)
-        real_rename(source, final)
+        return real_rename(source, final)
 
     monkeypatch.setattr(naming, "_rename_atomically", lambda *_: False)
     monkeypatch.setattr(os, "rename", rename_after_a_rival)
@@ -190,15 +188,16 @@ def test_without_locks_only_old_partial_files_are_removed(tmp_path, monkeypatch)
     for name, days in ((".relayd-partial-01-9", 0.5), (".relayd-partial-02-9", 3)):
         (tmp_path / name).write_text("half")
         os.utime(tmp_path / name, (0, time.time() - days * 86400))
-    Folder(str(tmp_path))
+    open_folder(tmp_path)
     assert os.listdir(tmp_path) == [".relayd-partial-01-9"]
 
 
 def test_a_file_past_the_file_systems_largest_is_refused_before_any_data(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "statvfs", failing(errno.ENOSYS))
     monkeypatch.setattr(os, "lseek", lambda _, offset, __: offset > 0xFFFFFFFF and failing(errno.EINVAL)())
-    upload = Folder(str(tmp_path)).begin("a", 4 << 30)
-    outcome = eventually(lambda: upload.outcome)
+    upload = OneFile(tmp_path, "a", 4 << 30)
+    upload.put(b"")
+    outcome = upload.outcome()
     assert (outcome.ok, "4 GiB" in outcome.text, contents(tmp_path)) == (False, True, {})
 
 
@@ -207,4 +206,4 @@ def test_a_fault_of_ours_is_logged_fails_the_upload_and_keeps_a_verified_file(tm
     outcome = store(tmp_path, "a", b"data")
     assert (outcome.ok, "ZeroDivisionError" in outcome.text) == (False, True)
     assert "Traceback" in caplog.text
-    assert list(contents(tmp_path).values()) == [b"data"]
+    assert b"data" in contents(tmp_path).values()

@@ -1,0 +1,74 @@
+"""Reading what `send` sends: a file, or standard input."""
+
+import errno
+import os
+import queue
+import select
+import stat
+import threading
+
+from relayd.protocol.transfer.files import File
+
+_PIPE_READ, _READS_AHEAD = 1 << 16, 128  # bytes, and so many of them: 8 MiB, or 30 ms at 2 Gbit/s
+
+
+def open_file(path: bytes, follow_link: bool = True, expected: tuple[int, int] | None = None) -> File:
+    """It must have the `expected` size and time, or keep those that it has. Raises OSError with the cause."""
+    # Opening a pipe must not hang.
+    descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK | (0 if follow_link else os.O_NOFOLLOW))
+    try:
+        status = os.fstat(descriptor)
+        if not stat.S_ISREG(status.st_mode):
+            is_folder = stat.S_ISDIR(status.st_mode)
+            raise OSError(errno.EINVAL, "it is a directory" if is_folder else "it is not a regular file")
+        if os.pread(descriptor, 1, status.st_size) and os.fstat(descriptor).st_size == status.st_size:
+            raise OSError(errno.EINVAL, "it is longer than its stated size; copy it first")  # as in /proc
+    except OSError:
+        os.close(descriptor)
+        raise
+    size, stamp = expected or version_of(status)
+
+    def read(offset: int, length: int) -> bytes:
+        data = os.pread(descriptor, length, offset)
+        if len(data) != length or version_of(os.fstat(descriptor)) != (size, stamp):
+            raise OSError(errno.EIO, "it changed while it was being sent")
+        return data
+
+    return File(os.path.basename(path), size, read, stamp, lambda: os.close(descriptor))
+
+
+def version_of(status: os.stat_result) -> tuple[int, int]:
+    """A file's size, and its time as far as a record can state it: the years 1678 to 2262."""
+    return status.st_size, min(max(status.st_mtime_ns, -(1 << 63)), (1 << 63) - 1)
+
+
+class Pipe:
+    """Reads ahead on a thread, so that the descriptor, which other processes share, can stay blocking."""
+
+    def __init__(self, descriptor: int) -> None:
+        self._reads: queue.Queue[bytes | OSError] = queue.Queue(_READS_AHEAD)
+        self._rest, self._ended = b"", False
+        threading.Thread(target=self._read_ahead, args=(descriptor,), daemon=True).start()
+
+    def read(self, offset: int, length: int) -> bytes:
+        if not (self._rest or self._ended):
+            try:
+                read = self._reads.get_nowait()
+            except queue.Empty:
+                raise BlockingIOError from None
+            if isinstance(read, OSError):
+                raise read
+            self._rest, self._ended = read, not read
+        data, self._rest = self._rest[:length], self._rest[length:]
+        return data
+
+    def _read_ahead(self, descriptor: int) -> None:
+        data = b"so far"
+        while data:
+            try:
+                self._reads.put(data := os.read(descriptor, _PIPE_READ))
+            except BlockingIOError:
+                select.select([descriptor], [], [])
+            except OSError as error:
+                self._reads.put(error)
+                return

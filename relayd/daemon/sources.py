@@ -1,0 +1,136 @@
+"""What the arguments of `send` stand for: the entries of its job, and what has to be left out."""
+
+import os
+import socket
+import stat
+import zlib
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from relayd.daemon.hashing import BackgroundHash
+from relayd.daemon.readers import Pipe, open_file, version_of
+from relayd.protocol.transfer.files import File, Listing
+from relayd.protocol.transfer.names import plain_text
+from relayd.protocol.wire.records import MAX_DEPTH, MAX_ENTRIES, MAX_PATH_BYTES, Entry, EntryKind
+
+STDIN = "-"
+
+
+class SourceError(Exception):
+    """Nothing can be sent. The message names the thing, the cause and the mend."""
+
+
+class LeftOut(NamedTuple):
+    path: bytes
+    why: str
+    failed: bool  # or else it is of a kind that is never sent
+
+
+@dataclass
+class Argument:
+    path: bytes
+    first: int  # its entries' numbers run from here up to `end`
+    end: int
+    kind: EntryKind
+    left_out: list[LeftOut]
+
+
+class Sources:
+    def __init__(self, paths: Sequence[str], name: str | None) -> None:
+        """`name` is for standard input, or for the only path. Raises SourceError."""
+        self.entries: list[Entry] = []
+        self.arguments: list[Argument] = []
+        if paths.count(STDIN) > 1:
+            raise SourceError("standard input can be sent only once; give one -")
+        if STDIN in paths and name is None:
+            raise SourceError("standard input has no name; give one, as in --name backup.tar")
+        if name and STDIN not in paths and len(paths) > 1:
+            raise SourceError("--name is for standard input, or for one file or folder; there are several")
+        for path in paths:
+            first, left_out = len(self.entries), list[LeftOut]()
+            named = os.fsencode(name) if name and (path == STDIN or len(paths) == 1) else None
+            try:
+                self._add(os.fsencode(path), named, left_out)
+            except OSError as error:
+                raise SourceError(f"cannot read {plain_text(os.fsencode(path))}: {error.strerror}") from None
+            kind = self.entries[-1].kind
+            self.arguments.append(Argument(os.fsencode(path), first, len(self.entries), kind, left_out))
+
+    @property
+    def listing(self) -> Listing:
+        return Listing(self.entries, self._open, BackgroundHash)
+
+    def argument_of(self, entry: Entry) -> Argument:
+        return self.arguments[bisect_right(self.arguments, entry.number, key=lambda each: each.first) - 1]
+
+    def path_of(self, entry: Entry) -> bytes:
+        """On this host."""
+        outermost, inside = self.argument_of(entry).path, entry.path.partition(b"/")[2]
+        return os.path.join(outermost, inside) if inside else outermost
+
+    def _open(self, entry: Entry) -> File:
+        """A file that was named must be as it was then. One in a folder is sent as it is at its turn."""
+        if entry.kind == EntryKind.STREAM:
+            return File(entry.path, 0, Pipe(0).read)
+        if b"/" in entry.path:
+            return open_file(self.path_of(entry), follow_link=False)
+        return open_file(self.path_of(entry), expected=(entry.size, entry.stamp))
+
+    def _add(self, path: bytes, name: bytes | None, left_out: list[LeftOut]) -> None:
+        if name and path == STDIN.encode():
+            os.fstat(0)  # it may be closed
+            # Streams of one name from different hosts are kept apart while they are incomplete.
+            self._append(name, 0, zlib.crc32(socket.gethostname().encode()), EntryKind.STREAM)
+            return
+        status = os.stat(path)
+        name = name or os.path.basename(os.path.abspath(path))
+        if not stat.S_ISDIR(status.st_mode):
+            if not stat.S_ISREG(status.st_mode):
+                hint = "; to send what it gives, use `relayd send - --name NAME`"
+                raise SourceError(f"cannot read {plain_text(path)}: it is not a regular file{hint}")
+            open_file(path).close()
+            self._append(name, *version_of(status), _kind_of(status))
+        elif name:
+            self._add_tree(path, name, status, left_out)
+        else:
+            raise SourceError(f"{plain_text(path)} has no name to be stored under; give one with --name")
+
+    def _add_tree(self, path: bytes, name: bytes, status: os.stat_result, left_out: list[LeftOut]) -> None:
+        """In an order that is the same each time, with each folder after what it holds."""
+        stack = [(path, name, status, _names_in(path))]
+        while stack:
+            folder, folder_name, folder_status, names = stack[-1]
+            if (child := next(names, None)) is None:
+                self._append(folder_name, 0, version_of(folder_status)[1], EntryKind.FOLDER)
+                stack.pop()
+                continue
+            path, name = os.path.join(folder, child), folder_name + b"/" + child
+            try:
+                status = os.lstat(path)
+                if len(name) > MAX_PATH_BYTES or len(stack) >= MAX_DEPTH:
+                    why = f"its path has over {MAX_PATH_BYTES} bytes or {MAX_DEPTH} names"
+                    left_out.append(LeftOut(path, why, True))
+                elif stat.S_ISDIR(status.st_mode):
+                    stack.append((path, name, status, _names_in(path)))
+                elif stat.S_ISREG(status.st_mode):
+                    self._append(name, *version_of(status), _kind_of(status))
+                else:
+                    kind = "a symbolic link" if stat.S_ISLNK(status.st_mode) else "a special file"
+                    left_out.append(LeftOut(path, f"it is {kind}", False))
+            except OSError as error:
+                left_out.append(LeftOut(path, f"cannot read it: {error.strerror}", True))
+
+    def _append(self, path: bytes, size: int, stamp: int, kind: EntryKind) -> None:
+        if len(self.entries) == MAX_ENTRIES:
+            raise SourceError(f"there are over {MAX_ENTRIES:,} files and folders; send them in parts")
+        self.entries.append(Entry(len(self.entries), path, size, stamp, kind))
+
+
+def _names_in(folder: bytes) -> Iterator[bytes]:
+    return iter(sorted(os.listdir(folder)))
+
+
+def _kind_of(status: os.stat_result) -> EntryKind:
+    return EntryKind.EXECUTABLE if status.st_mode & stat.S_IXUSR else EntryKind.FILE

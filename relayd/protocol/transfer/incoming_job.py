@@ -1,0 +1,110 @@
+"""One job at the receiver: its records go to the disk, and the results into replies and the log."""
+
+from collections import deque
+from dataclasses import dataclass
+
+from relayd.protocol.stats import Files
+from relayd.protocol.transfer.files import Outcome, Received, Result, Undecoded, Upload
+from relayd.protocol.transfer.names import plain_name, plain_text
+from relayd.protocol.transfer.reply_log import ReplyLog
+from relayd.protocol.wire.records import EntryKind, Record
+from relayd.protocol.wire.replies import Reply, Verdict, renaming
+
+_MOST_FOLDERS = 4096  # outermost ones that are summed up for the log
+
+
+@dataclass
+class _Folder:
+    name: str
+    files: int = 0
+    size: int = 0
+
+
+class IncomingJob:
+    def __init__(
+        self, name: str, entries: int, upload: Upload, files: Files, received: deque[Received], now: float
+    ) -> None:
+        """What has ended goes to `received`."""
+        self.name, self.entries, self.started = name, entries, now
+        self.replies = ReplyLog()
+        self.safe = 0  # tickets up to this one are on the disk, and have their replies
+        self.failure: str | None = None  # the first of an entry's
+        self.stored_as = ""
+        self.closing = False
+        self._upload, self._files, self._received = upload, files, received
+        self._tickets = 0
+        self._settled, self._left = bytearray(entries), entries
+        self._folders: dict[bytes, _Folder] = {}
+
+    @property
+    def left(self) -> int:
+        """Entries with no result, in this pass or an earlier one."""
+        before = self._upload.stored_before.within(0, self.entries)
+        return self._left - sum(self._settled.count(0, start, end) for start, end in before)
+
+    @property
+    def busy(self) -> bool:
+        """Whether anything is awaited from the disk."""
+        return self.closing or self.safe < self._tickets or not self.replies.length
+
+    def put(self, records: list[Record] | Undecoded) -> int:
+        """Returns a ticket."""
+        if not self.closing:
+            self._tickets += 1
+            if isinstance(records, Undecoded):
+                self._upload.shelve(records)
+            else:
+                self._upload.put(records)
+        return self._tickets
+
+    def close(self) -> None:
+        if not self.closing:
+            self.closing = True
+            self._upload.close(self.entries)
+
+    def poll(self, now: float) -> bool:
+        """Take what the disk has done. Returns whether the job has closed."""
+        upload = self._upload
+        closed, safe = upload.closed, upload.safe
+        if not self.replies.length:
+            if upload.fresh is None and not closed:
+                return False
+            self.replies.add(Reply(Verdict.FRESH if upload.fresh else Verdict.KNOWN))
+        while upload.results:
+            self._on_result(upload.results.popleft(), now)
+        self.replies.flush()
+        if not self.replies.is_full:
+            self.safe = safe
+        return closed
+
+    def sum_up(self, failure: str | None, now: float) -> None:
+        """Log the folders, and what the job failed with beside its entries' own failures."""
+        seconds = now - self.started
+        for folder in self._folders.values() if failure is None else ():
+            self._received.append(
+                Received(folder.name, folder.size, seconds, Outcome(True, folder.name), folder.files)
+            )
+        if failure is not None:
+            self._files.count(False, 0)
+            self._received.append(Received(self.name, 0, seconds, Outcome(False, failure)))
+
+    def _on_result(self, result: Result, now: float) -> None:
+        entry, verdict, text, saved = result
+        ok = verdict != Verdict.FAILED
+        detail = saved if verdict == Verdict.WANTED else text.encode()
+        if verdict in (Verdict.STORED, Verdict.PRESENT):
+            detail = renaming(entry.path, detail)
+        self.replies.add(Reply(verdict, entry.number, 1, detail))
+        if verdict == Verdict.WANTED or self._settled[entry.number]:
+            return
+        self._settled[entry.number], self._left = 1, self._left - 1
+        self.failure, self.stored_as = self.failure or (None if ok else text), text
+        is_file, (outermost, inside, _) = entry.kind != EntryKind.FOLDER, entry.path.partition(b"/")
+        if is_file or not ok:
+            self._files.count(ok, entry.size)
+        if not ok or (is_file and not inside):
+            name = plain_text(entry.path) if inside else plain_name(entry.path)
+            self._received.append(Received(name, entry.size, now - self.started, Outcome(ok, text)))
+        elif outermost in self._folders or len(self._folders) < _MOST_FOLDERS:
+            folder = self._folders.setdefault(outermost, _Folder(text.partition("/")[0]))
+            folder.files, folder.size = folder.files + is_file, folder.size + entry.size
