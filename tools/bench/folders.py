@@ -38,12 +38,14 @@ def _verify(source: Path, output: Path) -> None:
 
 def _relayd(rig: Rig, near: Host, far: Host, source: Path, output: Path, *flags: object) -> float:
     address, key = f"{FAR['v4']}:{_PORT}", ("--key-file", rig.key_file)
-    far.serve("receive", address, "--output", output, *key).wait_for(" listening on ")
+    receiver = far.serve("receive", address, "--output", output, "--once", *key)
+    receiver.wait_for(" listening on ")
     started = time.monotonic()
     sender = near.relayd("send", source, "--next", address, *key, *flags)
-    if sender.popen.wait(_PATIENCE):
-        raise ProcessError(f"send failed: {sender.stderr}")
-    return time.monotonic() - started
+    code, seconds = sender.popen.wait(_PATIENCE), time.monotonic() - started
+    if code or receiver.popen.wait(_PATIENCE):
+        raise ProcessError(f"the job failed: {sender.stderr}{receiver.stderr}")
+    return seconds
 
 
 def _rsync(rig: Rig, near: Host, far: Host, source: Path, output: Path) -> float:
@@ -67,7 +69,6 @@ def over_the_path(source: Path, *flags: object, rsync: str = "") -> Figures:
                     seconds = _rsync(rig, near, far, source, output)
                 else:
                     seconds = _relayd(rig, near, far, source, output, *flags)
-                time.sleep(1 if flags else 0)  # one way, the sender does not wait for the disk
             _verify(source, output)
             return {SECONDS: seconds, WIRE: wire.forward.counts.bytes / 1e6}
     except LabError as error:
@@ -114,7 +115,7 @@ def _small_files(section: Section, folder: Path) -> None:
     section.table(
         f"{count} files of 0 to 10 kB",
         """Over one IP link between namespaces: 20 Mbit/s, a round trip of 300 ms and 5% loss each way. Times
-        include start-up. relayd is keyed and syncs every file; rsync talks to its daemon, and does neither.""",
+        include start-up. relayd is keyed and syncs every file; rsync uses its daemon, and does neither.""",
         rows,
     )
     for way in ways:

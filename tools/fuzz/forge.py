@@ -159,8 +159,8 @@ class Forger:
     def offer(self) -> bytes:
         rng, odd = self._rng, self._odd
         job = JobOffer(
-            odd(1, 32), bytes(12), odd(3, 20), odd(5000, 62), True, odd(self._width, 16), odd(64, 16), odd(0, 32),
-            odd(0, 32),
+            odd(1, 32), bytes(12), odd(3, 20), odd(5000, 62), True, odd(self._width, 16), odd(64, 16),
+            odd(0, 32), odd(0, 32),
         )  # fmt: skip
         return Offer(
             OfferFlag(odd(0, 8, 0.3)), odd(0, 32), odd(0, 32), odd(length(rng, 5000), 64),

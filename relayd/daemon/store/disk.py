@@ -60,7 +60,10 @@ def sync_path(path: Path) -> OSError | None:
 
 
 def sync_all(paths: Sequence[Path]) -> list[OSError | None]:
-    return list((_syncers().map if len(paths) > 1 else map)(sync_path, paths))
+    step = -(-len(paths) // _SYNCS_AT_ONCE) or 1
+    shares = [paths[at : at + step] for at in range(0, len(paths), step)]
+    done = (_syncers().map if len(shares) > 1 else map)(lambda share: list(map(sync_path, share)), shares)
+    return [error for share in done for error in share]
 
 
 @functools.cache

@@ -22,6 +22,7 @@ T = TypeVar("T")
 PARTIAL = ".relayd-partial-"
 _EXTENSION_BYTES = 16  # a shortened name keeps an extension up to this long; a longer one is no file type
 _AT_FDCWD, _RENAME_NOREPLACE = -100, 1
+_LIBC = ctypes.CDLL(None, use_errno=True)
 
 
 class Namer:
@@ -165,7 +166,7 @@ def _rename_atomically(source: Path, final: Path) -> bool:
 
     FAT has no hard links, NFS has no such rename, and exFAT through FUSE has neither.
     """
-    rename = getattr(ctypes.CDLL(None, use_errno=True), "renameat2", None)
+    rename = getattr(_LIBC, "renameat2", None)
     if rename and rename(_AT_FDCWD, bytes(source), _AT_FDCWD, bytes(final), _RENAME_NOREPLACE) == 0:
         return True
     if rename and ctypes.get_errno() not in (

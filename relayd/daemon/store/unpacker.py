@@ -36,6 +36,9 @@ class Unpacker:
         self._records: dict[Entry, list[Record]] = {}
         self._partials: dict[Entry, Partial] = {}  # the one used longest ago first
         self._settled = Ranges()  # entries' numbers
+        self._absent: tuple[bytes, bytes] | None = (
+            None  # a folder that was not there, since none has been made
+        )
         self._done: list[_Done] = []
 
     def add(self, records: list[Record]) -> None:
@@ -92,9 +95,12 @@ class Unpacker:
 
     def _is_present(self, entry: Entry, digest: bytes) -> bool:
         """If it is, that is its result."""
+        if (folder := entry.path.rpartition(b"/")[:2]) == self._absent:
+            return False
         try:
             place, name = self._place_of(entry, create=False)
         except OSError:
+            self._absent = folder
             return False
         if stored := place.namer.find_copy(name, entry.size, digest):
             self._settle(Result(entry, Verdict.PRESENT, place.stored_as + stored), None)
@@ -185,6 +191,7 @@ class Unpacker:
 
     def _place_of(self, entry: Entry, create: bool) -> tuple[Place, str]:
         folder, slash, name = entry.path.rpartition(b"/")
+        self._absent = None if create else self._absent
         return self._tree.place(folder if slash else None, create), plain_name(name)
 
     def _set_attributes(self, entry: Entry, descriptor: int) -> bool:

@@ -113,7 +113,8 @@ class Attempt(Timed):
         if control.backlog(self.route << 8) > _LEAD * control.rate:
             return True
         size = self._batch_size()
-        symbols = sizes.bundle_block(self.feed.block_symbols, size, self._flight.rate)
+        unsafe = self.feed.unsafe_bytes // self.feed.symbol_size
+        symbols = sizes.bundle_block(self.feed.block_symbols, size, self._flight.rate, unsafe)
         held_on_path = (self._onward.recoder.interleaving.depth(self._timing, now) - 1) * (
             self._path.hops + 1
         )

@@ -1,11 +1,10 @@
 """Where an attempt's blocks come from: one file's own bytes, or the records of a bundle."""
 
-from collections import deque
 from typing import Protocol
 
 from relayd.protocol.transfer.files import File, Hash
 from relayd.protocol.transfer.packer import Packer
-from relayd.protocol.wire.jobs import JobOffer, JobStatus
+from relayd.protocol.wire.jobs import SAFE, JobOffer, JobStatus
 from relayd.protocol.wire.messages import Offer, Status
 from relayd.protocol.wire.records import Record
 from relayd.protocol.wire.replies import take_replies
@@ -96,7 +95,7 @@ class BundleFeed:
         self.wants_offer = False
         self._offer, self._job, self._packer, self._one_way = offer, job, packer, one_way
         self._taken = self.unsafe_bytes = 0
-        self._kept: deque[tuple[list[Record], int]] = deque()  # each block's records, and its bytes
+        self._kept: dict[int, tuple[list[Record], int]] = {}  # by block: its records, and its bytes
         self._replies, self._early = bytearray(), dict[int, bytes]()
         self._received = self._acknowledged = 0  # bytes of replies
 
@@ -127,14 +126,14 @@ class BundleFeed:
             return None
         data, self._taken = block.finish(with_checksum=self._one_way), self._taken + 1
         if not self._one_way:
-            self._kept.append((block.records, len(data)))
+            self._kept[self._taken - 1] = block.records, len(data)
             self.unsafe_bytes += len(data)
         return data
 
     def give_back(self) -> None:
         """The attempt is over, and another will send what this one could not."""
         while self._kept:
-            self._packer.give_back(self._kept.pop()[0])
+            self._packer.give_back(self._kept.popitem()[1][0])
 
     def offer(self) -> Offer:
         self.wants_offer, self._acknowledged = False, self._received
@@ -152,12 +151,14 @@ class BundleFeed:
             self._received += len(part)
         for reply in take_replies(self._replies):
             self._packer.on_reply(reply)
-        while self._kept and self._received >= replied and self._taken - len(self._kept) < status.written:
-            self.unsafe_bytes -= self._kept.popleft()[1]
+        safe = {status.written + at for at, needs in enumerate(status.missing) if needs == SAFE}
+        for index in list(self._kept) if self._received >= replied else ():
+            if index < status.written or index in safe:
+                self.unsafe_bytes -= self._kept.pop(index)[1]
         news = self._received - self._acknowledged
         self.wants_offer = news > (0 if self._received < replied else _UNACKNOWLEDGED)
         untouched = (self.block_symbols,) * (window - len(status.missing))
-        return status._replace(missing=status.missing + untouched)
+        return status._replace(missing=tuple(needs % SAFE for needs in status.missing) + untouched)
 
 
 def _with_job(offer: Offer, job: JobOffer) -> Offer:

@@ -13,7 +13,7 @@ from relayd.protocol.transfer.incoming_job import IncomingJob
 from relayd.protocol.transfer.layouts import Layout, PlainLayout
 from relayd.protocol.transfer.window import Window
 from relayd.protocol.wire.codec import MalformedError
-from relayd.protocol.wire.jobs import JobOffer
+from relayd.protocol.wire.jobs import SAFE, JobOffer
 from relayd.protocol.wire.labels import Label
 from relayd.protocol.wire.messages import Kind, Offer, OfferFlag, State, Status
 from relayd.protocol.wire.records import Record
@@ -60,7 +60,7 @@ class IncomingFile(Timed):
         self._open: dict[int, Batch] = {}  # on a slow path a batch is open for minutes, and counts meanwhile
         self._ended = self._elastic = self._has_digest = False
         self._serial = self._packets = 0
-        self._told = 0, 0  # the blocks written and the bytes of replies, in the last status
+        self._told = 0, 0  # how far the disk and the replies had got at the last status
         self._closed_at = self._status_at = self._data_at = now
         if isinstance(layout, PlainLayout):  # so that a file that cannot fit is refused before it crosses
             job.put([Record(layout.entry)])
@@ -138,7 +138,7 @@ class IncomingFile(Timed):
             self._on_end(self, f"nothing came from the sender for {self._timeout} s", now)
         elif not job.closing and finished and now - self._data_at > stragglers:
             self._on_end(self, "the sender has finished", now)
-        elif now >= self._status_due() or self._told != (self._window.written, job.replies.length):
+        elif now >= self._status_due() or self._told != self._progress:
             self._send_status(False, now)
         if not self._ended:
             self._context.wake_by(
@@ -151,6 +151,10 @@ class IncomingFile(Timed):
         self._open.clear()
         if self._collector:
             self._context.wake_by(now, self._collector)
+
+    @property
+    def _progress(self) -> tuple[int, int]:
+        return self.job.safe if self.layout.is_bundle else self._window.written, self.job.replies.length
 
     @property
     def _timeout(self) -> int:
@@ -184,14 +188,14 @@ class IncomingFile(Timed):
 
     def _missing(self, index: int) -> int:
         missing = self._window.missing(index)
-        for batch in self._open.values() if missing else ():
+        for batch in self._open.values() if 0 < missing < SAFE else ():
             if Label.decode(batch.label, index).block == index:
                 missing = max(missing - batch.rank, 1)
         return missing
 
     def _send_status(self, was_asked: bool, now: float) -> None:
         allowed, collector, replies = self._window.allowed, self._collector, self.job.replies
-        self._packets, self._status_at, self._told = 0, now, (allowed.start, replies.length)
+        self._packets, self._status_at, self._told = 0, now, self._progress
         if self.one_way:
             return
         self._serial += 1

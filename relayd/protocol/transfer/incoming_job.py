@@ -1,5 +1,6 @@
 """One job at the receiver: its records go to the disk, and the results into replies and the log."""
 
+import heapq
 from collections import deque
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ from relayd.protocol.transfer.reply_log import ReplyLog
 from relayd.protocol.wire.records import EntryKind, Record
 from relayd.protocol.wire.replies import Reply, Verdict, renaming
 
+_MOST_UNLOGGED = 4096  # results that wait for an earlier one
 _MOST_FOLDERS = 4096  # outermost ones that are summed up for the log
 
 
@@ -34,6 +36,8 @@ class IncomingJob:
         self._upload, self._files, self._received = upload, files, received
         self._tickets = 0
         self._settled, self._left = bytearray(entries), entries
+        self._unlogged: list[tuple[int, Received]] = []  # a heap: the log keeps the sender's order
+        self._in_turn = 0  # the first entry with no result
         self._folders: dict[bytes, _Folder] = {}
 
     @property
@@ -73,6 +77,12 @@ class IncomingJob:
         while upload.results:
             self._on_result(upload.results.popleft(), now)
         self.replies.flush()
+        if self._unlogged:
+            self._in_turn = self._settled.find(0, self._in_turn) if self._left else self.entries
+        while self._unlogged and (
+            closed or self._unlogged[0][0] < self._in_turn or len(self._unlogged) > _MOST_UNLOGGED
+        ):
+            self._received.append(heapq.heappop(self._unlogged)[1])
         if not self.replies.is_full:
             self.safe = safe
         return closed
@@ -104,7 +114,8 @@ class IncomingJob:
             self._files.count(ok, entry.size)
         if not ok or (is_file and not inside):
             name = plain_text(entry.path) if inside else plain_name(entry.path)
-            self._received.append(Received(name, entry.size, now - self.started, Outcome(ok, text)))
+            received = Received(name, entry.size, now - self.started, Outcome(ok, text))
+            heapq.heappush(self._unlogged, (entry.number, received))
         elif outermost in self._folders or len(self._folders) < _MOST_FOLDERS:
             folder = self._folders.setdefault(outermost, _Folder(text.partition("/")[0]))
             folder.files, folder.size = folder.files + is_file, folder.size + entry.size

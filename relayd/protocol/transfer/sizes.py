@@ -8,9 +8,10 @@ _LARGE_BATCH = 32  # symbols: half the batches of the paper's size, for 1% more 
 # Symbols. Each is two short of a whole number of batches, so a path that loses no rank sends none to spare.
 # A large block wastes less where rank varies, and a small one decodes faster.
 _SMALL_BLOCK, _LARGE_BLOCK = 1022, 2046
+_BLOCKS_ON_THEIR_WAY = 4  # blocks grow to this share of what is unsafe, so that their count is no limit
 _BLOCK_SECONDS = 2.0  # of traffic. Only whole blocks outlast a restart, and each costs the disk three syncs
 # A receiver that dies loses what is not yet safe, and one more block. That is kept to 4 MB or 5% of the job,
-# unless the path needs more to stay full: blocks are written in order, and one may need several repairs.
+# unless the path needs more to stay full: a block may need several rounds of repair.
 _LEAST_UNSAFE, _UNSAFE_SHARE, _UNSAFE_TRIPS = 2_400_000, 0.03, 6
 _FAST_RATE = 20e6  # bytes a second, at which decoding large blocks fills a core
 _MOST_BATCHES = 10  # large ones a second, above which their reports and CPU outweigh their longer vectors
@@ -31,9 +32,10 @@ def block_symbols(symbol_bytes: int, link: LinkSettings, one_way: bool) -> int:
     return _LARGE_BLOCK if large else _SMALL_BLOCK
 
 
-def bundle_block(most: int, batch: int, rate: float) -> int:
-    """Symbols in a block that goes uncoded, where `rate` of them arrive a second."""
-    return min(max(int(rate * _BLOCK_SECONDS) // batch, -(-_LARGE_BATCH // batch)) * batch, most)
+def bundle_block(most: int, batch: int, rate: float, on_their_way: int) -> int:
+    """Symbols in a block that goes uncoded, where `rate` of them arrive a second. It is whole batches."""
+    symbols = max(int(rate * _BLOCK_SECONDS), on_their_way // _BLOCKS_ON_THEIR_WAY, _LARGE_BATCH)
+    return min(max(symbols // batch, 1) * batch, most)
 
 
 def most_unsafe(size: int, rate: float, round_trip: float) -> float:

@@ -1,10 +1,9 @@
-"""The blocks of one attempt that are not yet safe on the disk. They are decoded here, and go there in order.
+"""The blocks of one attempt that are not yet safe on the disk. Each goes there as soon as it is decoded.
 
 One way, nothing asks again for a block that fell short. Its equations are shelved for the next pass, and the
 blocks after it go on.
 """
 
-from collections import deque
 from collections.abc import Sized
 from contextlib import suppress
 from functools import partial
@@ -16,6 +15,7 @@ from relayd.protocol.transfer.files import Undecoded
 from relayd.protocol.transfer.incoming_job import IncomingJob
 from relayd.protocol.transfer.layouts import Layout
 from relayd.protocol.wire.codec import MalformedError
+from relayd.protocol.wire.jobs import SAFE
 from relayd.protocol.wire.labels import Label
 from relayd.protocol.wire.records import Record
 
@@ -25,25 +25,24 @@ _ONE_WAY_BLOCKS = 3  # that are open at once. Interleaving and repair mix a bloc
 
 class Window:
     def __init__(self, layout: Layout, job: IncomingJob, arriving: Sized, one_way: bool) -> None:
-        self.passed = 0  # blocks that have gone to the disk, or have been given up
+        self.passed = 0  # all blocks before this one have gone to the disk, or have been given up
         self.overrun = False  # blocks came one way faster than the disk took them
         self._layout, self._job, self._arriving, self._one_way = layout, job, arriving, one_way
         self._assemblies: dict[int, Assembly] = {}
-        self._decoded: dict[int, bytes | bytearray] = {}  # waiting for the blocks before them
-        self._tickets: deque[int] = deque()  # of the blocks that are on their way to the disk
+        self._tickets: dict[int, int] = {}  # by block, of those from `written` on that have gone to the disk
         self._bytes_passed = 0
 
     @property
     def bytes_arrived(self) -> int:
         symbols = sum(each.symbols - each.missing for each in self._assemblies.values())
-        return self._bytes_passed + sum(map(len, self._decoded.values())) + symbols * self._layout.symbol_size
+        return self._bytes_passed + symbols * self._layout.symbol_size
 
     @property
     def written(self) -> int:
-        """Blocks that are safe."""
-        while self._tickets and self._tickets[0] <= self._job.safe:
-            self._tickets.popleft()
-        return self.passed - len(self._tickets)
+        """All blocks before this one are safe."""
+        for index in [index for index in self._tickets if index < self.passed and self._is_safe(index)]:
+            del self._tickets[index]
+        return min([self.passed, *self._tickets])
 
     @property
     def allowed(self) -> range:
@@ -56,8 +55,8 @@ class Window:
 
     def missing(self, index: int) -> int:
         """The rank that a block needs. A short one counts the symbols that it lacks of the longest, too."""
-        if index < self.passed or index in self._decoded:
-            return 0
+        if index < self.passed or index in self._tickets:
+            return SAFE if self._layout.is_bundle and self._is_safe(index) else 0
         most, assembly = self._layout.symbols_in(index), self._assemblies.get(index)
         return most - assembly.symbols + assembly.missing if assembly else most
 
@@ -65,7 +64,7 @@ class Window:
         """Take a batch's rows from that one on, or say why not. Raises MalformedError for a bad block."""
         layout, label = self._layout, Label.decode(batch.label, self.passed)
         index = label.block
-        if index < self.passed or index in self._decoded:
+        if index < self.passed or index in self._tickets:
             return None
         if index >= layout.blocks:
             return Drop.MALFORMED
@@ -81,9 +80,7 @@ class Window:
             return Drop.MALFORMED
         if data := self._assemblies[index].add(label, batch, first_row):
             del self._assemblies[index]
-            self._decoded[index] = data
-            while self.passed in self._decoded:
-                self._pass_on(self.passed)
+            self._pass_on(index, layout.read(index, data))
         return None
 
     def move_to(self, block: int) -> None:
@@ -93,31 +90,33 @@ class Window:
 
     def flush(self) -> None:
         """Nothing more is coming, so the disk gets all that is of any use."""
-        with suppress(MalformedError):
-            self._give_up_before(self._layout.blocks)
-        self._assemblies.clear()
-        self._decoded.clear()
+        self._give_up_before(self._layout.blocks)
+
+    def _is_safe(self, index: int) -> bool:
+        return self._tickets.get(index, 0) <= self._job.safe
 
     def _give_up_before(self, end: int) -> None:
-        for index in sorted(index for index in (*self._assemblies, *self._decoded) if index < end):
-            self._pass_on(index)
-        self.passed = max(self.passed, end)
-        while self.passed in self._decoded:
-            self._pass_on(self.passed)
+        layout, self.passed = self._layout, max(self.passed, end)
+        for index in sorted(index for index in self._assemblies if index < end):
+            assembly = self._assemblies.pop(index)
+            if assembly.batches:
+                symbols, size = assembly.symbols, layout.symbol_size
+                self._bytes_passed += (symbols - assembly.missing) * size
+                read = partial(_records_if_whole, layout, index)
+                block = Undecoded(f"{index}-{symbols}-{size}", symbols, size, assembly.batches, read)
+                self._tickets[index] = self._job.put(block)
+            else:
+                self._pass_on(index, layout.read_start(assembly.start))
+        self._advance()
 
-    def _pass_on(self, index: int) -> None:
-        layout, self.passed = self._layout, index + 1
-        data, assembly = self._decoded.pop(index, None), self._assemblies.pop(index, None)
-        if assembly and assembly.batches:
-            symbols, size = assembly.symbols, layout.symbol_size
-            self._bytes_passed += (symbols - assembly.missing) * size
-            read = partial(_records_if_whole, layout, index)
-            block = Undecoded(f"{index}-{symbols}-{size}", symbols, size, assembly.batches, read)
-            self._tickets.append(self._job.put(block))
-        else:
-            records = layout.read_start(assembly.start) if assembly else layout.read(index, data or b"")
-            self._bytes_passed += sum(len(record.data) for record in records)
-            self._tickets.append(self._job.put(records))
+    def _pass_on(self, index: int, records: list[Record]) -> None:
+        self._bytes_passed += sum(len(record.data) for record in records)
+        self._tickets[index] = self._job.put(records)
+        self._advance()
+
+    def _advance(self) -> None:
+        while self.passed in self._tickets:
+            self.passed += 1
 
 
 def _records_if_whole(layout: Layout, index: int, data: bytes) -> list[Record] | None:

@@ -7,6 +7,7 @@ from relayd.protocol.wire.records import KEY_BYTES, MAX_ENTRIES
 
 # An offer that release 0.1.0 must refuse has blocks of so many symbols, and this after the name for its log.
 REFUSED_BLOCK, NEEDS_LATER_RELEASE = 0xFFFF, b" (needs relayd 0.2)"
+SAFE = 0xFFFF  # in a status, in place of the rank that a bundle's block needs: it is on the disk
 _RUN_BYTES = 4
 
 
