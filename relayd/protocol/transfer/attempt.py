@@ -179,9 +179,10 @@ class Attempt(Timed):
         )
         if path.flags & PathFlag.HOLDING:
             self._held_at = now
-        size, round_trip = max(self.feed.size, self.feed.bytes_taken), self._flight.round_trip + path.queue
-        self._blocks.most_unsafe = sizes.most_unsafe(size, self._control.rate, round_trip)
         self._blocks.on_missing(status.written, status.missing, now)
+        size = max(self.feed.size, self.feed.bytes_taken)
+        seconds = max(self._flight.round_trip, self._blocks.repair_time - path.queue)
+        self._blocks.most_unsafe = sizes.most_unsafe(size, self._control.rate * seconds)
         self._blocks.make_up(
             lambda block: self._settled(block, status, now), self._flight.rate * path.slowest
         )
@@ -265,7 +266,7 @@ class Attempt(Timed):
         batch.cut(symbols, self.feed.symbol_size)
         self._onward.recoder.on_close(OutgoingBatch(batch, self._timing, math.inf, size, DEFAULT_TARGET), now)
         flight.on_sent(now)
-        block.batches, block.changed_at = flight.batches, now
+        block.batches, block.changed_at, block.sent_at = flight.batches, now, now
 
     def _settled(self, block: Block, status: Status, now: float) -> bool:
         """Whether all that was sent for the block has arrived, or never will."""

@@ -14,6 +14,7 @@ from relayd.protocol.transfer.feeds import Feed
 from relayd.protocol.wire.labels import Label, Mix
 
 _NEARLY_WHOLE = 0.005  # of the rank lost; above this, dense batches cost more than coding it all
+_REPAIR_MEMORY = 0.97  # the share of a long repair's time that is remembered from one status to the next
 _MOST_SPARE = 4  # symbols; with these, the outer code all but surely decodes
 _ONE_WAY_DEVIATIONS, _ONE_WAY_MARGIN = 5.0, 1.05  # the margin covers the outer code, and some error in --loss
 
@@ -28,7 +29,7 @@ class Block:
         self.sent = 0  # symbols
         self.owed = 0.0  # symbols to send, after the first pass
         self.batches = 0  # the flow's count after this block's last batch
-        self.changed_at = now
+        self.changed_at = self.sent_at = now
         self._data, self._symbol_size, self._in_bundle = data, symbol_size, in_bundle
         self._encoder: BlockEncoder | None = None
 
@@ -58,6 +59,9 @@ class Blocks:
         self.topped_up = False  # on every link
         self.allowed = 0  # blocks that the receiver has room for, counted from the first
         self.most_unsafe = math.inf  # bytes, beyond which no block is begun
+        self.repair_time = (
+            0.0  # about the longest lately, in seconds, from a block's last batch to its decoding
+        )
         self.open: dict[int, Block] = {}
         self._feed = feed
         self._opened = 0
@@ -85,6 +89,9 @@ class Blocks:
 
     def on_missing(self, written: int, missing: tuple[int, ...], now: float) -> None:
         self.allowed = written + len(missing)
+        self.repair_time = max(
+            [_REPAIR_MEMORY * self.repair_time, *(now - each.sent_at for each in self.open.values())]
+        )
         for index, block in list(self.open.items()):
             if index < written or (index < self.allowed and not missing[index - written]):
                 del self.open[index]

@@ -11,8 +11,8 @@ _SMALL_BLOCK, _LARGE_BLOCK = 1022, 2046
 _BLOCKS_ON_THEIR_WAY = 4  # blocks grow to this share of what is unsafe, so that their count is no limit
 _BLOCK_SECONDS = 2.0  # of traffic. Only whole blocks outlast a restart, and each costs the disk three syncs
 # A receiver that dies loses what is not yet safe, and one more block. That is kept to 4 MB or 5% of the job,
-# unless the path needs more to stay full: a block may need several rounds of repair.
-_LEAST_UNSAFE, _UNSAFE_SHARE, _UNSAFE_TRIPS = 2_400_000, 0.03, 6
+# unless the path needs more to stay full: so many times what it carries while a block is being repaired.
+_LEAST_UNSAFE, _UNSAFE_SHARE, _UNSAFE_GAIN = 2_400_000, 0.03, 3
 _FAST_RATE = 20e6  # bytes a second, at which decoding large blocks fills a core
 _MOST_BATCHES = 10  # large ones a second, above which their reports and CPU outweigh their longer vectors
 # Above so many a second the hosts are the limit, and not the links, so batches are as large as they can be.
@@ -38,9 +38,9 @@ def bundle_block(most: int, batch: int, rate: float, on_their_way: int) -> int:
     return min(max(symbols // batch, 1) * batch, most)
 
 
-def most_unsafe(size: int, rate: float, round_trip: float) -> float:
+def most_unsafe(size: int, needed: float) -> float:
     """Bytes of a bundle of that size that may be on their way, and not yet safe on the receiver's disk."""
-    return max(_LEAST_UNSAFE, _UNSAFE_SHARE * size, _UNSAFE_TRIPS * rate * round_trip)
+    return max(_LEAST_UNSAFE, _UNSAFE_SHARE * size, _UNSAFE_GAIN * needed)
 
 
 def batch_size(
