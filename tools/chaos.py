@@ -63,6 +63,10 @@ class Scenario:
             mtu=rng.choice([512, 1400]),
             latency=rng.choice([0.05, 0.05, 0.2, 1.0]),
         )
+        if (
+            self.source.field == 2
+        ):  # half of its repair is dependent, so the default cap starves a thin stream
+            self.link = replace(self.link, budget_cap=8)
         self.story: list[str] = []
         self.longest_outage = 0.0
         self._stragglers_until = 0.0
