@@ -141,6 +141,18 @@ tests:
           - exp_labels: {severity: warning, instance: bad}
             exp_annotations: {summary: The tunnel to bad loses 5% of its datagrams}
 
+  - name: a path is down, and not one that came back
+    interval: 1m
+    input_series:
+      - {series: 'relayd_path_up{instance="site", path="1"}', values: 1 0x9}
+      - {series: 'relayd_path_up{instance="site", path="2"}', values: 0x8 1 0}
+    alert_rule_test:
+      - alertname: RelaydPathDown
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: site, path: "1"}
+            exp_annotations: {summary: Path 1 of site does not answer}
+
   - name: a file failed, and not one long ago
     interval: 1m
     input_series:

@@ -79,6 +79,13 @@ groups:
         annotations:
           summary: "The tunnel to {{ $labels.instance }} loses {{ $value | humanizePercentage }} of its datagrams"
 
+      - alert: RelaydPathDown
+        expr: relayd_path_up == 0
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          summary: "Path {{ $labels.path }} of {{ $labels.instance }} does not answer"
+
       - alert: RelaydFileFailed
         expr: increase(relayd_files_total{result="failed"}[15m]) > 0
         labels: {severity: warning}

@@ -2,6 +2,8 @@
 
     python -m tools.chaos --seeds 10000
 
+A third of the chains have a second path, and a fifth of the tunnels carry IP packets.
+
 Whatever the faults: nothing wrong or repeated comes out; traffic flows again within 2 s of the last one; a
 file arrives identical unless an outage outlasted the timeout or the disk filled; and every node ends idle and
 empty.
@@ -35,6 +37,7 @@ from relayd.protocol.tunnel.exit import Exit
 from relayd.protocol.wire.packets import NUMBERS
 from relayd.protocol.wire.records import Record
 from relayd.protocol.wire.replies import Verdict
+from tools.ip_chain import IpChain
 
 RECOVERY = 2.0
 _UNLUCKY = 5  # datagrams of a thin stream, which one burst of losses can take within --budget-cap
@@ -63,10 +66,10 @@ class Scenario:
             mtu=rng.choice([512, 1400]),
             latency=rng.choice([0.05, 0.05, 0.2, 1.0]),
         )
-        if (
-            self.source.field == 2
-        ):  # half of its repair is dependent, so the default cap starves a thin stream
+        # Half of the repair over GF(2) is dependent, so the default cap would starve a thin stream.
+        if self.source.field == 2:
             self.link = replace(self.link, budget_cap=8)
+        self.paths = 2 if seed % 3 == 0 else 1
         self.story: list[str] = []
         self.longest_outage = 0.0
         self._stragglers_until = 0.0
@@ -84,6 +87,10 @@ class Scenario:
             self._pause,
         )
         self._chain, self._wait, self._revive = chain, wait, revive
+        self._links = list(chain.links)
+        if self.paths > 1:
+            other = replace(self.normal, delay=self.rng.choice([0.001, 0.02, 0.3]))
+            self._links += chain.add_path([other] * self.rng.randint(1, 2))
         began = chain.network.now
         for _ in range(self.rng.randint(1, 3)):
             wait(self.rng.uniform(0.05, 0.5))
@@ -109,7 +116,7 @@ class Scenario:
         chain.network.wake(host)
 
     def _darkness(self) -> None:
-        link, dark = self.rng.choice(self._chain.links), replace(self.normal, loss=independent(1))
+        link, dark = self.rng.choice(self._links), replace(self.normal, loss=independent(1))
         link.set(*self.rng.choice([(dark, dark), (dark, self.normal), (self.normal, dark)]))
         self._wait(self._outage())
         link.set(self.normal)
@@ -123,7 +130,7 @@ class Scenario:
         self.rng.choice(self._chain.hosts[:-1]).address += b"+"
 
     def _disorder(self) -> None:
-        link, jitter = self.rng.choice(self._chain.links), self.rng.choice([0.005, 0.1, 3.0])
+        link, jitter = self.rng.choice(self._links), self.rng.choice([0.005, 0.1, 3.0])
         late = {"jitter": jitter} if self.rng.random() < 0.6 else {"delay": jitter}  # some packets, or all
         link.set(replace(self.normal, duplicate=0.2, corrupt=0.05, **late))
         self._wait(self.rng.uniform(0.2, 1))
@@ -144,12 +151,16 @@ class Scenario:
 
 def run_tunnel(scenario: Scenario, seed: int) -> None:
     rng = scenario.rng
-    chain = TunnelChain(scenario.path, scenario.link, scenario.source, seed)
+    kind = IpChain if seed % 10 == 8 else TunnelChain
+    chain = kind(scenario.path, scenario.link, scenario.source, seed, scenario.paths)
     network, rate = chain.network, rng.choice([10, 40]) * (10 if seed % 6 == 4 else 1)  # the last fill lanes
     size = rng.choice([8, 100, 100, 1452])
     if rng.random() < 0.3:  # batch numbers and serial numbers wrap too
-        source = chain.entry.source
-        source._number, source.datagrams = NUMBERS - rng.randint(1, 30), (1 << 32) - rng.randint(1, 30)
+        end = chain.entry.end
+        end.legs[0].source._number, end.numbering.next = (
+            NUMBERS - rng.randint(1, 30),
+            (1 << 32) - rng.randint(1, 30),
+        )
 
     def wait(seconds: float) -> None:
         busy = min(seconds, 2.0)
@@ -159,7 +170,9 @@ def run_tunnel(scenario: Scenario, seed: int) -> None:
 
     def revive(index: int) -> Node:
         if index == 0:
-            return Entry(network.rng(), scenario.link, scenario.source)
+            return Entry(network.rng(), scenario.link, scenario.source, paths=scenario.paths)
+        if index == len(chain.links) and isinstance(chain, IpChain):
+            return chain.new_exit()
         if index == len(chain.links):
             return Exit(network.rng(), scenario.link, alone_since=math.inf)
         return chain.new_relay()
@@ -175,6 +188,8 @@ def run_tunnel(scenario: Scenario, seed: int) -> None:
         assert lost <= max(len(sent) // 5, min(len(sent) // 2, _UNLUCKY)), (
             f"{lost} of {len(sent)} lost, {RECOVERY} s after the last fault"
         )
+    if kind is IpChain:  # its entry would renew its address for ever
+        chain.hosts[0].node = revive(0)
     _check_at_rest(chain)
     assert chain.forward.faults == chain.backward.faults == 0, "a datagram came out twice, or changed"
     assert chain.forward.reordered == chain.backward.reordered == 0, "a datagram came out of order"
@@ -216,7 +231,7 @@ def _listing(files: dict[str, bytes]) -> Listing:
 
 def run_file(scenario: Scenario, seed: int) -> None:
     rng = scenario.rng
-    chain = FileChain(scenario.path, scenario.link, scenario.source, seed)
+    chain = FileChain(scenario.path, scenario.link, scenario.source, seed, paths=scenario.paths)
     network, files = chain.network, _job(rng)
     delay, room = rng.choice([0, 0, 0.01, 3]), rng.choice([float("inf")] * 9 + [1])
 

@@ -17,4 +17,4 @@ def command(file: str) -> None:
     except config.ConfigError as error:
         click.echo(f"error: {error}", err=True)
         sys.exit(config.EXIT_CODE)
-    click.echo(f"{file}: ok: {checked.role} from {checked['listen']} to {checked.destination}")
+    click.echo(f"{file}: ok: {checked.role} from {checked.origin} to {checked.destination}")

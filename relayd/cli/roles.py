@@ -30,7 +30,15 @@ def flags_of(role: str) -> list[click.Parameter]:
 
 
 def serve_flags(role: str, given: dict[str, Any], sources: "Sources | None" = None) -> NoReturn:
-    values = {name.replace("_", "-"): value for name, value in given.items()}
+    context = click.get_current_context()
+    values = {
+        name.replace("_", "-"): value
+        for name, value in given.items()
+        if context.get_parameter_source(name) != click.core.ParameterSource.DEFAULT
+    }
+    udp = {"entry": "listen", "exit": "target"}.get(role)
+    if udp and not values.keys() & {udp, "tun"}:
+        raise click.UsageError(f"Missing option '--{udp}'. For IP packets, give --tun NAME in its place.")
     serve(lambda: config.build(role, values), sources)
 
 
@@ -50,5 +58,11 @@ def _flag(option: Option) -> click.Option:
     default: dict[str, Any] = {"default": option.default, "show_default": True} if option.default else {}
     kind = Parsed(option.metavar, quoting(option.parse))
     return click.Option(
-        name, type=kind, metavar=option.metavar, required=option.required, help=option.help, **default
+        name,
+        type=kind,
+        metavar=option.metavar,
+        required=option.required,
+        multiple=option.most > 1,
+        help=option.help,
+        **default,
     )

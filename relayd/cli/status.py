@@ -71,7 +71,12 @@ def _lines(snapshot: dict[str, Any]) -> Iterator[str]:
         link = snapshot["links"].get(direction)
         yield ""
         yield f"{direction}: {traffic['packets_received']:,} packets in, {traffic['packets_sent']:,} out"
-        if link:
+        if direction == "forward" and snapshot.get("paths"):  # a node of release 0.1.0 has none
+            for number, path in enumerate(snapshot["paths"], 1):
+                state, sent = "up" if path["up"] else "DOWN", path["sent_bytes"] / 1e6
+                yield f"  path {number}     {state}, {sent:,.1f} MB sent, by {path['next']}"
+                yield f"    link     {_health(path)}"
+        elif link:
             yield f"  link       {_health(link)}"
         if traffic["datagrams_delivered"]:
             counts = (

@@ -24,7 +24,7 @@ class StartError(Exception):
 
 def listeners(config: Config) -> list[Listener]:
     """One for each worker, or none for a role that does not listen."""
-    if "listen" not in config.values:
+    if not config.values.get("listen"):
         return []
     address, count, activated = config["listen"], config.values.get("workers", 1), systemd.activated_socket()
     if activated:

@@ -13,10 +13,11 @@ from typing import Any
 
 from relayd.daemon import keyfile
 from relayd.daemon.options import OPTIONS, SERVICES, options_of
-from relayd.daemon.values import Address, check_length
+from relayd.daemon.values import Address, Next, check_length
 from relayd.native.packets import HAS_AES, Cipher
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.wire.envelope import CIPHERS
+from relayd.protocol.wire.options import MAX_ADDRESSES, MAX_PATHS
 from relayd.text import MIB, read_text, shortened
 
 EXIT_CODE = 78  # EX_CONFIG, which the systemd unit does not restart on
@@ -42,6 +43,7 @@ class Config:
     values: dict[str, Any]  # by option name, parsed, with defaults
     listen_link: LinkSettings
     next_link: LinkSettings
+    paths: tuple[Next, ...] = ()  # the option `next` has the address of the last
 
     def __getitem__(self, name: str) -> Any:
         return self.values[name]
@@ -53,7 +55,14 @@ class Config:
 
     @property
     def destination(self) -> object:
-        return self.values.get("next") or self.values.get("target") or self["output"]
+        ends = self.paths or [self.values.get("target"), self.values.get("tun")]
+        return " and ".join(str(each) for each in ends if each) or self["output"]
+
+    @property
+    def origin(self) -> str:
+        return " and ".join(
+            str(each) for each in (self["listen"], self.role == "entry" and self["tun"]) if each
+        )
 
     def is_link(self, option: str) -> bool:
         """Whether another relayd is at the other end of this address option, and not an application."""
@@ -62,31 +71,62 @@ class Config:
     def check_reload(self, new: "Config") -> None:
         fixed = [name for name, option in options_of(self.role).items() if not option.reloads]
         changed = ["role"] if new.role != self.role else [name for name in fixed if new[name] != self[name]]
+        if not changed and len(new.paths) != len(self.paths):
+            changed = ["the number of paths"]
+        if not changed and bool(new.values.get("target")) != bool(self.values.get("target")):
+            changed = ["whether there is a target"]
         if changed:
             raise ConfigError(f"a change of {' and '.join(changed)} needs a restart")
 
 
 def build(role: str, given: Mapping[str, object], file: str | None = None) -> Config:
     """Add defaults to parsed values, read the keys and check the whole. `file` is where they came from."""
-    values: dict[str, Any] = {
-        name: given[name] if name in given else option.default and option.parse(option.default)
-        for name, option in options_of(role).items()
-    }
+    values: dict[str, Any] = {}
+    for name, option in options_of(role).items():
+        default = (option.with_tun if given.get("tun") else None) or option.default
+        values[name] = given[name] if name in given else default and option.parse(default)
+    paths = tuple(dict.fromkeys(reversed(_as_tuple(values.get("next")))))[::-1]
+    if paths:
+        values["next"] = paths[-1].address
+    _check_ends(role, values, paths, file)
     if file and values.get("output"):
         values["output"] = str(Path(file).parent / values["output"])
     if values.get("output") and os.path.lexists(values["output"]) and not os.path.isdir(values["output"]):
         raise ConfigError(f"{_named('output', values['output'], file)} is not a directory; name a folder")
     listen_keys = _keys(values, "key-file", file)
     next_keys = _keys(values, "next-key-file", file) or listen_keys
-    for name, keys in (("listen", listen_keys), ("next", next_keys)):
-        if name in values and _is_link(role, name) and not keys and not values["insecure"]:
-            require_loopback(name, values[name], file)
+    links = [("listen", values["listen"], listen_keys)] if role not in ("send", "entry") else []
+    for name, address, keys in links + [("next", path.address, next_keys) for path in paths]:
+        if not keys and not values["insecure"]:
+            require_loopback(name, address, file)
     if values.get("one-way") and values["loss"] is None:
         raise ConfigError('--one-way cannot measure loss; give it with --loss, as in --loss "20%"')
-    for name in ("next", "target"):
-        if name in values and "listen" in values and values["listen"].receives(values[name]):
-            raise ConfigError(f"{_named(name, values[name], file)} is this node itself; name another address")
-    return Config(role, values, _link(values, listen_keys), _link(values, next_keys))
+    for name, address in [("target", values.get("target")), *(("next", path.address) for path in paths)]:
+        if address and values.get("listen") and values["listen"].receives(address):
+            raise ConfigError(f"{_named(name, address, file)} is this node itself; name another address")
+    return Config(role, values, _link(values, listen_keys), _link(values, next_keys), paths)
+
+
+def _as_tuple(value: Any) -> tuple[Next, ...]:
+    return () if value is None else (value,) if isinstance(value, Next) else value
+
+
+def _check_ends(role: str, values: dict[str, Any], paths: tuple[Next, ...], file: str | None) -> None:
+    where, dashes = (f"{file}: ", "") if file else ("", "--")
+    udp = {"entry": "listen", "exit": "target"}.get(role)
+    if len(paths) > MAX_PATHS or len(values.get("tun-address") or ()) > MAX_ADDRESSES:
+        raise ConfigError(
+            f"{where}give at most {MAX_PATHS} of {dashes}next, and {MAX_ADDRESSES} of {dashes}tun-address"
+        )
+    if udp and not (values[udp] or values["tun"]):
+        mend = (
+            f'add {udp} = "HOST:PORT", or tun = "NAME"' if file else f"give --{udp} HOST:PORT, or --tun NAME"
+        )
+        raise ConfigError(f"{where}{dashes}{udp} is missing; {mend}")
+    if udp and values["tun-address"] and not values["tun"]:
+        raise ConfigError(f"{where}{dashes}tun-address needs a device; name one with {dashes}tun")
+    if udp and values["tun"] and values["workers"] > 1:
+        raise ConfigError(f"{where}{dashes}tun takes one process; remove {dashes}workers")
 
 
 def _is_link(role: str, option: str) -> bool:
@@ -112,14 +152,19 @@ def load(file: str) -> Config:
         problem = "role is missing" if role is None else f"role = {shown} is unknown"
         raise ConfigError(f"{file}: {problem}; write role = one of {', '.join(map(json.dumps, SERVICES))}")
     role = role.strip().lower()
-    options, given = options_of(role), {}
+    options, given = options_of(role), dict[str, object]()
     for key, value in table.items():
         name = key.replace("_", "-")
         if name not in options:
             raise ConfigError(f"{file}: {_unknown(shortened(name), role, value)}")
         if name in given:
             raise ConfigError(f"{file}: {name} is set twice; keep one")
-        given[name] = _parse(name, role, value, file)
+        if options[name].most > 1 and value != []:
+            given[name] = tuple(
+                _parse(name, role, each, file) for each in (value if isinstance(value, list) else [value])
+            )
+        else:
+            given[name] = _parse(name, role, value, file)
     for name, option in options.items():
         if option.required and name not in given:
             example = "/var/lib/relayd" if option.metavar == "DIR" else "HOST:PORT"

@@ -1,5 +1,6 @@
-"""The application's side of an entry: one socket for all its clients."""
+"""The application's side of an entry: one socket for all its clients, and a device for IP packets."""
 
+import asyncio
 import logging
 import random
 import socket
@@ -7,8 +8,10 @@ import socket
 from relayd.daemon.config import Config
 from relayd.daemon.endpoint import Endpoint, Groups
 from relayd.daemon.loop_guard import MEND, Hooks, LoopGuard
-from relayd.daemon.remote import Health
+from relayd.daemon.remote import CHECK_INTERVAL
 from relayd.daemon.service import Service
+from relayd.daemon.tasks import spawn
+from relayd.daemon.tun import Tun
 from relayd.protocol.fast_path import Way
 from relayd.protocol.stats import Drop
 from relayd.protocol.tunnel.entry import Entry
@@ -22,21 +25,40 @@ _LOOP_VERDICT = 5.0  # seconds in which the loop guard makes up its mind
 
 class EntryService(Service[Entry]):
     def __init__(self, config: Config) -> None:
-        node = Entry(random.SystemRandom(), config.next_link, config.source, config["client-timeout"])
+        node = Entry(
+            random.SystemRandom(),
+            config.next_link,
+            config.source,
+            config["client-timeout"],
+            len(config.paths),
+        )
         super().__init__(config, node)
         self._heard = self._unanswered_checks = 0
         heard, next_node = lambda: node.traffic.back.bytes_received, lambda: self.config["next"]
+        self._tun = Tun.of(config, self._on_packets, node.traffic.back.drop)
         self._guard = LoopGuard(
             Hooks(heard, self._take, self._drop, self._send_fillers, next_node), node.context.fast_path
         )
 
+    async def start(self, listener: socket.socket | None) -> None:
+        await super().start(listener)
+        if self.node.end.has_paths:
+            self.node.watch_paths(self.loop.time())
+        self._checks = spawn(self._keep_checking())
+
     async def stop(self) -> None:
+        self._checks.cancel()
         self._guard.release()
+        if self._tun:
+            self._tun.stop_reading()
+            self.node.release_addresses(self.loop.time())
         await super().stop()
 
     async def reload(self, config: Config) -> None:
-        self.node.source.close(self.loop.time())
-        self.node.source.settings, self.node.client_timeout = config.source, config["client-timeout"]
+        for leg in self.node.end.legs:
+            leg.source.close(self.loop.time())
+        self.node.end.configure(config.source)
+        self.node.client_timeout = config["client-timeout"]
         await super().reload(config)
 
     def _listen(self, listener: socket.socket) -> Endpoint:
@@ -48,13 +70,17 @@ class EntryService(Service[Entry]):
             self.node.handle_client(address, datagrams, now)
         self.turn()
 
+    def _on_packets(self, packets: list[bytes]) -> None:
+        self.node.handle_packets(packets, self.loop.time())
+        self.turn()
+
     def _drop(self, groups: Groups, reason: Drop) -> None:
         self.node.traffic.forward.drop(reason, sum(len(datagrams) for _, datagrams, _ in groups))
         self._take([(address, [], 0.0) for address, *_ in groups])
 
     def _send_fillers(self, count: int) -> None:
         for _ in range(count):
-            self.node.paths[0].neighbour.link.send_control(FILLER, self.loop.time())
+            self.node.paths[-1].neighbour.link.send_control(FILLER, self.loop.time())
         self.turn()
 
     def _after_turn(self, now: float) -> None:
@@ -63,22 +89,29 @@ class EntryService(Service[Entry]):
             for address, datagrams in deliveries.items():
                 endpoint.send(datagrams, address, now)
             deliveries.clear()
+        if self._tun:
+            self._tun.write(self.node.packets)
 
-    def probe(self) -> Health:
+    async def _keep_checking(self) -> None:
+        while True:
+            if self._tun:
+                self.node.claim(tuple(each.packed for each in self._tun.addresses()), self.loop.time())
+            self.turn()
+            self._check_for_a_swallowing_vpn()
+            await asyncio.sleep(CHECK_INTERVAL)
+
+    def _check_for_a_swallowing_vpn(self) -> None:
         """A VPN that has no session yet swallows the entry's packets, so its loop makes no surge to find."""
-        health = super().probe()
-        waiting = health.heard == self._heard and health.expects_answers and self.node.flow_count
-        self._heard, self._unanswered_checks = health.heard, self._unanswered_checks + 1 if waiting else 0
-        if (
-            self._unanswered_checks == _UNANSWERED_CHECKS
-            and self.remote
-            and (device := self.remote.tunnel_device())
-        ):
-            log.warning(
-                "%s does not answer, and the route to it leads into %s. If this entry carries that tunnel, "
-                "it is a routing loop. %s", self.remote.address, device, MEND,
-            )  # fmt: skip
-        return health
+        heard = self.node.traffic.back.bytes_received
+        expects_answers = self.config["loss"] is None or heard
+        waiting = heard == self._heard and expects_answers and (self.node.flow_count or self._tun)
+        self._heard, self._unanswered_checks = heard, self._unanswered_checks + 1 if waiting else 0
+        for remote in self.remotes if self._unanswered_checks == _UNANSWERED_CHECKS else ():
+            if device := remote.tunnel_device():
+                log.warning(
+                    "%s does not answer, and the route to it leads into %s. If this entry carries that "
+                    "tunnel, it is a routing loop. %s", remote.address, device, MEND,
+                )  # fmt: skip
 
     def _warn_of_fragments(self, size: int) -> None:
         """In a loop, packets grow until they are too big, and then the MTU is not to blame."""

@@ -1,10 +1,11 @@
-"""The application's side of an exit: a socket to the server for each client."""
+"""The application's side of an exit: a socket to the server for each client, and a device for IP packets."""
 
 import asyncio
 import errno
 import logging
 import math
 import resource
+import socket
 from functools import partial
 from typing import TypeAlias
 
@@ -12,8 +13,11 @@ from relayd.daemon import sockets
 from relayd.daemon.config import Config
 from relayd.daemon.endpoint import Endpoint, Groups
 from relayd.daemon.receive import ReceiveService
-from relayd.daemon.remote import Health
-from relayd.daemon.sockets import Target
+from relayd.daemon.remote import CHECK_INTERVAL, Health, Sockets
+from relayd.daemon.sockets import Marks, Target
+from relayd.daemon.tasks import spawn
+from relayd.daemon.tun import Tun
+from relayd.daemon.values import Address
 from relayd.protocol.fast_path import Way
 from relayd.protocol.stats import Drop
 from relayd.protocol.tunnel.clients import ANSWER_TIME, MAX_CLIENTS, ClientTable
@@ -21,7 +25,7 @@ from relayd.protocol.tunnel.exit import Exit
 
 log = logging.getLogger(__name__)
 
-Client: TypeAlias = tuple[int, int]  # its entry's route, and its number there
+Client: TypeAlias = tuple[int, int]  # its entry's key, and its number there
 
 _SPARE_DESCRIPTORS = 96  # for 32 scrapers, 16 files with their folders, and the node's own
 # The host has run out of descriptors, ports, memory for sockets or epoll watches.
@@ -40,12 +44,11 @@ _SHORTAGE_SHARE, _SHORTAGE = 0.97, 5.0
 
 
 class ExitService(ReceiveService[Exit]):
-    remote_option = "target"
-
     def __init__(self, config: Config) -> None:
         # An entry moves to another worker when the node before this one restarts.
         alone_since = math.inf if config["workers"] > 1 else asyncio.get_running_loop().time()
-        super().__init__(config, partial(Exit, alone_since=alone_since))
+        super().__init__(config, partial(Exit, alone_since=alone_since, carries_ip=bool(config["tun"])))
+        self._tun = Tun.of(config, self._on_packets, self.node.traffic.forward.drop)
         self._target: Target | None = None
         self._address = b""  # of a group or a broadcast; sockets to any other target are connected
         self._clients: ClientTable[Client, Endpoint] = ClientTable()
@@ -56,7 +59,27 @@ class ExitService(ReceiveService[Exit]):
         self._descriptors = max(soft - _SPARE_DESCRIPTORS, soft // 2)
         self._room, self._short_until = 0, -math.inf
 
+    async def start(self, listener: socket.socket | None) -> None:
+        if self._tun:
+            spawn(self._follow_addresses(self._tun))
+        await super().start(listener)
+
+    async def _follow_addresses(self, tun: Tun) -> None:
+        while self.node.addresses:
+            self.node.addresses.set_own(tun.addresses())
+            await asyncio.sleep(CHECK_INTERVAL)
+
+    def _on_packets(self, packets: list[bytes]) -> None:
+        self.node.handle_packets(packets, self.loop.time())
+        self.turn()
+
+    def _destinations(self) -> list[tuple[Address, Marks, Sockets]]:
+        target = self.config["target"]
+        return [(target, self._marks_of("target", self.config), self)] if target else []
+
     async def stop(self) -> None:
+        if self._tun:
+            self._tun.stop_reading()
         await super().stop()
         self._close(list(self._clients))
 
@@ -83,6 +106,8 @@ class ExitService(ReceiveService[Exit]):
 
     def _after_turn(self, now: float) -> None:
         super()._after_turn(now)
+        if self._tun:
+            self._tun.write(self.node.packets)
         deliveries = self.node.deliveries
         if not deliveries:
             return
@@ -97,7 +122,7 @@ class ExitService(ReceiveService[Exit]):
         deliveries.clear()
 
     def _open(self, client: Client, datagrams: int, now: float) -> Endpoint | None:
-        reason = Drop.SEND_ERROR
+        reason = Drop.SEND_ERROR if self.config["target"] else Drop.NO_ROUTE
         while self._target:
             if not self._make_room(now):
                 log.warning("refusing new clients: there are already %d", len(self._clients))

@@ -26,6 +26,13 @@ _TRAFFIC = (  # key in the snapshot, name, help
     ("datagrams_delivered", "datagrams_delivered", "Application datagrams that came out of a tunnel."),
     ("datagrams_recovered", "datagrams_recovered", "Delivered datagrams that had to be decoded."),
     ("datagrams_lost", "datagrams_lost", "Application datagrams that never came out of a tunnel."),
+    ("packets_marked", "ip_packets_marked", "IP packets given ECN's mark of congestion."),
+)
+_PATH = (
+    ("up", "path_up", "1 if the far end answers on this path."),
+    ("loss", "path_link_loss_ratio", "Loss on the path's first link."),
+    ("round_trip", "path_link_round_trip_seconds", "Smoothed round trip of the path's first link."),
+    ("queue_delay", "path_link_queue_delay_seconds", "Standing queue on the path's first link."),
 )
 _LINK = (
     ("keyed", "link_keyed", "1 if the outgoing link has a key."),
@@ -61,7 +68,7 @@ class _SnapshotCollector(Collector):
         self._snapshot = snapshot
 
     def collect(self) -> Iterable[Metric]:
-        return [*self._node(), *self._traffic(), *self._links()]
+        return [*self._node(), *self._traffic(), *self._links(), *self._paths()]
 
     def _node(self) -> Iterator[Metric]:
         snapshot, totals = self._snapshot, self._snapshot["totals"]
@@ -120,6 +127,19 @@ class _SnapshotCollector(Collector):
                 for rank, value in enumerate(plan[key]):
                     gauge.add_metric([direction, str(rank)], value)
             yield gauge
+
+    def _paths(self) -> Iterator[Metric]:
+        paths = [(str(number), path) for number, path in enumerate(self._snapshot["paths"], 1)]
+        for key, name, text in _PATH:
+            gauge = GaugeMetricFamily(f"relayd_{name}", text, labels=["path"])
+            for number, path in paths:
+                if path[key] is not None:
+                    gauge.add_metric([number], path[key])
+            yield gauge
+        sent = CounterMetricFamily("relayd_path_sent_bytes", "UDP payload sent on the path.", labels=["path"])
+        for number, path in paths:
+            sent.add_metric([number], path["sent_bytes"])
+        yield sent
 
 
 def render(snapshot: Snapshot) -> bytes:

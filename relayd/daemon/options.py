@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from relayd.daemon import values
 from relayd.planning.loss import parse_loss
 from relayd.protocol.wire.notes import MAX_HOPS
+from relayd.protocol.wire.options import MAX_ADDRESSES, MAX_PATHS
 from relayd.protocol.wire.packets import FIELDS, MAX_BATCH_SIZE, MAX_MTU, MIN_MTU
 
 SERVICES = ("relay", "receive", "entry", "exit")  # the long-lived roles
+_LINKED = ("relay", "receive", "exit")  # those that listen for another relayd
 _ALL = ("send", *SERVICES)
-_SOURCES = ("send", "entry")
+_SOURCES, _ENDS = ("send", "entry"), ("entry", "exit")
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,8 @@ class Option:
     help: str
     required: bool = False
     reloads: bool = True
+    most: int = 1  # times that it may be given. Above 1, its value is a tuple
+    with_tun: str | None = None  # its default where there is a --tun
 
 
 def _switch(name: str, roles: tuple[str, ...], help: str) -> Option:
@@ -34,9 +38,19 @@ def _choice(name: str, roles: tuple[str, ...], words: tuple[str, ...], help: str
 
 
 OPTIONS = (
-    Option("listen", SERVICES, "ADDR", values.address, None, "Where traffic arrives.", True, reloads=False),
-    Option("next", ("send", "relay", "entry"), "ADDR", values.address, None, "The next node.", True),
-    Option("target", ("exit",), "ADDR", values.address, None, "The real server.", True),
+    Option("listen", _LINKED, "ADDR", values.address, None, "Where traffic arrives.", True, reloads=False),
+    Option("listen", ("entry",), "ADDR", values.address, None, "Where applications send UDP.", reloads=False),
+    Option("next", ("relay",), "ADDR", values.next_node, None, "The next node, perhaps with @IFACE.", True),
+    Option(
+        "next", _SOURCES, "ADDR", values.next_node, None,
+        "The next node; once for each path. @IFACE or @LOCAL_IP picks the way out.", True, most=MAX_PATHS,
+    ),
+    Option("target", ("exit",), "ADDR", values.address, None, "The real server."),
+    Option("tun", _ENDS, "NAME", values.interface, None, "Carry this device's IP packets.", reloads=False),
+    Option(
+        "tun-address", _ENDS, "CIDR", values.interface_address, None,
+        "An address for that device, as in 10.9.0.2/24. It may repeat.", reloads=False, most=MAX_ADDRESSES,
+    ),
     Option("output", ("receive",), "DIR", values.path, None, "The folder for files.", True, reloads=False),
     Option("output", ("exit",), "DIR", values.path, None, "Take files too, into this folder.", reloads=False),
     _switch("once", ("receive",), "Exit after one sender's files."),
@@ -59,12 +73,13 @@ OPTIONS = (
     ),
     Option(
         "latency", ("entry",), "auto|TIME", values.auto_or(values.duration("2ms", "30s")), "50ms",
-        "The most delay that repair and ordering may add over the whole path.",
+        "The most delay that repair and ordering may add over the whole path. With --tun, auto.",
+        with_tun="auto",
     ),
     _switch("unordered", ("entry",), "Pass each datagram on at once, even if an earlier one is missing."),
     Option(
         "delivery", ("entry",), "PERCENT", values.percentage(50, 99.9999), "99.9%",
-        "The share of datagrams that --budget auto aims to deliver.",
+        "The share of datagrams that --budget auto aims to deliver. With --tun, 99.999%.", with_tun="99.999%",
     ),
     Option(
         "loss", _ALL, "auto|SPEC", values.auto_or(parse_loss), "auto",

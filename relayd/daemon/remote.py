@@ -5,6 +5,7 @@ change too, and a connected socket keeps the one that it started with.
 """
 
 import asyncio
+import errno
 import logging
 import socket
 import threading
@@ -109,6 +110,8 @@ class Remote:
         error = health.error
         if health.heard != self._answered.heard:  # so an error was about single packets
             self._answered, self._dwell, error = health, _DWELL[0], None
+        if error and error.errno in (errno.ENODEV, errno.ENXIO):  # its interface may have been made anew
+            self._connected = False
         error = self._follow_route() or error
         unanswered = health.sent - self._answered.sent
         if error:

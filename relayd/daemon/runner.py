@@ -64,7 +64,8 @@ class _Process:
         stopping = asyncio.Event()
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             loop.add_signal_handler(number, stopping.set)
-        if listener:
+        is_service = self._config.role != "send"
+        if is_service:
             loop.add_signal_handler(signal.SIGHUP, lambda: spawn(self._reload_all()))
         ended = [spawn(child.listen()) for child in children]
         if web:
@@ -72,7 +73,7 @@ class _Process:
         await self._start(listener)
         if web:
             self._server = await WebServer(self._snapshot_of_all).start(web)
-        if listener:
+        if is_service:
             log.info("%s", self._summary())
             await systemd.notify("READY=1", f"STATUS={self._summary()}")
             spawn(self._feed_watchdog())
@@ -139,7 +140,8 @@ class _Process:
 
     def _summary(self) -> str:
         config = self._config
-        where = self._listener.bound if self._listener else ""
+        places = self._listener and self._listener.bound, config.role == "entry" and config["tun"]
+        where = " and ".join(str(each) for each in places if each)
         return f"{config.role} listening on {where}, to {config.destination}"
 
     async def _reload(self) -> str | None:
@@ -171,7 +173,8 @@ class _Process:
 
     def _snapshot(self) -> snapshot.Snapshot:
         self._service.turn()  # only a node whose data loop works may look healthy
-        return snapshot.take(self._config.role, self._service.node, self._service.loop.time())
+        config, service = self._config, self._service
+        return snapshot.take(config.role, service.node, service.loop.time(), config.paths)
 
     async def _snapshot_of_all(self) -> snapshot.Snapshot:
         async with self._asking:

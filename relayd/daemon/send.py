@@ -9,9 +9,10 @@ from relayd.daemon.config import Config
 from relayd.daemon.progress import ServiceWithBars
 from relayd.daemon.sources import Sources
 from relayd.daemon.summary import Summary
+from relayd.protocol.transfer.bundle import OLD_RECEIVER
 from relayd.protocol.transfer.ledger import Fate, Sent
 from relayd.protocol.transfer.names import plain_text
-from relayd.protocol.transfer.sender import OLD_RECEIVER, FileSender
+from relayd.protocol.transfer.sender import FileSender
 from relayd.protocol.wire.records import EntryKind
 
 log = logging.getLogger(__name__)
@@ -20,7 +21,12 @@ log = logging.getLogger(__name__)
 class SendService(ServiceWithBars[FileSender]):
     def __init__(self, config: Config, sources: Sources) -> None:
         node = FileSender(
-            random.SystemRandom(), config.next_link, config.source, config["one-way"], config["timeout"]
+            random.SystemRandom(),
+            config.next_link,
+            config.source,
+            config["one-way"],
+            config["timeout"],
+            len(config.paths),
         )
         super().__init__(config, node)
         self._sources, self._summary = (
@@ -38,31 +44,34 @@ class SendService(ServiceWithBars[FileSender]):
         self.loop.call_soon(self.turn)
 
     def _after_turn(self, now: float) -> None:
-        node, summary, problem = self.node, self._summary, self.remote and self.remote.problem
+        node, summary = self.node, self._summary
+        problem = "; ".join(
+            each.problem for each in self.remotes[-1 if node.one_way else 0 :] if each.problem
+        )
         # One way, an entry counts as sent only once it has left, and the socket has shown no error.
         if self.finished.done() or (node.one_way and node.outcome is None and not node.sends_singly):
             return
-        while node.ledger.results:
-            sent = node.ledger.results.popleft()
-            if sent.fate == Fate.SENT and (problem or node.gave_up):
+        while node.course.ledger.results and not node.course.ledger.is_held:
+            sent = node.course.ledger.results.popleft()
+            if sent.fate == Fate.SENT and (problem or node.course.failure):
                 why = problem or (node.outcome.text if node.outcome else "")
                 summary.add(sent._replace(fate=Fate.FAILED, text=why), quietly=b"/" in sent.entry.path)
             else:  # a folder that the receiver cannot take is named once, and not for each file in it
                 summary.add(sent, quietly=sent.text == OLD_RECEIVER and b"/" in sent.entry.path)
-        if node.outcome and node.gave_up:
+        if node.outcome and node.course.failure:
             self._give_up(f"{node.outcome.text} ({problem})" if problem else node.outcome.text)
         summary.print_finished(node.traffic.forward.bytes_sent, now)
         if node.outcome:
             self.finished.set_result(int(not summary.ok))
 
     def _give_up(self, why: str) -> None:
-        unsettled, self._summary.ok = self.node.ledger.unsettled(), False
+        unsettled, self._summary.ok = self.node.course.ledger.unsettled(), False
         for entry in unsettled:
             self._summary.add(Sent(entry, Fate.FAILED, why), quietly=True)
         if unsettled:
             more = len({self._sources.argument_of(entry).first for entry in unsettled}) - 1
             rest = f"; {more} more were not sent" if more else ""
-            again = "; the same command goes on from what has arrived" if self.node.can_resume else ""
+            again = "; the same command goes on from what has arrived" if self.node.course.can_resume else ""
             log.error(
                 "%s: %s%s%s", plain_text(self._sources.argument_of(unsettled[0]).path), why, rest, again
             )

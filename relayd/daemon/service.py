@@ -12,11 +12,13 @@ from relayd.daemon import routes, sockets
 from relayd.daemon.config import Config
 from relayd.daemon.endpoint import Endpoint, Groups, Handlers
 from relayd.daemon.event_loop import running_pump
-from relayd.daemon.remote import Health, Remote
+from relayd.daemon.path_socket import PathSocket
+from relayd.daemon.remote import Remote, Sockets
 from relayd.daemon.sockets import Marks, Target
+from relayd.daemon.values import Address
 from relayd.protocol.fast_path import Way
 from relayd.protocol.node import Node
-from relayd.protocol.port import Port
+from relayd.protocol.port import NextPort, Port
 from relayd.protocol.stats import Drop, Traffic
 
 log = logging.getLogger(__name__)
@@ -28,20 +30,18 @@ _DRAIN_TIME = 2.2  # seconds that a stopping node may take: enough to find that 
 
 
 class Service(Generic[N]):
-    remote_option = "next"
-
     def __init__(self, config: Config, node: N) -> None:
         self.config, self.node = config, node
         self.loop = asyncio.get_running_loop()
         self.finished: asyncio.Future[int] = self.loop.create_future()  # the exit code of a role that ends
-        self.remote: Remote | None = None
+        self.remotes: list[Remote] = []  # one for each path, or an exit's target
         self._endpoints: dict[Port, Endpoint] = {}
         self._timer: asyncio.TimerHandle | None = None
         self._timer_due = math.inf
         running_pump().lanes = node.context.fast_path.lanes
 
     async def start(self, listener: socket.socket | None) -> None:
-        await self._start_remote()
+        await self._follow_remotes()
         if listener:
             self.listen_on(listener)
 
@@ -55,11 +55,7 @@ class Service(Generic[N]):
         for option, endpoint in self._sockets():
             endpoint.gso = config["gso"]
             self._marks_of(option, config).undoing(self._marks_of(option, old)).apply(endpoint.sock)
-        if self.remote and self.remote.address != config[self.remote_option]:
-            self.remote.close()
-            await self._start_remote()
-        elif self.remote:
-            self.remote.marks = self._marks_of(self.remote_option, config)
+        await self._follow_remotes()
         self.turn()
 
     async def stop(self) -> None:
@@ -71,8 +67,10 @@ class Service(Generic[N]):
             if self._drained() or self.loop.time() > give_up:
                 break
             await asyncio.sleep(0.005)
-        for closing in filter(None, (self.remote, *self._endpoints.values())):
-            closing.close()
+        for remote in self.remotes:
+            remote.close()
+        for endpoint in self._endpoints.values():
+            endpoint.close()
         self._endpoints.clear()
         if self._timer:
             self._timer.cancel()
@@ -147,7 +145,10 @@ class Service(Generic[N]):
     def _on_too_big(self, sock: socket.socket, port: Port, address: bytes) -> None:
         try:
             target = sockets.target_of(sock.family, address) if address else (sock.family, sock.getpeername())
-            size = routes.largest_payload(target, self._marks_of("next", self.config))
+            marks = (
+                self._marks_of("listen", self.config) if port.upstream else self.remotes[port.name - 1].marks
+            )
+            size = routes.largest_payload(target, marks)
         except OSError:  # the route has gone, which is told elsewhere
             return
         for neighbour in port.neighbours():
@@ -161,33 +162,32 @@ class Service(Generic[N]):
             "Tunnels and later files adapt; --mtu %d on `send` or `entry` avoids it", size,
         )  # fmt: skip
 
-    # The next node. The public methods are for `Remote`
+    # The next nodes
 
-    async def _start_remote(self) -> None:
-        option, config = self.remote_option, self.config
-        if option in config.values:
-            self.remote = Remote(config[option], self._marks_of(option, config), self)
-            await self.remote.start()
+    def _destinations(self) -> list[tuple[Address, Marks, Sockets]]:
+        marks = self._marks_of("next", self.config)
+        return [
+            (path.address, marks._replace(via=path.via), self._path_socket(port))
+            for path, port in zip(self.config.paths, self.node.paths, strict=True)
+        ]
 
-    def use(self, target: Target) -> None:
-        port = self.node.paths[0]
-        self._replace(
-            port, self._link_endpoint(sockets.connect(target, self._marks_of("next", self.config)), port)
-        )
+    async def _follow_remotes(self) -> None:
+        """Keep those whose address is as it was."""
+        for index, (address, marks, its_sockets) in enumerate(self._destinations()):
+            old = self.remotes[index] if index < len(self.remotes) else None
+            if old and (old.address, old.marks.via) == (address, marks.via):
+                old.marks = marks
+                continue
+            if old:
+                old.close()
+            self.remotes[index : index + 1] = [remote := Remote(address, marks, its_sockets)]
+            await remote.start()
 
-    def sources(self) -> set[Target]:
-        return {self._endpoints[self.node.paths[0]].source}
+    def _path_socket(self, port: NextPort) -> Sockets:
+        def connect(target: Target) -> None:
+            sock = sockets.connect(target, self.remotes[port.name - 1].marks)
+            self._replace(port, self._link_endpoint(sock, port))
 
-    def leave(self, source: Target, target: Target) -> None:
-        self.use(target)
-
-    def probe(self) -> Health:
-        endpoint, (forward, back) = self._endpoints.get(self.node.paths[0]), self.node.traffic
-        error = None
-        if endpoint:
-            error, endpoint.error = endpoint.error, None
-        # With its loss given, a link may have no way back, and then silence means nothing.
-        expects_answers = self.config["loss"] is None or back.bytes_received > 0
-        return Health(
-            error, forward.packets_sent + forward.control_sent, back.bytes_received, expects_answers
+        return PathSocket(
+            port, connect, partial(self._endpoints.get, port), lambda: self.config["loss"] is None
         )

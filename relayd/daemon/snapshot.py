@@ -1,10 +1,12 @@
 """A node's state as plain data. `/status` serves it as it is, and the metrics are made from it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any, TypeAlias
 
 from relayd import __version__
+from relayd.daemon.values import Next
 from relayd.native import field
 from relayd.protocol.node import Node
 from relayd.protocol.recoding.neighbour import Neighbour
@@ -16,7 +18,7 @@ _IN_USE = 5.0  # seconds: a link that sent this shortly before the latest one is
 _ADDITIVE = ("queue_packets", "sent_bytes")  # of a link's figures; the rest describe the busiest link
 
 
-def take(role: str, node: Node, now: float) -> Snapshot:
+def take(role: str, node: Node, now: float, nexts: Sequence[Next] = ()) -> Snapshot:
     links = (
         [port.neighbour for port in node.paths],
         node.listen.neighbours(),
@@ -37,6 +39,12 @@ def take(role: str, node: Node, now: float) -> Snapshot:
         "links": {
             name: _describe_links(each, now) for name, each in zip(DIRECTIONS, links, strict=True) if each
         },
+        "paths": [
+            {"next": str(next_), "up": up} | _describe_links([port.neighbour], now)
+            for next_, port, up in zip(nexts, node.paths, node.paths_up(now), strict=True)
+        ]
+        if len(nexts) > 1
+        else [],
     }
 
 
@@ -49,6 +57,7 @@ def merge(snapshots: list[Snapshot]) -> Snapshot:
         "totals": _sum([each["totals"] for each in snapshots]),
         "traffic": _sum([each["traffic"] for each in snapshots]),
         "links": {name: _busiest(each) for name, each in links.items() if each},
+        "paths": [_busiest(list(each)) for each in zip(*(each["paths"] for each in snapshots), strict=True)],
     }
 
 

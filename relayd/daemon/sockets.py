@@ -21,6 +21,7 @@ class Marks(NamedTuple):
 
     fwmark: int | None = None
     dscp: int | None = None
+    via: str = ""  # the interface or the local address that a connected socket leaves by
 
     def apply(self, sock: socket.socket) -> None:
         if self.fwmark is not None:
@@ -32,7 +33,10 @@ class Marks(NamedTuple):
 
     def undoing(self, old: "Marks") -> "Marks":
         """These marks, with 0 for each that only the old ones had."""
-        return Marks(*(0 if new is None and was else new for new, was in zip(self, old, strict=True)))
+        return self._replace(
+            fwmark=0 if self.fwmark is None and old.fwmark else self.fwmark,
+            dscp=0 if self.dscp is None and old.dscp else self.dscp,
+        )
 
 
 UNMARKED = Marks()
@@ -79,6 +83,10 @@ def connect(target: Target, marks: Marks = UNMARKED, broadcast: bool = False) ->
     sock = socket.socket(target[0], socket.SOCK_DGRAM)
     try:
         marks.apply(sock)  # first, since they may choose the route
+        if local := Address(marks.via, 0).ip:
+            sock.bind((str(local), 0))
+        elif marks.via:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, marks.via.encode())
         if broadcast:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
         sock.connect(target[1])

@@ -1,5 +1,6 @@
 """What the arguments of `send` stand for: the entries of its job, and what has to be left out."""
 
+import errno
 import os
 import socket
 import stat
@@ -42,6 +43,7 @@ class Sources:
         """`name` is for standard input, or for the only path. Raises SourceError."""
         self.entries: list[Entry] = []
         self.arguments: list[Argument] = []
+        self.unreadable: list[LeftOut] = []  # arguments
         if paths.count(STDIN) > 1:
             raise SourceError("standard input can be sent only once; give one -")
         if STDIN in paths and name is None:
@@ -54,7 +56,13 @@ class Sources:
             try:
                 self._add(os.fsencode(path), named, left_out)
             except OSError as error:
-                raise SourceError(f"cannot read {plain_text(os.fsencode(path))}: {error.strerror}") from None
+                problem = f"cannot read {plain_text(os.fsencode(path))}: {error.strerror}"
+                if not os.path.lexists(path) or len(self.unreadable) + 1 == len(
+                    paths
+                ):  # a slip, or all there is
+                    raise SourceError(problem) from None
+                self.unreadable.append(LeftOut(os.fsencode(path), f"cannot read it: {error.strerror}", True))
+                continue
             kind = self.entries[-1].kind
             self.arguments.append(Argument(os.fsencode(path), first, len(self.entries), kind, left_out))
 
@@ -89,7 +97,7 @@ class Sources:
         if not stat.S_ISDIR(status.st_mode):
             if not stat.S_ISREG(status.st_mode):
                 hint = "; to send what it gives, use `relayd send - --name NAME`"
-                raise SourceError(f"cannot read {plain_text(path)}: it is not a regular file{hint}")
+                raise OSError(errno.EINVAL, f"it is not a regular file{hint}")
             open_file(path).close()
             self._append(name, *version_of(status), _kind_of(status))
         elif name:

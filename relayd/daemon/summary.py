@@ -14,6 +14,8 @@ from relayd.protocol.wire.records import EntryKind
 
 log = logging.getLogger(__name__)
 
+_ARRIVED = Fate.STORED, Fate.UNCHANGED, Fate.SENT
+_RENAMED = "under other names"
 _WORTH_A_COST = 100_000  # bytes; below that, the wire's bytes are mostly the start's and the end's
 
 
@@ -31,6 +33,9 @@ class Summary:
         self._sources, self._as_json, self._one_way, self._started = sources, as_json, one_way, now
         self._tallies = {each.first: _Tally(each.end - each.first) for each in sources.arguments}
         self._printed = 0  # arguments
+        for path, why, _ in sources.unreadable:
+            self._print_json(path, None, Fate.FAILED, error=why)
+            self._complain(path, why)
         for argument in sources.arguments:
             for path, why, failed in argument.left_out:
                 self._tallies[argument.first].fates[Fate.FAILED if failed else "skipped"] += 1
@@ -58,6 +63,10 @@ class Summary:
         if is_file:
             tally.fates[fate] += 1
             tally.size += entry.size
+            inside = entry.path.partition(b"/")[2]
+            if inside and not self._one_way and text.partition("/")[2].encode() != inside:
+                tally.fates[_RENAMED] += 1
+                log.warning("%s is stored as %s", plain_text(path), text, extra=logs.UNLIMITED)
             self._print_json(path, entry.size, fate, None if self._one_way else text, digest.hex() or None)
 
     def print_finished(self, wire_bytes: int, now: float) -> None:
@@ -66,7 +75,8 @@ class Summary:
         while self._printed < len(arguments) and not self._tallies[arguments[self._printed].first].left:
             argument, self._printed = arguments[self._printed], self._printed + 1
             tally = self._tallies.pop(argument.first)
-            if tally.stored_as and not self._as_json:
+            has_any = any(tally.fates[fate] for fate in _ARRIVED) or not tally.fates[Fate.FAILED]
+            if tally.stored_as and has_any and not self._as_json:
                 logs.result(self._line(argument, tally, wire_bytes * (len(arguments) == 1), now))
 
     def _line(self, argument: Argument, tally: _Tally, wire_bytes: int, now: float) -> str:
@@ -75,10 +85,13 @@ class Summary:
             amount += f", {wire_bytes / tally.size:.2f} wire bytes per byte"
         result = "one way, so not confirmed" if self._one_way else f"verified and stored as {tally.stored_as}"
         if argument.kind == EntryKind.FOLDER:
-            amount = (
-                f"{progress.files(fates[Fate.STORED] + fates[Fate.UNCHANGED] + fates[Fate.SENT])}, {amount}"
+            amount = f"{progress.files(sum(fates[fate] for fate in _ARRIVED))}, {amount}"
+            kinds = (
+                (Fate.UNCHANGED, "there already"),
+                (_RENAMED, _RENAMED),
+                ("skipped", "skipped"),
+                (Fate.FAILED, "FAILED"),
             )
-            kinds = (Fate.UNCHANGED, "there already"), ("skipped", "skipped"), (Fate.FAILED, "FAILED")
             result += "".join(f"; {fates[fate]:,} {words}" for fate, words in kinds if fates[fate])
         elif fates[Fate.UNCHANGED]:
             result += "; it was there already"

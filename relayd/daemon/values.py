@@ -16,6 +16,7 @@ MAX_CHARACTERS = 4096  # in one value: the longest is a path, and this is PATH_M
 
 _QUANTITY = re.compile(r"([0-9]*+\.[0-9]++|[0-9]++)\s*+(\D*)")
 _HOST = re.compile(r"[A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63})*\.?")
+_INTERFACE = re.compile(r"(?!\.\.?$)[A-Za-z0-9_.+-]{1,15}")  # Linux takes more, which nobody uses
 _SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": 86400}
 _SCALES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
 # As in tc, `bps` is bytes a second.
@@ -60,6 +61,16 @@ class Address(NamedTuple):
         return mine == theirs or wildcard
 
 
+class Next(NamedTuple):
+    """The next node, and perhaps the way out to it."""
+
+    address: Address
+    via: str = ""  # an interface's name, or a local address
+
+    def __str__(self) -> str:
+        return f"{self.address}@{self.via}" if self.via else str(self.address)
+
+
 def check_length(text: str, most: int = MAX_CHARACTERS) -> str:
     if len(text) > most:
         raise ValueError(f'"{shortened(text)}" has {len(text):,} characters; give at most {most:,}')
@@ -101,6 +112,32 @@ def address(text: str) -> Address:
     if not _HOST.fullmatch(host) or len(host) > 254 or (numeric and Address(host, 0).ip is None):
         raise ValueError("has no valid host name or address before the port")
     return Address(host, int(port))
+
+
+def next_node(text: str) -> Next:
+    """An address, which `@IFACE` or `@LOCAL_IP` may follow."""
+    place, at, via = text.partition("@")
+    remote, local = address(place), Address(via.removeprefix("[").removesuffix("]"), 0)
+    if at and local.ip is None and not _INTERFACE.fullmatch(via):
+        raise ValueError("has no interface or local address after the @; write it as in 192.0.2.1:4750@eth0")
+    if local.ip and remote.ip and local.ip.version != remote.ip.version:
+        raise ValueError(f"goes from an IPv{local.ip.version} address to an IPv{remote.ip.version} one")
+    return Next(remote, str(local.ip) if local.ip else via)
+
+
+def interface(text: str) -> str:
+    if not _INTERFACE.fullmatch(text):
+        raise ValueError("is not an interface's name; give up to 15 letters and digits, as in relayd0")
+    return text
+
+
+def interface_address(text: str) -> ipaddress.IPv4Interface | ipaddress.IPv6Interface:
+    try:
+        if "/" in text and not (found := ipaddress.ip_interface(text)).ip.is_multicast:
+            return found
+    except ValueError:
+        pass
+    raise ValueError("is not an address with its prefix length, as in 10.9.0.2/24 or fd09::2/64")
 
 
 def _quantity(text: str, units: dict[str, float], example: str) -> float:

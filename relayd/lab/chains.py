@@ -35,6 +35,12 @@ class Chain:
             for hop, impairment in enumerate(path)
         ]
 
+    def add_path(self, path: Sequence[Impairment], end: Host | None = None) -> list[Link]:
+        """A further one from the source, whose node must have a port for it. By default, to the sink."""
+        network = self.network
+        hosts = [self.hosts[0], *(network.add(self.new_relay()) for _ in path[1:]), end or self.hosts[-1]]
+        return [network.join(hosts[hop], hosts[hop + 1], impairment) for hop, impairment in enumerate(path)]
+
     def new_relay(self) -> Relay:
         return Relay(self.network.rng(), self.settings, self.settings)
 
@@ -50,10 +56,11 @@ class FileChain(Chain):
         source: SourceSettings = SourceSettings(),
         seed: int = 0,
         one_way: bool = False,
+        paths: int = 1,
     ) -> None:
         self.network, self.settings = Network(seed), link
         self.folder: dict[str, bytes] = {}
-        self.sender = FileSender(self.network.rng(), link, source, one_way)
+        self.sender = FileSender(self.network.rng(), link, source, one_way, paths=paths)
         self.receiver = self.new_receiver()
         super().__init__(self.network, (self.sender, self.receiver), path, link)
 
@@ -121,9 +128,10 @@ class TunnelChain(Chain):
         link: LinkSettings = LinkSettings(),
         source: SourceSettings = SourceSettings(),
         seed: int = 0,
+        paths: int = 1,
     ) -> None:
         network = Network(seed)
-        self.entry, self.exit = Entry(network.rng(), link, source), Exit(network.rng(), link)
+        self.entry, self.exit = Entry(network.rng(), link, source, paths=paths), Exit(network.rng(), link)
         super().__init__(network, (self.entry, self.exit), path, link)
         self.forward, self.backward = Stream(), Stream()
         self._client: _Client | None = None

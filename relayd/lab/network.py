@@ -21,7 +21,14 @@ _TICK = 0.0002  # a node is woken no more often than this, as a real event loop 
 class Link:
     forward: Channel[bytes]  # tagged with the upstream address
     backward: Channel[bytes]
+    upstream: "Host"
     downstream: "Host"
+    port: int  # of the upstream host, for that path
+
+    @property
+    def address(self) -> bytes:
+        """The upstream host's, as the downstream one sees it."""
+        return self.upstream.address + (b"#%d" % self.port if self.port else b"")
 
     def set(self, forward: Impairment, backward: Impairment | None = None) -> None:
         self.forward.set(forward)
@@ -34,8 +41,8 @@ class Host:
     def __init__(self, node: Node, address: bytes) -> None:
         self.node: Node | None = node
         self.address = address  # as the next node sees it; a NAT may change it
-        self.link: Link | None = None
-        self.upstream: list[Host] = []
+        self.links: list[Link] = []  # onward, one for each path
+        self.inward: list[Link] = []
         self.uses_lanes = True
         self.deliver: Callable[[Way, bytes], None] = lambda way, datagram: None  # from a lane to a client
         self.after_turn: Callable[[float], None] = lambda now: None
@@ -63,9 +70,10 @@ class Network:
         self, host: Host, downstream: Host, forward: Impairment, backward: Impairment | None = None
     ) -> Link:
         seeds = self._rng.getrandbits(64), self._rng.getrandbits(64)
-        host.link = Link(Channel(forward, seeds[0]), Channel(backward or forward, seeds[1]), downstream)
-        downstream.upstream.append(host)
-        return host.link
+        channels = Channel[bytes](forward, seeds[0]), Channel[bytes](backward or forward, seeds[1])
+        host.links.append(link := Link(*channels, host, downstream, len(host.links)))
+        downstream.inward.append(link)
+        return link
 
     def at(self, when: float, action: Callable[[], None]) -> None:
         heapq.heappush(self._events, (when, next(self._order), action))
@@ -150,16 +158,16 @@ class Network:
             return
         host.due = math.inf
         node, now = host.node, self.now
-        inputs = [up.link.forward for up in host.upstream if up.link]
+        inputs = [link.forward for link in host.inward]
         for channel in inputs:
             for address, datagrams in channel.take(now):
                 if node:
                     self._receive(host, node, node.listen, address, datagrams, channel.last_arrival)
-        if host.link:
-            inputs.append(host.link.backward)
-            for address, datagrams in host.link.backward.take(now):
-                if node and address == host.address:
-                    self._receive(host, node, node.paths[0], address, datagrams, inputs[-1].last_arrival)
+        for link in host.links:
+            inputs.append(channel := link.backward)
+            for address, datagrams in channel.take(now):
+                if node and address == link.address:
+                    self._receive(host, node, node.paths[link.port], address, datagrams, channel.last_arrival)
         if node and (host.woken or node.next_deadline() <= now):
             host.woken = False
             for transmit in node.poll_transmit(now):
@@ -171,13 +179,13 @@ class Network:
 
     def _send(self, host: Host, transmit: Transmit) -> None:
         port, address, datagrams = transmit
-        if not port.upstream and host.link:
-            channel, target, address = host.link.forward, host.link.downstream, host.address
+        if not port.upstream and host.links:
+            link = host.links[port.name - 1]
+            channel, target, address = link.forward, link.downstream, link.address
+        elif found := [link for link in host.inward if link.address == address]:
+            channel, target = found[0].backward, found[0].upstream
         else:
-            found = [(up.link.backward, up) for up in host.upstream if up.link and up.address == address]
-            if not found:
-                return
-            channel, target = found[0]
+            return
         channel.put(address, datagrams, self.now)
         if channel.next_arrival() < math.inf:
             self._look_at(target, channel.next_arrival())

@@ -103,6 +103,10 @@ class Node(ABC):
 
     # For the roles
 
+    def paths_up(self, now: float) -> list[bool]:
+        """At a source, whether the far end answers on each path."""
+        return []
+
     @property
     @abstractmethod
     def flow_count(self) -> int: ...

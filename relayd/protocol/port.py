@@ -52,6 +52,7 @@ class Port(ABC):
         self.name = name  # of its socket, for the fast path
         self._context, self._sweeper, traffic, self._ready, self._challenges, self._held_bytes = shared
         self.received, self.sent = traffic if self.upstream else reversed(traffic)
+        self.bytes_received = 0
         self.peers: dict[bytes, Peer] = {}  # by the first bytes of their datagrams
         self._settings = settings
         self._neighbours: WeakSet[Neighbour] = WeakSet()  # a flow may hold one whose peer has been forgotten
@@ -91,6 +92,7 @@ class Port(ABC):
             if self._failures:
                 self._failures.pop(address, None)
             self.received.bytes_received += opened.passed_bytes
+            self.bytes_received += opened.passed_bytes
             if peer is None:
                 earlier = self.peers.get(prefix[:1] + shifted(prefix[1:], -1))
                 peer, released = self._add_peer(session, earlier, now)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from relayd.planning.loss import LossModel
 
 PAPER_BATCH_SIZE = 16  # what a numeric budget is taken to refer to, unless the source says otherwise
+LAST_PATH_GRACE = 0.3  # seconds for which the last of several paths may answer before another is trusted
 DEFAULT_LATENCY = 0.05  # seconds; `auto` too starts from it
 
 

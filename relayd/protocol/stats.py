@@ -28,6 +28,8 @@ class Drop(StrEnum):
     MEMORY = "memory"
     QUEUE_FULL = "queue_full"
     EXPIRED = "expired"
+    CONGESTION = "congestion"
+    WRONG_SOURCE = "wrong_source"
     SEND_ERROR = "send_error"
     SOCKET_OVERFLOW = "socket_overflow"
 
@@ -49,6 +51,7 @@ class Traffic:
     datagrams_delivered: int = 0
     datagrams_recovered: int = 0
     datagrams_lost: int = 0
+    packets_marked: int = 0
     ranks: list[int] = field(default_factory=lambda: [0] * (MAX_BATCH_SIZE + 1))
     drops: dict[Drop, int] = field(default_factory=lambda: dict.fromkeys(Drop, 0))
 

@@ -220,3 +220,38 @@ def test_rates_have_the_units_of_tc(text, bytes_a_second):
 def test_a_bad_address_is_refused(text):
     with pytest.raises(ValueError, match=r"port|IPv6|no host"):
         values.address(text)
+
+
+TUN = 'role = "entry"\nnext = 9001\ntun = "tun0"\n'
+
+
+def test_a_tun_changes_the_defaults_and_not_what_is_given(load):
+    assert (load(TUN)["latency"], load(TUN)["delivery"]) == (None, pytest.approx(0.99999))
+    assert load(TUN + 'latency = "80ms"')["latency"] == 0.08
+
+
+def test_a_list_of_next_nodes_gives_a_path_for_each_that_differs(load):
+    loaded = load(TUN.replace("9001", '[9001, "[::1]:9002@lo", 9001]'))
+    assert [str(path) for path in loaded.paths] == ["[::1]:9002@lo", "127.0.0.1:9001"]
+    with pytest.raises(ConfigError, match="number of paths needs a restart"):
+        loaded.check_reload(load(TUN))
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        (TUN + "workers = 2", "tun takes one process"),
+        (TUN + 'tun-address = "10.9.0.2"', "prefix length"),
+        (TUN.replace("tun0", "a/b"), "not an interface's name"),
+        (TUN.replace('tun = "tun0"', ""), "listen is missing"),
+        (TUN.replace('tun = "tun0"', 'listen = 9000\ntun-address = "10.9.0.2/24"'), "needs a device"),
+        (TUN.replace("9001", '"127.0.0.1:9001@"'), "no interface or local address"),
+        (TUN.replace("9001", '"127.0.0.1:9001@::1"'), "from an IPv6 address to an IPv4"),
+        (TUN.replace("9001", '["192.0.2.1:9001", 9001]'), "192.0.2.1"),
+        (TUN.replace("9001", str(list(range(9001, 9010)))), "at most 8"),
+        (TUN.replace("9001", "[]"), "next"),
+    ],
+)
+def test_a_wrong_device_or_path_is_named(load, text, said):
+    with pytest.raises(ConfigError, match=said):
+        load(text)

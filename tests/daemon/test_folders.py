@@ -97,6 +97,19 @@ def test_a_file_that_is_there_already_does_not_cross_again(running, receive, tmp
     assert metric(receive.address, "packets_received_total") - before < 5
 
 
+def test_a_file_that_gets_another_name_or_cannot_be_opened_is_named(running, receive, inbox, tmp_path):
+    source = make_tree(tmp_path / "top", {"log": 10, "same": 1000})
+    make_tree(inbox / "top", {"log": 20, "same": 1000})
+    (tmp_path / "dangling").symlink_to("nowhere")
+    receive()
+    sender = ended(running.start("send", tmp_path / "dangling", source, "--next", receive.address), 1)
+    assert sender.stderr.splitlines() == [
+        f"error: {tmp_path}/dangling: cannot read it: No such file or directory",
+        f"warning: {source}/log is stored as top/log.1",
+    ]
+    assert sender.stdout.endswith("as top; 1 there already; 1 under other names\n")
+
+
 def test_with_no_receiver_every_file_has_a_failed_result(running, tmp_path):
     source = make_tree(tmp_path / "top", {"a": 1, "b/c": 2})
     sender = ended(running.start("send", source, "--next", running.address(), "--timeout", "1s", "--json"), 1)

@@ -47,7 +47,7 @@ def test_any_node_of_a_tunnel_can_restart(index, down):
     both_ways(chain, 1)
     run_for(chain, down - 1)
     settings = chain.settings
-    host.node = [Entry(rng, settings, chain.entry.source.settings), chain.new_relay(), Exit(rng, settings)][
+    host.node = [Entry(rng, settings, chain.entry.end.settings), chain.new_relay(), Exit(rng, settings)][
         index
     ]
     assert_flows_again(chain)
@@ -94,7 +94,7 @@ def test_counters_wrap_without_losing_a_datagram(monkeypatch):
     assert send_session.SESSION_PACKETS <= 1 << 24
     monkeypatch.setattr(send_session, "SESSION_PACKETS", 150)
     chain = TunnelChain([LOSSY] * 2, source=LOSE_NONE)
-    chain.entry.source._number, chain.entry.source.datagrams = NUMBERS - 20, (1 << 32) - 100
+    chain.entry.end.legs[0].source._number, chain.entry.end.numbering.next = NUMBERS - 20, (1 << 32) - 100
     cost(chain, 200, 100, 3)
     run_for(chain, 3)
     assert (chain.forward.delivered(), chain.forward.faults) == (1, 0)

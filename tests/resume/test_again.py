@@ -9,7 +9,9 @@ import pytest
 from relayd.lab.channel import Impairment
 from relayd.planning import parse_loss
 from relayd.protocol.settings import LinkSettings, SourceSettings
+from relayd.protocol.transfer.files import File, Listing
 from relayd.protocol.transfer.ledger import Fate
+from relayd.protocol.transfer.sender import FileSender
 from tests.daemon.rig import contents, make_file, make_tree, stored, tree
 from tests.daemon.store.disk_chain import DiskChain, stream
 from tests.protocol.helpers import DARK, content, run_for
@@ -98,11 +100,13 @@ def test_of_a_tree_only_what_is_new_changed_or_missing_goes_again(inbox, tmp_pat
     (inbox / "top/1/1").unlink()
     make_file(source / "new", 20_000)
     assert chain.carry(source)[1] < first / 30
-    sent = {each.text for each in chain.sender.ledger.results if each.fate == Fate.STORED and each.digest}
+    sent = {
+        each.text for each in chain.sender.course.ledger.results if each.fate == Fate.STORED and each.digest
+    }
     assert sent == {"top/0/0.1", "top/1/1", "top/new"}
     assert tree(inbox / "top") == tree(source) | {"0/0": before, "0/0.1": before[::-1]}
     chain.carry(source)
-    assert {each.fate for each in chain.sender.ledger.results if each.digest} == {Fate.UNCHANGED}
+    assert {each.fate for each in chain.sender.course.ledger.results if each.digest} == {Fate.UNCHANGED}
     assert len(tree(inbox / "top")) == len(tree(source)) + 1
 
 
@@ -112,7 +116,7 @@ def test_replies_that_fill_many_statuses_all_arrive_over_a_bad_way_back(inbox, t
     had, chain = len(tree(inbox / "top")), DiskChain(inbox, [replace(LINK, loss=parse_loss("30%"))] * 2)
     assert chain.carry(source)[0].ok
     assert tree(inbox / "top") == tree(source)
-    assert sum(each.fate == Fate.UNCHANGED for each in chain.sender.ledger.results) == had
+    assert sum(each.fate == Fate.UNCHANGED for each in chain.sender.course.ledger.results) == had
 
 
 # One way
@@ -167,3 +171,49 @@ def test_a_stream_that_differs_from_the_last_pass_replaces_what_that_left(inbox)
     link.set(Impairment(), DARK)
     chain.carry(stream(second))
     assert contents(inbox) == {"stream": second}
+
+
+def test_a_pass_stores_again_what_has_been_removed_since_the_last(inbox, tmp_path):
+    chain, (job, expected) = DiskChain(inbox, [DARK], *ONE_WAY, one_way=True), one_way_job("tree", tmp_path)
+    chain.links[0].set(DARK)
+    chain.network.at(0.9, lambda: chain.links[0].set(Impairment(), DARK))
+    chain.carry(job)
+    assert not last_job(chain).ok
+    for path in (inbox / "top").iterdir():
+        path.unlink()
+    chain.carry(job)
+    assert tree(inbox) == expected
+
+
+# Names that meet
+
+
+def test_files_of_one_name_size_and_time_do_not_spoil_each_other(inbox):
+    datas = [content(300_000 + n)[:300_000] for n in range(12)]
+    files = [File(b"x", 300_000, lambda at, length, data=data: data[at : at + length]) for data in datas]
+    chain = DiskChain(inbox, [Impairment(parse_loss("30%"), delay=0.03, rate=5e6)])
+    assert chain.carry(Listing.of(*files))[0].ok
+    assert sorted(contents(inbox).values()) == sorted(datas)
+
+
+@pytest.mark.parametrize(
+    "second", [lambda data: data[:100_000] + content(2_000_000), lambda data: data[:500_000]]
+)
+def test_a_stream_that_pauses_is_not_harmed_by_another_that_begins_alike(inbox, second):
+    chain, data = DiskChain(inbox, [LINK]), content(SIZE)
+    network = chain.network
+
+    def read(offset, length):
+        if offset > 3_000_000 and network.now < 20:
+            raise BlockingIOError
+        return data[offset : offset + length]
+
+    chain.begin(Listing(stream(b"").entries, lambda _: File(b"stream", 0, read)))
+    run_for(chain, 8)
+    other = FileSender(network.rng(), LinkSettings(), SourceSettings())
+    network.join(host := network.add(other), chain.hosts[-1], LINK)
+    other.start(stream(second(data)), network.now)
+    network.wake(host)
+    assert (chain.finish(60), other.outcome) == ((True, "stream.1"), (True, "stream"))
+    run_for(chain, 1)
+    assert contents(inbox) == {"stream": second(data), "stream.1": data}

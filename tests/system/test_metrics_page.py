@@ -22,7 +22,7 @@ def section(title):
 
 @pytest.fixture(scope="module")
 def families():
-    """Of an entry that has a plan, reports, a rate and an MTU, and so has every series."""
+    """Of an entry that has a plan, reports, a rate, an MTU and two paths, and so has every series."""
     with (
         Processes() as running,
         socket.socket(type=socket.SOCK_DGRAM) as client,
@@ -32,7 +32,7 @@ def families():
         entry, link, exit_ = (running.address() for _ in range(3))
         running.serve("exit", exit_, "--target", server.getsockname()[1])
         running.serve("link", link, "--next", exit_, "--mtu", 1000)
-        running.serve("entry", entry, "--next", link, "--rate", "100mbit")
+        running.serve("entry", entry, "--next", running.address(), "--next", link, "--rate", "100mbit")
         running.ready()
         client.connect(values.address(entry))
         RoundTrips(client, size=1200).complete(server, count=50, timeout=60)

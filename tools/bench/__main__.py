@@ -30,6 +30,8 @@ SECTIONS = (
     "video",
     "hosts",
     "paths",
+    "tcp",
+    "multipath",
 )
 
 

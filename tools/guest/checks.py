@@ -185,6 +185,21 @@ def the_watchdog_restarts_a_hung_node() -> None:
         echoes.wait_for_new_answer()
 
 
+def ip_packets_cross_devices_that_were_made_beforehand() -> None:
+    """Both ends share the guest's routes, so the packet is for an address that neither has."""
+    EXIT.set("workers", None)
+    ends = (ENTRY, "10.9.0.2/24"), (EXIT, "10.9.1.1/24")
+    in_parallel(lambda end: end[0].follow("tun", DEVICE=f"{end[0].name}0", ADDRESS=end[1]), ends)
+
+    def has_crossed() -> bool:
+        with socket.socket(type=socket.SOCK_DGRAM) as sock:
+            sock.sendto(b"hello", ("10.9.0.77", 9))
+        return int(Path("/sys/class/net/exit0/statistics/rx_packets").read_text()) > 0
+
+    wait_until(has_crossed, "a packet at the exit's device")
+    assert "MTU" not in ENTRY.journal()
+
+
 def a_stop_is_clean() -> None:
     shell("systemctl stop relayd@entry relayd@exit")
     for node in (ENTRY, EXIT):
@@ -254,6 +269,7 @@ _TUNNEL = [
     a_key_rotates_with_no_loss,
     the_old_key_is_refused_with_a_warning_in_the_journal,
     the_watchdog_restarts_a_hung_node,
+    ip_packets_cross_devices_that_were_made_beforehand,
     a_stop_is_clean,
 ]
 _LAST = [an_upgrade_restarts_the_running_nodes, removal_leaves_nothing]

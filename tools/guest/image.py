@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 PACKAGES = ("systemd", "dbus", "kmod", "iproute2", "python3", "python3-venv", "python3-pip", "libstdc++6")
-MODULES = ("sch_netem", "sch_tbf", "sch_prio", "cls_u32", "veth")
+MODULES = ("sch_netem", "sch_tbf", "sch_prio", "cls_u32", "veth", "tun")
 
 # The second disk is a tar archive of the clone. Whatever happens, the guest then powers off.
 _UNIT = """\

@@ -35,7 +35,7 @@ class Folder:
         self._uploads = [upload for upload in self._uploads if not upload.closed]
         if len(self._uploads) >= _THREADS:
             return None
-        self._uploads.append(DiskUpload(self._namer, delivery, self.allows_execute))
+        self._uploads.append(DiskUpload(self._namer, delivery, self.allows_execute, self._uploads))
         return self._uploads[-1]
 
     def sweep(self, at_start: bool = False) -> None:

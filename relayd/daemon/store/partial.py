@@ -7,6 +7,7 @@ syncs the bytes before the state that lists them. Where saved bytes differ from 
 import hashlib
 import logging
 import os
+import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,7 +16,7 @@ from relayd.daemon.store import disk, saved
 from relayd.daemon.store.saved import State
 from relayd.protocol.transfer.ranges import Ranges
 from relayd.protocol.wire.codec import varints
-from relayd.protocol.wire.records import Entry, EntryKind, Record
+from relayd.protocol.wire.records import KEY_BYTES, Entry, EntryKind, Record
 from relayd.protocol.wire.replies import CHUNK, chunk_hash, encode_ranges
 
 log = logging.getLogger(__name__)
@@ -28,15 +29,15 @@ def is_saved(folder: Path, key: bytes) -> bool:
 class Partial:
     """Its methods raise OSError. All but `close` need `locked`."""
 
-    def __init__(self, folder: Path, entry: Entry, resumable: bool) -> None:
-        self.entry, self.path = entry, saved.path_of(folder, entry.key, saved.DATA)
+    def __init__(self, folder: Path, entry: Entry, key: bytes, resumable: bool) -> None:
+        self.entry, self._folder, self._resumable = entry, folder, resumable
+        self._use_key(key)
         self.size, self.digest = entry.size, b""  # as this upload has been told them
-        self._state_path, self._resumable = saved.path_of(folder, entry.key, saved.STATE), resumable
         self._descriptor: int | None = None
         self._state, self._own = State(), Ranges()  # the latter are the bytes that this upload has given
         self._hash, self._hashed = hashlib.sha256(), 0
         self._hashes_early = True  # until that proves to be wasted work
-        self._mismatched = False
+        self._mismatched = self._is_own = False
 
     @property
     def descriptor(self) -> int:
@@ -98,9 +99,13 @@ class Partial:
         saved.remove(self._state_path)
         saved.remove(self.path)
 
+    def _use_key(self, key: bytes) -> None:
+        self.key, self.path = key, saved.path_of(self._folder, key, saved.DATA)
+        self._state_path = saved.path_of(self._folder, key, saved.STATE)
+
     def _lock(self) -> None:
         """Meanwhile another upload may have finished the file, or someone may have cleared the folder."""
-        before, is_new = self._descriptor, self._descriptor is None
+        before, is_new, had = self._descriptor, self._descriptor is None, self._own
         while True:
             if self._descriptor is None:
                 self._descriptor = os.open(self.path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
@@ -114,11 +119,14 @@ class Partial:
             disk.unlock(self._descriptor)
             if self._descriptor != before:
                 os.close(self._descriptor)
+            elif self.entry.kind == EntryKind.STREAM:  # the other may be a different stream that began alike
+                self._use_key(secrets.token_bytes(KEY_BYTES))
+                had = self._state.ranges
             self._descriptor, is_new = None, True
         self._load_state(status.st_size, is_new)
         if before is not None and before != self._descriptor:
             try:
-                for start, end in list(self._own):
+                for start, end in list(had):
                     for part in disk.read_in_parts(before, start, end):
                         self._write(start, part)
                         start += len(part)
@@ -141,6 +149,7 @@ class Partial:
             os.pread(self.descriptor, last - first, first) != data[first - offset : last - offset]
             for first, last in state.ranges.within(offset, end)
         ):
+            self._take_for_own()
             state.generation, state.digest = saved.new_generation(), self.digest
             self._hash, self._hashed, self._hashes_early = hashlib.sha256(), 0, False
             self._save()  # first, so that no other upload goes on trusting a hash of the old bytes
@@ -150,6 +159,26 @@ class Partial:
         if self._hashes_early and offset == self._hashed:
             self._hash.update(data)
             self._hashed = end
+
+    def _take_for_own(self) -> None:
+        """Before a stream's saved bytes are changed, which another upload may need and cannot get again."""
+        if self.entry.kind != EntryKind.STREAM or self._is_own:
+            return
+        draft = saved.draft_of(self.path)
+        copy = os.open(draft, os.O_RDWR | os.O_CREAT | os.O_TRUNC | os.O_NOFOLLOW, 0o666)
+        try:
+            disk.lock(copy)
+            for start, end in self._state.ranges:
+                for part in disk.read_in_parts(self.descriptor, start, end):
+                    disk.write_at(copy, part, start)
+                    start += len(part)
+            disk.sync(copy)
+            os.rename(draft, self.path)
+        except OSError:
+            os.close(copy)
+            raise
+        os.close(self.descriptor)
+        self._descriptor, self._is_own = copy, True
 
     def _hash_to(self, end: int) -> None:
         for part in disk.read_in_parts(self.descriptor, self._hashed, end):
@@ -166,6 +195,7 @@ class Partial:
         if self._mismatched:
             return False
         if os.fstat(self.descriptor).st_size > self.size:  # an earlier stream of its name was longer
+            self._take_for_own()
             os.ftruncate(self.descriptor, self.size)
         disk.sync(self.descriptor)
         return True
@@ -183,7 +213,7 @@ class Partial:
             return
         disk.sync(self.descriptor)
         try:
-            if self._state.ranges.total or is_saved(self.path.parent, self.entry.key):
+            if self._state.ranges.total or is_saved(self._folder, self.key):
                 self._state.save(self._state_path)
         except OSError as error:
             log.warning("cannot save how far a file has come, so it cannot be resumed: %s", disk.cause(error))

@@ -34,12 +34,12 @@ def path_of(folder: Path, key: bytes, ending: str) -> Path:
 
 
 def remove(path: Path) -> None:
-    for each in (path, _draft(path)):
+    for each in (path, draft_of(path)):
         with suppress(OSError):
             each.unlink()
 
 
-def _draft(path: Path) -> Path:
+def draft_of(path: Path) -> Path:
     return path.with_name(path.name + ".new")
 
 
@@ -77,7 +77,7 @@ class State:
     def save(self, path: Path) -> None:
         saved = {"version": VERSION, "generation": self.generation, "ranges": list(self.ranges)}
         saved |= {"size": self.size, "sha256": self.digest.hex()}
-        disk.replace_file(path, _draft(path), json.dumps(saved).encode() + b"\n")
+        disk.replace_file(path, draft_of(path), json.dumps(saved).encode() + b"\n")
 
 
 def save_rows(path: Path, batches: Batches) -> None:
@@ -85,7 +85,7 @@ def save_rows(path: Path, batches: Batches) -> None:
     for seed, size, rows in batches:
         parts += [varints(seed, size, len(rows)), *(varints(len(row)) + row for row in rows)]
     body = b"".join(parts)
-    disk.replace_file(path, _draft(path), _ROWS_MAGIC + _CHECKSUM.pack(zlib.crc32(body)) + body)
+    disk.replace_file(path, draft_of(path), _ROWS_MAGIC + _CHECKSUM.pack(zlib.crc32(body)) + body)
 
 
 def load_rows(path: Path) -> Batches:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from relayd.daemon.store import disk
 from relayd.daemon.store.naming import Namer
-from relayd.protocol.transfer.names import plain_name
+from relayd.protocol.transfer.names import name_in_tree
 
 _MOST_OPEN = 16  # folders that await a sync; an exit has few descriptors to spare
 
@@ -62,7 +62,7 @@ class Tree:
         for name in path.split(b"/"):
             parent = place
             try:
-                descriptor, stored, is_new = parent.namer.open_folder(plain_name(name), create)
+                descriptor, stored, is_new = parent.namer.open_folder(name_in_tree(name), create)
                 namer, stored_as = (
                     self._root.inside(Path(f"/proc/self/fd/{descriptor}")),
                     parent.stored_as + stored,

@@ -4,6 +4,7 @@ A file that comes whole in one record is written to a scratch folder, and many s
 other is gathered in a `Partial`.
 """
 
+import errno
 import hashlib
 import os
 import shutil
@@ -12,11 +13,11 @@ from pathlib import Path
 from typing import TypeAlias
 
 from relayd.daemon.store import disk
-from relayd.daemon.store.naming import Namer
+from relayd.daemon.store.naming import PARTIAL, Namer
 from relayd.daemon.store.partial import Partial, is_saved
 from relayd.daemon.store.tree import Place, Tree
 from relayd.protocol.transfer.files import Result
-from relayd.protocol.transfer.names import plain_name
+from relayd.protocol.transfer.names import name_in_tree, plain_name
 from relayd.protocol.transfer.ranges import Ranges
 from relayd.protocol.wire.records import Entry, EntryKind, Record
 from relayd.protocol.wire.replies import Verdict
@@ -35,7 +36,10 @@ class Unpacker:
         self._scratch_lock: int | None = None
         self._records: dict[Entry, list[Record]] = {}
         self._partials: dict[Entry, Partial] = {}  # the one used longest ago first
-        self._settled = Ranges()  # entries' numbers
+        self.stored_before, self._settled = (
+            Ranges(),
+            Ranges(),
+        )  # entries' numbers; the first by earlier passes
         self._absent: tuple[bytes, bytes] | None = (
             None  # a folder that was not there, since none has been made
         )
@@ -57,11 +61,11 @@ class Unpacker:
             self._tree.sync()
         return self._results()
 
-    def close(self, stored_before: Ranges) -> list[Result]:
+    def close(self) -> list[Result]:
         """What is incomplete is left for the same job to go on from, if there can be one."""
         try:
             for partial in list(self._partials.values()):
-                self._let_go(partial, partial.entry.number in stored_before)
+                self._let_go(partial)
         finally:
             self._tree.sync()
         return self._results()
@@ -82,7 +86,9 @@ class Unpacker:
             if records[-1].asks and entry.number not in self._settled:
                 self._answer(entry, records[-1].digest)
         except OSError as error:
-            self._fail(entry, f"cannot store it: {disk.cause(error)}")
+            self._settle(Result(entry, Verdict.FAILED, f"cannot store it: {disk.cause(error)}"), None)
+            if partial := self._partials.get(entry):  # once the cause is mended, it may go on
+                self._let_go(partial, discards=error.errno == errno.EFBIG)
 
     def _answer(self, entry: Entry, digest: bytes) -> None:
         if entry.kind != EntryKind.STREAM and self._is_present(entry, digest):
@@ -158,9 +164,13 @@ class Unpacker:
             self._discard_partial(entry)  # it was stored just before a restart, or by an earlier pass
 
     def _partial(self, entry: Entry) -> Partial:
-        partial = self._partials.pop(entry, None) or Partial(self._root.path, entry, self._resumable)
+        partial = self._partials.pop(entry, None)
+        if partial is None:  # two of a job's files may have one name, size and time
+            is_taken = any(each.key == entry.key for each in self._partials.values())
+            key = entry._replace(path=b"%s\0%d" % (entry.path, entry.number)).key if is_taken else entry.key
+            partial = Partial(self._root.path, entry, key, self._resumable)
         if len(self._partials) >= _MOST_PARTIALS:
-            self._let_go(next(iter(self._partials.values())), False)
+            self._let_go(next(iter(self._partials.values())))
         self._partials[entry] = partial
         return partial
 
@@ -172,13 +182,14 @@ class Unpacker:
         self._tree.sync()  # until its name is safe, its state is of use
         partial.remove()
 
-    def _let_go(self, partial: Partial, is_stored: bool) -> None:
+    def _let_go(self, partial: Partial, discards: bool = False) -> None:
+        is_stored = discards or partial.entry.number in self.stored_before
         del self._partials[partial.entry]
         try:
             with suppress(OSError), partial.locked():
                 if self._resumable and not is_stored and partial.add_up():
                     self._complete(partial)
-                elif is_stored or not is_saved(self._root.path, partial.entry.key):
+                elif is_stored or not is_saved(self._root.path, partial.key):
                     partial.remove()
         finally:
             partial.close()
@@ -192,7 +203,9 @@ class Unpacker:
     def _place_of(self, entry: Entry, create: bool) -> tuple[Place, str]:
         folder, slash, name = entry.path.rpartition(b"/")
         self._absent = None if create else self._absent
-        return self._tree.place(folder if slash else None, create), plain_name(name)
+        return self._tree.place(folder if slash else None, create), (name_in_tree if slash else plain_name)(
+            name
+        )
 
     def _set_attributes(self, entry: Entry, descriptor: int) -> bool:
         """A file that was sent by itself keeps the time at which it came. Returns whether any were set."""
@@ -207,12 +220,12 @@ class Unpacker:
         return executes or has_time
 
     def _publish(self, entry: Entry, verified: Path, digest: bytes) -> None:
+        kept = self._root.path_of(f"{PARTIAL}{digest[:8].hex()}-{entry.size}")  # the same for each try
         try:
             place, name = self._place_of(entry, create=True)
             place.changed = True
             stored, is_new = place.namer.publish(verified, name, entry.size, digest)
         except Exception as error:
-            kept = self._root.partial_path(f"-{entry.size}")
             try:
                 os.replace(verified, kept)
             except OSError:
@@ -222,6 +235,8 @@ class Unpacker:
             why = f"verified, but cannot be named: {disk.cause(error)}; kept as {kept.name}"
             self._settle(Result(entry, Verdict.FAILED, why), None)
         else:
+            with suppress(OSError):
+                kept.unlink()
             verdict = Verdict.STORED if is_new else Verdict.PRESENT
             self._settle(Result(entry, verdict, place.stored_as + stored), place)
 

@@ -14,7 +14,7 @@ from relayd.daemon.store.saved import State
 from relayd.daemon.store.shelf import Shelf
 from relayd.daemon.store.unpacker import Unpacker
 from relayd.protocol.transfer.files import Delivery, Result, Undecoded
-from relayd.protocol.transfer.names import plain_name
+from relayd.protocol.transfer.names import name_in_tree, plain_name
 from relayd.protocol.transfer.ranges import Ranges
 from relayd.protocol.wire.records import EntryKind, Record
 from relayd.protocol.wire.replies import Verdict
@@ -35,18 +35,20 @@ class Writer:
         self.safe = 0
         self.results: deque[Result] = deque()
         self.closed = False
-        self._root, self._delivery = root, delivery
+        self._root, self.delivery = root, delivery
         self._unpacker = Unpacker(root, delivery.resumable, allows_execute)
         self._shelf = Shelf(root.path, delivery.identity)
         self._passes = saved.path_of(root.path, delivery.identity, saved.PASSES)
         self._remembers = delivery.one_way and delivery.resumable
 
     def look(self) -> None:
-        folder, name = self._root.path, self._delivery.name
-        if self._remembers and (state := State.load(self._passes)):
-            self.stored_before, self._stored = state.ranges, Ranges(state.ranges)
-        has_name = name is None or os.path.lexists(self._root.path_of(plain_name(name)))
-        self.fresh = not (has_name or is_saved(folder, self._delivery.identity))
+        folder, name = self._root.path, self.delivery.name
+        spellings = (plain_name(name), name_in_tree(name)) if name is not None else ()
+        has_name = name is None or any(os.path.lexists(self._root.path_of(each)) for each in spellings)
+        if self._remembers and has_name and (state := State.load(self._passes)):
+            self._unpacker.stored_before = self.stored_before = state.ranges
+            self._stored = Ranges(state.ranges)
+        self.fresh = not (has_name or is_saved(folder, self.delivery.identity))
 
     def write(self, blocks: list[list[Record] | Undecoded]) -> None:
         records: list[Record] = []
@@ -62,7 +64,7 @@ class Writer:
         self.safe += len(blocks)
 
     def finish(self, entries: int) -> None:
-        self._tell(self._unpacker.close(self.stored_before))
+        self._tell(self._unpacker.close())
         if self._remembers and self._stored.total + self._streams >= entries:
             self._shelf.clear()
             saved.remove(self._passes)
@@ -89,10 +91,15 @@ class Writer:
 class DiskUpload(Writer):
     """The receiver's window bounds its queue."""
 
-    def __init__(self, root: Namer, delivery: Delivery, allows_execute: bool) -> None:
+    def __init__(
+        self, root: Namer, delivery: Delivery, allows_execute: bool, others: list["DiskUpload"]
+    ) -> None:
         super().__init__(root, delivery, allows_execute)
+        self.is_closing = False
+        # What an earlier run of the job is still saving must be there before this one looks.
+        self._earlier = [each.thread for each in others if each.is_closing and each.delivery == delivery]
         self._work: queue.SimpleQueue[list[Record] | Undecoded | int] = queue.SimpleQueue()
-        self.thread = threading.Thread(target=self._run, daemon=True)
+        self.thread: threading.Thread = threading.Thread(target=self._run, daemon=True)
         self.thread.start()
 
     def put(self, records: list[Record]) -> None:
@@ -102,10 +109,13 @@ class DiskUpload(Writer):
         self._work.put(block)
 
     def close(self, entries: int) -> None:
+        self.is_closing = True
         self._work.put(entries)
 
     def _run(self) -> None:
         try:
+            while self._earlier:
+                self._earlier.pop().join()
             self.look()
             while (entries := self._write_waiting()) is None:
                 pass

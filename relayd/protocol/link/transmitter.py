@@ -29,7 +29,7 @@ class Departure(NamedTuple):
 class Transmitter:
     def __init__(self, settings: LinkSettings, returning: bool, traffic: Traffic, rng: random.Random) -> None:
         self.on_departure: Callable[[Departure, float], None] = lambda departure, now: None
-        self.sent_bytes = 0  # with IP and UDP headers
+        self.datagrams = self.sent_bytes = 0  # the latter with IP and UDP headers
         self.unused = 0.0  # seconds in all for which there was room to send and nothing to send; the pacer's
         self.round_time = 0.0  # seconds in which a file's next node is to report REPORTS_PER_ROUND times
         self.ack_eliciting = 0  # datagrams since `take` that will draw a report
@@ -173,5 +173,5 @@ class Transmitter:
     def _count(self, size: int, datagrams: int) -> int:
         self._traffic.bytes_sent += size
         size += datagrams * PACKET_OVERHEAD
-        self.sent_bytes += size
+        self.datagrams, self.sent_bytes = self.datagrams + datagrams, self.sent_bytes + size
         return size

@@ -20,6 +20,7 @@ from relayd.protocol.transfer.in_flight import InFlight, reached
 from relayd.protocol.transfer.names import plain_text
 from relayd.protocol.wire.messages import Kind, OfferFlag, State, Status
 from relayd.protocol.wire.notes import PathFlag, PathState
+from relayd.protocol.wire.options import Options
 from relayd.protocol.wire.packets import FIELDS, NUMBERS, START_STEP
 
 log = logging.getLogger(__name__)
@@ -32,6 +33,7 @@ _TICK = 0.03  # seconds between checks of the timeouts
 _NOTICEABLE = 3.0  # seconds: a wait this long is worth a line in the log
 _OFFER_INTERVAL = 0.1  # seconds of silence, on top of a round trip, after which an offer asks for a status
 _OFFER_BACK_OFF, _LONGEST_BACK_OFF = 1.5, 1.0  # each that goes unanswered waits longer, up to so many seconds
+_SILENT_OFFERS = 3  # in a row that go unanswered, after which other paths take copies of its blocks
 _SHARING_LINKS = 8  # or until it leaves room on a slow channel that so many links share
 _STATUS_PACKETS = 32  # a receiver waits for so many between statuses
 _OFFERS_PER_TIMEOUT = 4  # at least, so that a timeout is not one lost note
@@ -69,7 +71,7 @@ class Attempt(Timed):
         self.outcome: Outcome | None = None
         self.forgotten = self.timed_out = self._stopped = self._told_of_wait = False
         self._blocks = Blocks(feed)
-        self._context, self._onward, self._control, self._job = context, onward, onward.control, job
+        self._context, self.onward, self._control, self._job = context, onward, onward.control, job
         # A batch's number is its seed in the outer code, so a second one-way pass adds to the first.
         self._first_batch = context.rng.randrange(0, NUMBERS, START_STEP) if job.one_way else 0
         self._timing = FILE_TIMING if job.one_way else ELASTIC_TIMING
@@ -77,7 +79,7 @@ class Attempt(Timed):
         self._shortfall = ShortfallEstimator(memory=4096)
         self._status: Status | None = None
         self._path = PathState()
-        self._heard = self._progress_at = self._offered_at = self._busy_at = now
+        self.heard = self._progress_at = self._offered_at = self._busy_at = now
         self._offers = self._final_offers = 0
         self._asked = 0  # offers since the last status
         self._status_gap = 0.0  # seconds; about the longest lately
@@ -99,11 +101,22 @@ class Attempt(Timed):
         return self._status is not None
 
     @property
+    def is_silent(self) -> bool:
+        return self._asked >= _SILENT_OFFERS
+
+    @property
     def blocks_written(self) -> int:
         return self._status.written if self._status else 0
 
     def stop(self) -> None:
         self._stopped = True
+
+    def say_goodbye(self, options: Options, now: float) -> None:
+        """Every node on the path then drops what it still holds of this try."""
+        self.stop()
+        if not self._job.one_way:
+            self.onward.cancel(self.route << 8, now)
+        self.onward.start_note(self.route, DEFAULT_TARGET, Kind.GOODBYE, options.encode(), now)
 
     def send_batches(self, now: float) -> bool:
         """Keep the link supplied. Returns whether there is more to send."""
@@ -115,9 +128,7 @@ class Attempt(Timed):
         size = self._batch_size()
         unsafe = self.feed.unsafe_bytes // self.feed.symbol_size
         symbols = sizes.bundle_block(self.feed.block_symbols, size, self._flight.rate, unsafe)
-        held_on_path = (self._onward.recoder.interleaving.depth(self._timing, now) - 1) * (
-            self._path.hops + 1
-        )
+        held_on_path = (self.onward.recoder.interleaving.depth(self._timing, now) - 1) * (self._path.hops + 1)
         for _ in range(_BATCHES_PER_TURN):
             if not (one_way or self._has_room(size, held_on_path)):
                 return False
@@ -150,7 +161,7 @@ class Attempt(Timed):
             stored = status.state == State.STORED
             self.outcome = Outcome(stored, text if stored else f"the receiver failed: {text}")
         elif status.state == State.BUSY:
-            self._heard = now
+            self.heard = now
             log.warning("the receiver is busy with other files; waiting")
         elif not self.feed.is_bundle:
             self._on_progress(status, path, now)
@@ -158,18 +169,18 @@ class Attempt(Timed):
     def _on_progress(self, status: Status, path: PathState, now: float) -> None:
         last = self._status
         if status.state == State.STORED:  # a bundle has all come, and only its replies are left
-            self._heard, self._asked, self._blocks.allowed = now, 0, 0
+            self.heard, self._asked, self._blocks.allowed = now, 0, 0
             self._blocks.open.clear()
         if status.state != State.RECEIVING or (last and status.serial <= last.serial):
             return
-        silence, self._asked = now - self._heard, 0
+        silence, self._asked = now - self.heard, 0
         self._progress_at += max(silence - self._patience, 0)  # an outage has a timeout of its own
         self._status_gap = max(
             min(silence, 4 * self._status_gap + _OFFER_INTERVAL), self._status_gap - silence / 4
         )
         if last is None or (status.written, status.missing) != (last.written, last.missing):
             self._progress_at = now
-        self._status, self._path, self._heard = status, path, now
+        self._status, self._path, self.heard = status, path, now
         self._flight.on_status(status, path, now)
         self._shortfall.add(status.symbols, status.lacking)
         self._blocks.shortfall = self._shortfall.shortfall()
@@ -191,12 +202,12 @@ class Attempt(Timed):
         if self.outcome or self._stopped:
             return
         self._context.wake_by(now + _TICK, self)
-        if not self._onward.idle:
+        if not self.onward.idle:
             self._busy_at = now
         if self._job.one_way:
             self._on_one_way_timer(now)
             return
-        if now - max(self._heard, self._offered_at) >= self._patience or now - self._offered_at > _KEEPALIVE:
+        if now - max(self.heard, self._offered_at) >= self._patience or now - self._offered_at > _KEEPALIVE:
             self._asked += 1
             self._offer_file(now)
         elif self.feed.wants_offer and now >= self._offered_at + self._least_offer_gap:
@@ -217,7 +228,7 @@ class Attempt(Timed):
         if self._status is None and self._control.reporting:  # each link repeats the offer meanwhile
             round_trip = _SHARING_LINKS * self._control.least_round_trip + round_trip
         wait = max(_OFFER_INTERVAL + round_trip, self._offer_spacing)
-        if self._path.flags & PathFlag.HOLDING or self._onward.holds(self.route << 8):
+        if self._path.flags & PathFlag.HOLDING or self.onward.holds(self.route << 8):
             # The receiver will speak when more arrives.
             wait = max(
                 wait, 2 * self._status_gap, _STATUS_PACKETS * self.feed.symbol_size / self._control.rate
@@ -264,7 +275,7 @@ class Attempt(Timed):
         count = -(-len(symbols) // self.feed.symbol_size)
         batch = Batch(self.route << 8, number, label.encode(), count, field, self._context.memory)
         batch.cut(symbols, self.feed.symbol_size)
-        self._onward.recoder.on_close(OutgoingBatch(batch, self._timing, math.inf, size, DEFAULT_TARGET), now)
+        self.onward.recoder.on_close(OutgoingBatch(batch, self._timing, math.inf, size, DEFAULT_TARGET), now)
         flight.on_sent(now)
         block.batches, block.changed_at, block.sent_at = flight.batches, now, now
 
@@ -280,7 +291,7 @@ class Attempt(Timed):
             return now - since > _TOP_UP_SLACK + _TOP_UP_ROUNDS * path.slowest + path.queue
         offered = reached(status.offered, block.batches)
         since = max(block.changed_at, self._busy_at, self._held_at)
-        return offered and self._onward.idle and self._flight.overdue(since, path, now)
+        return offered and self.onward.idle and self._flight.overdue(since, path, now)
 
     def _offer_file(self, now: float) -> None:
         offer = self.feed.offer()
@@ -292,7 +303,7 @@ class Attempt(Timed):
             if self._job.one_way
             else min(max(offer.timeout, math.ceil(self._timeout)), 0xFFFF),
         )
-        self._onward.start_note(self.route, DEFAULT_TARGET, Kind.OFFER, offer.encode(), now)
+        self.onward.start_note(self.route, DEFAULT_TARGET, Kind.OFFER, offer.encode(), now)
         self._offers += 1
         self._offered_at = now
         self._context.wake_by(now + _TICK, self)
@@ -310,24 +321,24 @@ class Attempt(Timed):
     def _drained(self, now: float) -> bool:
         """Whether the relays are through with a one-way file. Its last offers would overtake their data."""
         control, size = self._control, self._batch_size()
-        group = min(self._onward.recoder.interleaving.depth(FILE_TIMING, now), self._flight.batches) * (
+        group = min(self.onward.recoder.interleaving.depth(FILE_TIMING, now), self._flight.batches) * (
             control.settings.budget or 2 * size
         )
         each_relay = (group + QUIET_GAPS) * self.feed.symbol_size / control.rate
         wait = (self._job.source.hops - 1) * each_relay
-        if self._onward.idle and wait > _NOTICEABLE and not self._told_of_wait:
+        if self.onward.idle and wait > _NOTICEABLE and not self._told_of_wait:
             self._told_of_wait = True
             log.info("all sent; giving the relays %.0f s to pass it on, going by --hops", wait)
-        return self._onward.idle and now - self._busy_at >= wait
+        return self.onward.idle and now - self._busy_at >= wait
 
     def _check_time(self, now: float) -> None:
         timeout = self._timeout
-        if now - self._heard > timeout:
+        if now - self.heard > timeout:
             what = "the receiver stopped answering" if self._job.answered else "no receiver answered"
             self.outcome, self.timed_out = Outcome(False, f"{what} for {timeout:g} s"), True
         elif not self._blocks.open:
             self._progress_at = now  # only the receiver's disk is left to wait for
-        elif self._heard - self._progress_at > timeout:
+        elif self.heard - self._progress_at > timeout:
             why = f"the receiver answers, but no data has reached it for {timeout:g} s"
             self.outcome = Outcome(False, f"{why}; if a link drops large packets, lower --mtu")
             self.timed_out = True

@@ -3,14 +3,12 @@
 from typing import Protocol
 
 from relayd.protocol.transfer.files import File, Hash
-from relayd.protocol.transfer.packer import Packer
+from relayd.protocol.transfer.parcels import Parcel, Parcels
 from relayd.protocol.wire.jobs import SAFE, JobOffer, JobStatus
-from relayd.protocol.wire.messages import Offer, Status
-from relayd.protocol.wire.records import Record
-from relayd.protocol.wire.replies import take_replies
+from relayd.protocol.wire.messages import Offer, OfferFlag, Status
 
 _UNACKNOWLEDGED = 128  # bytes of replies that are worth an offer, since every status repeats them until then
-_EARLY_PARTS = 64  # of replies, kept while one before them is missing
+_LAST_BLOCKS, _LEAST_SYMBOLS = 4, 32  # for each path, in what is left; and in one of those
 
 
 class Feed(Protocol):
@@ -86,77 +84,72 @@ class PlainFeed:
 
 
 class BundleFeed:
-    """It keeps each block's records until the receiver has them safe, and its replies to them have come."""
+    """One path's share of a bundle."""
 
     is_bundle = True
 
-    def __init__(self, offer: Offer, job: JobOffer, packer: Packer, one_way: bool) -> None:
+    def __init__(self, offer: Offer, job: JobOffer, parcels: Parcels) -> None:
         self.symbol_size, self.block_symbols, self.size = job.symbol_size, job.block_symbols, job.size
-        self.wants_offer = False
-        self._offer, self._job, self._packer, self._one_way = offer, job, packer, one_way
-        self._taken = self.unsafe_bytes = 0
-        self._kept: dict[int, tuple[list[Record], int]] = {}  # by block: its records, and its bytes
-        self._replies, self._early = bytearray(), dict[int, bytes]()
-        self._received = self._acknowledged = 0  # bytes of replies
+        self.wants_offer = self.is_silent = self._said_idle = False
+        self.unsafe_bytes = self._taken = 0
+        self._offer, self._job, self._parcels = offer, job, parcels
+        self._unsafe: dict[int, tuple[Parcel, int]] = {}  # by block, each with its bytes
+        self._acknowledged = 0  # bytes of replies
 
     @property
     def bytes_taken(self) -> int:
-        return self._packer.bytes_done
+        return self._parcels.packer.bytes_done
 
     @property
     def drained(self) -> bool:
-        return self._packer.drained
+        return self._parcels.packer.drained
 
     @property
     def busy(self) -> bool:
-        return self._packer.busy
+        return self._parcels.packer.busy
 
     @property
     def idle(self) -> bool:
-        return self._packer.waits_for_stream and self.answered
-
-    @property
-    def answered(self) -> bool:
-        """Whether the receiver has dealt with every block so far."""
-        return not self._kept and self._received > 0
+        return self._parcels.packer.waits_for_stream and self._parcels.answered
 
     def take(self, symbols: int) -> bytes | None:
-        block = self._packer.take(symbols * self.symbol_size)
-        if block is None:
+        room, paths, left = symbols * self.symbol_size, self._parcels.paths, self.size - self.bytes_taken
+        if paths > 1 and left > 0:  # blocks shrink towards the end, so that the paths finish together
+            room = min(
+                room,
+                max(left // (_LAST_BLOCKS * paths * self.symbol_size), _LEAST_SYMBOLS) * self.symbol_size,
+            )
+        taken = self._parcels.take(self, room, self.block_symbols * self.symbol_size)
+        if taken is None:
             return None
-        data, self._taken = block.finish(with_checksum=self._one_way), self._taken + 1
-        if not self._one_way:
-            self._kept[self._taken - 1] = block.records, len(data)
+        (parcel, data), self._said_idle = taken, False
+        if not self._offer.flags & OfferFlag.ONE_WAY:
+            self._unsafe[self._taken] = parcel, len(data)
             self.unsafe_bytes += len(data)
+        self._taken += 1
         return data
 
-    def give_back(self) -> None:
-        """The attempt is over, and another will send what this one could not."""
-        while self._kept:
-            self._packer.give_back(self._kept.popitem()[1][0])
-
     def offer(self) -> Offer:
-        self.wants_offer, self._acknowledged = False, self._received
+        self.wants_offer, self._acknowledged = False, self._parcels.received
+        job = self._job._replace(block=max(self._taken - 1, 0), acknowledged=self._acknowledged)
+        self._said_idle = self.idle
         return _with_job(
-            self._offer, self._job._replace(block=max(self._taken - 1, 0), acknowledged=self._received)
+            self._offer._replace(flags=self._offer.flags | OfferFlag(OfferFlag.IDLE * self.idle)), job
         )
 
     def on_status(self, status: Status) -> Status:
-        window, offset, replied = JobStatus.decode(status.options.job or b"")
-        if offset <= self._received or len(self._early) < _EARLY_PARTS:
-            self._early[offset] = max(status.text, self._early.get(offset, b""), key=len)
-        while self._early and (first := min(self._early)) <= self._received:
-            part = self._early.pop(first)[self._received - first :]
-            self._replies += part
-            self._received += len(part)
-        for reply in take_replies(self._replies):
-            self._packer.on_reply(reply)
+        """A block is let go once it is safe, and the replies to it have come."""
+        (window, offset, replied), parcels = JobStatus.decode(status.options.job or b""), self._parcels
+        parcels.on_replies(offset, status.text)
         safe = {status.written + at for at, needs in enumerate(status.missing) if needs == SAFE}
-        for index in list(self._kept) if self._received >= replied else ():
+        for index in list(self._unsafe) if parcels.received >= replied else ():
             if index < status.written or index in safe:
-                self.unsafe_bytes -= self._kept.pop(index)[1]
-        news = self._received - self._acknowledged
-        self.wants_offer = news > (0 if self._received < replied else _UNACKNOWLEDGED)
+                parcel, size = self._unsafe.pop(index)
+                parcels.on_safe(parcel)
+                self.unsafe_bytes -= size
+        news = parcels.received - self._acknowledged
+        self.wants_offer = news > (0 if parcels.received < replied else _UNACKNOWLEDGED)
+        self.wants_offer |= self.idle and not self._said_idle
         untouched = (self.block_symbols,) * (window - len(status.missing))
         return status._replace(missing=tuple(needs % SAFE for needs in status.missing) + untouched)
 

@@ -30,6 +30,7 @@ log = logging.getLogger(__name__)
 MAX_TRANSFERS = 8  # at once: each then has three blocks of the receiver's window
 _CROWDED_SILENCE = 5.0  # seconds after which a silent transfer gives way to a new one
 _RESTART_SILENCE = 0.2  # seconds: the least that a sender takes to start again after it was killed
+_ROUTES_KEPT = 32  # of a job, for its last answers: a few for each path
 _REPLY_LOGS = 64  # kept for jobs that have ended, whose senders may not have had all of them
 _SAVED = "what came is saved, and the same command goes on from there"
 
@@ -39,7 +40,8 @@ class _Job:
     incoming: IncomingJob
     delivery: Delivery
     run: int | None
-    transfers: list[IncomingFile] = field(default_factory=list)  # all that it has had
+    transfers: list[IncomingFile] = field(default_factory=list)  # those that have ended too
+    last: IncomingFile | None = None  # the one that ended it
     why: str | None = None  # that it is incomplete, if it is
     withdrawn: bool = False  # the sender has begun it again, so it has neither ended nor failed
     parted: bool = False  # the sender has said goodbye
@@ -112,7 +114,7 @@ class FileReceiver:
         if job and offer.block_symbols == REFUSED_BLOCK:
             name = name.removesuffix(NEEDS_LATER_RELEASE)
         identity = job.identity if job else self._context.rng.randbytes(KEY_BYTES)
-        stamp = int.from_bytes(identity[:8], signed=True)
+        stamp, run = int.from_bytes(identity[:8], signed=True), job.run if job else None
         layout: Layout = BundleLayout(job) if job and job.symbol_size else PlainLayout(offer, stamp)
         delivery, refusal = Delivery(identity, name if job and job.alone else None, one_way, bool(job)), None
         if self._begin is None:
@@ -121,17 +123,13 @@ class FileReceiver:
             send_status(peer, route, Status(State.FORGOTTEN), now)
         elif is_too_large(layout):
             refusal = "the file or its blocks are larger than the protocol allows"
-        elif self._make_place(delivery, job.run if job else None, now) and (upload := self._begin(delivery)):
-            entries = job.entries if job and layout.is_bundle else 1
-            incoming = IncomingJob(plain_name(name), entries, upload, self._files, self.received, now)
-            window = Window(layout, incoming, self.transfers, one_way)
+        elif self._make_place(delivery, run, now) and (found := self._job_for(delivery, name, job, now)):
+            window = Window(layout, found.incoming, self.transfers, one_way)
             transfer = IncomingFile(
-                self._context, route, offer, layout, window, incoming, peer, self._end, now
+                self._context, route, offer, layout, window, found.incoming, peer, self._end, now
             )
-            self.transfers[route], self._jobs[incoming] = (
-                transfer,
-                _Job(incoming, delivery, job.run if job else None, [transfer]),
-            )
+            found.transfers = [*found.transfers[-_ROUTES_KEPT:], transfer]
+            self.transfers[route] = transfer
             transfer.on_offer(offer, job, now)
         elif one_way:
             refusal = "too many files are arriving, and a one-way sender cannot wait; nothing was stored"
@@ -146,12 +144,29 @@ class FileReceiver:
             self.ended.append(Ended(plain_name(name), False, more, one_way, (route,)))
             self._answer(peer, route, None if one_way else Status(State.FAILED, text=refusal.encode()), now)
 
+    def _job_for(self, delivery: Delivery, name: bytes, offer: JobOffer | None, now: float) -> _Job | None:
+        """The routes of one run are its paths. None if the disk is busy."""
+        run, entries = offer and offer.run, offer.entries if offer and offer.symbol_size else 1
+        for job in self._jobs.values() if offer and offer.symbol_size else ():
+            if (job.run, job.delivery, job.incoming.entries) == (
+                run,
+                delivery,
+                entries,
+            ) and not job.incoming.closing:
+                return job
+        if not (upload := self._begin and self._begin(delivery)):
+            return None
+        identity = self._context.rng.getrandbits(32) or 1
+        incoming = IncomingJob(identity, plain_name(name), entries, upload, self._files, self.received, now)
+        return self._jobs.setdefault(incoming, _Job(incoming, delivery, offer.run if offer else None))
+
     def _make_place(self, delivery: Delivery, run: int | None, now: float) -> bool:
         """An earlier run of the same job saves what it has, in time for this one's questions."""
         if run not in self._superseded:  # or two that run at once would take turns to end each other
             for earlier in self._silent_runs(delivery, now - _RESTART_SILENCE):
-                self._superseded.append(self._jobs[earlier.job].run)
-                self._withdraw(earlier, now)
+                if earlier.run != run:
+                    self._superseded.append(earlier.run)
+                    self._withdraw_all(earlier, now)
         if len(self.transfers) >= MAX_TRANSFERS:
             quietest = min(self.transfers.values(), key=lambda transfer: transfer.heard)
             if now - quietest.heard > _CROWDED_SILENCE:
@@ -159,11 +174,12 @@ class FileReceiver:
                 self._end(quietest, "the sender fell silent, and another needed its place", now)
         return len(self.transfers) < MAX_TRANSFERS
 
-    def _silent_runs(self, delivery: Delivery, since: float) -> list[IncomingFile]:
-        transfers = self.transfers.values()
-        return [
-            each for each in transfers if self._jobs[each.job].delivery == delivery and each.heard < since
-        ]
+    def _silent_runs(self, delivery: Delivery, since: float) -> list[_Job]:
+        same = [job for job in self._jobs.values() if job.delivery == delivery and not job.incoming.closing]
+        return [job for job in same if all(each.heard < since and not each.is_idle for each in job.transfers)]
+
+    def _open_routes(self, job: _Job) -> list[IncomingFile]:
+        return [each for each in self.transfers.values() if each.job is job.incoming]
 
     # Ending
 
@@ -174,24 +190,37 @@ class FileReceiver:
             job = self._jobs[transfer.job]
             job.parted, job.vouched = True, unread == 0
             why = f"the sender could not read {unread} of its files" if unread else "the sender gave up"
-            self._remember(route, None)
-            self._end(transfer, why, now)
-        self.unconfirmed.pop(route, None)
-        self._reply_logs.pop(route, None)
+            for each in self._open_routes(job):
+                self._remember(each.route, None)
+                self._end(each, why, now)
+        replies = self._reply_logs.get(route)  # the job's other paths may be dead
+        for known in {route, *(other for other, its in self._reply_logs.items() if its is replies)}:
+            self.unconfirmed.pop(known, None)
+            self._reply_logs.pop(known, None)
 
     def _withdraw(self, transfer: IncomingFile | None, now: float) -> None:
         if transfer and self.transfers.pop(transfer.route, None):
-            self._jobs[transfer.job].withdrawn = True
+            job = self._jobs[transfer.job]
             self._remember(transfer.route, None if transfer.one_way else Status(State.FORGOTTEN))
             transfer.close(now)
-            transfer.job.close()
-            self._conclude_closed(now)
+            if not self._open_routes(job):
+                job.withdrawn = True
+                transfer.job.close()
+                self._conclude_closed(now)
+
+    def _withdraw_all(self, job: _Job, now: float) -> None:
+        for transfer in self._open_routes(job):
+            self._withdraw(transfer, now)
 
     def _end(self, transfer: IncomingFile, why: str | None, now: float) -> None:
-        """With no reason, the transfer goes on answering until the disk has finished."""
+        """With no reason, the job's routes go on answering until the disk has finished."""
         if transfer.job.closing:
             return
-        self._jobs[transfer.job].why = why
+        job = self._jobs[transfer.job]
+        if why and len(self._open_routes(job)) > 1:
+            self._withdraw(transfer, now)
+            return
+        job.why, job.last = why, transfer
         if why:
             del self.transfers[transfer.route]
             transfer.close(now)
@@ -210,23 +239,22 @@ class FileReceiver:
                 self._context.wake_by(now + TICK, self._closing)
 
     def _conclude(self, job: _Job, now: float) -> None:
-        incoming, last = job.incoming, job.transfers[-1]
-        failure = None if job.vouched or not incoming.left else _incomplete(job)
-        if self.transfers.get(last.route) is last:
-            del self.transfers[last.route]
-            last.close(now)
+        incoming, last, routes = job.incoming, job.last or job.transfers[-1], self._open_routes(job)
+        failure = None if job.vouched or not incoming.lacking else _incomplete(job)
+        for transfer in routes:
+            self.transfers.pop(transfer.route).close(now)
         if job.withdrawn:
             return
         incoming.sum_up(failure, now)
         ok, more = not (failure or incoming.failure), bool(last.offer.flags & OfferFlag.MORE)
-        more &= not last.layout.is_bundle
-        self.ended.append(Ended(incoming.name, ok, more, last.one_way, (last.route,)))
-        if not (job.parted or (last.one_way and job.why)):
-            self._tell_sender(last, failure, now)
+        routes, more = routes or [last], more and not last.layout.is_bundle
+        self.ended.append(Ended(incoming.name, ok, more, last.one_way, tuple(each.route for each in routes)))
+        for transfer in () if job.parted or (last.one_way and job.why) else routes:
+            self._tell_sender(transfer, failure, now)
         silence = min((now - incoming.started) / 2, _CROWDED_SILENCE)
         for earlier in self._silent_runs(job.delivery, now - silence) if ok else ():
-            earlier.job.close()  # so that it saves nothing of files that are now whole
-            self._withdraw(earlier, now)
+            earlier.incoming.close()  # so that it saves nothing of files that are now whole
+            self._withdraw_all(earlier, now)
 
     def _tell_sender(self, transfer: IncomingFile, failure: str | None, now: float) -> None:
         job, route = transfer.job, transfer.route
@@ -240,7 +268,7 @@ class FileReceiver:
             if len(self._reply_logs) >= _REPLY_LOGS:
                 self._remember(oldest := next(iter(self._reply_logs)), Status(State.FORGOTTEN))
                 del self._reply_logs[oldest]
-            status, self._reply_logs[route] = Status(State.STORED, transfer.identity), job.replies
+            status, self._reply_logs[route] = Status(State.STORED, job.identity), job.replies
         elif why := failure or job.failure:
             status = Status(State.FAILED, text=why.encode())
         self._answer(transfer.peer, route, status, now)
@@ -273,7 +301,7 @@ def _incomplete(job: _Job) -> str:
     arrived, size = sum(transfer.bytes_arrived for transfer in job.transfers), last.layout.size
     share = f"{min(math.floor(100 * arrived / size), 99)}%" if size else f"{arrived} bytes"
     if incoming.entries > 1:
-        share = f"{incoming.entries - incoming.left} of {incoming.entries} files and folders"
+        share = f"{incoming.entries - incoming.lacking} of {incoming.entries} files and folders"
     why = "the disk is too slow for the sender's --rate" if last.overrun else job.why
     has_saved = job.delivery.resumable and arrived
     return f"incomplete, {share} arrived: {why}; {_SAVED if has_saved else 'nothing was stored'}"

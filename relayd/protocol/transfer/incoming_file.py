@@ -53,8 +53,8 @@ class IncomingFile(Timed):
         super().__init__()
         self.route, self.offer, self.layout, self.job, self.peer = route, offer, layout, job, peer
         self.heard = self._started = now
-        self.identity = context.rng.getrandbits(32) or 1
         self.one_way, self.timed_out = bool(offer.flags & OfferFlag.ONE_WAY), False
+        self.is_idle = False  # its sender waits for a pipe, so silence is no sign that it has died
         self._context, self._window, self._on_end = context, window, on_end
         self._collector: Collector | None = None
         self._open: dict[int, Batch] = {}  # on a slow path a batch is open for minutes, and counts meanwhile
@@ -80,6 +80,7 @@ class IncomingFile(Timed):
             timeout=max(self.offer.timeout, offer.timeout),
             digest=self.offer.digest or offer.digest,
         )
+        self.is_idle = bool(offer.flags & OfferFlag.IDLE)
         if job:
             self.job.replies.forget(job.acknowledged)
             self._window.move_to(job.block)
@@ -93,7 +94,7 @@ class IncomingFile(Timed):
         if self._collector is None:
             self._collector = Collector(self._context, self.peer.traffic, self, arrival, now)
         self._packets += arrival.data_packets
-        self._data_at, self._elastic = now, bool(arrival.ttl)
+        self._data_at, self._elastic, self.is_idle = now, bool(arrival.ttl), False
         self._collector.absorb(arrival, self.peer.session, now)
         self._context.wake_by(now + TICK, self)
 
@@ -206,8 +207,8 @@ class IncomingFile(Timed):
         while self.layout.is_bundle and missing and missing[-1] == self.layout.block_symbols:
             missing.pop()
         status = Status(
-            State.RECEIVING, self.identity, self._serial, self.offer.batches, closed, now - self._closed_at,
-            symbols, lacking, allowed.start, tuple(missing),
+            State.RECEIVING, self.job.identity, self._serial, self.offer.batches, closed,
+            now - self._closed_at, symbols, lacking, allowed.start, tuple(missing),
         )  # fmt: skip
         for each in (
             replies.carried_by(status, len(allowed), was_asked) if self.layout.is_bundle else [status]

@@ -24,10 +24,17 @@ class _Folder:
 
 class IncomingJob:
     def __init__(
-        self, name: str, entries: int, upload: Upload, files: Files, received: deque[Received], now: float
+        self,
+        identity: int,
+        name: str,
+        entries: int,
+        upload: Upload,
+        files: Files,
+        received: deque[Received],
+        now: float,
     ) -> None:
         """What has ended goes to `received`."""
-        self.name, self.entries, self.started = name, entries, now
+        self.identity, self.name, self.entries, self.started = identity, name, entries, now
         self.replies = ReplyLog()
         self.safe = 0  # tickets up to this one are on the disk, and have their replies
         self.failure: str | None = None  # the first of an entry's
@@ -35,16 +42,16 @@ class IncomingJob:
         self.closing = False
         self._upload, self._files, self._received = upload, files, received
         self._tickets = 0
-        self._settled, self._left = bytearray(entries), entries
+        self._settled, self.left = bytearray(entries), entries
         self._unlogged: list[tuple[int, Received]] = []  # a heap: the log keeps the sender's order
         self._in_turn = 0  # the first entry with no result
         self._folders: dict[bytes, _Folder] = {}
 
     @property
-    def left(self) -> int:
+    def lacking(self) -> int:
         """Entries with no result, in this pass or an earlier one."""
         before = self._upload.stored_before.within(0, self.entries)
-        return self._left - sum(self._settled.count(0, start, end) for start, end in before)
+        return self.left - sum(self._settled.count(0, start, end) for start, end in before)
 
     @property
     def busy(self) -> bool:
@@ -78,7 +85,7 @@ class IncomingJob:
             self._on_result(upload.results.popleft(), now)
         self.replies.flush()
         if self._unlogged:
-            self._in_turn = self._settled.find(0, self._in_turn) if self._left else self.entries
+            self._in_turn = self._settled.find(0, self._in_turn) if self.left else self.entries
         while self._unlogged and (
             closed or self._unlogged[0][0] < self._in_turn or len(self._unlogged) > _MOST_UNLOGGED
         ):
@@ -107,7 +114,7 @@ class IncomingJob:
         self.replies.add(Reply(verdict, entry.number, 1, detail))
         if verdict == Verdict.WANTED or self._settled[entry.number]:
             return
-        self._settled[entry.number], self._left = 1, self._left - 1
+        self._settled[entry.number], self.left = 1, self.left - 1
         self.failure, self.stored_as = self.failure or (None if ok else text), text
         is_file, (outermost, inside, _) = entry.kind != EntryKind.FOLDER, entry.path.partition(b"/")
         if is_file or not ok:

@@ -28,10 +28,14 @@ class Sent(NamedTuple):
 
 class Ledger:
     def __init__(self, entries: Sequence[Entry], files: Files) -> None:
-        self.entries, self.left = entries, len(entries)
+        self.entries, self._files = entries, files
+        self.is_held = False  # the results may yet prove to be another receiver's
+        self.start_again()
+
+    def start_again(self) -> None:
         self.results: deque[Sent] = deque()  # for the daemon to take
+        self.left, self._settled = len(self.entries), bytearray(len(self.entries))
         self.unread = 0  # entries that failed at this end
-        self._files, self._settled = files, bytearray(len(entries))
         self._outcome = Outcome(True, "")
 
     @property

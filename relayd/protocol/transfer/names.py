@@ -16,3 +16,11 @@ def plain_name(data: bytes) -> str:
     """A name for a file directly inside a folder. It is never longer than `data`, unless that is empty."""
     name = plain_text(data).replace("/", "_")
     return name if name not in ("", ".", "..") else "_" * max(len(name), 1)
+
+
+def name_in_tree(data: bytes) -> str:
+    """The same, but a byte that is not UTF-8 becomes %XX, so that names in a legacy code page stay apart."""
+    text = data.decode("utf-8", "surrogateescape")
+    return plain_name(
+        "".join(f"%{ord(c) & 0xFF:02X}" if "\udc80" <= c <= "\udcff" else c for c in text).encode()
+    )

@@ -24,7 +24,7 @@ class Offers:
         self._name, size = entries[0].path.partition(b"/")[0], sum(entry.size for entry in entries)
         alone = all(entry.path.partition(b"/")[0] == self._name for entry in entries)
         alone &= len(entries) == 1 or not self._all_lone
-        self._bundle = JobOffer(rng.getrandbits(32), listing.identity(), len(entries), size, alone, 0, 0)
+        self._bundle = JobOffer(0, listing.identity(), len(entries), size, alone, 0, 0)
         # Symbols are no longer than a lone file needs. The sizes of a folder's files may yet change.
         self._most_bytes = size + len(entries) * (_RECORD_BYTES + len(self._name))
         if not self._all_lone:
@@ -56,7 +56,11 @@ class Offers:
             job = job._replace(alone=job.alone and name == self._name)
             offer = offer._replace(name=name + NEEDS_LATER_RELEASE, block_symbols=REFUSED_BLOCK)
         symbol_size = self.symbol_size(None, mtu)
-        return offer, job._replace(symbol_size=symbol_size, block_symbols=self._block_symbols(symbol_size))
+        return offer, job._replace(
+            run=self._rng.getrandbits(32),
+            symbol_size=symbol_size,
+            block_symbols=self._block_symbols(symbol_size),
+        )
 
     def _block_symbols(self, symbol_size: int) -> int:
         return sizes.block_symbols(symbol_size, self._control.settings, self._job.one_way)

@@ -69,7 +69,7 @@ class Packer:
             work, self._held_for = work + done, self._held_for + done
             if not done or work > _WORK_PER_TURN:
                 self.busy = bool(done)
-                waits_for_reply = any(record.asks for record in self._queue)
+                waits_for_reply = not self._one_way and any(each.asks or each.digest for each in self._queue)
                 overdue = self._held_for > _LONGEST_HOLD and not self._one_way
                 if not (overdue if self.busy else waits_for_reply or not self.waits_for_stream):
                     return None

@@ -13,6 +13,9 @@ class Ranges:
     def __iter__(self) -> Iterator[tuple[int, int]]:
         return zip(self._bounds[::2], self._bounds[1::2], strict=True)
 
+    def __len__(self) -> int:
+        return len(self._bounds) // 2
+
     def __contains__(self, number: int) -> bool:
         return bisect_right(self._bounds, number) % 2 == 1
 

@@ -3,6 +3,7 @@
 import logging
 import math
 import random
+from collections import deque
 
 from relayd.native.packets import Arrival
 from relayd.protocol.context import Timer
@@ -13,39 +14,61 @@ from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
 from relayd.protocol.tunnel.clients import ANSWER_TIME, CLIENT_TIMEOUT, MAX_CLIENTS, ClientTable
 from relayd.protocol.tunnel.end import TunnelEnd
-from relayd.protocol.tunnel.sink import Clients
-from relayd.protocol.tunnel.source import TunnelSource
-from relayd.protocol.wire.messages import Kind
+from relayd.protocol.tunnel.fair_queue import FairQueue
+from relayd.protocol.tunnel.ip import read_header
+from relayd.protocol.tunnel.joining import join
+from relayd.protocol.tunnel.outlet import Clients
+from relayd.protocol.wire.messages import Kind, TunnelNote
 from relayd.protocol.wire.notes import Note
+from relayd.protocol.wire.options import MAX_ADDRESSES, MAX_PATHS, IpEnd, Options
 from relayd.protocol.wire.packets import LIVE, route_of
+from relayd.protocol.wire.symbols import FIRST_IP_CLIENT, SEVERAL_PATHS
 
 log = logging.getLogger(__name__)
 
 # Notes keep the route and any NAT open while there are clients. One goes at every tick that follows this many
-# datagrams, so that the path's state is fresh under load, and otherwise at every fourth.
-_TICK, _BUSY_DATAGRAMS, _QUIET_TICKS = 0.25, 128, 4
+# datagrams, so that the path's state is fresh under load, and otherwise at every fourth. One that claims IP
+# addresses goes at every second, and with several paths any traffic at all keeps them at every tick.
+_TICK, _BUSY_DATAGRAMS, _QUIET_TICKS, _CLAIMING_TICKS = 0.25, 128, 4, 2
+_HELD_PACKETS = 64  # of IP, until the exit has first answered
 
 
 class Entry(Node):
-    """Clients are known by their address. Replies collect in `deliveries` for the daemon to take."""
+    """Clients are known by their address. Replies collect in `deliveries` and `packets`, for the daemon."""
 
     def __init__(
-        self, rng: random.Random, link: LinkSettings, source: SourceSettings, timeout: float = CLIENT_TIMEOUT
+        self,
+        rng: random.Random,
+        link: LinkSettings,
+        source: SourceSettings,
+        timeout: float = CLIENT_TIMEOUT,
+        paths: int = 1,
     ) -> None:
-        super().__init__(rng, LinkSettings(), [link])
+        super().__init__(rng, LinkSettings(), [link] * paths)
         self.client_timeout = timeout
         self.deliveries: dict[bytes, list[bytes]] = {}
-        route, onward = rng.getrandbits(32), self.paths[0].neighbour
-        self.source = TunnelSource(self.context, self.traffic.forward, onward, route << 8, 0, source)
-        self._end = TunnelEnd(self.context, route, self.source, Clients(self._deliver, self._way_to))
+        self.packets: list[bytes] = []  # IP
+        clients, route = Clients(self._deliver, self._way_to), rng.getrandbits(32)
+        self.end = TunnelEnd(self.context, self.traffic.forward, clients, source, paths > 1)
+        for number, port in enumerate(self.paths):
+            flow = (route - route % MAX_PATHS + number) << 8 | SEVERAL_PATHS if paths > 1 else route << 8
+            self.end.add_leg(flow, 0, port.neighbour, number == paths - 1)
+        self.end.says = Options(end=0 if paths > 1 else None)
+        self._legs = {leg.route: leg for leg in self.end.legs}
         self._clients: ClientTable[bytes, int] = ClientTable()
         self._addresses: dict[int, bytes] = {}
         self._next_client = self._ticks = self._carried_at_note = 0
-        self._ticker = Timer(self._tick)
+        self._ticker, self._started = Timer(self._tick), math.inf
+        self._exit_takes_ip: bool | None = None  # until it has said
+        self._held: deque[tuple[int, bytes]] = deque()  # meanwhile
+        self._is_refused = self._is_watching = False
 
     @property
     def flow_count(self) -> int:
         return len(self._clients)
+
+    def paths_up(self, now: float) -> list[bool]:
+        return [self.end.paths.is_alive(leg, now) for leg in self.end.legs]
 
     def handle_client(self, address: bytes, datagrams: list[bytes], now: float) -> None:
         """With no datagrams, this only keeps the client and the route."""
@@ -56,18 +79,58 @@ class Entry(Node):
                 self.traffic.forward.drops[Drop.TOO_MANY_CLIENTS] += len(datagrams)
                 log.warning("refusing new clients: there are already %d", MAX_CLIENTS)
                 return
-            client, self._next_client = self._next_client, (self._next_client + 1) & 0xFFFFFFFF
+            client, self._next_client = self._next_client, (self._next_client + 1) % FIRST_IP_CLIENT
             self._addresses[client] = address
             self._clients.add(address, client, len(datagrams), now)
-        if self._ticker.wake == math.inf:
-            self._end.send_note(now)
-            self.context.wake_by(now + _TICK, self._ticker)
+        self._keep_ticking(now)
         if datagrams:
-            self.source.send(client, datagrams, Way(self.listen.name, address), now)
+            self.end.send(client, datagrams, Way(self.listen.name, address), now)
+
+    def watch_paths(self, now: float) -> None:
+        """Keep notes going without clients too, so that a first datagram finds the paths known."""
+        self._is_watching = True
+        self._keep_ticking(now)
+
+    def claim(self, addresses: tuple[bytes, ...], now: float) -> None:
+        """Carry IP packets too, for a device that has these addresses."""
+        self.end.says = self.end.says._replace(ip=IpEnd(False, addresses[:MAX_ADDRESSES]))
+        self.end.carry_ip()
+        self._keep_ticking(now)
+
+    def release_addresses(self, now: float) -> None:
+        """So that the entry that takes this one's place need not wait for them."""
+        self.claim((), now)
+        self._send_notes(now)
+
+    def handle_packets(self, packets: list[bytes], now: float) -> None:
+        self.context.fast_path.catch_up(now)
+        drops, queue = self.traffic.forward.drops, self.end.carry_ip()
+        for packet in packets:
+            header = read_header(packet)
+            if header is None:
+                drops[Drop.MALFORMED] += 1
+            elif header.is_link_local:
+                pass
+            elif self._exit_takes_ip:
+                queue.add(header.client, packet, now)
+            elif self._exit_takes_ip is None and len(self._held) < _HELD_PACKETS:
+                self._held.append((header.client, packet))
+            else:  # such an exit would hand it to its --target
+                drops[Drop.NO_ROUTE] += 1
 
     def flush(self, now: float) -> None:
-        self._end.flush(now)
+        self.end.flush(now)
         super().flush(now)
+
+    def _keep_ticking(self, now: float) -> None:
+        if self._ticker.wake == math.inf:
+            self._started = min(self._started, now)
+            self._send_notes(now)
+            self.context.wake_by(now + _TICK, self._ticker)
+
+    def _send_notes(self, now: float) -> None:
+        for leg in self.end.legs:
+            self.end.send_note(leg, now)
 
     def _make_room(self, now: float) -> bool:
         address = self._clients.to_give_way(ANSWER_TIME, now)
@@ -77,7 +140,9 @@ class Entry(Node):
 
     def _deliver(self, client: int, datagram: bytes, now: float) -> None:
         address = self._addresses.get(client)
-        if address is None:
+        if client >= FIRST_IP_CLIENT and self.end.ip_queue:
+            self.packets.append(datagram)
+        elif address is None:
             self.traffic.back.drops[Drop.NO_ROUTE] += 1
         else:
             self._clients.use(address, 0, now)
@@ -89,25 +154,60 @@ class Entry(Node):
 
     def _tick(self, now: float) -> None:
         self._ticks += 1
-        carried = self.source.datagrams + self.traffic.back.datagrams_delivered
+        carried, end = self.end.numbering.next + self.traffic.back.datagrams_delivered, self.end
         quiet_tick = self._ticks % _QUIET_TICKS == 0
-        if quiet_tick or carried - self._carried_at_note >= _BUSY_DATAGRAMS:
+        claims = end.ip_queue is not None and self._ticks % _CLAIMING_TICKS == 0
+        if (
+            quiet_tick
+            or claims
+            or (end.has_paths and not any(self.paths_up(now)))
+            or carried - self._carried_at_note >= (1 if end.has_paths else _BUSY_DATAGRAMS)
+        ):
             self._carried_at_note = carried
-            self._end.send_note(now)
+            self._send_notes(now)
         if quiet_tick:
             for address in self._clients.silent_since(now - self.client_timeout):
                 del self._addresses[self._clients.pop(address)]
-        if self._clients:
+        if self._clients or end.ip_queue or self._is_watching:
             self.context.wake_by(now + _TICK, self._ticker)
 
     def _on_arrival(self, peer: Peer, arrival: Arrival, now: float) -> None:
-        if route_of(arrival.flow) == self._end.route and arrival.flags & LIVE:
-            self._end.on_arrival(peer, arrival, now)
+        leg = self._legs.get(route_of(arrival.flow))
+        if leg and not leg.is_foreign and arrival.flags & LIVE:
+            self.end.on_arrival(leg, peer, arrival, now)
         else:
             super()._on_arrival(peer, arrival, now)
 
     def _on_note(self, peer: Peer, note: Note, now: float) -> None:
         if note.kind != Kind.TUNNEL:
             peer.traffic.drops[Drop.UNKNOWN_TYPE] += 1
-        elif note.route == self._end.route:
-            self._end.on_note(peer, note, now)
+        elif leg := self._legs.get(note.route):
+            content = TunnelNote.decode(note.content)
+            if self.end.has_paths:
+                join(self.end.legs, leg, content.options.end, self._started, now)
+            if leg.is_joined:
+                self.end.on_note(leg, peer, note, content, now)
+            leg.heard = now
+            if leg.is_joined and self.end.ip_queue:
+                self._on_answer_for_ip(content.options.ip, self.end.ip_queue, now)
+
+    def _on_answer_for_ip(self, exit_: IpEnd | None, queue: FairQueue, now: float) -> None:
+        takes, is_refused, state = exit_ is not None, exit_ is not None and exit_.refused, {"state_of": "ip"}
+        if (takes, is_refused) != (self._exit_takes_ip is not False, self._is_refused):
+            if not takes:
+                log.warning(
+                    "the exit takes no IP packets: give it --tun, which release 0.1.0 lacks", extra=state
+                )
+            elif is_refused:
+                log.warning(
+                    "the exit refuses this entry's address, which is its own or another entry's", extra=state
+                )
+            else:
+                log.info("the exit takes this entry's IP packets", extra=state)
+        self._exit_takes_ip, self._is_refused = takes, is_refused
+        while self._held:
+            client, packet = self._held.popleft()
+            if takes:
+                queue.add(client, packet, now)
+            else:
+                self.traffic.forward.drops[Drop.NO_ROUTE] += 1

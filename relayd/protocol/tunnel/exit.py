@@ -3,7 +3,7 @@
 import logging
 import math
 import random
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from relayd.native.packets import Arrival
@@ -14,28 +14,36 @@ from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
 from relayd.protocol.transfer.file_receiver import FileReceiver
 from relayd.protocol.transfer.files import Begin
+from relayd.protocol.tunnel.addresses import Addresses
 from relayd.protocol.tunnel.end import TunnelEnd
+from relayd.protocol.tunnel.ip import read_header
+from relayd.protocol.tunnel.leg import Leg
+from relayd.protocol.tunnel.outlet import Clients
 from relayd.protocol.tunnel.restart import LONGEST_LIFE
-from relayd.protocol.tunnel.sink import Clients
-from relayd.protocol.tunnel.source import TunnelSource
-from relayd.protocol.wire.messages import Kind
+from relayd.protocol.wire.messages import Kind, TunnelNote
 from relayd.protocol.wire.notes import Note
+from relayd.protocol.wire.options import MAX_PATHS, IpEnd, Options
 from relayd.protocol.wire.packets import FIELD_MASK, FIELDS, LIVE, MIN_MTU, NUMBERS, START_STEP, route_of
+from relayd.protocol.wire.symbols import FIRST_IP_CLIENT, SEVERAL_PATHS
 
 log = logging.getLogger(__name__)
 
 MAX_ENTRIES = 256  # each has a coder both ways; this leaves each 16 clients on average
+_SEVERAL = 1 << 32  # in the key of an entry that has several paths
 
 
 @dataclass(slots=True)
 class _Entry:
     end: TunnelEnd
-    peer: Peer  # the node before this one, on the way from that entry
+    epoch: int  # of the replies' flows
     heard: float
+    legs: dict[int, tuple[Leg, Peer]] = field(
+        default_factory=dict
+    )  # by route, each with the node before this
 
 
 class Exit(Node):
-    """A client is known by its entry's route and its number there. The daemon gives each a socket.
+    """A client is known by its entry's key and its number there. The daemon gives each a socket.
 
     A chain has one last node, so an exit has a file receiver too.
     """
@@ -46,11 +54,15 @@ class Exit(Node):
         link: LinkSettings,
         begin: Begin | None = None,
         alone_since: float = -math.inf,
+        carries_ip: bool = False,
     ) -> None:
         """Before `alone_since`, another process may have served any of its entries."""
         super().__init__(rng, link, [])
         self.file_receiver = FileReceiver(self.context, self.files, begin)
         self.deliveries: dict[tuple[int, int], list[bytes]] = {}
+        self.packets: list[bytes] = []  # IP
+        self.addresses = Addresses() if carries_ip else None
+        self._name: int | None = None  # for entries with several paths, to know it by
         self._alone_since = alone_since
         self._entries: dict[int, _Entry] = {}
 
@@ -60,43 +72,72 @@ class Exit(Node):
 
     def handle_reply(self, client: tuple[int, int], datagrams: list[bytes], now: float) -> None:
         self.context.fast_path.catch_up(now)
-        route, number = client
-        entry = self._entries.get(route)
+        key, number = client
+        entry = self._entries.get(key)
         if entry:
-            entry.end.source.send(number, datagrams, Way(client), now)
+            entry.end.send(number, datagrams, Way(client), now)
         else:
             self.traffic.back.drops[Drop.NO_ROUTE] += len(datagrams)
+
+    def handle_packets(self, packets: list[bytes], now: float) -> None:
+        self.context.fast_path.catch_up(now)
+        for packet in packets:
+            header = read_header(packet)
+            if header and header.is_link_local:
+                continue
+            key = self.addresses.entry_for(header.destination, now) if header and self.addresses else None
+            if header and key is not None:
+                self._entries[key].end.carry_ip().add(header.client, packet, now)
+            else:
+                self.traffic.back.drops[Drop.NO_ROUTE] += 1
 
     def flush(self, now: float) -> None:
         for entry in self._entries.values():
             entry.end.flush(now)
         self.file_receiver.stop(now)
 
-    def _deliver(self, route: int, client: int, datagram: bytes, now: float) -> None:
-        self.deliveries.setdefault((route, client), []).append(datagram)
+    def _deliver(self, key: int, client: int, datagram: bytes, now: float) -> None:
+        if client < FIRST_IP_CLIENT:
+            self.deliveries.setdefault((key, client), []).append(datagram)
+        elif self.addresses is None:
+            self.traffic.forward.drops[Drop.NO_ROUTE] += 1
+        elif (header := read_header(datagram)) and self.addresses.admits(key, header.source, now):
+            self.packets.append(datagram)
+        else:
+            self.traffic.forward.drops[Drop.WRONG_SOURCE if header else Drop.MALFORMED] += 1
 
     def _on_arrival(self, peer: Peer, arrival: Arrival, now: float) -> None:
         if not arrival.flags & LIVE:
             self.file_receiver.on_arrival(peer, arrival, now)
             return
         route = route_of(arrival.flow)
-        known = route in self._entries
-        end = self._end(route, peer, arrival.data_packets, now)
-        if end and not known:  # the note with the entry's settings was lost: guess them until the next
-            source, field = end.source, FIELDS[arrival.flags & FIELD_MASK]
-            source.settings = replace(source.settings, field=field, latency=max(arrival.ttl, 0.01))
-        if end:
-            end.on_arrival(peer, arrival, now)
+        key = _key_of(route, arrival.flow & 0xFF == SEVERAL_PATHS)
+        known = key in self._entries
+        if entry := self._entry(key, peer, arrival.data_packets, now):
+            if not known:  # the note with the entry's settings was lost: guess them until the next
+                size, latency = FIELDS[arrival.flags & FIELD_MASK], max(arrival.ttl, 0.01)
+                entry.end.configure(replace(entry.end.settings, field=size, latency=latency))
+            entry.end.on_arrival(self._leg(entry, route, peer, now), peer, arrival, now)
 
     def _on_note(self, peer: Peer, note: Note, now: float) -> None:
         if note.kind != Kind.TUNNEL:
             self.file_receiver.on_note(peer, note, now)
-        elif end := self._end(note.route, peer, 1, now):
-            end.source.settings = end.on_note(peer, note, now)
-            end.send_note(now)
+            return
+        content = TunnelNote.decode(note.content)
+        key = _key_of(note.route, content.options.end is not None)
+        if entry := self._entry(key, peer, 1, now):
+            end, leg = entry.end, self._leg(entry, note.route, peer, now)
+            end.configure(content.settings)
+            if self.addresses and content.options.ip:
+                end.carry_ip()
+                has_them = self.addresses.claim(key, content.options.ip.addresses, now)
+                end.says = end.says._replace(ip=IpEnd(not has_them))
+            end.on_note(leg, peer, note, content, now)
+            if content.options.progress is None:
+                end.send_note(leg, now)
 
-    def _end(self, route: int, peer: Peer, packets: int, now: float) -> TunnelEnd | None:
-        entry = self._entries.get(route)
+    def _entry(self, key: int, peer: Peer, packets: int, now: float) -> _Entry | None:
+        entry = self._entries.get(key)
         if entry is None:
             if len(self._entries) >= MAX_ENTRIES:
                 self._sweeper.make_room(now)
@@ -104,22 +145,41 @@ class Exit(Node):
                 peer.traffic.drops[Drop.TOO_MANY_FLOWS] += packets
                 log.warning("refusing new entries: there are already %d", MAX_ENTRIES)
                 return None
-            entry = self._entries[route] = _Entry(self._new_end(route, peer, now), peer, now)
-        elif entry.peer is not peer and peer.replaces(entry.peer, now):
-            entry.peer = peer
-            entry.end.source.move_to(peer.neighbour, now)
+            entry = self._entries[key] = self._new_entry(key, now)
         entry.heard = now
-        return entry.end
+        return entry
 
-    def _new_end(self, route: int, peer: Peer, now: float) -> TunnelEnd:
+    def _new_entry(self, key: int, now: float) -> _Entry:
+        filter_until, has_paths = min(self._alone_since, now) + LONGEST_LIFE, key >= _SEVERAL
+        clients = Clients(
+            partial(self._deliver, key),
+            lambda client: Way((key, client)) if client < FIRST_IP_CLIENT else None,
+        )
+        end = TunnelEnd(
+            self.context, self.traffic.back, clients, SourceSettings(mtu=MIN_MTU), has_paths, filter_until
+        )
+        if has_paths:
+            self._name = self._name or self.context.rng.getrandbits(32) or 1
+            end.says = Options(end=self._name)
         # A random epoch and first number keep the replies' flow apart from the one before a restart.
-        context, settings = self.context, SourceSettings(mtu=MIN_MTU)
-        flow, first = route << 8 | context.rng.getrandbits(8), context.rng.randrange(0, NUMBERS, START_STEP)
-        source = TunnelSource(context, self.traffic.back, peer.neighbour, flow, first, settings)
-        filter_until = min(self._alone_since, now) + LONGEST_LIFE
-        clients = Clients(partial(self._deliver, route), lambda client: Way((route, client)))
-        return TunnelEnd(context, route, source, clients, filter_until)
+        return _Entry(end, self.context.rng.getrandbits(8), now)
+
+    def _leg(self, entry: _Entry, route: int, peer: Peer, now: float) -> Leg:
+        if route not in entry.legs:
+            first = self.context.rng.randrange(0, NUMBERS, START_STEP)
+            entry.legs[route] = entry.end.add_leg(route << 8 | entry.epoch, first, peer.neighbour, True), peer
+        leg, before = entry.legs[route]
+        if before is not peer and peer.replaces(before, now):
+            entry.legs[route] = leg, peer
+            leg.source.move_to(peer.neighbour, now)
+        return leg
 
     def _forget(self, idle_since: float, now: float) -> None:
-        for route in [route for route, entry in self._entries.items() if entry.heard < idle_since]:
-            self._entries.pop(route).end.discard(now)
+        for key in [key for key, entry in self._entries.items() if entry.heard < idle_since]:
+            self._entries.pop(key).end.discard(now)
+            if self.addresses:
+                self.addresses.forget(key)
+
+
+def _key_of(route: int, has_paths: bool) -> int:
+    return _SEVERAL + route - route % MAX_PATHS if has_paths else route

@@ -1,19 +1,17 @@
-"""One direction of a tunnel, receiving: every datagram comes out once, in order unless told otherwise."""
+"""One flow of a tunnel, receiving: its batches are solved, and their datagrams go to the outlet."""
 
 import math
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 from relayd.coding.outer import BlockDecoder
 from relayd.native.packets import Arrival, Batch, Lane, Run
 from relayd.protocol.context import MEMORY_LIMIT, MEMORY_TIGHT, Context, Timed
-from relayd.protocol.fast_path import Way
 from relayd.protocol.recoding.collector import Collector
 from relayd.protocol.recoding.incoming import IncomingBatch
 from relayd.protocol.stats import Drop, Traffic
 from relayd.protocol.timing import LONGEST_STALL
-from relayd.protocol.tunnel.order import Datagram, Deadline, Order, Place
+from relayd.protocol.tunnel.order import Datagram, Deadline, Place
+from relayd.protocol.tunnel.outlet import LEAST_PERIOD, Outlet
 from relayd.protocol.tunnel.restart import SERIALS, RestartFilter
 from relayd.protocol.wire.codec import MalformedError, difference
 from relayd.protocol.wire.packets import START_STEP
@@ -27,19 +25,9 @@ from relayd.protocol.wire.symbols import (
     place_of,
 )
 
-
-class Clients(NamedTuple):
-    """Both take a client's number."""
-
-    deliver: Callable[[int, bytes, float], None]  # and its datagram, and the time
-    way_to: Callable[[int], Way | None]
-
-
 _RECENT_BLOCKS = 8  # when memory runs short, only this many wait for their repair
-_LEAST_PERIOD = 0.5  # seconds; a block or datagram that is still incomplete after one or two periods is lost
 # A gap is given up this share of a batch's lifetime after its deadline, when a relay's last round has come.
 _GRACE = 0.07
-_REPLACED_LIFETIMES = 2  # one for a batch's repair, and one for the queues that it waits in
 _PART_OVERHEAD = 256  # bytes of bookkeeping for each fragment held
 
 
@@ -58,30 +46,23 @@ class TunnelSink(Timed):
         self,
         context: Context,
         traffic: Traffic,
-        clients: Clients,
+        outlet: Outlet,
         restart_filter: RestartFilter,
         first: Arrival,
         now: float,
     ) -> None:
         super().__init__()
         self.collector = Collector(context, traffic, self, first, now)
-        self._context, self._traffic, self._clients = context, traffic, clients
-        self.unordered = False
-        self.lost = 0  # datagrams
-        self._filter = restart_filter
-        self._order = Order(context, traffic, self._hand_over, self._earlier_deadline)
-        self._period, self._aged_at = _LEAST_PERIOD, -math.inf
+        self.outlet = outlet
+        self.highest: int | None = None  # the serial number, kept only if the tunnel has several paths
+        self._context, self._traffic, self._filter = context, traffic, restart_filter
+        self._period, self._aged_at = LEAST_PERIOD, -math.inf
         # Each of these has an entry for this period and one for the last.
         self._blocks: list[dict[int, _Block]] = [{}, {}]
         self._parts: list[dict[int, dict[int, bytes]]] = [{}, {}]
         self._charged = [0, 0]
-        self._period_starts: list[int] = []  # the first serial number of the last period, and of this one
-        self._counts = [0, 0]  # datagrams delivered with serial numbers in each
-        self._next_serial = 0
-        self._client, self._serial = 0, -1  # of the last datagram delivered
-        self._in_lane = 0, 0  # the same, of the next that a lane will deliver
+        self._in_lane = 0, 0  # the client and serial number of the next datagram that a lane will deliver
         self._last_number = first.number
-        self._replaced_until = -math.inf
         self._forgotten = -math.inf  # the first batch of the newest block that is no longer kept
 
     def waits_for_top_up(self, incoming: IncomingBatch, expected: bool, now: float) -> bool:
@@ -89,16 +70,21 @@ class TunnelSink(Timed):
 
     def on_rank(self, incoming: IncomingBatch, batch: Batch, largest: int, now: float) -> None:
         if now < self.wake - 2 * self._period:  # the timer is not running
-            self._period = max(incoming.deadline - now + _LEAST_PERIOD, self._period)
+            self._period = max(incoming.deadline - now + LEAST_PERIOD, self._period)
             self._context.wake_by(now + self._period, self)
+        self.outlet.period, self.outlet.lifetime = (
+            max(self._period, self.outlet.period),
+            self.collector.lifetime,
+        )
         if abs(incoming.number - self._last_number) >= START_STEP // 2:
             # A restarted exit may draw the same epoch. Its serial numbers then name other datagrams.
             for parts in self._parts:
                 parts.clear()
-            self._order.flush(now)
+            self.highest = None
+            self.outlet.start_again(now)
         label, block, self._last_number = batch.label, None, incoming.number
         if label & (PROTECTED | REPAIR):
-            self._period = max(incoming.deadline - now + _LEAST_PERIOD, self._period)
+            self._period = max(incoming.deadline - now + LEAST_PERIOD, self._period)
             block = self._block(incoming.number - place_of(label))
             if block is None or block.done:
                 return
@@ -120,71 +106,31 @@ class TunnelSink(Timed):
 
     def direct(self, lane: Lane, incoming: IncomingBatch, seconds: float, now: float) -> bool:
         """A lane delivers what follows the last datagram, for the same client."""
-        client, serial = self._client, self._serial + 1
-        if (
-            not (serial and incoming.batch)
-            or incoming.batch.label & (PROTECTED | REPAIR)
-            or now < self._replaced_until
-        ):
-            return False
-        way = self._clients.way_to(client) if self.unordered or self._order.is_next(serial) else None
-        if way:
+        is_plain = incoming.batch and not incoming.batch.label & (PROTECTED | REPAIR)
+        if found := is_plain and self.outlet.next_for_a_lane(now):
+            way, client, serial = found
             lane.to_client(*way, client, serial % SERIALS)
             self._in_lane = client, serial
-        return way is not None
+        return bool(found)
 
     def roll(self, lane: Lane, now: float) -> bool:
         return False
 
     def on_run(self, incoming: IncomingBatch, run: Run, largest: int, now: float) -> None:
-        count, (self._client, serial) = len(run.times), self._in_lane
-        self._in_lane = self._client, serial + count
+        count, (client, serial) = len(run.times), self._in_lane
+        self._in_lane = client, serial + count
         incoming.rows_taken += count
-        self._order.on_passed(self._client, count)
-        self._count(serial, count)
+        self.outlet.on_passed(client, serial, count, now)
 
     def on_close(self, incoming: IncomingBatch, largest: int, now: float) -> None:
         if incoming.batch:
             self.on_rank(incoming, incoming.batch, largest, now)
 
-    def set_unordered(self, unordered: bool, now: float) -> None:
-        if unordered != self.unordered:
-            self._order.flush(now)
-            self.unordered = unordered
-
-    def flush(self, now: float) -> None:
-        self.collector.flush(now)
-        self._order.flush(now)
-
-    def give_way(self, lifetime: float, now: float) -> None:
-        """Another flow has begun, whose batches live so long. What is still to come of this one is older.
-
-        It is shut out only until its repair has expired, since the far end may return to it.
-        """
-        self.flush(now)
-        self._replaced_until = now + _REPLACED_LIFETIMES * max(lifetime, self.collector.lifetime)
-
-    def discard(self, now: float) -> None:
-        self.collector.discard()
-        self._order.flush(now)
-
-    def expect(self, datagrams: int, now: float) -> None:
-        """The source has sent this many, so those that do not come count as lost even if none follows."""
-        if self._period_starts and 0 < (datagrams - self._next_serial) % SERIALS < SERIALS // 2:
-            self._next_serial = datagrams
-            self._context.wake_by(now + self._period, self)
-
     def on_timer(self, now: float) -> None:
         # While the flow is silent, what is unfinished may only be held up by a stall.
         if not self._aged_at > self.collector.heard > now - LONGEST_STALL:
             self._age(now)
-        if self._period_starts:
-            older, newer = self._period_starts
-            lost = max((newer - older) % SERIALS - self._counts[1], 0)
-            self._traffic.datagrams_lost += lost
-            self.lost += lost
-            self._period_starts, self._counts = [newer, self._next_serial], [0, self._counts[0]]
-        if any(self._blocks) or any(self._parts) or len(set(self._period_starts)) > 1:
+        if any(self._blocks) or any(self._parts):
             self._context.wake_by(now + self._period, self)
 
     def _age(self, now: float) -> None:
@@ -228,41 +174,28 @@ class TunnelSink(Timed):
         except MalformedError:
             self._traffic.drops[Drop.MALFORMED] += 1
             return
-        overtaken = now < self._replaced_until and not self.unordered
-        if overtaken or not self._filter.admits(serial, not recovered, now):
+        if not self._filter.admits(serial, not recovered, now):
             self._traffic.drops[Drop.LATE] += 1
             return
         data = self._join(serial, *fragment, part) if fragment else part
         if data is None:
             return
-        datagram = Datagram(serial, client, data, recovered)
-        if self.unordered:
-            self._hand_over(datagram, now)
-        else:
-            most_wait = 0.0 if recovered else self.collector.lifetime  # it has had no wait so far
-            self._order.add(datagram, Place(follows, index, partial(_given_up_at, incoming), most_wait), now)
+        datagram, lifetime = Datagram(serial, client, data, recovered), self.collector.lifetime
+        if self.outlet.seen is None:
+            most_wait = 0.0 if recovered else lifetime  # it has had no wait so far
+            place = Place(follows, index, partial(_given_up_at, incoming), most_wait)
+        else:  # what is missing may be on another path, so its batch tells nothing of that
+            if self.highest is None or difference(serial, self.highest, SERIALS) > 0:
+                self.highest = serial
+            until = (
+                min(now + lifetime, _given_up_at(incoming) + lifetime / 2) if recovered else now + lifetime
+            )
+            place = Place(follows, SERIALS, lambda: until, 0.0)
+        self.outlet.add(datagram, place, self._earlier_deadline, now)
 
     def _earlier_deadline(self) -> Deadline | None:
         earlier = self.collector.unfinished_before(self._last_number)
         return partial(_given_up_at, earlier) if earlier else None
-
-    def _hand_over(self, datagram: Datagram, now: float) -> None:
-        self._client = datagram.client
-        self._count(datagram.serial, 1)
-        self._traffic.datagrams_recovered += datagram.recovered
-        self._clients.deliver(datagram.client, datagram.data, now)
-
-    def _count(self, first: int, count: int) -> None:
-        """Datagrams with these serial numbers have been delivered."""
-        self._serial, serial = first + count - 1, first % SERIALS
-        if not self._period_starts:
-            self._period_starts, self._next_serial = [serial, serial], serial
-        if difference(serial + count, self._next_serial, SERIALS) > 0:
-            self._next_serial = serial + count
-        older = min(max(difference(self._period_starts[1], serial, SERIALS), 0), count)
-        self._counts[0] += count - older
-        self._counts[1] += older
-        self._traffic.datagrams_delivered += count
 
     def _join(self, serial: int, index: int, count: int, part: bytes) -> bytes | None:
         memory = self._context.memory

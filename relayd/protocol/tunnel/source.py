@@ -8,12 +8,12 @@ from relayd.protocol.context import MEMORY_LIMIT, Context, Timed
 from relayd.protocol.fast_path import LEAST_PACKETS, LONGEST_LIFE, Way
 from relayd.protocol.link.outgoing import PACKET_HEADERS, OutgoingBatch
 from relayd.protocol.recoding.neighbour import Neighbour
-from relayd.protocol.recoding.outlook import rounded
+from relayd.protocol.recoding.outlook import Load, loss_over, outlook, price_of_a_batch, rounded
 from relayd.protocol.settings import DEFAULT_LATENCY, PAPER_BATCH_SIZE, SourceSettings
 from relayd.protocol.stats import Drop, Traffic
 from relayd.protocol.timing import LIVE_TIMING
 from relayd.protocol.tunnel.batching import Batching, Choice, Path, latency_for
-from relayd.protocol.tunnel.delivery import DeliveryWatch
+from relayd.protocol.tunnel.numbering import Numbered, Numbering
 from relayd.protocol.tunnel.outer_repair import SOURCE_BATCHES, Block, OuterRepair
 from relayd.protocol.wire.messages import TunnelNote
 from relayd.protocol.wire.notes import PathFlag, PathState
@@ -21,7 +21,6 @@ from relayd.protocol.wire.options import NO_LIMIT, Hop
 from relayd.protocol.wire.packets import FIELDS, MAX_BATCH_SIZE, payload_size, whole_ttl
 from relayd.protocol.wire.symbols import (
     HEAD,
-    MOST_FOLLOWS,
     MOST_HEAD,
     source_label,
     to_symbols,
@@ -30,7 +29,10 @@ from relayd.protocol.wire.symbols import (
 # Shares of --latency. A batch's lifetime leaves room for the far end's grace, and for the hosts' own delays.
 # Under a fixed budget nothing is asked again, so a block stays open for most of it.
 _LIFETIME, _OPEN_WITH_FIXED_BUDGET = 0.93, 0.66
-_CLIENTS = 4096  # whose last datagram is remembered, and so waited for
+_COSTED_SIZE, _COSTED_GAP = (
+    8,
+    0.002,
+)  # the symbols in a batch and their seconds apart, when paths are compared
 _QUEUE_MARGIN = 1.2  # notes report the minimum recent queueing delay, so add 20%
 
 
@@ -38,81 +40,78 @@ class TunnelSource(Timed):
     def __init__(
         self,
         context: Context,
-        traffic: Traffic,
         onward: Neighbour,
         flow: int,
         first: int,
         settings: SourceSettings,
+        numbering: Numbering,
+        traffic: Traffic,
     ) -> None:
         super().__init__()
         self.onward, self.settings = onward, settings
-        self.datagrams = 0
+        self.latency = self.needs = DEFAULT_LATENCY  # seconds: that it has, and that a few rounds would take
+        self._numbering = numbering
         self.target = settings.target()
         self._context, self._traffic, self._flow, self._number = context, traffic, flow, first
         self._block: Block | None = None
-        self._far_end_orders = False
-        self._path = PathState(flags=PathFlag.OPEN_LOOP)
+        self.path = PathState(flags=PathFlag.OPEN_LOOP)
         self._path_mtu, self._queue = NO_LIMIT, 0.0
         self._outer = OuterRepair()
         self._lane: Lane | None = None
         self._expected = 0.0  # symbols that a block would get if only time closed it
         self._size, self._mtu = PAPER_BATCH_SIZE, settings.mtu
-        self._hops: tuple[Hop, ...] = ()  # as notes describe them
+        self.hops: tuple[Hop, ...] = ()  # as notes describe them
         self._batching, self._choice = Batching(), Choice(0, 0, PAPER_BATCH_SIZE)
         self._longest = 0  # of the datagrams since the last choice which need not be cut up
-        self._auto_latency, self._delivery = DEFAULT_LATENCY, DeliveryWatch()
-        self._last_serials: dict[int, int] = {}  # by client, if the far end keeps each client's order
-
-    @property
-    def latency(self) -> float:
-        return self.settings.latency or self._auto_latency
 
     def send(self, client: int, datagrams: list[bytes], way: Way, now: float) -> None:
-        """The datagrams came in by that way."""
+        """Number them and send them, on a tunnel's only path. They came in by that way."""
+        self._context.fast_path.close(self._lane)
+        self._traffic.datagrams_accepted += len(datagrams)
+        numbered = self._numbering.take(client, datagrams)
+        self.carry(numbered, now)
+        if numbered[0].follows == 1 and self._block:  # no other client has sent since its last
+            self._open_lane(self._block, client, way, now)
+
+    def carry(self, datagrams: list[Numbered], now: float) -> None:
         self._context.fast_path.close(self._lane)
         if self._context.memory.used > MEMORY_LIMIT:
             self._traffic.drops[Drop.MEMORY] += len(datagrams)
             return
-        self._traffic.datagrams_accepted += len(datagrams)
         if self._block and now >= self._block.closes:
             self.close(now)
-        block = self._block or self._open(now)
-        symbols, serial, symbol_size = [], self.datagrams, block.symbol_size
-        follows, uncut = self._follows(client, len(datagrams)), self._uncut
-        alone = follows == 1  # no other client has sent since its last
-        for datagram in datagrams:
+        symbols, symbol_size, uncut = [], (self._block or self._open(now)).symbol_size, self._uncut
+        for client, serial, follows, datagram in datagrams:
             symbols += to_symbols(datagram, client, serial & 0xFFFFFFFF, symbol_size, follows)
-            serial, follows = serial + 1, 1
             if self._longest < len(datagram) <= uncut:
                 self._longest = len(datagram)
-        self.datagrams = serial
         self._batching.on_symbols([now] * len(symbols))
         while symbols:
             block = self._block or self._open(now, symbol_size)
             room = block.room - block.count
             self._fill(block, symbols[:room], now)
             symbols = symbols[room:]
-        if alone and self._block:
-            self._open_lane(self._block, client, way, now)
 
     def move_to(self, onward: Neighbour, now: float) -> None:
         self.close(now)
         self.onward = onward
 
     def on_note(self, note: TunnelNote, path: PathState, hops: tuple[Hop, ...], now: float) -> None:
-        self._hops, self._far_end_orders = hops, note.options.sink is not None
-        self._queue = _QUEUE_MARGIN * min(path.queue, self._path.queue)  # one that has lasted for two notes
-        self._path, self._path_mtu = path, min(note.options.limits)
+        self.hops = hops
+        self._queue = _QUEUE_MARGIN * min(path.queue, self.path.queue)  # one that has lasted for two notes
+        self.path, self._path_mtu = path, min(note.options.limits)
         if path.flags & (PathFlag.RATE_LIMITED | PathFlag.CAPPED):
             self._batching.on_full_link(now)
         self.target = self.settings.target(path.hops)
         self._outer.measured.add(note.symbols, note.lacking, note.lacking_squares)
-        needs = rounded(latency_for(self._path_ahead(now), self._batching.mean_gap) / _LIFETIME, 4)
-        if self.onward.control.reporting:
-            self._auto_latency = needs
-        # Release 0.1.0 tells only of the rank that it lacked, which is no more than the datagrams.
-        lost = note.options.sink.lost if note.options.sink else note.lacking
-        self._delivery.on_note(self.datagrams, lost, path.flags, self.settings, needs, now)
+        self.needs = rounded(latency_for(self._path_ahead(now), self._batching.mean_gap) / _LIFETIME, 4)
+
+    def cost(self, now: float) -> float:
+        """Packets on all the path's links for each datagram, spare ones included."""
+        hops = self._path_ahead(now)
+        price = price_of_a_batch(_COSTED_SIZE, loss_over(hops), self.target)
+        spare = outlook(hops, Load(_COSTED_SIZE, _COSTED_GAP, rounded(_LIFETIME * self.latency, 2), price))
+        return sum(1 / (1 - hop.loss) for hop in hops) + spare.waste[-1] / _COSTED_SIZE
 
     def on_timer(self, now: float) -> None:
         if self._block and now < self._block.closes:
@@ -141,7 +140,7 @@ class TunnelSource(Timed):
 
     def _open(self, now: float, symbol_size: int = 0) -> Block:
         """Start a block. `symbol_size` is what waiting symbols were cut to, which its packets must fit."""
-        settings, control, path = self.settings, self.onward.control, self._path
+        settings, control, path = self.settings, self.onward.control, self.path
         # Symbols that have already been cut keep the size that they were cut for.
         if not symbol_size:
             self._mtu = min(settings.mtu, self._path_mtu)
@@ -175,30 +174,20 @@ class TunnelSource(Timed):
         if block.protected or block.depth > 1 or block.room - block.count < LEAST_PACKETS:
             return
         lane = Lane(out.batch, *way, min(block.last_from, block.closes, now + LONGEST_LIFE))
-        lane.from_client(client, self.datagrams & 0xFFFFFFFF, min(block.symbol_size - HEAD.size, self._uncut))
+        lane.from_client(
+            client, self._numbering.next & 0xFFFFFFFF, min(block.symbol_size - HEAD.size, self._uncut)
+        )
         if self.onward.direct(lane, out):
             self._lane = self._context.fast_path.open(lane, partial(self._on_run, block, client))
 
     def _on_run(self, block: Block, client: int, run: Run, now: float) -> None:
         count = len(run.times)
         block.count += count
-        self.datagrams += count
         self._traffic.datagrams_accepted += count
-        self._last_serials[client] = self.datagrams - 1
+        self._numbering.skip(client, count)
         self._longest = max(self._longest, *run.received)
         self._batching.on_symbols(run.times)
         self.onward.on_run(block.batches[-1], run, now)
-
-    def _follows(self, client: int, count: int) -> int:
-        """How far back the client's last datagram is, as its next `count` are about to be sent."""
-        serials = self._last_serials
-        distance = self.datagrams - serials.pop(client, -MOST_FOLLOWS - 1)
-        serials[client] = self.datagrams + count - 1
-        if len(serials) > _CLIENTS:
-            del serials[next(iter(serials))]
-        if not self._far_end_orders or self.settings.unordered:
-            return 1
-        return distance if distance <= MOST_FOLLOWS else 0
 
     @property
     def _uncut(self) -> int:
@@ -208,7 +197,7 @@ class TunnelSource(Timed):
     def _path_ahead(self, now: float) -> tuple[Hop, ...]:
         """Until a note has come, the path has `--hops` links that are like the first."""
         first = self.onward.live_budget.as_hop(now)
-        return (first, *self._hops[1:]) if self._hops else (first,) * self.settings.hops
+        return (first, *self.hops[1:]) if self.hops else (first,) * self.settings.hops
 
     def _choose(self, settings: SourceSettings, lifetime: float, now: float) -> None:
         if not self._batching.is_due(now):
@@ -247,5 +236,5 @@ class TunnelSource(Timed):
         batch = Batch(self._flow, self._number, label, size, field, self._context.memory)
         self._number += 1
         return OutgoingBatch(
-            batch, LIVE_TIMING, block.deadline, max(block.size, PAPER_BATCH_SIZE), self.target, self._hops[1:]
+            batch, LIVE_TIMING, block.deadline, max(block.size, PAPER_BATCH_SIZE), self.target, self.hops[1:]
         )

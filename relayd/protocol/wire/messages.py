@@ -41,6 +41,7 @@ class OfferFlag(IntFlag):
     MORE = 1  # another file follows from the same command
     ONE_WAY = 2  # the sender cannot hear answers
     FINISHED = 4  # a one-way sender has sent all it will
+    IDLE = 8  # the sender waits for a pipe, and offers seldom
 
 
 class Offer(NamedTuple):

@@ -4,11 +4,16 @@ import math
 import struct
 from typing import NamedTuple
 
-from relayd.protocol.wire.codec import MalformedError
+from relayd.protocol.wire.codec import Cursor, MalformedError
 from relayd.protocol.wire.packets import MAX_MTU, MIN_MTU
 
 NO_LIMIT = MAX_MTU
-_MTU, _UNFRAGMENTED, _REPLACES, _CREDITS, _SINK, _HOP, _CHACHA, _JOB = range(1, 9)
+_MTU, _UNFRAGMENTED, _REPLACES, _CREDITS, _SINK, _HOP, _CHACHA, _JOB, _END, _PROGRESS, _ADDRESSES = range(
+    1, 12
+)
+MAX_PATHS = 8  # a tunnel's routes differ only in their last three bits
+MAX_ADDRESSES = 8
+_HIGHEST = struct.Struct(">BI")
 _CREDIT_BYTES = 8
 _SINK_VALUE = struct.Struct(">BI")
 _UNORDERED = 1
@@ -65,6 +70,39 @@ class Sink(NamedTuple):
         return bytes([_SINK, _SINK_VALUE.size]) + _SINK_VALUE.pack(self.unordered, self.lost & 0xFFFFFFFF)
 
 
+class Progress(NamedTuple):
+    """What has come of a tunnel's datagrams."""
+
+    first_missing: int
+    highest: tuple[tuple[int, int], ...]  # each path's number, and the highest serial number that came on it
+
+    def value(self) -> bytes:
+        return self.first_missing.to_bytes(4) + b"".join([_HIGHEST.pack(*each) for each in self.highest])
+
+    @classmethod
+    def from_value(cls, value: bytes) -> "Progress":
+        return cls(int.from_bytes(value[:4]), tuple(_HIGHEST.iter_unpack(value[4:])))
+
+
+class IpEnd(NamedTuple):
+    """From an end that carries IP packets."""
+
+    refused: bool  # from an exit: some address of the entry's is another's
+    addresses: tuple[bytes, ...] = ()  # from an entry: its own
+
+    def value(self) -> bytes:
+        return bytes([self.refused]) + b"".join([bytes([len(each)]) + each for each in self.addresses])
+
+    @classmethod
+    def from_value(cls, value: bytes) -> "IpEnd":
+        cursor, addresses = Cursor(value[1:]), list[bytes]()
+        while cursor.left:
+            addresses.append(bytes(cursor.counted()))
+        if len(addresses) > MAX_ADDRESSES or any(len(each) not in (4, 16) for each in addresses):
+            raise MalformedError("a tunnel has an impossible address")
+        return cls(bool(value[0] & 1), tuple(addresses))
+
+
 class Options(NamedTuple):
     unknown: int = 0  # how many were skipped
     limits: SizeLimits = SizeLimits()
@@ -75,6 +113,9 @@ class Options(NamedTuple):
     hops: tuple[Hop, ...] = ()  # that a note has come along, the nearest first
     chacha: bool = False  # in a report: its sender asks to be sent ChaCha20-Poly1305
     job: bytes | None = None  # in a file's notes; wire/jobs.py reads it
+    end: int | None = None  # from an entry with several paths, 0; in the answers, the exit's random name
+    progress: Progress | None = None
+    ip: IpEnd | None = None
 
     def encode(self) -> bytes:
         replaces = b"" if self.replaces is None else bytes([_REPLACES, 4]) + self.replaces.to_bytes(4)
@@ -86,15 +127,24 @@ class Options(NamedTuple):
             credits = bytes([_CREDITS, len(credits)]) + credits
         hops = b"".join([hop.encode() for hop in reversed(self.hops)])
         sink, chacha = self.sink.encode() if self.sink else b"", bytes([_CHACHA, 0]) * self.chacha
-        job = b"" if self.job is None else bytes([_JOB, len(self.job)]) + self.job
-        return self.limits.encode() + replaces + credits + sink + hops + chacha + job
+        values = (
+            (_JOB, self.job),
+            (_END, None if self.end is None else self.end.to_bytes(4)),
+            (_PROGRESS, self.progress and self.progress.value()),
+            (_ADDRESSES, self.ip and self.ip.value()),
+        )
+        rest = b"".join(
+            [bytes([kind, len(value)]) + value for kind, value in values if isinstance(value, bytes)]
+        )
+        return self.limits.encode() + replaces + credits + sink + hops + chacha + rest
 
     @classmethod
     def decode(cls, tail: bytes) -> "Options":
         if not tail:
             return NO_OPTIONS
         unknown, sizes, replaces, credits = 0, {_MTU: NO_LIMIT, _UNFRAGMENTED: NO_LIMIT}, None, None
-        sink, hops, chacha, job = None, [], False, None
+        sink, hops, chacha = None, [], False
+        job = end = progress = ip = None
         while tail:
             if len(tail) < 2 or len(tail) < 2 + tail[1]:
                 raise MalformedError("an option is cut short")
@@ -117,10 +167,26 @@ class Options(NamedTuple):
                 chacha = True
             elif kind == _JOB:
                 job = value
+            elif kind == _END and len(value) == 4:
+                end = int.from_bytes(value)
+            elif kind == _PROGRESS and len(value) % _HIGHEST.size == 4:
+                progress = Progress.from_value(value)
+            elif kind == _ADDRESSES and value:
+                ip = IpEnd.from_value(value)
             else:
                 unknown += 1
         return cls(
-            unknown, SizeLimits(*sizes.values()), replaces, credits, sink, tuple(reversed(hops)), chacha, job
+            unknown,
+            SizeLimits(*sizes.values()),
+            replaces,
+            credits,
+            sink,
+            tuple(reversed(hops)),
+            chacha,
+            job,
+            end,
+            progress,
+            ip,
         )
 
 

@@ -6,6 +6,8 @@ from typing import NamedTuple
 from relayd.protocol.wire.codec import MalformedError, unpack
 
 MAX_DATAGRAM = 65535
+SEVERAL_PATHS = 1  # the epoch of an entry's flows, if it has several paths
+FIRST_IP_CLIENT = 0xFFFF0000  # clients from here on are flows of IP packets, once both ends have said so
 MAX_BLOCK_SYMBOLS = 256
 MAX_BLOCK_BATCHES = 128
 

@@ -27,11 +27,12 @@ def outside(tmp_path):
         (b"a/../../outside/secret", "a/__/__/outside/secret"),
         (b"/x", "_/x"),
         (b"a//./b/", "a/_/_/b/_"),
+        (b"caf\xe9/\xe8", "caf%E9/%E8"),
         (b"a\0/\x1b[2J", "a_/_[2J"),
         (b".RELAYD-partial-1/.relayd-partial-2", "_RELAYD-partial-1/_relayd-partial-2"),
         (b"/".join([b"d" * 255] * 15), "/".join(["d" * 255] * 15)),
     ],
-    ids=["parent", "parents", "absolute", "empty names", "controls", "reserved", "long"],
+    ids=["parent", "parents", "absolute", "empty names", "not UTF-8", "controls", "reserved", "long"],
 )
 def test_each_name_in_a_path_is_made_plain(inbox, outside, path, stored_as):
     (result,) = put(begin(inbox), whole(0, path, b"data"))

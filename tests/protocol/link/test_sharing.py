@@ -31,7 +31,7 @@ def test_two_links_through_one_bottleneck_each_get_40_to_60_percent(queue, loss)
     chain.links[0].set(link, back)
     chain.start_file(endless_file())
     second = endless(chain.network, chain.hosts[1], 3)
-    chain.network.hosts[-1].link.set(link, back)
+    chain.network.hosts[-1].links[0].set(link, back)
     rates = rates_after(chain, 12, 20, lambda: chain.sender.bytes_arrived, lambda: second.bytes_arrived)
     assert 0.4 < rates[0] / sum(rates) < 0.6
     assert sum(rates) > 0.85 * RATE * (1 - loss)

@@ -57,7 +57,7 @@ def test_a_file_that_cannot_be_read_fails_alone():
     chain = FileChain([LOSSY])
     chain.start_file(Listing.of(in_memory("a", b"1"), File(b"b", 500, read), in_memory("c", b"3")))
     assert chain.finish(60) == (False, "cannot read it: Input/output error")
-    fates = {each.entry.path: each.fate for each in chain.sender.ledger.results}
+    fates = {each.entry.path: each.fate for each in chain.sender.course.ledger.results}
     assert fates == {b"a": Fate.STORED, b"b": Fate.FAILED, b"c": Fate.STORED}
     assert chain.folder == {"a": b"1", "c": b"3"}
 

@@ -161,6 +161,6 @@ def test_an_automatic_latency_is_a_few_round_trips_and_lets_links_send_only_what
     cost(chain, 200, 1200, 6)
     assert cost(chain, 200, 1200, 6) < 1.04 / 0.95 + 0.07
     run_for(chain, 3)
-    assert 3 * 2 * delay < chain.entry.source.latency < 8 * 2 * delay + 0.01
+    assert 3 * 2 * delay < chain.entry.end.latency < 8 * 2 * delay + 0.01
     for stream in (chain.forward, chain.backward):
         assert stream.delivered(3) >= 0.998

@@ -1,0 +1,39 @@
+"""One path of a tunnel, as either end sees it."""
+
+import math
+from collections import deque
+
+from relayd.protocol.tunnel.room import Room
+from relayd.protocol.tunnel.sink import TunnelSink
+from relayd.protocol.tunnel.source import TunnelSource
+
+
+class Leg:
+    def __init__(self, route: int, source: TunnelSource, is_joined: bool) -> None:
+        self.route, self.source, self.room = route, source, Room()
+        self.sinks: dict[int, TunnelSink] = {}  # by flow
+        self.sink: TunnelSink | None = None  # the one last used
+        self.heard = -math.inf  # the far end's last note
+        self.datagrams = 0  # sent on it, copies included
+        # With several paths:
+        self.is_joined = is_joined  # it is known to lead to the tunnel's far end
+        self.is_foreign = False  # or to another
+        self.far_end: int | None = None  # as its notes name it
+        self.differs_since = math.inf  # that name has not been the other paths'
+        self.cost = 0.0  # packets on all its links, for each datagram
+        self.has_news = False  # datagrams have come on it since the far end was last told
+        self.unconfirmed: deque[tuple[float, int]] = deque()  # when each datagram went, and its serial number
+        self.is_proven = False  # a datagram has been confirmed since it was last dead
+        self.overdue_since, self.overdue_at = math.inf, -math.inf  # in this spell; and last
+        self.dead_until = -math.inf  # and then until a note comes
+
+    @property
+    def round_trip(self) -> float:
+        """With its queues."""
+        source = self.source
+        total = sum(hop.round_time for hop in source.hops)
+        return total if 0 < total < math.inf else source.path.hops * source.path.slowest
+
+    @property
+    def is_doubted(self) -> bool:
+        return not self.is_proven or self.overdue_since < math.inf

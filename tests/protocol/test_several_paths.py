@@ -1,0 +1,148 @@
+"""Files and live traffic over more than one path."""
+
+import logging
+from dataclasses import replace
+
+import pytest
+
+from relayd.lab.chains import FileChain, TunnelChain
+from relayd.lab.channel import Impairment
+from relayd.lab.memory_disk import MemoryUpload
+from relayd.planning import parse_loss
+from relayd.protocol.settings import LinkSettings, SourceSettings
+from relayd.protocol.transfer.receiver import Receiver
+from relayd.protocol.tunnel.exit import Exit
+from tests.protocol.helpers import CLEAN, DARK, content, run_for
+
+RADIO = [Impairment(parse_loss("10%"), delay=0.003, rate=6e6 / 8)] * 2
+MODEM = [Impairment(parse_loss("2%"), delay=0.035, rate=9e6 / 8)]
+CAPACITY = (0.9 * 6e6 + 0.98 * 9e6) / 8
+BAD = {
+    "60% loss": [Impairment(parse_loss("60%"), delay=0.005, rate=6e6 / 8)],
+    "600 ms": [Impairment(delay=0.6, rate=6e6 / 8)],
+    "dead": [DARK],
+}
+LIVE = SourceSettings(latency=0.2)
+
+
+def joined(kind, paths, *settings, seed=0):
+    chain = kind(paths[0], *settings, seed=seed, paths=len(paths))
+    return chain, [chain.links, *map(chain.add_path, paths[1:])]
+
+
+def seconds_for(size, chain):
+    data = content(size)
+    outcome = chain.send(data, limit=300)
+    assert outcome.ok, outcome.text
+    assert chain.folder == {"file": data}
+    return chain.network.now
+
+
+def test_a_file_takes_the_sum_of_the_paths():
+    size = round(12 * CAPACITY)
+    assert size / CAPACITY / seconds_for(size, joined(FileChain, [RADIO, MODEM])[0]) >= 0.85
+
+
+@pytest.mark.parametrize("cut", [0, 1], ids=["radio", "modem"])
+def test_a_file_goes_on_when_a_path_is_cut_and_uses_it_again_when_it_is_back(cut):
+    chain, paths = joined(FileChain, [RADIO, MODEM])
+    link, sent = paths[cut][-1], []
+    chain.network.at(1, lambda: link.set(DARK))
+    chain.network.at(4, lambda: (link.set((RADIO, MODEM)[cut][-1]), sent.append(link.forward.counts.bytes)))
+    assert seconds_for(12_000_000, chain) < 12_000_000 / CAPACITY / 0.85 + 5
+    assert link.forward.counts.bytes - sent[0] > 1_000_000
+
+
+@pytest.mark.parametrize("cut", [0, 1], ids=["radio", "modem"])
+def test_a_file_outlasts_a_path_that_stays_dead_for_longer_than_its_timeout(cut):
+    slow = [[replace(each, rate=each.rate / 40) for each in path] for path in (RADIO, MODEM)]
+    chain, paths = joined(FileChain, slow)
+    chain.network.at(5, lambda: paths[cut][-1].set(DARK))
+    assert seconds_for(2_500_000, chain) > 70
+    run_for(chain, 5)
+    assert (chain.receiver.files.done, chain.receiver.files.failed, chain.receiver.flow_count) == (1, 0, 0)
+
+
+@pytest.mark.parametrize("bad", BAD)
+def test_a_bad_path_does_not_slow_a_file(bad):
+    alone = seconds_for(size := 14_000_000, FileChain(MODEM))
+    for paths in ([MODEM, BAD[bad]], [BAD[bad], MODEM]):
+        assert seconds_for(size, joined(FileChain, paths)[0]) <= 1.03 * alone
+
+
+@pytest.mark.parametrize("delays", [(0.001, 0.001), (0.001, 0.4), (0.4, 0.001)])
+def test_of_two_receivers_the_last_gets_the_file(delays, caplog):
+    chain, other = FileChain([replace(CLEAN, delay=delays[0])], paths=2), {}
+    end = chain.network.add(Receiver(chain.network.rng(), LinkSettings(), lambda _: MemoryUpload(other)))
+    chain.add_path([replace(CLEAN, delay=delays[1])], end)
+    assert chain.send(data := content(300_000)).ok
+    assert other == {"file": data}
+    assert chain.folder == {} or delays[1] > 0.15  # it was taken for dead at first
+    if delays[0] < 0.15:  # or else the file is through before the first path has answered
+        assert "--next 1 and 2 lead to different receivers" in caplog.text
+
+
+def both_ways(chain, rate, seconds):
+    start = chain.network.now
+    chain.offer(rate, 1200, seconds)
+    run_for(chain, 0.5)
+    chain.offer(rate, 1200, seconds - 0.5, backward=True)
+    run_for(chain, seconds + 2)
+    for stream in (chain.forward, chain.backward):
+        assert (stream.faults, stream.reordered) == (0, 0)
+    return min(chain.forward.delivered(), chain.backward.delivered(start=start + 1))
+
+
+def test_a_stream_loses_nothing_to_speak_of_as_each_path_in_turn_is_cut():
+    chain, paths = joined(TunnelChain, [RADIO, MODEM], LinkSettings(), LIVE)
+    for start, cut in ((2, 0), (5, 1), (8, 0), (11, 1)):
+        chain.network.at(start, lambda cut=cut: paths[cut][-1].set(DARK))
+        chain.network.at(start + 1.5, lambda cut=cut: paths[cut][-1].set((RADIO, MODEM)[cut][-1]))
+    assert both_ways(chain, 250, 14) >= 0.999
+    assert chain.forward.delay(0.999) <= 0.2 + 0.035
+
+
+def test_a_stream_takes_the_cheaper_path_and_spills_over_when_that_is_full():
+    shares = []
+    for rate in (200, 1100):  # 2 and 10.6 Mbit/s
+        chain, paths = joined(TunnelChain, [RADIO, MODEM], LinkSettings(), LIVE)
+        chain.offer(rate, 1200, 10)
+        run_for(chain, 4)
+        before = paths[0][0].forward.counts.bytes
+        run_for(chain, 7)
+        shares.append((paths[0][0].forward.counts.bytes - before) / (6 * rate * 1200))
+        assert chain.forward.delivered(start=4) >= 0.999
+    assert shares[0] < 0.1 < 0.2 < shares[1]
+
+
+@pytest.mark.parametrize("last", [False, True], ids=["given first", "given last"])
+@pytest.mark.parametrize("bad", BAD)
+def test_a_bad_path_costs_a_stream_none_of_its_delivery(bad, last):
+    chain, _ = joined(TunnelChain, [RADIO, BAD[bad]] if last else [BAD[bad], RADIO], LinkSettings(), LIVE)
+    chain.entry.watch_paths(0)
+    chain.network.wake(chain.hosts[0])
+    run_for(chain, 0.5)
+    assert both_ways(chain, 250, 4) >= 0.999
+    assert chain.entry.paths_up(chain.network.now)[int(last)] == (bad != "dead") or bad == "60% loss"
+
+
+def test_unordered_datagrams_that_go_on_two_paths_come_out_once():
+    chain, paths = joined(TunnelChain, [RADIO, MODEM], LinkSettings(), replace(LIVE, unordered=True))
+    for link in (paths[0][0], paths[1][0]):  # with no confirmations, all is copied
+        chain.network.at(2, lambda link=link: link.backward.set(DARK))
+    chain.offer(200, 100, 4)
+    run_for(chain, 5)
+    assert sum(leg.datagrams for leg in chain.entry.end.legs) > len(chain.forward.sent)
+    assert (chain.forward.delivered() > 0.99, chain.forward.faults) == (True, 0)
+
+
+def test_of_two_exits_the_last_gets_the_stream(caplog):
+    chain = TunnelChain([CLEAN], paths=2)
+    end = chain.network.add(last := Exit(chain.network.rng(), LinkSettings()))
+    end.uses_lanes = False
+    chain.add_path([replace(CLEAN, delay=0.02)], end)
+    chain.offer(100, 100, 4)
+    run_for(chain, 5)
+    assert (chain.forward.delivered(), sum(map(len, last.deliveries.values()))) == (0, 400)
+    warnings = [each.message for each in caplog.records if each.levelno == logging.WARNING]
+    assert warnings == ["--next 1 and 2 lead to different exits, or workers of one; only the last is used"]

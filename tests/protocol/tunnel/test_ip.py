@@ -1,0 +1,121 @@
+"""IP packets in a tunnel: what is read in them, whose they may be, and how they share a full path."""
+
+import ipaddress
+import random
+import statistics
+import struct
+
+import pytest
+
+from relayd.lab.channel import Impairment
+from relayd.protocol.settings import SourceSettings
+from relayd.protocol.stats import Drop
+from relayd.protocol.tunnel.addresses import CLAIM_TIME, Addresses
+from relayd.protocol.tunnel.ip import ACKNOWLEDGEMENTS, marked, read_header
+from relayd.protocol.wire.symbols import FIRST_IP_CLIENT
+from tests.protocol.helpers import run_for
+from tools.ip_chain import FAR, NEAR, IpChain, packet
+
+A, B, BEHIND = (ipaddress.ip_address(each).packed for each in ("10.9.0.2", "10.9.0.3", "192.168.7.7"))
+
+
+def tcp6(flags, data=b"", port=22):
+    head = bytes([0x60, 0, 0, 0]) + struct.pack(">HBB", 20 + len(data), 6, 64) + b"\xfd" * 16 + b"\xfc" * 16
+    return head + struct.pack(">HH8xBB6x", port, 5000, 0x50, flags) + data
+
+
+def ones_complement_sum(header):
+    return sum(struct.unpack(">10H", header[:20])) % 0xFFFF
+
+
+def test_a_flow_is_its_addresses_and_ports_and_a_bare_acknowledgement_has_none():
+    first, again, other = (read_header(tcp6(0x18, b"x" * n, port)) for n, port in ((1, 22), (9, 22), (1, 23)))
+    assert first.client == again.client != other.client
+    assert read_header(tcp6(0x11)).client == first.client  # a FIN keeps its place
+    assert read_header(tcp6(0x10)).client == ACKNOWLEDGEMENTS
+
+
+def test_any_bytes_are_read_or_refused():
+    rng, read = random.Random(0), 0
+    for _ in range(5000):
+        data = (rng.choice([b"\x45", b"\x4f", b"\x60", b""]) + bytes(rng.choices([0, 6, 255], k=90)))[
+            : rng.randrange(90)
+        ]
+        if header := read_header(data):
+            read += 1
+            assert FIRST_IP_CLIENT <= header.client < 1 << 32
+            assert len(header.source) == len(header.destination) in (4, 16)
+    assert 1000 < read < 4000
+
+
+def test_a_mark_keeps_the_checksum_right_and_needs_a_flow_that_reads_it():
+    rng = random.Random(0)
+    for _ in range(2000):
+        data = bytearray(
+            packet(rng.randbytes(4), rng.randbytes(4), ecn=rng.randrange(64) << 2 | rng.randint(1, 3))
+        )
+        data[10:12] = (-ones_complement_sum(data) % 0xFFFF).to_bytes(2)
+        changed = marked(bytes(data))
+        assert (changed[1], ones_complement_sum(changed)) == (data[1] | 3, 0)
+    assert marked(packet(A, B)) is marked(tcp6(0x18)) is None
+    assert marked(b"\x60\x20" + tcp6(0x18)[2:])[:2] == b"\x60\x30"
+
+
+@pytest.fixture
+def addresses():
+    addresses = Addresses()
+    addresses.set_own([FAR])
+    assert addresses.claim(1, (A,), 0)
+    assert addresses.claim(2, (B,), 0.1)
+    return addresses
+
+
+def test_an_entry_has_only_its_own_addresses(addresses):
+    assert not addresses.claim(2, (B, A), 0.2)
+    assert not addresses.claim(3, (FAR.packed,), 0.2)
+    assert addresses.admits(1, BEHIND, 0.3)
+    unclaimed = ipaddress.ip_address("10.9.0.77").packed
+    assert [addresses.admits(2, each, 0.3) for each in (B, A, BEHIND, FAR.packed, unclaimed)] == [
+        1,
+        0,
+        0,
+        0,
+        0,
+    ]
+    assert [addresses.entry_for(each, 0.3) for each in (A, B, BEHIND, unclaimed)] == [1, 2, 1, None]
+
+
+def test_an_entry_that_restarts_gets_its_address_back_once_the_old_one_is_silent(addresses):
+    assert not addresses.claim(3, (A,), CLAIM_TIME - 0.1)
+    assert addresses.claim(3, (A,), CLAIM_TIME + 0.1)
+    addresses.forget(1)
+    assert addresses.entry_for(A, 2) == 3
+
+
+def test_a_flood_is_dropped_at_the_entry_and_does_not_delay_a_thin_flow():
+    chain = IpChain([Impairment(delay=0.01, rate=2e6 / 8)] * 2, source=SourceSettings(latency=None))
+    chain.offer_at([n / 400 for n in range(3200)], 1200, client=b"bulk")  # twice what the path takes
+    chain.offer_at([n / 10 for n in range(80)], 60, client=b"thin")
+    run_for(chain, 10)
+    stream, late = chain.forward, [n for n, (at, _) in enumerate(chain.forward.sent) if at > 3]
+    thin = [stream.delays.get(n, 9) for n in late if stream.sent[n][1] == 60]
+    bulk = [stream.delays[n] for n in late if stream.sent[n][1] > 60 and n in stream.delays]
+    assert statistics.median(thin) < 0.02 + 0.04
+    assert max(thin) < 0.2 < statistics.median(bulk)
+    assert sum(n in stream.delays for n in late) * 1200 / 5 > 0.7 * 2e6 / 8
+    assert chain.entry.traffic.forward.drops[Drop.CONGESTION] > 1000
+    assert (stream.faults, stream.reordered, chain.entry.context.memory.used) == (0, 0, 0)
+
+
+def test_a_flow_that_reads_marks_is_marked_before_anything_is_dropped():
+    chain = IpChain([Impairment(delay=0.01, rate=2e6 / 8)], source=SourceSettings(latency=None))
+    entry, network, counts = chain.entry, chain.network, chain.entry.traffic.forward
+
+    def send():
+        entry.claim((NEAR.packed,), network.now)
+        entry.handle_packets([packet(NEAR.packed, FAR.packed, bytes(1200), ecn=2)], network.now)
+
+    for count in range(1000):
+        network.at(count / 220, lambda: network.hand_over(chain.hosts[0], send))
+    network.run(5, lambda: counts.packets_marked > 0)
+    assert (counts.packets_marked, counts.drops[Drop.CONGESTION]) == (1, 0)
