@@ -57,9 +57,8 @@ class Sources:
                 self._add(os.fsencode(path), named, left_out)
             except OSError as error:
                 problem = f"cannot read {plain_text(os.fsencode(path))}: {error.strerror}"
-                if not os.path.lexists(path) or len(self.unreadable) + 1 == len(
-                    paths
-                ):  # a slip, or all there is
+                is_slip = not os.path.lexists(path) or error.errno == errno.EINVAL
+                if is_slip or len(self.unreadable) + 1 == len(paths):
                     raise SourceError(problem) from None
                 self.unreadable.append(LeftOut(os.fsencode(path), f"cannot read it: {error.strerror}", True))
                 continue
