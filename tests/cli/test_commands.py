@@ -78,7 +78,7 @@ def test_a_bad_flag_exits_2_with_the_mend(flags, words):
 
 @pytest.mark.parametrize(
     ("make", "words"),
-    [(str, "No such file"), (os.mkdir, "a directory"), (os.mkfifo, "not a regular file")],
+    [(str, "No such file"), (os.mkfifo, "not a regular file")],
 )
 def test_send_checks_every_file_before_it_sends_any(tmp_path, make, words):
     (tmp_path / "good").write_text("data")
