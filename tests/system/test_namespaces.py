@@ -186,10 +186,13 @@ def test_a_disk_that_fills_in_mid_transfer_fails_it_and_takes_it_later(network, 
     (disk / "ballast").write_bytes(bytes(3_000_000))
     link.far.host.nft("flush ruleset")
     assert_fails_for_space(sender, receiver)
-    assert [each.name for each in disk.iterdir()] == ["ballast"]
+    assert [each.name for each in disk.iterdir() if not each.name.startswith(".relayd-partial-")] == [
+        "ballast"
+    ]
 
     (disk / "ballast").unlink()
     assert_arrives(link.near.host.relayd("send", file, "--next", at(link.far.v4), *key), file, disk)
+    wait_until(lambda: [each.name for each in disk.iterdir()] == [file.name], "the saved state to go")
 
 
 def shrink_buffers(node, size):
