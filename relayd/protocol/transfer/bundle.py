@@ -86,6 +86,9 @@ class Bundle:
                 return self
             elif outcome and course.job.one_way:
                 self._end(None, now)
+            elif outcome:
+                self.give_up("the receiver ended the job without saying what it has stored", now)
+                return self
         course.ledger.is_held = self._may_change_receiver(now)
         if self._paths and not (course.job.one_way or course.ledger.left or course.ledger.is_held):
             self._end(Options(job=varints(course.ledger.unread)), now)
