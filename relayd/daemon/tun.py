@@ -179,6 +179,8 @@ def _explain(error: OSError, name: str, mtu: int, addresses: tuple[Interface, ..
         return "another program has that device"
     if error.errno in (errno.ENOENT, errno.ENODEV):
         return "this host has no /dev/net/tun; `modprobe tun`, or give it to the container"
+    if error.errno == errno.EACCES and error.filename:
+        return f"this user may not open {error.filename}; `chmod 666 {error.filename}` is safe, and usual"
     if error.errno not in (errno.EPERM, errno.EACCES):
         hint = " (is it a device of another kind?)" if error.errno == errno.EINVAL else ""
         return f"cannot set it up: {error.strerror}{hint}"
