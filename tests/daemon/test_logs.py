@@ -1,5 +1,6 @@
 """No peer can make the log noisy."""
 
+import asyncio
 import logging
 import os
 from types import SimpleNamespace
@@ -36,6 +37,20 @@ def test_varying_the_text_gets_round_no_limit_and_silences_nothing_else(clock, l
     limit = logs.RateLimit()
     assert 2 <= len(logged(limit, map(str, range(1000)), level)) <= 20
     assert logged(limit, ["from elsewhere"], level, line=2) == ["from elsewhere"]
+
+
+@pytest.mark.parametrize("changes", [1, 2, 999, 1000])
+async def test_the_last_line_about_a_state_that_flaps_is_its_present_one(changes, monkeypatch, caplog):
+    monkeypatch.setattr(logs, "_STATE_GAP", 0.2)
+    caplog.handler.addFilter(limit := logs.RateLimit())
+    try:
+        for count in range(changes):
+            logging.getLogger("relayd").warning(("up", "down")[count % 2], extra={"state_of": "link"})
+        await asyncio.sleep(0.3)
+    finally:
+        caplog.handler.removeFilter(limit)
+    assert caplog.messages[-1] == ("down", "up")[changes % 2]
+    assert len(caplog.messages) < 30
 
 
 def test_lines_for_the_journal_carry_their_priority(running, tmp_path):

@@ -140,7 +140,8 @@ class PathMonitor:
         patience = _SILENCE + (4 * self._round_trip.mean if self.reporting else _SILENCE)
         if now - self._unanswered_since > patience:
             self.silent, self.reporting = True, False
-            log.warning("no reports from %s: keeping the last plan, with no top-up", self._name)
+            text = "no reports from %s: keeping the last plan, with no top-up"
+            log.warning(text, self._name, extra={"state_of": self._name})
 
     def on_report(self, report: Report, reporter: bytes, sent: Sent | None, load: Load, now: float) -> bool:
         """Take a report in. Returns False for one that a newer report overtook.
@@ -153,7 +154,7 @@ class PathMonitor:
         self._last, self._reporter, self._unanswered = report, reporter, 0
         if self.silent:
             self.silent = False
-            log.info("reports from %s are arriving", self._name)
+            log.info("reports from %s are arriving", self._name, extra={"state_of": self._name})
         if last:
             self._advance(report, last, now)
         else:  # the clock may be another node's, and so may the link be

@@ -39,7 +39,7 @@ class Neighbour:
         ready: Callable[["Neighbour"], object],
     ) -> None:
         name, wake = "the previous node" if returning else "the next node", partial(ready, self)
-        self._rng, self._monitor = context.rng, PathMonitor(name)
+        self._rng, self._monitor = context.rng, PathMonitor(name + f" on path {socket}" * (socket > 1))
         self.transmitter = Transmitter(settings, returning, traffic, context.rng)
         pacer = Pacer(self.transmitter)
         self.control = control = LinkControl(settings, self._monitor, pacer, self.transmitter, wake)
