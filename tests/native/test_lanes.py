@@ -185,7 +185,7 @@ def test_the_pump_waits_on_while_lanes_take_everything(pumped):
 def test_the_pump_leaves_python_a_refused_datagram_and_all_behind_it(pumped):
     first, second = pumped.relay.packet(), pumped.relay.packet()
     assert pumped.pump(first, b"junk", second) == [(pumped.fd, select.EPOLLIN)]
-    (((_, datagrams),), *_), *more = pumped.inlet.received
+    (((_, datagrams, _),), *_), *more = pumped.inlet.received
     assert (datagrams, more) == ([b"junk", second], [])
 
 

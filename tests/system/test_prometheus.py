@@ -104,7 +104,7 @@ def prometheus(tmp_path_factory):
         running.serve("receive", nodes["receive"], "--output", folder / "received", *key)
         running.serve("relay", nodes["relay"], "--next", files.entrance, "--rate", "100mbit", *key)
         running.serve("exit", nodes["exit"], "--target", server.getsockname()[1], *key)
-        running.serve("entry", nodes["entry"], "--next", tunnel.entrance, *key)
+        running.serve("entry", nodes["entry"], "--next", nodes["exit"], "--next", tunnel.entrance, *key)
         prometheus = stack.enter_context(scraping(folder, running.address(), nodes))
         running.ready()
         prometheus.wait_for(f"sum(up) == {len(nodes)}")

@@ -36,7 +36,15 @@ _TOML = (
     "{" + "a." * 30_000 + "a = 1}",
     "",
 )
-_GOOD = {"ADDR": "127.0.0.1:{}", "FILE": "link.key", "DIR": "inbox", "RATE": "25mbit", "N": "46"}
+_GOOD = {
+    "ADDR": "127.0.0.1:{}",
+    "FILE": "link.key",
+    "DIR": "inbox",
+    "RATE": "25mbit",
+    "N": "46",
+    "NAME": "tun0",
+    "CIDR": "10.9.0.2/24",
+}
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 
 
