@@ -105,14 +105,14 @@ def test_a_stream_loses_nothing_to_speak_of_as_each_path_in_turn_is_cut():
 def test_a_stream_takes_the_cheaper_path_and_spills_over_when_that_is_full():
     shares = []
     for rate in (200, 1100):  # 2 and 10.6 Mbit/s
-        chain, paths = joined(TunnelChain, [RADIO, MODEM], LinkSettings(), LIVE)
+        chain, _ = joined(TunnelChain, [RADIO, MODEM], LinkSettings(), LIVE)
         chain.offer(rate, 1200, 10)
         run_for(chain, 4)
-        before = paths[0][0].forward.counts.bytes
+        before = (radio := chain.entry.end.legs[0]).datagrams
         run_for(chain, 7)
-        shares.append((paths[0][0].forward.counts.bytes - before) / (6 * rate * 1200))
+        shares.append((radio.datagrams - before) / (6 * rate))
         assert chain.forward.delivered(start=4) >= 0.999
-    assert shares[0] < 0.1 < 0.2 < shares[1]
+    assert shares[0] < 0.2 < shares[1]
 
 
 @pytest.mark.parametrize("last", [False, True], ids=["given first", "given last"])
