@@ -1,15 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 GUEST := tests/system/test_guest.py
-# Tests that no busy machine can upset, in two parts of about the same length.
-VIRTUAL_1 := tests/protocol/link tests/protocol/tunnel tests/planning tests/coding tests/lab tests/native
-VIRTUAL_2 := tests/protocol tests/resume
+# Tests that no busy machine can upset, in parts. The short ones come last, so that both cores end together.
+PART_1 := tests/protocol tests/resume
+PART_2 := tests/protocol/link
+PART_3 := tests/protocol/tunnel
+PART_4 := tests/planning tests/coding tests/lab tests/native
 NATIVE := $(wildcard relayd/native/*.[ch]) setup.py pyproject.toml
 
 # The tests start relayd about a thousand times. Compiling it for each would cost minutes.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-guest test-host test-virtual-1 test-virtual-2 lint bench clean
+.PHONY: demo test test-guest test-host lint bench clean
 
 demo: .venv/installed
 	$(BIN)/relayd demo
@@ -17,19 +19,19 @@ demo: .venv/installed
 # Two parts run at a time. The emulated guest fills a core and real processes mostly wait, so those go first.
 test: .venv/installed-dev
 	@$(MAKE) --no-print-directory --jobs 2 --keep-going --output-sync=target \
-		test-guest test-host test-virtual-1 test-virtual-2
+		test-guest test-host test-part-1 test-part-2 test-part-3 test-part-4
 
 test-guest: .venv/installed-dev
 	$(BIN)/pytest -q -p no:cacheprovider $(GUEST)
 
 test-host: .venv/installed-dev
-	$(BIN)/pytest -q $(addprefix --ignore=,$(GUEST) $(VIRTUAL_1) $(VIRTUAL_2))
+	$(BIN)/pytest -q $(addprefix --ignore=,$(GUEST) $(PART_1) $(PART_4))
 
-test-virtual-1: .venv/installed-dev
-	$(BIN)/pytest -q -p no:cacheprovider $(VIRTUAL_1)
+test-part-1: .venv/installed-dev
+	$(BIN)/pytest -q -p no:cacheprovider $(addprefix --ignore=,$(PART_2) $(PART_3)) $(PART_1)
 
-test-virtual-2: .venv/installed-dev
-	$(BIN)/pytest -q -p no:cacheprovider $(addprefix --ignore=,$(VIRTUAL_1)) $(VIRTUAL_2)
+test-part-%: .venv/installed-dev
+	$(BIN)/pytest -q -p no:cacheprovider $(PART_$*)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
