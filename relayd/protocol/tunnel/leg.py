@@ -7,6 +7,8 @@ from relayd.protocol.tunnel.room import Room
 from relayd.protocol.tunnel.sink import TunnelSink
 from relayd.protocol.tunnel.source import TunnelSource
 
+_TRIAL = 40  # datagrams that a path carries before it is trusted alone: enough to show heavy loss
+
 
 class Leg:
     def __init__(self, route: int, source: TunnelSource, is_joined: bool) -> None:
@@ -23,7 +25,7 @@ class Leg:
         self.cost = 0.0  # packets on all its links, for each datagram
         self.has_news = False  # datagrams have come on it since the far end was last told
         self.unconfirmed: deque[tuple[float, int]] = deque()  # when each datagram went, and its serial number
-        self.is_proven = False  # a datagram has been confirmed since it was last dead
+        self.confirmed = 0  # datagrams, since it was last dead
         self.overdue_since, self.overdue_at = math.inf, -math.inf  # in this spell; and last
         self.dead_until = -math.inf  # and then until a note comes
 
@@ -34,6 +36,10 @@ class Leg:
         total = sum(hop.round_time for hop in source.hops)
         return total if 0 < total < math.inf else source.path.hops * source.path.slowest
 
+    def late_share(self, seconds: float) -> float:
+        """About the share of datagrams that some link loses in every round that it has in that time."""
+        return sum(math.pow(hop.loss, max(seconds / hop.round_time, 1)) for hop in self.source.hops)
+
     @property
     def is_doubted(self) -> bool:
-        return not self.is_proven or self.overdue_since < math.inf
+        return self.confirmed < _TRIAL or self.overdue_since < math.inf

@@ -27,6 +27,7 @@ _STICKINESS = 1.15  # another path must be so many times cheaper to become the f
 # A path is dead after so many seconds and two round trips with no note, or overdue. It stays so for the last.
 _SILENCE, _OVERDUE_LIMIT, _REST = 1.5, 0.5, 0.5
 _DISTRUST = 10.0  # seconds for which a path that has been overdue ranks after the others
+_MOST_LATE = 0.05  # so does one whose loss would make more than this share of datagrams overdue
 _RANKING_INTERVAL = 0.1  # seconds
 _MOST_KEPT = 8192  # datagrams: 0.2 s at 400 Mbit/s
 
@@ -88,7 +89,7 @@ class Paths(Timed):
             if (top := highest.get(leg.route % MAX_PATHS)) is not None:
                 while leg.unconfirmed and difference(leg.unconfirmed[0][1], top, SERIALS) <= 0:
                     leg.unconfirmed.popleft()
-                    leg.is_proven, leg.overdue_since = True, math.inf
+                    leg.confirmed, leg.overdue_since = leg.confirmed + 1, math.inf
         self._review(now)
 
     def on_note(self, now: float) -> None:
@@ -111,15 +112,14 @@ class Paths(Timed):
             if leg.unconfirmed and now - leg.unconfirmed[0][0] > patience:
                 leg.overdue_since, leg.overdue_at = min(leg.overdue_since, now), now
             if now - leg.overdue_since > _OVERDUE_LIMIT + 2 * leg.round_trip:
-                leg.dead_until, leg.is_proven, leg.overdue_since = now + _REST, False, math.inf
+                leg.dead_until, leg.confirmed, leg.overdue_since = now + _REST, 0, math.inf
                 leg.unconfirmed.clear()
                 self._ranked_at = -math.inf
                 self._copy(leg, self._stand_in(leg, now), now)
             elif leg.overdue_since < math.inf:
                 self._copy(leg, self._stand_in(leg, now), now)
             elif kept and kept[0].legs == (leg,) and now - kept[0].at > patience:  # later ones have come
-                leg.overdue_at = now
-                self._copy(leg, self._stand_in(leg, now), now, needs_room=True)
+                self._copy(leg, self._stand_in(leg, now), now, for_a_gap=True)
 
     def _least_full(self, usable: list[Leg], now: float) -> Leg:
         """With no room anywhere, those that have no queue share the rest by their rates."""
@@ -130,13 +130,17 @@ class Paths(Timed):
             each.room.press(debt, now)
         return leg
 
-    def _copy(self, leg: Leg, other: Leg | None, now: float, needs_room: bool = False) -> None:
-        """Send on another path what only that one has taken, and the far end may lack."""
+    def _copy(self, leg: Leg, other: Leg | None, now: float, for_a_gap: bool = False) -> None:
+        """Send on another path what only that one has taken, and the far end may lack.
+
+        For a gap that is only what has been overtaken, and only as far as there is room.
+        """
         if other is None:
             return
-        copies = []
+        until = leg.unconfirmed[0][0] if for_a_gap and leg.unconfirmed else math.inf
+        copies, needs_room = [], for_a_gap or self._is_full(leg, now)
         for kept in (kept for kept in self._kept if kept.legs == (leg,)):
-            if needs_room and not (other.room.is_calm and other.room.ready_at <= now):
+            if kept.at >= until or (needs_room and not other.room.is_spare(now)):
                 break
             kept.legs += (other,)
             other.room.on_sent(len(kept.datagram.data), now)
@@ -145,15 +149,15 @@ class Paths(Timed):
             other.datagrams += len(copies)
             other.source.carry(copies, now)
 
+    def _is_full(self, leg: Leg, now: float) -> bool:
+        """It is late only for its queue, so its copies must not fill another path too."""
+        return not leg.room.is_calm and now - leg.heard < self._patience(leg) and now > leg.dead_until
+
     def _stand_in(self, doubted: Leg, now: float) -> Leg | None:
-        """The path for its copies. If it is only full, they must not fill the other too."""
-        usable, others = self._rank(now)
-        is_full = doubted.source.path.queue > _OVERDUE * self.latency / 2
-        is_full = is_full and now - doubted.heard < self._patience(doubted) and now > doubted.dead_until
+        """The path for its copies."""
+        (usable, others), is_full = self._rank(now), self._is_full(doubted, now)
         fit = (leg for leg in (*usable, *others) if leg is not doubted and leg.overdue_since == math.inf)
-        return next(
-            (leg for leg in fit if not is_full or (leg.room.is_calm and leg.room.ready_at <= now)), None
-        )
+        return next((leg for leg in fit if not is_full or leg.room.is_spare(now)), None)
 
     def _rank(self, now: float) -> _Ranking:
         if now - self._ranked_at < _RANKING_INTERVAL:
@@ -169,7 +173,7 @@ class Paths(Timed):
         alive.sort(
             key=lambda leg: (
                 slower_by[leg] > _FIRST_CHOICE * self.latency,
-                now - leg.overdue_at < _DISTRUST,
+                now - leg.overdue_at < _DISTRUST or leg.late_share(self._patience(leg)) > _MOST_LATE,
                 leg.cost / (_STICKINESS if leg in before else 1),
             )
         )

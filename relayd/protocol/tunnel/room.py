@@ -43,6 +43,9 @@ class Room:
         if self.ready_at > now:
             self._limited_at = now
 
+    def is_spare(self, now: float) -> bool:
+        return self.is_calm and self.ready_at <= now
+
     def press(self, seconds: float, now: float) -> None:
         """Let the next datagram go so much sooner, since it has nowhere to wait."""
         self.ready_at, self._pressed_at = self.ready_at - seconds, now
