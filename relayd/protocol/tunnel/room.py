@@ -17,6 +17,7 @@ _MOST_GROWTH = 0.4  # of the rate, in a second. An overshoot makes a queue that 
 # TCP sends in bursts behind each repair. So the rate that it uses is the highest of so many horizons, and the
 # rate allowed leads that by no more than this factor, or the bursts would go through unpaced.
 _MEMORY, _LEAD = 20, 1.1
+_STALE = 10.0  # seconds for which a rate is kept unused; a passing queue may have set it under thin traffic
 _LEAST_RATE = 500.0  # bytes a second: half of the slowest link
 _BURST = 0.004  # seconds of sending saved up, so that each wake-up sends a few packets
 _OVERHEAD = 96  # bytes on the wire beside a datagram
@@ -64,6 +65,8 @@ class Room:
                 self.rate, self._peak, self._grown_for = sending, sending, 1.0
             elif now - self._limited_at <= elapsed < math.inf:
                 self._grow(min(elapsed, self._horizon))
+            elif now - max(self._limited_at, self._calm_at) > _STALE:
+                self.rate = math.inf
         elif now >= self._calm_at and not (self._cuts and latest < _DRAINING * self._highest):
             is_pressed = now - self._pressed_at < self._horizon
             self._cut_back(queue, excess, sending if is_pressed else min(self._busiest, self.rate))
