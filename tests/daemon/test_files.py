@@ -140,7 +140,7 @@ def test_a_killed_receiver_leaves_no_part_under_the_name_and_its_successor_finis
     sender, file = under_way()
     receiver.popen.kill()
     receiver.popen.wait()
-    assert stored(inbox) == {}
+    assert stored(inbox) == {} != contents(inbox)
     receive()
     assert "the receiver restarted" in ended(sender).stderr
     assert contents(inbox) == {"slow": file.read_bytes()}

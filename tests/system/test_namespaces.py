@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from relayd.planning import independent
+from tests.daemon.rig import stored
 from tests.system.hosts import PORT, assert_arrives, at, client_of, ready, sample, start_entry, start_exit
 from tests.tools_needed import require, unavailable
 from tools.netlab.chain import Chain
@@ -186,9 +187,7 @@ def test_a_disk_that_fills_in_mid_transfer_fails_it_and_takes_it_later(network, 
     (disk / "ballast").write_bytes(bytes(3_000_000))
     link.far.host.nft("flush ruleset")
     assert_fails_for_space(sender, receiver)
-    assert [each.name for each in disk.iterdir() if not each.name.startswith(".relayd-partial-")] == [
-        "ballast"
-    ]
+    assert list(stored(disk)) == ["ballast"]
 
     (disk / "ballast").unlink()
     assert_arrives(link.near.host.relayd("send", file, "--next", at(link.far.v4), *key), file, disk)

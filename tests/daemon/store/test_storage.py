@@ -206,4 +206,5 @@ def test_a_fault_of_ours_is_logged_fails_the_upload_and_keeps_a_verified_file(tm
     outcome = store(tmp_path, "a", b"data")
     assert (outcome.ok, "ZeroDivisionError" in outcome.text) == (False, True)
     assert "Traceback" in caplog.text
-    assert b"data" in contents(tmp_path).values()
+    rest = {name: data for name, data in contents(tmp_path).items() if not name.endswith((".data", ".state"))}
+    assert list(rest.values()) == [b"data"]  # beside the saved state
