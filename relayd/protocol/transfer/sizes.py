@@ -13,6 +13,8 @@ _BLOCK_SECONDS = 2.0  # of traffic. Only whole blocks outlast a restart, and eac
 # A receiver that dies loses what is not yet safe, and one more block. That is kept to 4 MB or 5% of the job,
 # unless the path needs more to stay full: so many times what it carries while a block is being repaired.
 _LEAST_UNSAFE, _UNSAFE_SHARE, _UNSAFE_GAIN = 2_400_000, 0.03, 3
+# Bytes. Both ends hold what is unsafe in memory, so the share stops here: 0.1 s of a fast disk's writing.
+_LARGEST_SHARE = 14_000_000
 _FAST_RATE = 20e6  # bytes a second, at which decoding large blocks fills a core
 _MOST_BATCHES = 10  # large ones a second, above which their reports and CPU outweigh their longer vectors
 # Above so many a second the hosts are the limit, and not the links, so batches are as large as they can be.
@@ -40,7 +42,7 @@ def bundle_block(most: int, batch: int, rate: float, on_their_way: int) -> int:
 
 def most_unsafe(size: int, needed: float) -> float:
     """Bytes of a bundle of that size that may be on their way, and not yet safe on the receiver's disk."""
-    return max(_LEAST_UNSAFE, _UNSAFE_SHARE * size, _UNSAFE_GAIN * needed)
+    return max(_LEAST_UNSAFE, min(_UNSAFE_SHARE * size, _LARGEST_SHARE), _UNSAFE_GAIN * needed)
 
 
 def batch_size(
