@@ -26,6 +26,12 @@ _IP_MTU_DISCOVER, _IPV6_MTU_DISCOVER = 10, 23
 _FRAGMENT, _NEVER_FRAGMENT = 1, 2
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_RXQ_OVFL = 32, 33, 40
 _UDP_SEGMENT, _UDP_GRO = 103, 104
+# Options that a socket can do without. An old kernel or an emulator may refuse them.
+_AIDS = (
+    (socket.SOL_SOCKET, _SO_RXQ_OVFL),
+    (socket.SOL_SOCKET, udp.SO_TIMESTAMP),
+    (socket.IPPROTO_UDP, _UDP_GRO),
+)
 
 BUFFER_BYTES = 4 << 20  # asked for; without privilege, net.core.rmem_max and wmem_max cap it
 _READS_PER_TURN, _MESSAGES, _TRAINS = 4, 64, 6  # a GRO train is one message of up to 64 datagrams
@@ -82,10 +88,9 @@ class Endpoint:
                 sock.setsockopt(socket.SOL_SOCKET, forced, BUFFER_BYTES)
             except OSError:
                 sock.setsockopt(socket.SOL_SOCKET, plain, BUFFER_BYTES)
-        sock.setsockopt(socket.SOL_SOCKET, _SO_RXQ_OVFL, 1)
-        sock.setsockopt(socket.SOL_SOCKET, udp.SO_TIMESTAMP, 1)
-        with suppress(OSError):
-            sock.setsockopt(socket.IPPROTO_UDP, _UDP_GRO, 1)
+        for level, option in _AIDS:
+            with suppress(OSError):
+                sock.setsockopt(level, option, 1)
         try:  # an old kernel would ignore the request to segment, and send one huge datagram
             sock.getsockopt(socket.IPPROTO_UDP, _UDP_SEGMENT)
         except OSError:

@@ -1,6 +1,7 @@
 """The ciphers in C, against the cryptography package."""
 
 import os
+import platform
 import random
 import subprocess
 import sys
@@ -12,6 +13,7 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from relayd.native.packets import Opener, Sealer
 from tests.native.test_packets import AES, CHACHA, KEY, PREFIX, sealed
+from tests.tools_needed import require
 
 
 @pytest.mark.parametrize(("cipher", "algorithm"), [(AES, AESGCM), (CHACHA, ChaCha20Poly1305)])
@@ -39,3 +41,13 @@ def test_a_library_that_refuses_the_cipher_is_an_error_and_not_a_wrong_key(tmp_p
     environment = os.environ | {"OPENSSL_CONF": str(config)}
     done = subprocess.run([sys.executable, "-c", trial], env=environment, capture_output=True, check=False)
     assert b"OSError: OpenSSL refuses the cipher" in done.stderr
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="it emulates older x86 CPUs")
+@pytest.mark.parametrize(("cpu", "has_aes"), [("Nehalem", b"False"), ("Westmere", b"True")])
+def test_a_cpu_without_aes_instructions_is_recognised(cpu, has_aes):
+    require("qemu-x86_64")
+    trial = "from relayd.native.packets import HAS_AES; print(HAS_AES)"
+    assert (
+        subprocess.check_output(["qemu-x86_64", "-cpu", cpu, sys.executable, "-c", trial]).strip() == has_aes
+    )
