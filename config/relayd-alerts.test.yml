@@ -141,6 +141,22 @@ tests:
           - exp_labels: {severity: warning, instance: bad}
             exp_annotations: {summary: The tunnel to bad loses 5% of its datagrams}
 
+  - name: a far end is down, and not one that came back or is known to be one-way
+    interval: 1m
+    input_series:
+      - {series: 'relayd_far_end_up{instance="cut"}', values: 1 0x9}
+      - {series: 'relayd_answering_hops{instance="cut"}', values: 4 2x9}
+      - {series: 'relayd_far_end_up{instance="back"}', values: 0x8 1 1}
+      - {series: 'relayd_answering_hops{instance="back"}', values: 0x8 4 4}
+      - {series: 'relayd_far_end_up{instance="diode", one_way="true"}', values: 0x10}
+      - {series: 'relayd_answering_hops{instance="diode", one_way="true"}', values: 0x10}
+    alert_rule_test:
+      - alertname: RelaydFarEndDown
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: cut}
+            exp_annotations: {summary: "The far end of cut does not answer; 2 hops do. Its journal says more"}
+
   - name: a path is down, and not one that came back
     interval: 1m
     input_series:

@@ -79,6 +79,13 @@ groups:
         annotations:
           summary: "The tunnel to {{ $labels.instance }} loses {{ $value | humanizePercentage }} of its datagrams"
 
+      - alert: RelaydFarEndDown
+        expr: relayd_answering_hops{one_way!="true"} and relayd_far_end_up == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The far end of {{ $labels.instance }} does not answer; {{ $value }} hops do. Its journal says more"
+
       - alert: RelaydPathDown
         expr: relayd_path_up == 0
         for: 3m

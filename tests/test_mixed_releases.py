@@ -1,5 +1,6 @@
 """Real nodes of an earlier release, built from this repository's history, work in one chain with today's."""
 
+import json
 import os
 import re
 import select
@@ -151,4 +152,18 @@ def test_a_folder_crosses_old_relays(running, environments, tmp_path):
     running.ready()
     ended(running.start("send", folder, "--next", entrance))
     assert tree(output / "top") == tree(folder)
+    assert_understood(nodes)
+
+
+@pytest.mark.parametrize(("chain", "sink"), [("nonn", "exit"), ("nnoo", "exit"), ("nno", "receive")])
+def test_a_trace_counts_an_old_node_as_a_hop_with_no_detail(running, environments, tmp_path, chain, sink):
+    flags = ("--target", running.address()) if sink == "exit" else ("--output", tmp_path / "out")
+    nodes, entrance = start_chain(running, environments, chain, (), sink, *flags)
+    running.ready()
+    hops = json.loads(ended(running.start("trace", "--next", entrance, "--json", "--time", "4s")).stdout)[
+        "hops"
+    ]
+    assert [hop["detail"] for hop in hops] == [release == "n" for release in chain[1:]]
+    assert (hops[-1]["role"], hops[0]["loss"]) == (sink, pytest.approx(0.1, abs=0.06))
+    assert nodes[0].status()["totals"]["files"]["failed"] == 0
     assert_understood(nodes)

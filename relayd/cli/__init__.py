@@ -9,8 +9,8 @@ import click
 from relayd import __version__
 
 COMMANDS = (
-    "demo", "send", "receive", "relay", "entry", "exit", "run", "check", "status", "keygen",
-    "plan", "simulate", "link",
+    "demo", "send", "receive", "relay", "entry", "exit", "run", "check", "status", "trace",
+    "keygen", "plan", "simulate", "link",
 )  # fmt: skip
 
 

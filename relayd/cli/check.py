@@ -4,7 +4,7 @@ import sys
 
 import click
 
-from relayd.daemon import config
+from relayd.daemon import advice, config
 from relayd.daemon.values import expand_home
 
 
@@ -17,4 +17,7 @@ def command(file: str) -> None:
     except config.ConfigError as error:
         click.echo(f"error: {error}", err=True)
         sys.exit(config.EXIT_CODE)
-    click.echo(f"{file}: ok: {checked.role} from {checked.origin} to {checked.destination}")
+    for warning in advice.warnings(checked):
+        click.echo(f"warning: {warning}", err=True)
+    rate = f"; {advice.rate_echo(checked)}" if checked["rate"] else ""
+    click.echo(f"{file}: ok: {checked.role} from {checked.origin()} to {checked.destination}{rate}")

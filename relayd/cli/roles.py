@@ -29,13 +29,18 @@ def flags_of(role: str) -> list[click.Parameter]:
     return [_flag(option) for option in options_of(role).values()]
 
 
-def serve_flags(role: str, given: dict[str, Any], sources: "Sources | None" = None) -> NoReturn:
+def given_values(given: dict[str, Any]) -> dict[str, Any]:
+    """The flags that were on the command line, by their options' names."""
     context = click.get_current_context()
-    values = {
+    return {
         name.replace("_", "-"): value
         for name, value in given.items()
         if context.get_parameter_source(name) != click.core.ParameterSource.DEFAULT
     }
+
+
+def serve_flags(role: str, given: dict[str, Any], sources: "Sources | None" = None) -> NoReturn:
+    values = given_values(given)
     udp = {"entry": "listen", "exit": "target"}.get(role)
     if udp and not values.keys() & {udp, "tun"}:
         raise click.UsageError(f"Missing option '--{udp}'. For IP packets, give --tun NAME in its place.")
@@ -47,7 +52,7 @@ def serve(load: Callable[[], config.Config], sources: "Sources | None" = None) -
     try:
         sys.exit(runner.run(load, sources))
     except (config.ConfigError, binding.StartError) as error:
-        log.error("%s", error)
+        log.error("%s", error, extra=logs.VERDICT)
         sys.exit(config.EXIT_CODE if isinstance(error, config.ConfigError) else 1)
 
 

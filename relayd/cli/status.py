@@ -2,20 +2,26 @@
 
 import json
 import os
+import shutil
+import sys
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import click
 
+from relayd.cli import screen
 from relayd.cli.params import Parsed
-from relayd.daemon import values
+from relayd.daemon import values, wording
 from relayd.daemon.values import Address
 from relayd.lab.processes import fetch
 from relayd.protocol.transfer.names import plain_text
 
 _ADDRESS = Parsed("addr", values.quoting(values.address))
-_BAR, _ROWS = 30, 17
+_BAR, _ROWS = 30, 17  # columns of the longest bar, and the most ranks shown
+_LEAST_ROWS = 3  # ranks that are shown however low the terminal is
+_SPARE = "dependent", "late"  # drop reasons that stand for repair which was not needed
 
 
 @click.command("status")
@@ -28,98 +34,122 @@ def command(address: Address | None, metrics: Address | None, watch: bool, as_js
     address = address or metrics
     if address is None:
         raise click.UsageError("give the address that the node's --metrics has, as in `relayd status 9750`")
-    try:
-        while True:
-            _show(address, watch, as_json)
-            if not watch:
-                return
-            time.sleep(1)
-    except KeyboardInterrupt:
-        pass
+    if not watch:
+        snapshot, lines = _look(address, _ROWS)
+        click.echo(json.dumps(snapshot) if as_json else "\n".join(lines))
+        return
+    with suppress(KeyboardInterrupt):
+        _watch(address, as_json)
 
 
-def _show(address: Address, watch: bool, as_json: bool) -> None:
+def _watch(address: Address, as_json: bool) -> None:
+    seen = ""  # the node, and when it last answered
+    while True:
+        try:
+            snapshot, lines = _look(address, None)
+            seen = f"The {snapshot['role']} has GONE: it last answered at {time.strftime('%H:%M:%S')}."
+        except click.ClickException as error:
+            if not as_json and (seen or sys.stdout.isatty()):
+                screen.redraw([*screen.wrapped(seen), *screen.wrapped(error.message)])
+            else:
+                click.echo(error.message, err=True)
+        else:
+            if as_json:
+                click.echo(json.dumps(snapshot))
+            else:
+                screen.redraw(lines)
+        time.sleep(1)
+
+
+def _look(address: Address, rows: int | None) -> tuple[dict[str, Any], list[str]]:
+    """With no number of rows for each histogram, they take what the terminal has room for."""
     try:
         snapshot = json.loads(fetch(address, "/status"))
-        lines = [plain_text(os.fsencode(line)) for line in _lines(snapshot)]
-    except (OSError, ValueError, LookupError, TypeError) as error:
+        room = shutil.get_terminal_size((screen.WIDTH, 99)).lines
+        rows = rows or next(
+            (rows for rows in range(_ROWS, _LEAST_ROWS, -1) if len(list(_lines(snapshot, rows))) < room),
+            _LEAST_ROWS,
+        )
+        return snapshot, [plain_text(os.fsencode(line)) for line in _lines(snapshot, rows)]
+    except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
         why = (error.strerror or error) if isinstance(error, OSError) else "the answer is not relayd's"
-        problem = f"no status from {address}: {why}; is a node running with --metrics {address}?"
-        if not watch:
-            raise click.ClickException(problem) from None
-        click.echo(problem, err=True)
-        return
-    if as_json:
-        click.echo(json.dumps(snapshot))
-        return
-    if watch:
-        click.clear()
-    click.echo("\n".join(lines))
+        raise click.ClickException(
+            f"no status from {address}: {why}; is a node running with --metrics {address}?"
+        ) from None
 
 
-def _lines(snapshot: dict[str, Any]) -> Iterator[str]:
-    totals = snapshot["totals"]
+def _lines(snapshot: dict[str, Any], rows: int) -> Iterator[str]:
+    """A node of release 0.1.0 has no far end and no paths."""
+    totals, paths = snapshot["totals"], snapshot.get("paths") or []
     yield (
         f"{snapshot['role']}, relayd {snapshot['version']} ({snapshot['kernel']}): flows {totals['flows']}, "
         f"peers {totals['peers']}, workers {totals['workers']}"
     )
     if not snapshot["config_ok"]:
         yield "The last reload was refused; the log says why."
+    if snapshot.get("far_end") and not paths:
+        yield from screen.wrapped(_far_end(snapshot["far_end"]), "far end: ")
     if any(totals["files"].values()):
         yield f"files: {totals['files']['done']} done, {totals['files']['failed']} failed"
     for direction, traffic in snapshot["traffic"].items():
         link = snapshot["links"].get(direction)
         yield ""
         yield f"{direction}: {traffic['packets_received']:,} packets in, {traffic['packets_sent']:,} out"
-        if direction == "forward" and snapshot.get("paths"):  # a node of release 0.1.0 has none
-            for number, path in enumerate(snapshot["paths"], 1):
-                state, sent = "up" if path["up"] else "DOWN", path["sent_bytes"] / 1e6
-                yield f"  path {number}     {state}, {sent:,.1f} MB sent, by {path['next']}"
-                yield f"    link     {_health(path)}"
+        if direction == "forward" and paths:
+            yield from _paths(paths)
         elif link:
-            yield f"  link       {_health(link)}"
-        if traffic["datagrams_delivered"]:
-            counts = (
-                f"{traffic['datagrams_' + kind]:,} {kind}" for kind in ("delivered", "recovered", "lost")
-            )
-            yield f"  datagrams  {', '.join(counts)}"
-        if any(traffic["drops"].values()):
-            counts = (f"{count:,} {reason}" for reason, count in traffic["drops"].items() if count)
-            yield f"  dropped    {', '.join(counts)}"
-        plan = link and link["plan"]
-        if plan:
-            yield (
-                f"  plan       budget {plan['budget_asked']:.1f} asked, {plan['budget_spent']:.1f} spent; "
+            yield from screen.listed(wording.link(link), _label("link"))
+        yield from _traffic(traffic)
+        if plan := link and link["plan"]:
+            figures = (
+                f"budget {plan['budget_asked']:.1f} asked, {plan['budget_spent']:.1f} spent; "
                 f"predicted rank {plan['predicted_rank']:.2f}; interleave {plan['interleave']}"
             )
-            yield from _histogram(plan["histogram"], plan["recoding_numbers"])
+            yield from screen.wrapped(figures, _label("plan"))
+            yield from _histogram(plan["histogram"], plan["recoding_numbers"], rows)
         elif any(traffic["ranks"]):
-            yield from _histogram(traffic["ranks"], None)
+            yield from _histogram(traffic["ranks"], None, rows)
 
 
-def _health(link: dict[str, Any]) -> str:
-    loss = f"planning for {link['planned_loss']:.1%} loss"
-    if link["reporting"]:
-        if link["measured"]:
-            loss = f"loss {link['loss']:.1%} in runs of {link['burst'] or 0:.1f}"
-        parts = [
-            "held back" if link["budget_share"] < 1 else "ok",
-            loss,
-            f"round trip {link['round_trip'] * 1e3:.1f} ms",
-            f"queue {link['queue_delay'] * 1e3:.1f} ms",
-        ]
-    else:
-        parts = ["NO REPORTS" if link["silent"] else "no reports yet", loss]
-    if link.get("mtu"):  # a node of release 0.1.0 has none
-        parts.append(f"MTU {link['mtu']}")
-    if link["rate_limit"]:
-        parts.append(f"held to {link['rate_limit'] * 8e-6:.1f} Mbit/s")
-    return ", ".join([*parts, "keyed" if link["keyed"] else "no key"])
+def _label(name: str) -> str:
+    return f"  {name:11}"
 
 
-def _histogram(counts: list[int], numbers: list[float] | None) -> Iterator[str]:
+def _far_end(far_end: dict[str, Any]) -> str:
+    if far_end["up"]:
+        return f"answers, {far_end['hops']} hop{'s' * (far_end['hops'] != 1)} away"
+    state = "not heard" if far_end["up"] is None else "NOT ANSWERING"
+    return f"{state}: {far_end['problem']}" if far_end["problem"] else state
+
+
+def _paths(paths: list[dict[str, Any]]) -> Iterator[str]:
+    for number, path in enumerate(paths, 1):
+        parts = (
+            "up" if path["up"] else "DOWN",
+            f"{path['sent_bytes'] / 1e6:,.1f} MB sent",
+            f"by {path['next']}",
+        )
+        yield from screen.listed(parts, _label(f"path {number}"))
+        yield from screen.wrapped(_far_end(path["far_end"]), _label("  far end"))
+        yield from screen.listed(wording.link(path), _label("  link"))
+
+
+def _traffic(traffic: dict[str, Any]) -> Iterator[str]:
+    if traffic["datagrams_delivered"]:
+        counts = (f"{traffic['datagrams_' + kind]:,} {kind}" for kind in ("delivered", "recovered", "lost"))
+        yield from screen.listed(counts, _label("datagrams"))
+    drops = {reason: count for reason, count in traffic["drops"].items() if count}
+    if spare := sum(drops.pop(reason, 0) for reason in _SPARE):
+        yield f"{_label('spare')}{spare:,} packets of repair were not needed"
+    if drops:
+        yield from screen.listed(
+            (f"{count:,} {reason}" for reason, count in drops.items()), _label("dropped")
+        )
+
+
+def _histogram(counts: list[int], numbers: list[float] | None, rows: int) -> Iterator[str]:
     """The commonest ranks, highest first."""
-    commonest = sorted((rank for rank, count in enumerate(counts) if count), key=counts.__getitem__)[-_ROWS:]
+    commonest = sorted((rank for rank, count in enumerate(counts) if count), key=counts.__getitem__)[-rows:]
     yield f"  {'rank':>5}{'packets' if numbers else '':>9}{'batches':>9}"
     for rank in sorted(commonest, reverse=True):
         packets = f"{numbers[rank]:.2f}" if numbers else ""

@@ -44,6 +44,7 @@ class Config:
     listen_link: LinkSettings
     next_link: LinkSettings
     paths: tuple[Next, ...] = ()  # the option `next` has the address of the last
+    key_files: tuple[Path, ...] = ()
 
     def __getitem__(self, name: str) -> Any:
         return self.values[name]
@@ -58,11 +59,10 @@ class Config:
         ends = self.paths or [self.values.get("target"), self.values.get("tun")]
         return " and ".join(str(each) for each in ends if each) or self["output"]
 
-    @property
-    def origin(self) -> str:
-        return " and ".join(
-            str(each) for each in (self["listen"], self.role == "entry" and self["tun"]) if each
-        )
+    def origin(self, bound: Address | None = None) -> str:
+        """Under socket activation, a node is bound to another address than `listen`."""
+        places = bound or self["listen"], self.role == "entry" and self["tun"]
+        return " and ".join(str(each) for each in places if each)
 
     def is_link(self, option: str) -> bool:
         """Whether another relayd is at the other end of this address option, and not an application."""
@@ -104,7 +104,10 @@ def build(role: str, given: Mapping[str, object], file: str | None = None) -> Co
     for name, address in [("target", values.get("target")), *(("next", path.address) for path in paths)]:
         if address and values.get("listen") and values["listen"].receives(address):
             raise ConfigError(f"{_named(name, address, file)} is this node itself; name another address")
-    return Config(role, values, _link(values, listen_keys), _link(values, next_keys), paths)
+    key_files = {
+        _locate(values[name], file): None for name in ("key-file", "next-key-file") if values.get(name)
+    }
+    return Config(role, values, _link(values, listen_keys), _link(values, next_keys), paths, tuple(key_files))
 
 
 def _as_tuple(value: Any) -> tuple[Next, ...]:
@@ -238,7 +241,7 @@ def _keys(values: dict[str, Any], name: str, file: str | None) -> tuple[bytes, .
     given = values.get(name)
     if given is None:
         return ()
-    path = _locate(given, file) if file else Path(given)
+    path = _locate(given, file)
     try:
         return keyfile.load(str(path))
     except OSError as error:
@@ -250,12 +253,14 @@ def _keys(values: dict[str, Any], name: str, file: str | None) -> tuple[bytes, .
         raise ConfigError(f"{_named(name, given, file)}: {error}") from None
 
 
-def _locate(given: str, file: str) -> Path:
+def _locate(given: str, file: str | None) -> Path:
     """A relative path in a config file names a copy that systemd made, or else a file beside the config.
 
     systemd does not refresh credentials on a reload, so the unit then copies them to its runtime folder. It
     names the files of a credential folder after that folder.
     """
+    if file is None:
+        return Path(given)
     places = ("RUNTIME_DIRECTORY", ""), ("CREDENTIALS_DIRECTORY", ""), ("CREDENTIALS_DIRECTORY", "relayd_")
     copies = [Path(os.environ[folder], prefix + given) for folder, prefix in places if os.environ.get(folder)]
     return next(filter(os.path.exists, copies), Path(file).parent / given)

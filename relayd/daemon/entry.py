@@ -42,8 +42,7 @@ class EntryService(Service[Entry]):
 
     async def start(self, listener: socket.socket | None) -> None:
         await super().start(listener)
-        if self.node.end.has_paths:
-            self.node.watch_paths(self.loop.time())
+        self.node.watch_paths(self.loop.time())
         self._checks = spawn(self._keep_checking())
 
     async def stop(self) -> None:
@@ -60,6 +59,7 @@ class EntryService(Service[Entry]):
         self.node.end.configure(config.source)
         self.node.client_timeout = config["client-timeout"]
         await super().reload(config)
+        self.node.watch_paths(self.loop.time())
 
     def _listen(self, listener: socket.socket) -> Endpoint:
         return self._endpoint(listener, Way(self.node.listen.name), *self.node.traffic, self._guard.on_input)
@@ -103,7 +103,7 @@ class EntryService(Service[Entry]):
     def _check_for_a_swallowing_vpn(self) -> None:
         """A VPN that has no session yet swallows the entry's packets, so its loop makes no surge to find."""
         heard = self.node.traffic.back.bytes_received
-        expects_answers = self.config["loss"] is None or heard
+        expects_answers = not all(port.is_one_way for port in self.node.paths)
         waiting = heard == self._heard and expects_answers and (self.node.flow_count or self._tun)
         self._heard, self._unanswered_checks = heard, self._unanswered_checks + 1 if waiting else 0
         for remote in self.remotes if self._unanswered_checks == _UNANSWERED_CHECKS else ():

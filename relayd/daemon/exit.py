@@ -104,6 +104,13 @@ class ExitService(ReceiveService[Exit]):
         # The application may never answer, so silence alone is no reason to leave an address.
         return Health(error, forward.datagrams_delivered, back.datagrams_accepted, expects_answers=False)
 
+    def on_error(self, error: str) -> None:
+        target, state = self.config["target"], {"state_of": "target"}
+        if error:
+            log.warning("cannot reach %s: %s; still trying", target, error, extra=state)
+        else:
+            log.info("datagrams to %s are no longer refused", target, extra=state)
+
     def _after_turn(self, now: float) -> None:
         super()._after_turn(now)
         if self._tun:

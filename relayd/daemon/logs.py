@@ -1,4 +1,4 @@
-"""Logging to stderr that no peer can make noisy, with priorities when stderr is the journal."""
+"""Logging to stderr that no peer can make noisy, with priorities for the journal and times elsewhere."""
 
 import asyncio
 import logging
@@ -7,39 +7,59 @@ import sys
 import time
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime
 
 UNLIMITED = {"unlimited": True}  # a record's `extra`, for a line that no peer can cause
+VERDICT = UNLIMITED | {"untimed": True}  # likewise, for what a command says of its arguments
 _PERIOD = 60.0
 _LINES = {logging.WARNING: 4}  # of one kind in a period
 _LINES_OTHERWISE = 20
 _PRIORITIES = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4, logging.ERROR: 3}
 _STATE_BURST, _STATE_GAP = 6, 10.0  # lines about one thing's state at once; and seconds between later ones
+_THINGS_AT_ONCE = 8  # all the things of one kind together get so many times that: one for each path
+_MOST_STATES = 2048  # that are remembered: twice the peers of a node
+
+
+class _Credit:
+    """A token bucket of lines."""
+
+    def __init__(self, scale: int = 1) -> None:
+        self._scale, self._lines, self._at = scale, float(_STATE_BURST * scale), 0.0
+
+    def has_one(self, now: float) -> bool:
+        earned, self._at = self._scale * (now - self._at) / _STATE_GAP, now
+        self._lines = min(self._lines + earned, _STATE_BURST * self._scale)
+        return self._lines >= 1
+
+    def spend(self) -> None:
+        self._lines -= 1
 
 
 @dataclass
 class _State:
+    credits: tuple[_Credit, _Credit]  # its own, and its kind's
     said: str = ""
-    credit: float = _STATE_BURST  # lines
-    at: float = 0.0  # when it had that
     waiting: logging.LogRecord | None = None
 
 
 class RateLimit(logging.Filter):
     """Lines are of one kind if they come from one place. A warning is not repeated within a period.
 
-    A record whose `extra` has `state_of` is never lost for good: the latest is said once its turn comes.
+    A record whose `extra` has `state_of` is never lost for good: the latest is said once its turn comes. That
+    value names the thing, and its first word the kind of thing.
     """
 
     def __init__(self) -> None:
         super().__init__()
         self._kinds: dict[object, tuple[float, list[str], int]] = {}
         self._states: dict[str, _State] = {}
+        self._state_kinds: dict[str, _Credit] = {}
 
     def filter(self, record: logging.LogRecord) -> bool:
         if getattr(record, "unlimited", False):
             return True
         if thing := getattr(record, "state_of", None):
-            return self._admit_state(self._states.setdefault(thing, _State()), record)
+            return self._admit_state(self._state_of(thing), record)
         now, kind = time.monotonic(), (record.pathname, record.lineno)
         since, said, held = self._kinds.get(kind, (now, [], 0))
         if now - since > _PERIOD:
@@ -54,13 +74,21 @@ class RateLimit(logging.Filter):
             record.msg, record.args = f"{text} ({held} more like this were not logged)", None
         return True
 
+    def _state_of(self, thing: str) -> _State:
+        states, kind = self._states, self._state_kinds.setdefault(thing.split()[0], _Credit(_THINGS_AT_ONCE))
+        states[thing] = states.pop(thing) if thing in states else _State((_Credit(), kind))
+        if len(states) > _MOST_STATES:
+            states.pop(next(iter(states))).waiting = None
+        return states[thing]
+
     def _admit_state(self, state: _State, record: logging.LogRecord) -> bool:
         now = time.monotonic()
-        state.credit, state.at = min(state.credit + (now - state.at) / _STATE_GAP, _STATE_BURST), now
         if state.waiting is None and record.getMessage() == state.said:
             return False
-        if state.waiting is None and state.credit >= 1:
-            state.said, state.credit = record.getMessage(), state.credit - 1
+        if state.waiting is None and all(credit.has_one(now) for credit in state.credits):
+            state.said = record.getMessage()
+            for credit in state.credits:
+                credit.spend()
             return True
         with suppress(RuntimeError):  # there is no loop, so nothing more will happen
             if state.waiting is None:
@@ -84,7 +112,11 @@ class _Format(logging.Formatter):
         text = super().format(record)
         if self._journal:
             return "\n".join(f"<{_PRIORITIES.get(record.levelno, 2)}>{line}" for line in text.split("\n"))
-        return text if record.levelno == logging.INFO else f"{record.levelname.lower()}: {text}"
+        if record.levelno != logging.INFO:
+            text = f"{record.levelname.lower()}: {text}"
+        if getattr(record, "untimed", False):
+            return text
+        return f"{datetime.fromtimestamp(record.created).isoformat(' ', 'milliseconds')} {text}"
 
 
 class _Stderr(logging.Handler):

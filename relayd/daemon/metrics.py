@@ -8,6 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from relayd.daemon.snapshot import Snapshot
+from relayd.protocol.link.health import LinkState
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -68,7 +69,7 @@ class _SnapshotCollector(Collector):
         self._snapshot = snapshot
 
     def collect(self) -> Iterable[Metric]:
-        return [*self._node(), *self._traffic(), *self._links(), *self._paths()]
+        return [*self._node(), *self._far_end(), *self._traffic(), *self._links(), *self._paths()]
 
     def _node(self) -> Iterator[Metric]:
         snapshot, totals = self._snapshot, self._snapshot["totals"]
@@ -88,6 +89,16 @@ class _SnapshotCollector(Collector):
         yield CounterMetricFamily(
             "relayd_file_bytes", "Size of the files done.", totals["files"]["bytes_done"]
         )
+
+    def _far_end(self) -> Iterator[Metric]:
+        far_end = self._snapshot["far_end"]
+        if far_end and far_end["up"] is not None:
+            yield GaugeMetricFamily(
+                "relayd_far_end_up", "1 if the exit or the receiver answers.", far_end["up"]
+            )
+            yield GaugeMetricFamily(
+                "relayd_answering_hops", "Hops that answer, from here on.", far_end["hops"]
+            )
 
     def _traffic(self) -> Iterator[Metric]:
         traffic = self._snapshot["traffic"]
@@ -110,6 +121,15 @@ class _SnapshotCollector(Collector):
 
     def _links(self) -> Iterator[Metric]:
         links = self._snapshot["links"]
+        states = GaugeMetricFamily(
+            "relayd_link_state",
+            "1 for the state that the outgoing link is in.",
+            labels=["direction", "state"],
+        )
+        for direction, link in links.items():
+            for state in LinkState:
+                states.add_metric([direction, state], link["state"] == state)
+        yield states
         plans = {direction: link["plan"] for direction, link in links.items() if link["plan"]}
         for table, sources in ((_LINK, links), (_PLAN, plans)):
             for key, name, text in table:

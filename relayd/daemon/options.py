@@ -135,7 +135,7 @@ OPTIONS = (
         "workers", ("relay", "entry", "exit"), "N", values.whole(1, 64), "1",
         "Processes that share the port.", reloads=False,
     ),
-    _choice("log-level", _ALL, ("info", "warning", "error"), "The least that is logged."),
+    _choice("log-level", _ALL, ("info", "debug", "warning", "error"), "The least that is logged."),
 )  # fmt: skip
 
 

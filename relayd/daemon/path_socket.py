@@ -14,7 +14,6 @@ class PathSocket:
     port: NextPort
     connect: Callable[[Target], None]
     endpoint: Callable[[], Endpoint | None]
-    measures_loss: Callable[[], bool]  # with its loss given, a link may have no way back
 
     def use(self, target: Target) -> None:
         self.connect(target)
@@ -29,6 +28,7 @@ class PathSocket:
         error, heard = None, self.port.bytes_received
         if endpoint := self.endpoint():
             error, endpoint.error = endpoint.error, None
-        return Health(
-            error, self.port.neighbour.transmitter.datagrams, heard, self.measures_loss() or heard > 0
-        )
+        return Health(error, self.port.neighbour.transmitter.datagrams, heard, not self.port.is_one_way)
+
+    def on_error(self, error: str) -> None:
+        self.port.neighbour.health.on_error(error)

@@ -3,15 +3,51 @@
 import asyncio
 import socket
 import sys
+import time
+from collections import deque
 from collections.abc import Callable
 from typing import TypeAlias
 
 from relayd.daemon.service import N, Service
 from relayd.daemon.tasks import spawn
+from relayd.daemon.wording import bit_rate
 
 Transfers: TypeAlias = dict[
     object, tuple[str, int, int | None]
 ]  # name, bytes arrived, and size if it is known
+
+
+# A transfer has stalled after so many seconds with no progress; on a slow link, so many times its last wait.
+_STALL, _STALL_WAITS = 3.0, 1.5
+_RATE_WINDOW = 5.0  # seconds over which the rate is taken
+
+
+class Pace:
+    """A transfer's rate and time left, as a bar shows them."""
+
+    def __init__(self, arrived: int, now: float) -> None:
+        self._steps = deque([(now, arrived)])  # when the count changed, and to what
+        self._wait = 0.0  # seconds between the last two. A stall counts only in part
+
+    def describe(self, arrived: int, size: int | None, now: float) -> str:
+        steps = self._steps
+        waited = now - steps[-1][0]
+        if arrived != steps[-1][1]:
+            self._wait, waited = min(waited, _STALL + _STALL_WAITS * self._wait), 0.0
+            steps.append((now, arrived))
+        if waited > max(_STALL, _STALL_WAITS * self._wait):
+            return f"STALLED for {_clock(waited)}"
+        while len(steps) > 2 and now - steps[1][0] > _RATE_WINDOW:
+            steps.popleft()
+        if arrived <= steps[0][1]:
+            return "starting"
+        rate = (arrived - steps[0][1]) / (now - steps[0][0])
+        return bit_rate(rate) + (f", {_clock(max(size - arrived, 0) / rate)} left" if size else "")
+
+
+def _clock(seconds: float) -> str:
+    minutes, rest = divmod(int(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{rest:02}" if minutes >= 60 else f"{minutes}:{rest:02}"
 
 
 class ServiceWithBars(Service[N]):
@@ -34,7 +70,7 @@ def files(count: int) -> str:
 def describe(size: int, seconds: float) -> str:
     scale, unit = next((n, unit) for n, unit in ((1e9, "GB"), (1e6, "MB"), (1e3, "kB"), (0, "")) if size >= n)
     amount = f"{size / scale:.1f} {unit}" if scale else f"{size} byte{'s' * (size != 1)}"
-    return f"{amount} in {seconds:.1f} s, {8e-6 * size / max(seconds, 1e-3):.1f} Mbit/s"
+    return f"{amount} in {seconds:.1f} s, {bit_rate(size / max(seconds, 1e-3))}"
 
 
 async def show(current: Callable[[], Transfers]) -> None:
@@ -48,10 +84,9 @@ async def show(current: Callable[[], Transfers]) -> None:
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
         progress.DownloadColumn(),
-        progress.TransferSpeedColumn(),
-        progress.TimeRemainingColumn(),
+        progress.TextColumn("{task.fields[pace]}"),
     )
-    console, tasks = Console(stderr=True), dict[object, progress.TaskID]()
+    console, tasks = Console(stderr=True), dict[object, tuple[progress.TaskID, Pace]]()
     with progress.Progress(
         *columns, console=console, auto_refresh=False, transient=True, redirect_stdout=sys.stdout.isatty()
     ) as bars:
@@ -59,11 +94,12 @@ async def show(current: Callable[[], Transfers]) -> None:
             transfers = current()
             changed = bool(transfers or tasks)
             for key in tasks.keys() - transfers.keys():
-                bars.remove_task(tasks.pop(key))
+                bars.remove_task(tasks.pop(key)[0])
             for key, (name, arrived, size) in transfers.items():
                 if key not in tasks:
-                    tasks[key] = bars.add_task(name, total=size)
-                bars.update(tasks[key], completed=arrived)
+                    tasks[key] = bars.add_task(name, total=size, pace=""), Pace(arrived, time.monotonic())
+                task, pace = tasks[key]
+                bars.update(task, completed=arrived, pace=pace.describe(arrived, size, time.monotonic()))
             if changed:
                 bars.refresh()
             await asyncio.sleep(0.2)

@@ -23,6 +23,8 @@ CHECK_INTERVAL = 0.5
 # A name is looked up at every check when trouble starts, and less often if it lasts or there is none.
 _FRESH_TROUBLE, _LASTING_REFRESH, _REFRESH = 10.0, 1.2, 30.0
 _UNANSWERED = 8  # datagrams, before a silent address gives way to the name's next one
+# Seconds of sending with no error after which one has ceased. A host sends an ICMP error about once a second.
+_ERROR_MEMORY = 3.0
 _DWELL = 1.0, 8.0  # the least time that it gets, doubling in case the round trip is longer
 
 
@@ -71,6 +73,9 @@ class Sockets(Protocol):
 
     def probe(self) -> Health: ...
 
+    def on_error(self, error: str) -> None:
+        """Why the address cannot be reached. With no text, it can be again."""
+
 
 class Remote:
     def __init__(self, address: Address, marks: Marks, sockets: Sockets) -> None:
@@ -81,6 +86,8 @@ class Remote:
         self._connected = False  # to that target
         self._answered = Health(None, 0, 0, False)  # as things stood at the last answer or switch
         self._resolved_at = self._switched_at = self._well_at = 0.0
+        self._error_at: float | None = None  # of the latest, until errors cease
+        self._sent, self._is_unresolved = 0, False  # at the last check
         self._dwell = _DWELL[0]
         self._task: asyncio.Task[None] | None = None
 
@@ -108,16 +115,22 @@ class Remote:
     async def _check(self) -> None:
         health, now = self._sockets.probe(), asyncio.get_running_loop().time()
         error = health.error
-        if health.heard != self._answered.heard:  # so an error was about single packets
+        has_sent, self._sent = health.sent != self._sent, health.sent
+        if is_answered := health.heard != self._answered.heard:  # so an error was about single packets
             self._answered, self._dwell, error = health, _DWELL[0], None
         if error and error.errno in (errno.ENODEV, errno.ENXIO):  # its interface may have been made anew
             self._connected = False
         error = self._follow_route() or error
         unanswered = health.sent - self._answered.sent
         if error:
-            self._complain(f"cannot reach {self.address}: {error.strerror}")
+            self._on_error(error, now)
         elif self._target:
             self.problem = None
+            if self._error_at is not None and (
+                is_answered or (has_sent and now - self._error_at > _ERROR_MEMORY)
+            ):
+                self._error_at = None
+                self._sockets.on_error("")
         if self._target and not error:
             self._well_at = self._well_at if unanswered else now
             troubled_refresh = 0 if now - self._well_at < _FRESH_TROUBLE else _LASTING_REFRESH
@@ -126,7 +139,14 @@ class Remote:
         try:
             targets = await resolve(self.address)
         except OSError as failure:
-            self._complain(f"cannot resolve {self.address.host}: {failure.strerror}")
+            self.problem, self._is_unresolved = (
+                f"cannot resolve {self.address.host}: {failure.strerror}",
+                True,
+            )
+            log.warning("%s; still trying", self.problem, extra=self._name_state)
+            if self._target is None:
+                self._error_at = now
+                self._sockets.on_error("its name does not resolve")
             return
         self._resolved_at = now
         target = targets[0]
@@ -137,13 +157,14 @@ class Remote:
             target = targets[(targets.index(self._target) + bool(error or silent)) % len(targets)]
             if silent and target != self._target:
                 self._dwell = min(2 * self._dwell, _DWELL[1])
+        if self.address.ip is None and (target != self._target or self._is_unresolved):
+            log.info("%s is at %s", self.address.host, target[1][0], extra=self._name_state)
+        self._is_unresolved = False
         if target != self._target:
-            if self.address.ip is None:
-                log.info("%s is at %s", self.address.host, target[1][0])
             self._answered, self._switched_at = health, now
             self._target, self._connected = target, False
             if error := self._follow_route():
-                self._complain(f"cannot reach {self.address}: {error.strerror}")
+                self._on_error(error, now)
 
     def _follow_route(self) -> OSError | None:
         """Connect anew if the route to the target now starts from another address."""
@@ -163,6 +184,10 @@ class Remote:
             return error
         return None
 
-    def _complain(self, problem: str) -> None:
-        self.problem = problem
-        log.warning("%s; still trying", problem)
+    @property
+    def _name_state(self) -> dict[str, str]:
+        return {"state_of": f"name {self.address}"}
+
+    def _on_error(self, error: OSError, now: float) -> None:
+        self.problem, self._error_at = f"cannot reach {self.address}: {error.strerror}", now
+        self._sockets.on_error(str(error.strerror))

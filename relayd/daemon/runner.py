@@ -11,11 +11,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
-from relayd.daemon import binding, event_loop, logs, snapshot, systemd, workers
+from relayd.daemon import advice, binding, event_loop, logs, snapshot, systemd, wording, workers
 from relayd.daemon.config import Config, ConfigError
 from relayd.daemon.listener import Listener
 from relayd.daemon.service import Service
 from relayd.daemon.tasks import spawn
+from relayd.daemon.values import Address
 from relayd.protocol.relay import Relay
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _WORKER_STOP_TIME = 3.0
+_DEBUG_INTERVAL = 5.0  # seconds between lines on the links' figures
 
 
 def run(load: Callable[[], Config], sources: "Sources | None" = None) -> int:
@@ -71,6 +73,7 @@ class _Process:
         if web:
             from relayd.daemon.web import WebServer  # slow to import, so before any traffic is taken
         await self._start(listener)
+        advice.tell(self._config, self._bound)
         if web:
             self._server = await WebServer(self._snapshot_of_all).start(web)
         if is_service:
@@ -97,6 +100,7 @@ class _Process:
         if listener:
             listener.join()
             spawn(listener.follow(self._service.listen_on))
+        spawn(self._log_links())
         gc.freeze()  # collections then pass over everything that start-up made
 
     def _on_error(self, loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
@@ -140,9 +144,11 @@ class _Process:
 
     def _summary(self) -> str:
         config = self._config
-        places = self._listener and self._listener.bound, config.role == "entry" and config["tun"]
-        where = " and ".join(str(each) for each in places if each)
-        return f"{config.role} listening on {where}, to {config.destination}"
+        return f"{config.role} listening on {config.origin(self._bound)}, to {config.destination}"
+
+    @property
+    def _bound(self) -> Address | None:
+        return self._listener.bound if self._listener else None
 
     async def _reload(self) -> str | None:
         """Returns why it was refused, if it was."""
@@ -167,6 +173,7 @@ class _Process:
         if self._config_ok:
             for child in self._children:
                 child.reload()
+            advice.tell(self._config, self._bound)
             log.info("reloaded")
         status = f"reload refused: {refusal}" if refusal else self._summary()
         await systemd.notify("READY=1", f"STATUS={status}")
@@ -180,6 +187,14 @@ class _Process:
         async with self._asking:
             others = [await child.snapshot() for child in self._children]
         return snapshot.merge([self._snapshot(), *others]) | {"config_ok": self._config_ok}
+
+    async def _log_links(self) -> None:
+        while True:
+            await asyncio.sleep(_DEBUG_INTERVAL)
+            for direction, link in (
+                self._snapshot()["links"].items() if log.isEnabledFor(logging.DEBUG) else ()
+            ):
+                log.debug("%s link: %s", direction, ", ".join(wording.link(link)), extra=logs.UNLIMITED)
 
     async def _feed_watchdog(self) -> None:
         while interval := systemd.watchdog_interval():

@@ -4,7 +4,7 @@ import logging
 import random
 import socket
 
-from relayd.daemon import progress
+from relayd.daemon import logs, progress
 from relayd.daemon.config import Config
 from relayd.daemon.progress import ServiceWithBars
 from relayd.daemon.sources import Sources
@@ -59,7 +59,8 @@ class SendService(ServiceWithBars[FileSender]):
             else:  # a folder that the receiver cannot take is named once, and not for each file in it
                 summary.add(sent, quietly=sent.text == OLD_RECEIVER and b"/" in sent.entry.path)
         if node.outcome and node.course.failure:
-            self._give_up(f"{node.outcome.text} ({problem})" if problem else node.outcome.text)
+            found = "; ".join(each.problem for each in node.far_ends if each.problem) or problem
+            self._give_up(f"{node.outcome.text}: {found}" if found else node.outcome.text)
         summary.print_finished(node.traffic.forward.bytes_sent, now)
         if node.outcome:
             self.finished.set_result(int(not summary.ok))
@@ -72,9 +73,8 @@ class SendService(ServiceWithBars[FileSender]):
             more = len({self._sources.argument_of(entry).first for entry in unsettled}) - 1
             rest = f"; {more} more were not sent" if more else ""
             again = "; the same command goes on from what has arrived" if self.node.course.can_resume else ""
-            log.error(
-                "%s: %s%s%s", plain_text(self._sources.argument_of(unsettled[0]).path), why, rest, again
-            )
+            path = plain_text(self._sources.argument_of(unsettled[0]).path)
+            log.error("%s: %s%s%s", path, why, rest, again, extra=logs.VERDICT)
 
     def _transfers(self) -> progress.Transfers:
         return {} if self.node.outcome else {self: (self._label, self.node.bytes_arrived, self._size)}

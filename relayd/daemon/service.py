@@ -38,6 +38,7 @@ class Service(Generic[N]):
         self._endpoints: dict[Port, Endpoint] = {}
         self._timer: asyncio.TimerHandle | None = None
         self._timer_due = math.inf
+        node.context.address_of = self._address_of
         running_pump().lanes = node.context.fast_path.lanes
 
     async def start(self, listener: socket.socket | None) -> None:
@@ -67,6 +68,9 @@ class Service(Generic[N]):
             if self._drained() or self.loop.time() > give_up:
                 break
             await asyncio.sleep(0.005)
+        self.close()
+
+    def close(self) -> None:
         for remote in self.remotes:
             remote.close()
         for endpoint in self._endpoints.values():
@@ -103,6 +107,9 @@ class Service(Generic[N]):
         return all(neighbour.drained for neighbour in self.node.neighbours())
 
     # Sockets
+
+    def _address_of(self, port: int, address: bytes) -> str:
+        return str(self.config.paths[port - 1]) if port else sockets.address_of(address)
 
     def _marks_of(self, option: str, config: Config) -> Marks:
         """For the sockets of an address option. A firewall mark is for links, and not for applications."""
@@ -188,6 +195,4 @@ class Service(Generic[N]):
             sock = sockets.connect(target, self.remotes[port.name - 1].marks)
             self._replace(port, self._link_endpoint(sock, port))
 
-        return PathSocket(
-            port, connect, partial(self._endpoints.get, port), lambda: self.config["loss"] is None
-        )
+        return PathSocket(port, connect, partial(self._endpoints.get, port))

@@ -10,6 +10,7 @@ from relayd.daemon.values import Next
 from relayd.native import field
 from relayd.protocol.node import Node
 from relayd.protocol.recoding.neighbour import Neighbour
+from relayd.protocol.tracing.far_end import FarEnd
 
 Snapshot: TypeAlias = dict[str, Any]
 DIRECTIONS = ("forward", "return")
@@ -23,6 +24,7 @@ def take(role: str, node: Node, now: float, nexts: Sequence[Next] = ()) -> Snaps
         [port.neighbour for port in node.paths],
         node.listen.neighbours(),
     )
+    far_ends = [_describe_far_end(each) for each in node.far_ends]
     return {
         "role": role,
         "version": __version__,
@@ -39,9 +41,10 @@ def take(role: str, node: Node, now: float, nexts: Sequence[Next] = ()) -> Snaps
         "links": {
             name: _describe_links(each, now) for name, each in zip(DIRECTIONS, links, strict=True) if each
         },
+        "far_end": max(far_ends, key=_hope, default=None),
         "paths": [
-            {"next": str(next_), "up": up} | _describe_links([port.neighbour], now)
-            for next_, port, up in zip(nexts, node.paths, node.paths_up(now), strict=True)
+            {"next": str(next_), "up": up, "far_end": far_end} | _describe_links([port.neighbour], now)
+            for next_, port, up, far_end in zip(nexts, node.paths, node.paths_up(now), far_ends, strict=True)
         ]
         if len(nexts) > 1
         else [],
@@ -57,6 +60,7 @@ def merge(snapshots: list[Snapshot]) -> Snapshot:
         "totals": _sum([each["totals"] for each in snapshots]),
         "traffic": _sum([each["traffic"] for each in snapshots]),
         "links": {name: _busiest(each) for name, each in links.items() if each},
+        "far_end": min((each["far_end"] for each in snapshots if each["far_end"]), key=_hope, default=None),
         "paths": [_busiest(list(each)) for each in zip(*(each["paths"] for each in snapshots), strict=True)],
     }
 
@@ -70,6 +74,15 @@ def _sum(items: list[Any]) -> Any:
 def _busiest(links: list[dict[str, Any]]) -> dict[str, Any]:
     busiest = max(links, key=lambda link: link["sent_bytes"])
     return busiest | {key: sum(link[key] for link in links) for key in _ADDITIVE}
+
+
+def _describe_far_end(far_end: FarEnd) -> dict[str, Any]:
+    return {"up": far_end.is_up, "hops": far_end.hops, "problem": far_end.problem}
+
+
+def _hope(far_end: dict[str, Any]) -> int:
+    """A node has the best of its paths, and the worst of its workers."""
+    return (False, None, True).index(far_end["up"])
 
 
 def _finite(value: float) -> float | None:
@@ -86,6 +99,7 @@ def _describe_links(neighbours: list[Neighbour], now: float) -> dict[str, Any]:
     measured, planned = link.measured, link.planned_loss
     loss, burst = measured.loss or (planned.loss_rate, planned.mean_burst)
     return {
+        "state": measured.state,
         "keyed": link.keyed,
         "cipher": busiest.transmitter.cipher,
         "reporting": measured.reporting,

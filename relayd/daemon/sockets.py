@@ -147,3 +147,11 @@ def target_of(family: socket.AddressFamily, path: bytes) -> Target:
     if family == socket.AF_INET:
         return family, (socket.inet_ntop(family, path[4:8]), port)
     return family, (socket.inet_ntop(family, path[8:24]), port, 0, struct.unpack_from("I", path, 24)[0])
+
+
+def address_of(path: bytes) -> str:
+    """For people to read. An IPv4 peer of an IPv6 socket is shown as it knows itself."""
+    if not path:
+        return ""
+    host, port, *_ = target_of(socket.AddressFamily(struct.unpack_from("H", path)[0]), path)[1]
+    return str(Address(host.removeprefix("::ffff:") if "." in host else host, port))

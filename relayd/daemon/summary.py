@@ -43,7 +43,7 @@ class Summary:
                 if failed:
                     self._complain(path, why)
                 else:
-                    log.warning("skipping %s: %s", plain_text(path), why, extra=logs.UNLIMITED)
+                    log.warning("skipping %s: %s", plain_text(path), why, extra=logs.VERDICT)
 
     def add(self, sent: Sent, quietly: bool = False) -> None:
         """`quietly` is for the files that fail because the whole job has."""
@@ -66,7 +66,7 @@ class Summary:
             inside = entry.path.partition(b"/")[2]
             if inside and not self._one_way and text.partition("/")[2].encode() != inside:
                 tally.fates[_RENAMED] += 1
-                log.warning("%s is stored as %s", plain_text(path), text, extra=logs.UNLIMITED)
+                log.warning("%s is stored as %s", plain_text(path), text, extra=logs.VERDICT)
             self._print_json(path, entry.size, fate, None if self._one_way else text, digest.hex() or None)
 
     def print_finished(self, wire_bytes: int, now: float) -> None:
@@ -99,7 +99,7 @@ class Summary:
 
     def _complain(self, path: bytes, why: str) -> None:
         self.ok = False
-        log.error("%s: %s", plain_text(path), why, extra=logs.UNLIMITED)
+        log.error("%s: %s", plain_text(path), why, extra=logs.VERDICT)
 
     def _print_json(
         self,

@@ -51,6 +51,8 @@ class Context:
         self.rng = rng
         self.memory = MemoryUse()
         self.fast_path = FastPath()
+        # For people to read: the far end of a port, at an address. Only the daemon knows their form.
+        self.address_of: Callable[[int, bytes], str] = lambda port, address: address.decode(errors="replace")
         self._timers: list[tuple[float, int, Timed]] = []
         self._order = itertools.count()
         self._held_until: float | None = None  # set while timers wait after a stall

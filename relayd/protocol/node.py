@@ -13,18 +13,23 @@ from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Directions, Drop, Files, Traffic
 from relayd.protocol.sweeper import Sweeper
 from relayd.protocol.timing import FILE_TIMING, LIVE_TIMING
+from relayd.protocol.tracing.far_end import FarEnd
+from relayd.protocol.tracing.witness import Witness
 from relayd.protocol.wire.codec import MalformedError
 from relayd.protocol.wire.messages import Kind
-from relayd.protocol.wire.notes import Note, PathFlag
+from relayd.protocol.wire.notes import MAX_HOPS, Note, PathFlag
 from relayd.protocol.wire.packets import DATA, LIVE, MARK, NOTE, OPTIONS, PROBE, PROBE_ACK, REPORT
 from relayd.protocol.wire.probes import PING_FLOW, Probe, ProbeAck
 from relayd.protocol.wire.reports import Report
+from relayd.protocol.wire.traces import Role, Trace
 
 MAX_FLOWS = 4096  # routes: four for each peer that a node takes
 _NOTES_REMEMBERED = 4096  # to tell copies from new notes; copies follow each other closely
 
 
 class Node(ABC):
+    _role = Role.RELAY  # as it replies to a trace
+
     def __init__(self, rng: random.Random, listen: LinkSettings, paths: Sequence[LinkSettings]) -> None:
         """`paths` has the settings of the link to each next node."""
         self.context = Context(rng)
@@ -36,7 +41,9 @@ class Node(ABC):
         shared = Shared(self.context, self._sweeper, self.traffic, self._ready, self._challenges, HeldBytes())
         self.listen = ListenPort(shared, listen)
         self.paths = [NextPort(shared, each, 1 + index) for index, each in enumerate(paths)]
-        self._notes_seen: dict[tuple[int, int], None] = {}
+        self.far_ends: list[FarEnd] = []  # at a source, one for each path
+        self._witness = Witness(self.context)
+        self._notes_seen: dict[tuple[int, int], int] = {}  # each with the links that it had crossed
 
     # For the daemon and the simulator
 
@@ -118,12 +125,24 @@ class Node(ABC):
     def _on_arrival(self, peer: Peer, arrival: Arrival, now: float) -> None:
         peer.traffic.drops[Drop.NO_ROUTE] += arrival.data_packets
 
+    def _on_trace(self, peer: Peer, note: Note, seen_at: int, now: float) -> None:
+        """In a loop, `seen_at` is the hop at which this node first had it. May raise MalformedError."""
+        self._reply_to_trace(peer, note, seen_at, peer.neighbour, now)
+
+    def _reply_to_trace(self, peer: Peer, note: Note, seen_at: int, back: Neighbour, now: float) -> None:
+        trace, onward = Trace.decode(note.content), next(iter(self.paths), None)
+        reply = self._witness.reply(trace, note.path.hops, self._role, peer, onward, now)
+        back.start_note(
+            note.route, note.target, Kind.TRACE_REPLY, reply._replace(seen_at=seen_at).encode(), now
+        )
+
     def _forget(self, idle_since: float, now: float) -> None:  # noqa: B027 - not every role has flows to forget
         """Drop the flows that have been silent since then."""
 
     def _sweep(self, idle_since: float, now: float) -> bool:
         self.context.fast_path.close_all()
         self.listen.forget(idle_since, now)
+        self._witness.forget(now)
         self._forget(idle_since, now)
         return bool(self.listen.peers or self.flow_count)
 
@@ -151,11 +170,12 @@ class Node(ABC):
 
     def _take_note(self, peer: Peer, note: Note, now: float) -> None:
         seen, name = self._notes_seen, (note.route, note.identity)
-        if name in seen:
+        is_trace, crossed = note.kind == Kind.TRACE and peer.upstream, seen.get(name)
+        if crossed is not None and not (is_trace and note.path.hops > crossed):
             return
         if len(seen) >= _NOTES_REMEMBERED:
-            self._notes_seen = seen = dict.fromkeys(list(seen)[_NOTES_REMEMBERED // 2 :])
-        seen[name] = None
+            self._notes_seen = seen = dict(list(seen.items())[_NOTES_REMEMBERED // 2 :])
+        seen[name] = note.path.hops if crossed is None else MAX_HOPS
         if note.kind in (Kind.STATUS, Kind.TUNNEL):  # those that a source reads
             note = note.with_options(peer.neighbour.mtu.limits(now).encode())
         timing = LIVE_TIMING if note.kind == Kind.TUNNEL else FILE_TIMING
@@ -164,4 +184,11 @@ class Node(ABC):
         path = peer.neighbour.add_to_path(note.path, timing, now)
         if note.kind == Kind.STATUS and peer.neighbour.holds(note.route << 8):
             path = path._replace(flags=path.flags | PathFlag.HOLDING)
-        self._on_note(peer, note._replace(path=path), now)
+        note = note._replace(path=path)
+        if is_trace:
+            self._on_trace(peer, note, 0 if crossed is None else crossed + 1, now)
+        elif note.kind == Kind.TRACE_REPLY and self.far_ends:
+            for far_end in self.far_ends:
+                far_end.on_reply(note, now)
+        else:
+            self._on_note(peer, note, now)

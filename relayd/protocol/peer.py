@@ -60,6 +60,10 @@ class Peer(Timed):
         session.on_report_due = self.set_timer
         self.credits: dict[int, Credit] = {}  # by flow; a relay keeps this up to date
 
+    @property
+    def name(self) -> str:
+        return self.neighbour.health.name()
+
     def continues(self, earlier: "Peer") -> list[Checked]:
         """Take over from the session before this one. Returns what that held, if it may now be used."""
         self._origin, self.proven, earlier.succeeded = earlier._origin, earlier.proven, True  # noqa: SLF001

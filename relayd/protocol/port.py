@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 MAX_PEERS = 1024  # sessions on a port, which then take about 13 MiB
 _NEXT_SESSIONS = 4  # the next node has one; its past ones are kept so that replays of them stay refused
 _KEYED, _CHACHA = bytes([KEYED]), bytes([CHACHA])
+_KEY_MENDED = 0.5  # seconds of silence after which a known session may be back from a spell with a wrong key
 _WRONG_KEY_STREAK = 6  # failed checks in a row from one address; damage seldom takes so many
 
 
@@ -57,6 +58,7 @@ class Port(ABC):
         self._settings = settings
         self._neighbours: WeakSet[Neighbour] = WeakSet()  # a flow may hold one whose peer has been forgotten
         self._failures: dict[bytes, int] = {}  # checks failed in a row, by address
+        self._wrong_keys: set[str] = set()  # hosts that the log has named for one
 
     @abstractmethod
     def neighbours(self) -> list[Neighbour]:
@@ -79,10 +81,10 @@ class Port(ABC):
             chacha = sent_as[:1] == _CHACHA and self._settings.has_chacha
             prefix = _KEYED + sent_as[1:] if chacha else sent_as
             peer = self.peers.get(prefix)
-            session = peer.session if peer else self._new_session(prefix, len(group), now)
+            session = peer.session if peer else self._new_session(prefix, address, len(group), now)
             if session is None:
                 continue
-            opened = session.open(sent_as, group, now, waited)
+            heard, opened = session.heard, session.open(sent_as, group, now, waited)
             if opened.failed:
                 self._on_failed(address, opened.failed, opened.passed_bytes > 0)
             if opened.repeated:
@@ -91,11 +93,14 @@ class Port(ABC):
                 continue
             if self._failures:
                 self._failures.pop(address, None)
+            if self._wrong_keys and (peer is None or opened.at - heard > _KEY_MENDED):
+                self._on_right_key(address)
             self.received.bytes_received += opened.passed_bytes
             self.bytes_received += opened.passed_bytes
             if peer is None:
                 earlier = self.peers.get(prefix[:1] + shifted(prefix[1:], -1))
                 peer, released = self._add_peer(session, earlier, now)
+                log.debug("a new session from %s", self._name_of(address))
                 if earlier:
                     yield from ((earlier, burst) for burst in released)
             self._locate(peer, address, opened, now)
@@ -140,7 +145,7 @@ class Port(ABC):
     def _on_ready(self, neighbour: Neighbour) -> None:
         self._ready[neighbour] = self
 
-    def _new_session(self, prefix: bytes, count: int, now: float) -> ReceiveSession | None:
+    def _new_session(self, prefix: bytes, address: bytes, count: int, now: float) -> ReceiveSession | None:
         keys = self._settings.keys
         if len(self.peers) >= MAX_PEERS:
             self._sweeper.make_room(now)
@@ -151,12 +156,12 @@ class Port(ABC):
         elif (prefix[0] == KEYED) != bool(keys):
             reason = Drop.WRONG_KEY
             has = "no key, and this node has one" if keys else "a key, and this node has none"
-            log.warning("wrong key: %s uses %s; give both ends the same key file", self._who, has)
+            self._on_wrong_key(address, f"%s uses {has}")
         elif is_returning(prefix) == self.upstream:  # it was sent back the way it came
             reason = Drop.REPLAYED
         elif len(self.peers) >= MAX_PEERS:
             reason = Drop.TOO_MANY_PEERS
-            log.warning("refusing new peers: there are already %d", MAX_PEERS)
+            log.warning("refusing %s: there are already %d peers", self._name_of(address), MAX_PEERS)
         else:
             return ReceiveSession(prefix, self._settings)
         self.received.drops[reason] += count
@@ -171,14 +176,33 @@ class Port(ABC):
             streak = self._failures[address] = self._failures.get(address, 0) + count
             if streak >= _WRONG_KEY_STREAK:
                 reason = Drop.WRONG_KEY
-                log.warning("wrong key: all that %s sends fails the check; share one key file", self._who)
+                self._on_wrong_key(address, "all that %s sends fails the check")
         self.received.drops[reason] += count
+
+    def _on_wrong_key(self, address: bytes, sign: str) -> None:
+        if len(self._wrong_keys) >= MAX_PEERS:
+            self._wrong_keys.clear()
+        self._wrong_keys.add(state := self._key_state(address))
+        text = f"wrong key: {sign}; give both ends the same key file"
+        log.warning(text, self._name_of(address), extra={"state_of": state})
+
+    def _on_right_key(self, address: bytes) -> None:
+        if (state := self._key_state(address)) in self._wrong_keys:
+            self._wrong_keys.remove(state)
+            log.info("%s has the right key", self._name_of(address), extra={"state_of": state})
+
+    def _key_state(self, address: bytes) -> str:
+        """It is the host's, since a node that restarts with the right key has another port."""
+        return f"key {self.name} {self._context.address_of(self.name, address).rpartition(':')[0]}"
+
+    def _name_of(self, address: bytes) -> str:
+        return f"{self._who} at {self._context.address_of(self.name, address)}"
 
 
 class ListenPort(Port):
     """Any number of upstream nodes send here, and each session has a link of its own for the way back."""
 
-    upstream, _who = True, "a peer"
+    upstream, _who = True, "the peer"
 
     def __init__(self, shared: Shared, settings: LinkSettings) -> None:
         super().__init__(shared, settings, 0)
@@ -232,6 +256,11 @@ class NextPort(Port):
     def __init__(self, shared: Shared, settings: LinkSettings, name: int) -> None:
         super().__init__(shared, settings, name)
         self.neighbour = self._new_neighbour()
+
+    @property
+    def is_one_way(self) -> bool:
+        """An operator gives --loss where nothing comes back."""
+        return self._settings.loss is not None and not self.bytes_received
 
     def neighbours(self) -> list[Neighbour]:
         return [self.neighbour]

@@ -95,6 +95,13 @@ class Relay(Node):
                     route.end_flow(key, now)
             route.onward(peer.upstream).send_note(note, now)
 
+    def _on_trace(self, peer: Peer, note: Note, seen_at: int, now: float) -> None:
+        """One that has come round a loop goes no further, and must not turn its route round."""
+        if not seen_at:
+            self._on_note(peer, note, now)
+        if route := self._routes.get(note.route):
+            self._reply_to_trace(peer, note, seen_at, route.upstream.neighbour, now)
+
     def _new_flow(self, route: _Route, peer: Peer, first: Arrival, now: float) -> _Flow:
         flows = route.flows
         if len(flows) >= _FLOWS_PER_ROUTE:
@@ -121,9 +128,10 @@ class Relay(Node):
                 self._sweeper.make_room(now)
             if len(self._routes) >= MAX_FLOWS:
                 peer.traffic.drops[Drop.TOO_MANY_FLOWS] += packets
-                log.warning("refusing new flows: there are already %d", MAX_FLOWS)
+                log.warning("refusing a flow from %s: there are already %d", peer.name, MAX_FLOWS)
                 return None
             route = self._routes[name] = _Route(peer, self.paths[0].neighbour, now)
+            log.debug("a new route, %08x, from %s", name, peer.name)
         elif route.upstream is not peer and peer.replaces(route.upstream, now):
             self.context.fast_path.close_all()
             route.update(peer, route.target)

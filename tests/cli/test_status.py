@@ -8,6 +8,7 @@ import pytest
 from click.testing import CliRunner
 
 from relayd.cli import status
+from relayd.daemon import wording
 from relayd.lab.processes import Path, Processes
 from tests.daemon.rig import ended, eventually, make_file, metric
 
@@ -34,9 +35,9 @@ def show(*arguments):
 def test_it_shows_the_links_health_the_plan_and_the_ranks(relay):
     text = show(relay).stdout
     assert text.startswith("relay, ")
-    assert float(re.search(r"link .* loss ([\d.]+)%.* round trip .* no key", text)[1]) == pytest.approx(
-        20, abs=7
-    )
+    loss = re.search(r"link +good, loss ([\d.]+)%.*\sround trip .*?\sno key", text, re.S)[1]
+    assert float(loss) == pytest.approx(20, abs=7)
+    assert max(map(len, text.splitlines())) <= 80
     assert "budget 20.0 asked" in text
     assert re.search(r"^ +16 +2\d\.\d\d +\d+ +#+$", text, re.M)
 
@@ -46,7 +47,7 @@ def test_a_guess_at_the_loss_is_not_shown_as_a_measurement(relay):
         "measured": False,
         "planned_loss": 0.3,
     }
-    assert status._health(link).startswith("ok, planning for 30.0% loss, round trip")
+    assert ", ".join(wording.link(link)).startswith("good, planning for 30.0% loss, round trip")
 
 
 def test_its_json_agrees_with_the_metrics(relay):
@@ -77,3 +78,25 @@ def test_its_json_is_standard_even_for_a_link_that_loses_everything(running):
     running.ready()
     shown = json.loads(show(listen, "--json").stdout, parse_constant=pytest.fail)
     assert shown["links"]["forward"]["loss"] == 1
+
+
+def test_repair_that_was_not_needed_is_no_drop_and_long_lines_wrap(relay):
+    shown = json.loads(show(relay, "--json").stdout)
+    drops = shown["traffic"]["forward"]["drops"]
+    drops |= dict.fromkeys(drops, 10**9) | {"dependent": 5, "late": 2}
+    shown["far_end"] = {"up": False, "hops": 1, "problem": "a long story " * 30}
+    text = "\n".join(lines := list(status._lines(shown, 17)))
+    assert "7 packets of repair were not needed" in text
+    assert [word in text for word in ("dependent", " late", "socket_overflow")] == [False, False, True]
+    assert max(map(len, lines)) <= 80
+
+
+def test_a_watched_node_that_has_gone_is_shown_as_gone(running):
+    listen = running.address()
+    node = running.serve("relay", listen, "--next", running.address())
+    running.ready()
+    watching = running.start("status", listen, "--watch")
+    eventually(lambda: "relay, relayd" in watching.stdout)
+    node.stop()
+    eventually(lambda: "The relay has GONE" in watching.stdout)
+    assert max(map(len, watching.stdout.splitlines())) <= 80

@@ -82,6 +82,7 @@ def make_tree(folder, sizes):
 def key_file(path, *keys):
     """Each key is one byte, repeated."""
     path.write_bytes(b"".join(base64.b64encode(key * 32) + b"\n" for key in keys))
+    path.chmod(0o600)
     return path
 
 

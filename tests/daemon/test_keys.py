@@ -1,5 +1,6 @@
 """Keyed links between real processes, and what a node does with datagrams that fail its checks."""
 
+import re
 import select
 import signal
 
@@ -53,7 +54,7 @@ def test_a_wrong_or_missing_key_is_named_and_never_answered(running, tmp_path):
         assert "no receiver answered" in ended(sender, 1).stderr
         receiver.wait_for(words)
         assert dropped(sink, "wrong_key") > before
-    assert receiver.stderr.count("wrong key") == 2
+    assert len(re.findall(r"wrong key: .* at 127\.0\.0\.1:\d+ ", receiver.stderr)) == 2
     assert path.links[0].counts()["return"]["packets"] == metric(sink, "peers") == 0
 
 
@@ -154,7 +155,8 @@ def test_each_bad_datagram_is_counted_under_its_reason_and_goes_no_further(runni
         eventually(lambda reason=reason: dropped(listen, reason) == len(bad[reason]))
     assert metric(listen, "packets_dropped_total") == sum(map(len, bad.values()))
     assert not waiting(beyond)
-    assert len(relay.stderr.splitlines()) == 2  # that it is listening, and one about the key
+    assert len(relay.stderr.splitlines()) == 3  # that it is listening; a wrong key; and the right one
+    assert relay.stderr.endswith(f"{name_of(sock)} has the right key\n")
 
 
 def test_nothing_leaves_in_the_clear_once_a_reload_has_added_a_key(running, udp, tmp_path):

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import os
+import re
 from types import SimpleNamespace
 
 import pytest
@@ -60,3 +61,24 @@ def test_lines_for_the_journal_carry_their_priority(running, tmp_path):
     other = running.start("run", tmp_path / "none.toml", env=os.environ | {"JOURNAL_STREAM": "1:1"})
     assert ended(journal, 78).stderr.startswith(f"<3>{tmp_path}")
     assert ended(other, 78).stderr.startswith(f"error: {tmp_path}")
+
+
+def test_elsewhere_they_carry_the_time_and_debug_adds_to_them(running):
+    far, near = running.address(), running.address()
+    quiet = running.serve("exit", far, "--target", running.address())
+    chatty = running.serve("entry", near, "--next", far, "--log-level", "debug")
+    chatty.wait_for(f"debug: the link to the next node at {far} is good")
+    assert "debug" not in quiet.stderr
+    for line in (quiet.stderr + chatty.stderr).splitlines():
+        assert re.match(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d\.\d{3} ", line)
+
+
+async def test_many_things_of_one_kind_share_a_limit_and_silence_no_other_kind(clock):
+    def said(thing):
+        record = logging.makeLogRecord({"msg": thing, "state_of": thing})
+        return limit.filter(record)
+
+    limit = logs.RateLimit()
+    assert 8 <= sum(said(f"key {host}") for host in range(10_000)) <= 50
+    assert said("next 1")
+    assert len(limit._states) <= 2048

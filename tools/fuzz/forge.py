@@ -146,11 +146,14 @@ class Forger:
 
     def _notes(self, flow: int) -> list[bytes]:
         rng, odd = self._rng, self._odd
-        kind = rng.choice((Kind.OFFER, Kind.STATUS, Kind.TUNNEL) * 8 + (Kind.GOODBYE, number(rng, 8)))
+        rarer = Kind.GOODBYE, Kind.TRACE, Kind.TRACE, Kind.TRACE_REPLY, number(rng, 8)
+        kind = rng.choice((Kind.OFFER, Kind.STATUS, Kind.TUNNEL) * 8 + rarer)
         makers = {
             Kind.OFFER.value: self.offer,
             Kind.STATUS.value: self.status,
             Kind.TUNNEL.value: self.tunnel,
+            Kind.TRACE.value: lambda: rng.randbytes(4),
+            Kind.TRACE_REPLY.value: self.trace_reply,
         }
         content = makers[kind]() if kind in makers else blob(rng, 500)
         path = PathState(odd(1, 6), PathFlag(odd(0, 8, 0.5)), odd(0, 16) / 1e4, odd(9, 16) / 1e4)
@@ -201,3 +204,11 @@ class Forger:
         mtu = odd(rng.choice((MIN_MTU, 1400, MAX_MTU)), 16)
         settings = mtu, length(rng, 129), odd(rng.randrange(3), 8), odd(8, 8), odd(50_000, 32), odd(10**6, 32)
         return struct.pack(">HBBBIIIIII", *settings, *(odd(length(rng, 5000), 32) for _ in range(4)))
+
+    def trace_reply(self) -> bytes:
+        rng, odd = self._rng, self._odd
+        head = struct.pack(
+            ">HBBB", odd(length(rng, 40), 16), odd(1 + length(rng, 4), 8), odd(0, 2), odd(0, 2)
+        )
+        texts = (blob(rng, 127) for _ in range(2))
+        return head + rng.randbytes(80) + b"".join(bytes([len(text)]) + text for text in texts)

@@ -30,6 +30,7 @@ from relayd.protocol.wire.packets import DATA, FIELDS, MIN_MTU
 from relayd.protocol.wire.records import read_block, read_start_of_block
 from relayd.protocol.wire.replies import renamed, take_replies
 from relayd.protocol.wire.reports import Report
+from relayd.protocol.wire.traces import Trace, TraceReply
 from tools.fuzz.forge import CHECKSUM, ENVELOPE, PREFIX, Forger, envelop
 from tools.fuzz.mutate import blob, length, mutate, number
 
@@ -42,9 +43,18 @@ _LOSSES = ("0%", "20%", "20%", "60%", "gemodel 6% 25%")
 def fuzz_messages(rng: Random) -> None:
     """A decoder either refuses a message as malformed, or gives one that can be encoded again."""
     forger = Forger(rng)
-    valid = rng.choice((forger.offer(), forger.status(), forger.tunnel(), forger.bodies()[0], forger.block()))
+    valid = rng.choice(
+        (
+            forger.offer(),
+            forger.status(),
+            forger.tunnel(),
+            forger.bodies()[0],
+            forger.block(),
+            forger.trace_reply(),
+        )
+    )
     for data in (valid, mutate(rng, valid), blob(rng, 600)):
-        for kind in (Report, Note, Offer, Status, TunnelNote, JobOffer, JobStatus):
+        for kind in (Report, Note, Offer, Status, TunnelNote, JobOffer, JobStatus, Trace, TraceReply):
             with suppress(MalformedError):
                 kind.decode(data).encode()
         for read in (read_block, read_start_of_block):

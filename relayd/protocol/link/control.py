@@ -72,7 +72,7 @@ class LinkControl:
         self.settings = settings
         self._monitor, self._pacer, self._transmitter, self._ready = monitor, pacer, transmitter, ready
         self._demand = {LIVE_TIMING: Demand(), FILE_TIMING: Demand()}
-        self._source_rate = math.inf
+        self._source_rate, self._probe_rate = math.inf, 0.0
         self._reported_at = self._bursts_at = self._queued_at = -math.inf
         self._reporter, self._doubling = b"", _FIRST_DOUBLING
         self._saturated = math.inf  # bytes a second at which live traffic last kept a queue standing
@@ -90,7 +90,7 @@ class LinkControl:
 
     def on_sent(self, ack_eliciting: int, largest: int, now: float) -> None:
         monitor = self._monitor
-        monitor.on_sent(ack_eliciting, now)
+        monitor.on_sent(ack_eliciting, self.settings.loss is not None, now)
         monitor.sent_bytes = self.sent_bytes
         probing = self._pacer.elastic_at == now and self.sent_bytes >= self._pacer.pace.byte_limit
         if largest > monitor.packet_bytes or probing:
@@ -116,6 +116,16 @@ class LinkControl:
         if held != self._held:
             self._held = held
             self._set_pace(now)
+
+    def expect_probes(self, rate: float, until: float) -> None:
+        """A trace is padding the link to so many bytes a second, which it has found room for."""
+        self._probe_rate, self._monitor.probed_until = rate, until
+
+    def probed_rate(self, now: float) -> float:
+        """Like `sure_rate`, but a trace's probes know better than a guess."""
+        if not self._probe_rate or now > self._monitor.probed_until:
+            return self.sure_rate
+        return max(self._probe_rate, self._monitor.controller.model.bandwidth, _SLOWEST_LINK)
 
     def on_planned(self, timing: Timing, needed: float, asked: float, now: float) -> None:
         """A batch has closed, which needs and asks for so many bytes."""
@@ -156,6 +166,17 @@ class LinkControl:
     @property
     def last_reported_loss(self) -> float:
         return self._monitor.last_reported_loss
+
+    @property
+    def last_report(self) -> Report | None:
+        return self._monitor.last_report
+
+    @property
+    def capacity(self) -> float | None:
+        """Bytes a second, if the link has been given a rate or has been found full."""
+        controller = self._monitor.controller
+        found = 0 if isinstance(controller.state, Startup) else controller.model.bandwidth
+        return min(filter(None, (self.settings.rate, found)), default=None)
 
     @property
     def rate(self) -> float:

@@ -25,6 +25,7 @@ from relayd.protocol.wire.probes import FILLER, PING, Probe
 # A note may fail to cross one link with this chance, since whatever it says, a later one says again.
 _NOTE_FAILURE, _MOST_COPIES = 0.02, 10
 _BUSY_NOTE_FAILURE, _MOST_BUSY_COPIES = 0.1, 3  # the same beside live traffic, which keeps its route open
+_TRACE_COPIES_TIME = 0.25  # seconds of a link that the further copies of a trace's note may take: one round
 _FIRST_COPIES = 2  # at most, of a note that will be sent again
 # The further copies of a note that is repeated may take this share of the time until its next try, and at
 # most so many seconds, since every link on a slow channel may be repeating one.
@@ -124,7 +125,12 @@ class Link(Timed):
         if self._pacer.in_debt(now):
             self._transmitter.drop_control(Drop.QUEUE_FULL)
             return
-        if note.kind == Kind.TUNNEL or not self._control.expects_reports:
+        if note.kind in (Kind.TRACE, Kind.TRACE_REPLY):
+            affordable = _TRACE_COPIES_TIME * self._control.probed_rate(now) / (len(body) + PACKET_OVERHEAD)
+            for _ in range(min(_copies_for(self._control.loss), 1 + int(affordable))):
+                self.send_control(body, now)
+            self._transmitter.ack_eliciting += 1
+        elif note.kind == Kind.TUNNEL or not self._control.expects_reports:
             busy = note.kind == Kind.TUNNEL and self._control.reporting and self._control.sends_live(now)
             for _ in range(_copies_for(self._control.loss, busy)):
                 self.send_control(body, now)

@@ -58,6 +58,13 @@ class LossEstimator:
     def mean_burst(self) -> float:
         return self._lasting.lost / self._lasting.bursts if self._lasting.bursts else 0.0
 
+    @property
+    def margin(self) -> float:
+        """Three standard deviations of `loss_rate`, at the most that its count and its bursts allow."""
+        return 1.5 * math.sqrt(
+            max(2 * self.mean_burst * (1 - self.loss_rate) - 1, 1) / (self._lasting.total + 1)
+        )
+
     def add(self, total: int, lost: int, bursts: int, now: float) -> None:
         if not 0 <= bursts <= lost < total or bursts > total - lost or (lost and not bursts):
             return

@@ -1,6 +1,5 @@
 """Path measurement: what a sender knows of its link, from the reports that come back."""
 
-import logging
 import math
 from typing import NamedTuple
 
@@ -8,14 +7,13 @@ from relayd.planning.loss import LossModel
 from relayd.protocol.link.congestion.controller import CongestionController
 from relayd.protocol.link.congestion.model import SPAN_NOISES, Sample
 from relayd.protocol.link.delay import QueueGauge, Smoothed
+from relayd.protocol.link.health import LinkHealth, LinkState
 from relayd.protocol.link.loss import LossEstimator
 from relayd.protocol.link.readings import Reading, Span
 from relayd.protocol.link.send_session import PACKET_OVERHEAD, Sent
 from relayd.protocol.wire.codec import difference
 from relayd.protocol.wire.packets import MIN_MTU
 from relayd.protocol.wire.reports import CLOCK_UNIT, REPORTS_PER_ROUND, Report
-
-log = logging.getLogger(__name__)
 
 _SILENCE, _UNANSWERED = 1.0, 24  # reports have stopped when so many seconds and packets pass with none
 _PAUSE = 1.5  # seconds; a report on what was sent before a pause this long is no longer expected
@@ -41,6 +39,7 @@ class Load(NamedTuple):
 
 
 class Measurements(NamedTuple):
+    state: LinkState
     reporting: bool
     silent: bool  # packets go out, and no reports come back
     loss: tuple[float, float] | None  # the share lost and the mean run of losses, once any are counted
@@ -50,8 +49,9 @@ class Measurements(NamedTuple):
 
 
 class PathMonitor:
-    def __init__(self, name: str) -> None:
+    def __init__(self, health: LinkHealth) -> None:
         self.reporting = self.silent = False
+        self.probed_until = -math.inf  # a trace is padding the link
         self.controller = CongestionController()
         self.packet_bytes = MIN_MTU  # the largest sent
         self.sent_bytes = self.acked_bytes = 0  # in all; and up to the newest packet that has arrived
@@ -61,8 +61,8 @@ class PathMonitor:
         self._estimator = LossEstimator()
         self._gauge = QueueGauge()
         self._sent_at = -math.inf
-        self._name = name
-        self._last: Report | None = None
+        self._health = health
+        self.last_report: Report | None = None
         self._reporter = b""
         self._totals = Reading(0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0)
         self._readings: list[Reading] = []
@@ -113,12 +113,18 @@ class PathMonitor:
         fit = self._estimator
         loss = (fit.loss_rate, fit.mean_burst) if fit.measured else None
         return Measurements(
-            self.reporting, self.silent, loss, self.round_trip, self.queue_delay, self._sent_at
+            self._health.state,
+            self.reporting,
+            self.silent,
+            loss,
+            self.round_trip,
+            self.queue_delay,
+            self._sent_at,
         )
 
     def restart(self) -> None:
         """The counts in reports start again."""
-        self._last = None
+        self.last_report = None
 
     def forget_losses(self) -> None:
         """The losses so far were no sign of the link's loss rate, or of congestion."""
@@ -129,7 +135,7 @@ class PathMonitor:
     def overflowing(self, now: float) -> bool:
         return now - self._overflowed_at < _FRESH
 
-    def on_sent(self, packets: int, now: float) -> None:
+    def on_sent(self, packets: int, may_be_one_way: bool, now: float) -> None:
         """Packets that deserve a report have left."""
         if not self._unanswered or now - self._sent_at > _PAUSE:
             self._unanswered, self._unanswered_since = 0, now
@@ -140,21 +146,19 @@ class PathMonitor:
         patience = _SILENCE + (4 * self._round_trip.mean if self.reporting else _SILENCE)
         if now - self._unanswered_since > patience:
             self.silent, self.reporting = True, False
-            text = "no reports from %s: keeping the last plan, with no top-up"
-            log.warning(text, self._name, extra={"state_of": self._name})
+            if self._reporter or not may_be_one_way:
+                self._health.on_silence()
 
     def on_report(self, report: Report, reporter: bytes, sent: Sent | None, load: Load, now: float) -> bool:
         """Take a report in. Returns False for one that a newer report overtook.
 
         `sent` is its highest packet.
         """
-        last = self._last if reporter == self._reporter else None
+        last = self.last_report if reporter == self._reporter else None
         if last and _overtaken(report, last):
             return False
-        self._last, self._reporter, self._unanswered = report, reporter, 0
-        if self.silent:
-            self.silent = False
-            log.info("reports from %s are arriving", self._name, extra={"state_of": self._name})
+        self.last_report, self._reporter, self._unanswered = report, reporter, 0
+        self.silent = False
         if last:
             self._advance(report, last, now)
         else:  # the clock may be another node's, and so may the link be
@@ -169,6 +173,7 @@ class PathMonitor:
                 self._measure(sent, load, now)
         if last and self.reporting:
             self._fit(report, last, now)
+        self._health.on_report(self._estimator.loss_rate, self._estimator.margin)
         return True
 
     def _start_afresh(self) -> None:
@@ -212,6 +217,8 @@ class PathMonitor:
         )
         readings.append(reading)
         del readings[:-_MOST_READINGS]
+        if now < self.probed_until and not any(load):  # small probes say little of what data would get
+            del readings[:-1]
         if len(readings) < 2:
             return
         length = max(round_time / 2, SPAN_NOISES * gauge.noise, 0 if load.elastic else _BURSTY_SPAN)

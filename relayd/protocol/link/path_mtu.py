@@ -54,7 +54,7 @@ class PathMtu(Timed):
     def __init__(
         self,
         context: Context,
-        name: str,
+        name: Callable[[], str],
         send_probe: Callable[[int, int, float], None],
         on_limit: Callable[[], None],
         on_ended: Callable[[], object],
@@ -174,7 +174,7 @@ class PathMtu(Timed):
             self._on_ended()
         if size >= self._wanted > 0:
             self.limit, self._wanted, self._raise_at = NO_LIMIT, 0, math.inf
-            log.info("the link to %s carries packets of %d bytes again", self._name, size)
+            log.info("the link to %s carries packets of %d bytes again", self._name(), size)
 
     def _start(self, fits: int, wanted: int, now: float) -> None:
         self._search = _Search(fits, wanted)
@@ -209,5 +209,5 @@ class PathMtu(Timed):
             self._on_limit()
             log.warning(
                 "the link to %s drops packets above %d bytes, so sources are told to send smaller ones; "
-                "one of release 0.1.0 needs --mtu %d", self._name, search.fits, search.fits,
+                "one of release 0.1.0 needs --mtu %d", self._name(), search.fits, search.fits,
             )  # fmt: skip

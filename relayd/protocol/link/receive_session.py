@@ -83,6 +83,10 @@ class ReceiveSession:
         return self._opener.highest
 
     @property
+    def packets(self) -> int:
+        return self._opener.packets
+
+    @property
     def two_way(self) -> bool:
         """Whether its sender hears us, so that nothing of it counts until it has answered."""
         return self.keyed and self._opener.highest >= FIRST_TWO_WAY

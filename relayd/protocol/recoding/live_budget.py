@@ -75,6 +75,10 @@ class LiveBudget:
         return PathFlag(sum(flag for flag, at in self._cut_at.items() if now - at < _CUT_MEMORY))
 
     @property
+    def has_plan(self) -> bool:
+        return self._latest is not None
+
+    @property
     def asked_ratio(self) -> float:
         """The packets for each unit of rank that the target needs."""
         rank = self.histogram.mean_rank

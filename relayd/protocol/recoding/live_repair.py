@@ -120,6 +120,8 @@ class LiveRepair:
         kept = self._keep(out, now)
         opening, out.closed = out.flags, True
         self._traffic.batches_sent += not out.thought_lost
+        if not self._budget.has_plan:  # a batch that needs no repair asks for none, but the metrics show one
+            self._budget.numbers_for_round(out, now)
         self._round(kept, now)
         done = self._kept_for(out) is None
         waiting = not done and (kept.spare.packets or kept.answer_by < math.inf)

@@ -7,6 +7,7 @@ from functools import partial
 from relayd.native.packets import Lane, Run
 from relayd.protocol.context import Context
 from relayd.protocol.link.control import LinkControl
+from relayd.protocol.link.health import LinkHealth
 from relayd.protocol.link.link import Link
 from relayd.protocol.link.monitor import PathMonitor
 from relayd.protocol.link.outgoing import OutgoingBatch
@@ -38,13 +39,14 @@ class Neighbour:
         traffic: Traffic,
         ready: Callable[["Neighbour"], object],
     ) -> None:
-        name, wake = "the previous node" if returning else "the next node", partial(ready, self)
-        self._rng, self._monitor = context.rng, PathMonitor(name + f" on path {socket}" * (socket > 1))
+        who, wake = "the previous node" if returning else "the next node", partial(ready, self)
+        self.health = LinkHealth(who, lambda: context.address_of(socket, self.link.address))
+        self._rng, self._monitor = context.rng, PathMonitor(self.health)
         self.transmitter = Transmitter(settings, returning, traffic, context.rng)
         pacer = Pacer(self.transmitter)
         self.control = control = LinkControl(settings, self._monitor, pacer, self.transmitter, wake)
-        self.link = Link(context, control, pacer, self.transmitter, socket, wake)
-        self.mtu = PathMtu(context, name, self.link.send_probe, self._monitor.forget_losses, wake)
+        self.link: Link = Link(context, control, pacer, self.transmitter, socket, wake)
+        self.mtu = PathMtu(context, self.health.name, self.link.send_probe, self._monitor.forget_losses, wake)
         self.live_budget = LiveBudget(control)
         self._context, self._traffic = context, traffic
         self._recoder: Recoder | None = None
@@ -88,6 +90,7 @@ class Neighbour:
 
     def abandon(self, now: float) -> None:
         """The node has gone: drop all that waits for it."""
+        self.health.on_forgotten()
         self.mtu.stop()
         self.flush(now)
         self.link.cancel_all(now)

@@ -12,6 +12,7 @@ from relayd.protocol.recoding.forecast import ShortfallEstimator, predict
 from relayd.protocol.recoding.neighbour import Neighbour
 from relayd.protocol.settings import DEFAULT_TARGET, SourceSettings
 from relayd.protocol.timing import ELASTIC_TIMING, FILE_TIMING, QUIET_GAPS
+from relayd.protocol.tracing.far_end import FarEnd
 from relayd.protocol.transfer import sizes
 from relayd.protocol.transfer.blocks import Block, Blocks
 from relayd.protocol.transfer.feeds import Feed
@@ -38,6 +39,8 @@ _SHARING_LINKS = 8  # or until it leaves room on a slow channel that so many lin
 _STATUS_PACKETS = 32  # a receiver waits for so many between statuses
 _OFFERS_PER_TIMEOUT = 4  # at least, so that a timeout is not one lost note
 _TIMEOUT_ROUNDS = 32  # of the slowest link known: four tries over eight like it
+# An offer's answer is late, and the path is traced, after so many seconds and rounds of each of its links.
+_LATE, _LATE_ROUNDS = 1.0, 4
 _KEEPALIVE = 30.0  # seconds; relays may hold the rest of a file for longer than they remember a silent route
 # A node of release 0.1.0 does not say that it is still repairing. It needs so many rounds and seconds.
 _TOP_UP_ROUNDS, _TOP_UP_SLACK = 5, 0.02
@@ -52,6 +55,7 @@ class Job:
     source: SourceSettings
     one_way: bool
     timeout: float | None
+    far_ends: dict[Neighbour, FarEnd]  # by the first link of each path
     answered: bool = False  # a receiver has been heard
 
 
@@ -240,12 +244,16 @@ class Attempt(Timed):
     @property
     def _timeout(self) -> float:
         """The default grows on a path so slow that a few exchanges would take it all."""
+        least = STALL_TIMEOUT if self._job.answered else CONTACT_TIMEOUT
+        return self._job.timeout or max(least, math.ceil(_TIMEOUT_ROUNDS * self._slowest_round))
+
+    @property
+    def _slowest_round(self) -> float:
+        """Seconds, on any link that is known."""
         control = self._control
         turns = _SHARING_LINKS * self.feed.symbol_size / control.rate  # a packet may wait for all the others
         first_link = control.round_time(self._timing) + turns if control.reporting else 0
-        least = STALL_TIMEOUT if self._job.answered else CONTACT_TIMEOUT
-        rounds = _TIMEOUT_ROUNDS * max(first_link, self._path.slowest)
-        return self._job.timeout or max(least, math.ceil(rounds))
+        return max(first_link, self._path.slowest)
 
     @property
     def _offer_spacing(self) -> float:
@@ -304,6 +312,9 @@ class Attempt(Timed):
             else min(max(offer.timeout, math.ceil(self._timeout)), 0xFFFF),
         )
         self.onward.start_note(self.route, DEFAULT_TARGET, Kind.OFFER, offer.encode(), now)
+        if not self._job.one_way:
+            late = _LATE + _LATE_ROUNDS * (self._path.hops or _SHARING_LINKS) * self._slowest_round
+            self._job.far_ends[self.onward].on_asked(min(late, self._timeout / 3), now)
         self._offers += 1
         self._offered_at = now
         self._context.wake_by(now + _TICK, self)

@@ -135,7 +135,7 @@ class FileReceiver:
             refusal = "too many files are arriving, and a one-way sender cannot wait; nothing was stored"
         else:
             peer.traffic.drops[Drop.TOO_MANY_FLOWS] += 1
-            log.warning("making a sender wait: too many files are arriving, or the disk has hung")
+            log.warning("making %s wait: too many files are arriving, or the disk has hung", peer.name)
             send_status(peer, route, Status(State.BUSY), now)
         if refusal:
             self._files.count(False, 0)

@@ -12,6 +12,7 @@ from relayd.protocol.peer import Peer
 from relayd.protocol.port import Transmit
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
+from relayd.protocol.tracing.far_end import FarEnd
 from relayd.protocol.transfer.attempt import Attempt, Job
 from relayd.protocol.transfer.bundle import Bundle
 from relayd.protocol.transfer.course import Course, Dispatch
@@ -42,7 +43,11 @@ class FileSender(Node):
         super().__init__(rng, LinkSettings(), [link] * paths)
         self.one_way = one_way
         self.outcome: Outcome | None = None
-        self._job = Job(source, one_way, timeout)
+        for port in self.paths:
+            name = "the receiver" + f" on path {port.name}" * (paths > 1)
+            self.far_ends.append(FarEnd(self.context, self._witness, port, name))
+        far_ends = {port.neighbour: each for port, each in zip(self.paths, self.far_ends, strict=True)}
+        self._job = Job(source, one_way, timeout, far_ends)
         self._dispatch: Dispatch | None = None
 
     def start(self, job: File | Listing, now: float) -> None:
@@ -89,14 +94,14 @@ class FileSender(Node):
     def flush(self, now: float) -> None:
         if self._dispatch and self.attempts:
             self._dispatch.give_up("interrupted", now)
-            self._conclude()
+            self._conclude(now)
 
     def poll_transmit(self, now: float) -> list[Transmit]:
         self.context.run_timers(now)
         with_more = [attempt.onward.link for attempt in self.attempts if attempt.send_batches(now)]
         if self._dispatch:
             self._dispatch = self._dispatch.review(now)
-            self._conclude()
+            self._conclude(now)
         transmits = super().poll_transmit(now)
         for link in with_more:
             if link.idle:
@@ -109,11 +114,14 @@ class FileSender(Node):
             peer.traffic.drops[Drop.UNKNOWN_TYPE] += 1
         elif attempt and self._dispatch and not self.one_way:
             status = Status.decode(note.content)
+            self._job.far_ends[peer.neighbour].on_heard(note.path.hops)
             peer.traffic.unknown_options += status.options.unknown
             self._dispatch = self._dispatch.on_status(attempt, status, note.path, now)
 
-    def _conclude(self) -> None:
+    def _conclude(self, now: float) -> None:
         if not self.attempts:
+            for far_end in self.far_ends:
+                far_end.stop(now)
             failure, self._dispatch = self.course.failure, None
             self.outcome = self.course.ledger.outcome if failure is None else Outcome(False, failure)
             self.files.failed += failure is not None

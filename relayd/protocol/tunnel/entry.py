@@ -4,6 +4,7 @@ import logging
 import math
 import random
 from collections import deque
+from functools import partial
 
 from relayd.native.packets import Arrival
 from relayd.protocol.context import Timer
@@ -12,6 +13,7 @@ from relayd.protocol.node import Node
 from relayd.protocol.peer import Peer
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
+from relayd.protocol.tracing.far_end import FarEnd
 from relayd.protocol.tunnel.clients import ANSWER_TIME, CLIENT_TIMEOUT, MAX_CLIENTS, ClientTable
 from relayd.protocol.tunnel.end import TunnelEnd
 from relayd.protocol.tunnel.fair_queue import FairQueue
@@ -30,6 +32,8 @@ log = logging.getLogger(__name__)
 # datagrams, so that the path's state is fresh under load, and otherwise at every fourth. One that claims IP
 # addresses goes at every second, and with several paths any traffic at all keeps them at every tick.
 _TICK, _BUSY_DATAGRAMS, _QUIET_TICKS, _CLAIMING_TICKS = 0.25, 128, 4, 2
+# The exit's answer to a note is late after so many seconds and round trips. Its first gets the last figure.
+_ANSWER_SLACK, _ANSWER_TRIPS, _FIRST_ANSWER = 0.5, 2, 2.0
 _HELD_PACKETS = 64  # of IP, until the exit has first answered
 
 
@@ -52,9 +56,11 @@ class Entry(Node):
         self.end = TunnelEnd(self.context, self.traffic.forward, clients, source, paths > 1)
         for number, port in enumerate(self.paths):
             flow = (route - route % MAX_PATHS + number) << 8 | SEVERAL_PATHS if paths > 1 else route << 8
-            self.end.add_leg(flow, 0, port.neighbour, number == paths - 1)
+            leg = self.end.add_leg(flow, 0, port.neighbour, number == paths - 1)
+            name, ask = "the exit" + f" on path {number + 1}" * (paths > 1), partial(self.end.send_note, leg)
+            self.far_ends.append(FarEnd(self.context, self._witness, port, name, ask))
         self.end.says = Options(end=0 if paths > 1 else None)
-        self._legs = {leg.route: leg for leg in self.end.legs}
+        self._legs = {leg.route: (leg, far) for leg, far in zip(self.end.legs, self.far_ends, strict=True)}
         self._clients: ClientTable[bytes, int] = ClientTable()
         self._addresses: dict[int, bytes] = {}
         self._next_client = self._ticks = self._carried_at_note = 0
@@ -77,7 +83,8 @@ class Entry(Node):
         if client is None:
             if len(self._clients) >= MAX_CLIENTS and not self._make_room(now):
                 self.traffic.forward.drops[Drop.TOO_MANY_CLIENTS] += len(datagrams)
-                log.warning("refusing new clients: there are already %d", MAX_CLIENTS)
+                name = self.context.address_of(self.listen.name, address)
+                log.warning("refusing a client at %s: there are already %d", name, MAX_CLIENTS)
                 return
             client, self._next_client = self._next_client, (self._next_client + 1) % FIRST_IP_CLIENT
             self._addresses[client] = address
@@ -87,9 +94,10 @@ class Entry(Node):
             self.end.send(client, datagrams, Way(self.listen.name, address), now)
 
     def watch_paths(self, now: float) -> None:
-        """Keep notes going without clients too, so that a first datagram finds the paths known."""
-        self._is_watching = True
-        self._keep_ticking(now)
+        """Keep notes going without clients too, so that a fault shows before a datagram needs the path."""
+        self._is_watching = self.end.has_paths or not self.paths[0].is_one_way
+        if self._is_watching:
+            self._keep_ticking(now)
 
     def claim(self, addresses: tuple[bytes, ...], now: float) -> None:
         """Carry IP packets too, for a device that has these addresses."""
@@ -129,8 +137,10 @@ class Entry(Node):
             self.context.wake_by(now + _TICK, self._ticker)
 
     def _send_notes(self, now: float) -> None:
-        for leg in self.end.legs:
+        for leg, far_end in self._legs.values():
             self.end.send_note(leg, now)
+            usual = _ANSWER_SLACK + _ANSWER_TRIPS * leg.round_trip
+            far_end.on_asked(usual if leg.heard > -math.inf else _FIRST_ANSWER, now)
 
     def _make_room(self, now: float) -> bool:
         address = self._clients.to_give_way(ANSWER_TIME, now)
@@ -170,9 +180,12 @@ class Entry(Node):
                 del self._addresses[self._clients.pop(address)]
         if self._clients or end.ip_queue or self._is_watching:
             self.context.wake_by(now + _TICK, self._ticker)
+        else:
+            for far_end in self.far_ends:
+                far_end.stop(now)
 
     def _on_arrival(self, peer: Peer, arrival: Arrival, now: float) -> None:
-        leg = self._legs.get(route_of(arrival.flow))
+        leg, _ = self._legs.get(route_of(arrival.flow), (None, None))
         if leg and not leg.is_foreign and arrival.flags & LIVE:
             self.end.on_arrival(leg, peer, arrival, now)
         else:
@@ -181,8 +194,9 @@ class Entry(Node):
     def _on_note(self, peer: Peer, note: Note, now: float) -> None:
         if note.kind != Kind.TUNNEL:
             peer.traffic.drops[Drop.UNKNOWN_TYPE] += 1
-        elif leg := self._legs.get(note.route):
-            content = TunnelNote.decode(note.content)
+        elif note.route in self._legs:
+            (leg, far_end), content = self._legs[note.route], TunnelNote.decode(note.content)
+            far_end.on_heard(note.path.hops)
             if self.end.has_paths:
                 join(self.end.legs, leg, content.options.end, self._started, now)
             if leg.is_joined:

@@ -25,6 +25,7 @@ from relayd.protocol.wire.notes import Note
 from relayd.protocol.wire.options import MAX_PATHS, IpEnd, Options
 from relayd.protocol.wire.packets import FIELD_MASK, FIELDS, LIVE, MIN_MTU, NUMBERS, START_STEP, route_of
 from relayd.protocol.wire.symbols import FIRST_IP_CLIENT, SEVERAL_PATHS
+from relayd.protocol.wire.traces import Role
 
 log = logging.getLogger(__name__)
 
@@ -47,6 +48,8 @@ class Exit(Node):
 
     A chain has one last node, so an exit has a file receiver too.
     """
+
+    _role = Role.EXIT
 
     def __init__(
         self,
@@ -143,9 +146,10 @@ class Exit(Node):
                 self._sweeper.make_room(now)
             if len(self._entries) >= MAX_ENTRIES:
                 peer.traffic.drops[Drop.TOO_MANY_FLOWS] += packets
-                log.warning("refusing new entries: there are already %d", MAX_ENTRIES)
+                log.warning("refusing an entry behind %s: there are already %d", peer.name, MAX_ENTRIES)
                 return None
             entry = self._entries[key] = self._new_entry(key, now)
+            log.debug("a new entry behind %s", peer.name)
         entry.heard = now
         return entry
 

@@ -24,6 +24,8 @@ class Kind(IntEnum):
     STATUS = 2
     GOODBYE = 3
     TUNNEL = 4
+    TRACE = 5  # these two are in traces.py
+    TRACE_REPLY = 6
 
 
 def _counted(data: bytes) -> bytes:

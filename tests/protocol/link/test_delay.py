@@ -1,6 +1,7 @@
 import pytest
 
 from relayd.protocol.link.delay import QueueGauge
+from relayd.protocol.link.health import LinkHealth
 from relayd.protocol.link.monitor import PathMonitor
 
 
@@ -29,10 +30,10 @@ def test_clocks_that_drift_apart_make_no_queue(idle):
 
 
 def test_a_few_packets_unanswered_long_ago_do_not_make_a_link_silent():
-    monitor = PathMonitor("a peer")
-    monitor.on_sent(3, 0)
-    monitor.on_sent(100, 3600)
+    monitor = PathMonitor(LinkHealth("the peer", str))
+    monitor.on_sent(3, False, 0)
+    monitor.on_sent(100, False, 3600)
     assert not monitor.silent
     for step in range(30):
-        monitor.on_sent(1, 3600 + step / 10)
+        monitor.on_sent(1, False, 3600 + step / 10)
     assert monitor.silent

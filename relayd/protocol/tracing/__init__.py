@@ -1,0 +1,1 @@
+"""Looking along a chain from its source: for `relayd trace`, and when the far end stops answering."""

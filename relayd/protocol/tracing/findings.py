@@ -1,0 +1,55 @@
+"""What a trace has found, and the words for where a chain fails."""
+
+from enum import StrEnum
+from typing import NamedTuple
+
+from relayd.protocol.tracing.hops import Hop
+
+_CAUSES = (
+    "Likely causes: that node is not running, the address is wrong, a firewall or the link drops the "
+    "packets, or the two ends of that link have different keys"
+)
+
+
+class Ending(StrEnum):
+    """What lies after the last hop that answers."""
+
+    END = "end"  # nothing: it is the chain's end
+    BREAK = "break"  # a node that does not answer
+    LOOP = "loop"  # the chain again
+    ONE_WAY = "one_way"  # a link that was said to have no way back
+    HIDDEN = "hidden"  # it gives no detail
+
+
+class Findings(NamedTuple):
+    hops: list[Hop]  # the links whose far end answers
+    ending: Ending
+    tried: str = ""  # at a break or a one-way link, the address after the last hop
+    error: str = ""  # and what the socket to it says
+    loops_to: int = 0  # the hop that the last one is again
+
+    @property
+    def problem(self) -> str | None:
+        """It has no figure that moves, so that it can stand in a log as a state."""
+        hops, tried = self.hops, self.tried or "the next node"
+        last = _name(hops[-1]) if hops else "this host"
+        if self.ending == Ending.LOOP:
+            return (
+                f"the chain loops: {_name(hops[-2])} sends back to {_name(hops[self.loops_to - 1])}. "
+                "Change `next` on one of them"
+            )
+        if self.ending == Ending.HIDDEN:
+            return (
+                f"{last} is the last that answers, and gives no detail, as release 0.1.0 does. It may be the "
+                "wrong role, or a node after it may be down, cut off or have another key; see its log"
+            )
+        if self.ending == Ending.ONE_WAY:
+            return f"{last} was given its loss, and has never heard from {tried}: that link may be one-way"
+        if self.ending == Ending.BREAK:
+            where = f"{last} is the last that answers, and gets" if hops else "no hop answers: this host gets"
+            return f"{where} nothing from {tried}{f' ({self.error})' if self.error else ''}. {_CAUSES}"
+        return None
+
+
+def _name(hop: Hop) -> str:
+    return f"hop {hop.number}" + (f" ({hop.address})" if hop.address else "")

@@ -1,0 +1,131 @@
+"""What a source says of its far end, and any node of its links."""
+
+import logging
+
+import pytest
+
+from relayd.lab.chains import FileChain, TunnelChain
+from relayd.lab.channel import Impairment
+from relayd.planning import independent, parse_loss
+from relayd.protocol.settings import LinkSettings
+from relayd.protocol.transfer.receiver import Receiver
+from tests.protocol.helpers import BURSTS, CLEAN, DARK, LOSS, LOSSY, carry, endless_file, onward, run_for
+
+SATELLITE = Impairment(parse_loss("2%"), delay=0.3)
+
+
+@pytest.fixture(autouse=True)
+def _all_lines(caplog):
+    caplog.set_level(logging.INFO)
+
+
+def watched(path, rate=0, **more):
+    chain = TunnelChain(path, **more)
+    chain.entry.watch_paths(0)
+    chain.network.wake(chain.hosts[0])
+    if rate:
+        chain.offer(rate, 200, 600)
+    return chain, chain.entry.far_ends[0]
+
+
+def said(caplog, about):
+    return [line for line in caplog.messages if about in line]
+
+
+@pytest.mark.parametrize("rate", [0, 20])
+@pytest.mark.parametrize(
+    ("dead", "middle"), [(1, LOSSY), (2, LOSSY), (3, LOSSY), (2, SATELLITE), (3, SATELLITE)]
+)
+def test_an_entry_says_within_five_seconds_where_the_chain_broke_and_when_it_is_back(
+    rate, dead, middle, caplog
+):
+    chain, far_end = watched([LOSSY, middle, LOSSY], rate, link=LinkSettings(keys=(bytes(32),)), seed=dead)
+    run_for(chain, 6 + dead / 3)
+    assert (far_end.is_up, far_end.hops, said(caplog, "the exit")) == (True, 3, [])
+    chain.links[dead - 1].set(DARK)
+    run_for(chain, 5)
+    assert (far_end.is_up, far_end.hops) == (False, dead - 1)
+    run_for(chain, 15)
+    (line,) = said(caplog, "the exit")
+    assert line.startswith(
+        "the exit has stopped answering: " + ("no hop" if dead == 1 else f"hop {dead - 1} is")
+    )
+    assert onward(chain.hosts[dead - 1].node).health.state == "dead"
+    chain.links[dead - 1].set(middle if dead == 2 else LOSSY)
+    run_for(chain, 5)
+    assert (far_end.is_up, said(caplog, "the exit")[-1]) == (True, "the exit is answering")
+    assert onward(chain.hosts[dead - 1].node).health.state == "good"
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        [LOSSY] * 8,
+        [Impairment(BURSTS, delay=0.005)] * 4,
+        [Impairment(LOSS, delay=0.05, rate=1200, queue=2)] * 2,
+    ],
+)
+def test_loss_alone_raises_no_alarm(path, caplog):
+    chain, far_end = watched(path)
+    run_for(chain, 20)
+    caplog.clear()
+    run_for(chain, 100)
+    assert (far_end.is_up, caplog.messages) == (True, [])
+
+
+@pytest.mark.parametrize("rate", [0, 200])
+def test_a_links_state_follows_its_loss(rate, caplog):
+    (chain, _), states = watched([CLEAN], rate), []
+    for share in (0.1, 0.85, 0.1, 0.45, 1, 0):
+        chain.links[0].set(Impairment(independent(share), delay=0.001))
+        run_for(chain, 5 if rate else 120)
+        states.append(onward(chain.entry).health.state)
+    assert states == ["good", "poor", "good", "poor", "dead", "good"]
+    assert said(caplog, "the next node")[-1].endswith("is good")
+
+
+@pytest.mark.parametrize("hop", [0, 1])
+def test_a_link_that_was_said_to_be_one_way_is_no_fault(hop, caplog):
+    chain = TunnelChain([CLEAN] * 2)
+    chain.hosts[hop].node.configure(LinkSettings(), LinkSettings(loss=LOSS))
+    chain.links[hop].set(CLEAN, DARK)
+    chain.offer(100, 100, 20)
+    run_for(chain, 20)
+    assert (chain.entry.far_ends[0].is_up, onward(chain.hosts[hop].node).health.state) == (None, "unknown")
+    assert not [
+        line for line in caplog.records if line.levelno > logging.INFO and "previous" not in line.message
+    ]
+
+
+def test_an_entry_says_that_its_chain_ends_at_a_receiver():
+    chain, far_end = watched([CLEAN] * 2)
+    chain.hosts[-1].node = Receiver(chain.network.rng(), LinkSettings(), None)
+    run_for(chain, 5)
+    assert (far_end.is_up, "hop 2, only takes files" in far_end.problem) == (False, True)
+
+
+@pytest.mark.parametrize("seconds", [0, 2])
+def test_a_sender_blames_the_dead_relay_and_not_the_receiver(seconds, caplog):
+    chain = FileChain([Impairment(LOSS, delay=0.002, rate=200_000)] * 4)
+    chain.start_file(endless_file())
+    run_for(chain, seconds)
+    chain.hosts[2].node = None
+    run_for(chain, 7)
+    assert "hop 1 is the last that answers" in said(caplog, "the receiver")[-1]
+    assert not chain.finish(100).ok
+    assert chain.sender.far_ends[0].problem.startswith("hop 1 is the last")
+    run_for(chain, 1000)
+    assert chain.network.idle
+
+
+def test_a_file_on_a_slow_lossy_path_raises_no_alarm(caplog):
+    carry(FileChain([Impairment(BURSTS, delay=0.05, rate=2400, queue=2)] * 3), 100_000)
+    assert not said(caplog, "answering")
+
+
+def test_a_link_that_was_measured_while_idle_still_shows_a_plan():
+    chain, _ = watched([CLEAN])
+    run_for(chain, 10)
+    chain.offer(1, 100, 1)
+    run_for(chain, 1)
+    assert onward(chain.entry).plan().recoding_numbers[1] >= 1
