@@ -1,5 +1,8 @@
 PYTHON ?= python3
+# The Debian package is for this Python, so it must be the system's own.
+DIST_PYTHON ?= /usr/bin/python3
 BIN := .venv/bin
+DIST_TOOLS := .cache/dist-tools
 GUEST := tests/system/test_guest.py
 # Tests that no busy machine can upset, in parts. The short ones come last, so that both cores end together.
 PART_1 := tests/protocol tests/resume
@@ -11,7 +14,7 @@ NATIVE := $(wildcard relayd/native/*.[ch]) setup.py pyproject.toml
 # The tests start relayd about a thousand times. Compiling it for each would cost minutes.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-guest test-host lint bench clean
+.PHONY: demo test test-guest test-host lint bench dist clean
 
 demo: .venv/installed
 	$(BIN)/relayd demo
@@ -42,8 +45,17 @@ lint: .venv/installed-dev
 bench: .venv/installed-bench
 	$(BIN)/python -m tools.bench
 
+# The wheel is built from the sdist, and the package from the wheel, so the C is compiled once.
+# auditwheel finds the oldest glibc that the wheel runs on, and tags it so. It has no library to add.
+dist: $(DIST_TOOLS)/installed
+	rm -rf dist
+	$(DIST_TOOLS)/bin/python -m build --quiet --no-isolation
+	$(DIST_TOOLS)/bin/auditwheel repair --strip --patcher none --wheel-dir dist dist/*.whl
+	rm dist/*-linux_*.whl
+	$(DIST_TOOLS)/bin/python -m tools.package dist/*.whl
+
 clean:
-	rm -rf .venv build dist *.egg-info relayd/native/*.so
+	rm -rf .venv $(DIST_TOOLS) build dist wheels *.egg-info relayd/native/*.so
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
@@ -55,3 +67,8 @@ $(BIN)/pip:
 .venv/installed-%: $(NATIVE) | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[$*]'
 	@touch $@ .venv/installed
+
+$(DIST_TOOLS)/installed: tools/package/requirements.txt
+	$(DIST_PYTHON) -m venv --clear $(DIST_TOOLS)
+	$(DIST_TOOLS)/bin/pip install --quiet --disable-pip-version-check --no-compile --requirement $<
+	@touch $@

@@ -1,23 +1,24 @@
-"""Installed outside the checkout, from a wheel, an sdist or a git URL, relayd works."""
+"""Installed outside the checkout, from a git URL or the released wheel, relayd works."""
 
 import os
 import shutil
 import site
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
+from tests.tools.released import released
 from tests.tools_needed import require
 
 ROOT = Path(__file__).parents[1]
 ENVIRONMENT = os.environ | {"CFLAGS": "-g0", "PIP_DISABLE_PIP_VERSION_CHECK": "1"}
 
 
-def run(*command, cwd):
-    result = subprocess.run(command, cwd=cwd, env=ENVIRONMENT, capture_output=True, text=True, check=False)
+def run(*command, cwd, **variables):
+    environment = ENVIRONMENT | variables
+    result = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True, check=False)
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout
 
@@ -37,34 +38,26 @@ def clone(tmp_path_factory):
     return folder
 
 
-def source(kind, clone, folder):
-    if kind == "git":
-        return f"git+{clone.as_uri()}"
-    run("git", "clone", clone, "copy", cwd=folder)
-    run(sys.executable, "-m", "build", "--no-isolation", f"--{kind}", "--outdir", "built", "copy", cwd=folder)
-    shutil.rmtree(folder / "copy")
-    (built,) = folder.glob("built/*-abi3-*.whl" if kind == "wheel" else "built/*.tar.gz")
-    return built
-
-
-def install_and_try(kind, clone, folder):
-    """Return where the C was loaded from, and what the demo printed."""
+def install_and_try(source, folder, **variables):
     run(sys.executable, "-m", "venv", "--without-pip", "venv", cwd=folder)
     python, (packages,) = folder / "venv/bin/python", folder.glob("venv/lib/*/site-packages")
     # This lends it pip and the dependencies. The .pth files there, which lead to the checkout, are not read.
     (packages / "lent.pth").write_text("\n".join(site.getsitepackages()))
     flags = "--no-index", "--no-deps", "--no-build-isolation", "--no-cache-dir", "--ignore-installed"
-    run(python, "-m", "pip", "install", *flags, source(kind, clone, folder), cwd=folder)
+    run(python, "-m", "pip", "install", *flags, source, cwd=folder, **variables)
     where = run(python, "-c", "import relayd.native.packets as p; print(p.__file__)", cwd=folder)
     (folder / "note").write_text("hello")
-    return Path(where), run(folder / "venv/bin/relayd", "demo", "note", "--hops", "1", cwd=folder)
+    output = run(folder / "venv/bin/relayd", "demo", "note", "--hops", "1", cwd=folder)
+    assert Path(where).is_relative_to(folder / "venv")
+    assert output.count("verified") == 4
 
 
 @pytest.mark.timeout(600)
-def test_the_demo_runs_from_a_wheel_an_sdist_and_a_git_url(clone, tmp_path_factory):
-    folders = {kind: tmp_path_factory.mktemp(kind) for kind in ("wheel", "sdist", "git")}
-    with ThreadPoolExecutor() as pool:
-        results = pool.map(lambda kind: install_and_try(kind, clone, folders[kind]), folders)
-    for folder, (where, output) in zip(folders.values(), results, strict=True):
-        assert where.is_relative_to(folder / "venv")
-        assert output.count("verified") == 4
+def test_the_demo_runs_from_a_git_url(clone, tmp_path):
+    install_and_try(f"git+{clone.as_uri()}", tmp_path)
+
+
+@pytest.mark.timeout(600)
+def test_the_demo_runs_from_the_wheel_with_no_compiler(tmp_path):
+    """`make dist` builds the wheel from the sdist, so this tries the sdist too."""
+    install_and_try(released("*.whl"), tmp_path, PATH="/nonexistent")

@@ -1,5 +1,6 @@
 """What systemd-analyze can tell of the units without running them. test_guest.py runs them."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -16,7 +17,8 @@ def units(tmp_path):
     """Copies that name a program which exists here, as `verify` wants."""
     require("systemd-analyze")
     for unit in UNITS.glob("relayd@.*"):
-        (tmp_path / unit.name).write_text(unit.read_text().replace("/opt/relayd/bin/relayd", sys.executable))
+        text = re.sub(r"(?m)^(Exec\w+)=relayd ", rf"\1={sys.executable} ", unit.read_text())
+        (tmp_path / unit.name).write_text(text)
     return tmp_path
 
 

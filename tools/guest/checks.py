@@ -14,16 +14,13 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TypeVar
 
-from .nodes import Node, follow, shell, unit_property, wait_until
+from . import installs
+from .nodes import ENTRY, EXIT, INBOX, NODES, RECEIVE, RELAY, Node, follow, shell, unit_property, wait_until
 from .traffic import Echoes, netem, netem_drops
 
 T = TypeVar("T")
 
-RELAY, RECEIVE = Node("relay", 4750), Node("receive", 4751)
-ENTRY, EXIT = Node("entry", 4752), Node("exit", 4753)
-NODES = RELAY, RECEIVE, ENTRY, EXIT
 SERVER_PORT = 51820  # the example exit's target
-INBOX = Path("/var/lib/relayd/receive")
 
 
 def in_parallel(work: Callable[[T], object], items: Sequence[T]) -> None:
@@ -58,17 +55,9 @@ def send_over_netem(name: str, loss: str, per_datagram: bool) -> tuple[float, fl
     return 1 - arrived / sent, (sent - arrived) / drops
 
 
-def the_install_page_installs() -> None:
-    # An emulated CPU takes a minute to compile every module. These imports compile what a node needs.
-    follow("install", PIP_NO_COMPILE="false")
-    modules = "relayd.cli.run, relayd.daemon.web, asyncio_dgram"
-    shell(f"/opt/relayd/bin/python -c 'import {modules}'")
-    assert int(Path("/proc/sys/net/core/rmem_max").read_text()) == 4 << 20
-
-
 def every_role_is_ready_when_its_start_returns() -> None:
     for node in NODES:
-        node.follow("configure", EDITOR="sed -i s/next.example.net/127.0.0.1/")
+        node.follow("configure", EXAMPLES=installs.EXAMPLES, EDITOR="sed -i s/next.example.net/127.0.0.1/")
     RELAY.follow("keygen")
     for node in NODES[1:]:
         shell(f"cp -p {RELAY.folder}/link.key {node.folder}")
@@ -157,7 +146,13 @@ def a_key_rotates_with_no_loss() -> None:
             for node in ends:
                 node.reload(step)
                 sent = echoes.wait_for_new_answer()
-        wait_until(lambda: echoes.answered >= set(range(sent)), "every datagram's answer")
+        try:
+            wait_until(lambda: echoes.answered >= set(range(sent)), "every datagram's answer")
+        except AssertionError as error:
+            error.add_note(f"Of {sent}, these had none: {sorted(set(range(sent)) - echoes.answered)}")
+            for node in ends:
+                error.add_note(f"{node.name}: {node.status()['traffic']}\n{node.journal('warning')}")
+            raise
     assert [node["MainPID"] for node in ends] == pids
     for node in ends:
         assert (node.folder / "link.key").read_text() == new_key
@@ -229,31 +224,8 @@ def a_bad_config_is_not_tried_again() -> None:
     assert RECEIVE.journal().count("did you mean") == 1
 
 
-def an_upgrade_restarts_the_running_nodes() -> None:
-    pid, marker = RELAY["MainPID"], next(Path("/opt/relayd").glob("lib/*/site-packages/relayd/py.typed"))
-    marker.write_text("the old release")
-    follow("upgrade", PIP_NO_COMPILE="false")
-    assert marker.read_text() == ""
-    assert RELAY["MainPID"] != pid
-    assert RELAY.get("/healthz") == "ok\n"
-    assert ENTRY["ActiveState"] == "inactive"
-
-
-def removal_leaves_nothing() -> None:
-    def left() -> set[str]:
-        return set(shell("find /etc /opt /usr/local /var/lib -name '*relayd*' -prune").stdout.split())
-
-    pid = RELAY["MainPID"]
-    follow("remove")
-    assert not Path("/proc", pid).exists()
-    assert left() == {"/etc/relayd", "/var/lib/relayd"}
-    follow("purge")
-    assert not left()
-    assert "relayd" not in Path("/etc/passwd").read_text()
-
-
 # Each list runs in order. The two in the middle use different nodes, and run side by side.
-_FIRST = [the_install_page_installs, every_role_is_ready_when_its_start_returns]
+_FIRST = [installs.the_package_installs_and_starts_nothing, every_role_is_ready_when_its_start_returns]
 _FILES = [
     a_node_runs_in_its_sandbox,
     a_reload_takes_a_good_file,
@@ -272,8 +244,14 @@ _TUNNEL = [
     ip_packets_cross_devices_that_were_made_beforehand,
     a_stop_is_clean,
 ]
-_LAST = [an_upgrade_restarts_the_running_nodes, removal_leaves_nothing]
-CHECKS = [*_FIRST, *_FILES, *_TUNNEL, *_LAST]
+_REMOVAL = [
+    installs.an_upgrade_restarts_the_running_nodes,
+    installs.removal_stops_the_nodes_and_keeps_their_files,
+    installs.only_the_operator_deletes_keys_and_received_files,
+]
+_SOURCE = [installs.a_source_install_runs_and_upgrades, installs.removal_of_a_source_install_leaves_nothing]
+NEED_HISTORY = [installs.release_0_1_0_installs_and_runs, installs.the_package_takes_over_from_release_0_1_0]
+CHECKS = [*_FIRST, *_FILES, *_TUNNEL, *_REMOVAL, *_SOURCE, *NEED_HISTORY]
 
 
 def _run(checks: Sequence[Callable[[], None]]) -> bool:
@@ -295,4 +273,4 @@ if __name__ == "__main__":
         sys.exit("these checks install and remove things; run them in a guest, with `python -m tools.guest`")
     if _run(_FIRST):  # or the rest would only wait for nodes that are not there
         in_parallel(_run, [_FILES, _TUNNEL])
-        _run(_LAST)
+        _run([*_REMOVAL, *_SOURCE, *(NEED_HISTORY if installs.OLD.exists() else ())])

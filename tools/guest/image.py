@@ -10,10 +10,11 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
-PACKAGES = ("systemd", "dbus", "kmod", "iproute2", "python3", "python3-venv", "python3-pip", "libstdc++6")
+# No compiler and no pip: only what the package depends on, and what the checks use.
+PACKAGES = ("apt", "systemd", "dbus", "kmod", "mount", "iproute2", "python3")
 MODULES = ("sch_netem", "sch_tbf", "sch_prio", "cls_u32", "veth", "tun")
 
-# The second disk is a tar archive of the clone. Whatever happens, the guest then powers off.
+# The second disk has the checks, and what they install. Whatever happens, the guest then powers off.
 _UNIT = """\
 [Unit]
 Wants=dbus.service
@@ -23,9 +24,8 @@ FailureAction=poweroff-immediate
 
 [Service]
 Type=oneshot
-WorkingDirectory=/root
-ExecStart=tar -xf /dev/nvme0n2
-ExecStart=python3 -u -m tools.guest.checks
+ExecStart=mount /dev/nvme0n2 /srv
+ExecStart=env --chdir=/srv python3 -u -m tools.guest.checks
 StandardOutput=file:/dev/console
 """
 
@@ -73,6 +73,8 @@ def _build(release: str, work: Path, result: Path) -> None:
     result.mkdir()
     _add_kernel(root, work, result / "kernel")
     (root / "etc/systemd/system/checks.service").write_text(_UNIT)
+    (root / "etc/dpkg/dpkg.cfg.d/99mmdebstrap").write_text("force-unsafe-io\n")  # and leave out no more files
+    (root / "etc/apt/apt.conf.d/99checks").write_text('APT::Get::Assume-Yes "true";\n')
     (root / "etc/hosts").write_text("127.0.0.1 localhost\n")
     (root / "etc/resolv.conf").write_text("")
     run("mke2fs", "-q", "-t", "ext4", "-O", "^has_journal", "-d", root, result / "root.img", "1G")

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .page import blocks
+from .page import ROOT, blocks
 
 PATIENCE = 240.0  # for anything that takes a moment on a real CPU
 
@@ -23,9 +23,11 @@ def shell(commands: str, check: bool = True, **variables: object) -> subprocess.
     return done
 
 
-def follow(block: str, check: bool = True, **variables: object) -> subprocess.CompletedProcess[str]:
-    """Run a block of the install page."""
-    return shell(blocks()[block], check, **variables)
+def follow(
+    block: str, check: bool = True, clone: Path = ROOT, **variables: object
+) -> subprocess.CompletedProcess[str]:
+    """Run a block of a clone's install page, from the top of that clone."""
+    return shell(f"cd {clone}\n{blocks(clone)[block]}", check, **variables)
 
 
 def wait_until(condition: Callable[[], object], what: str) -> None:
@@ -48,8 +50,10 @@ class Node:
     def folder(self) -> Path:
         return Path("/etc/relayd", self.name)
 
-    def follow(self, block: str, check: bool = True, **variables: object) -> subprocess.CompletedProcess[str]:
-        return follow(block, check, NAME=self.name, **variables)
+    def follow(
+        self, block: str, check: bool = True, clone: Path = ROOT, **variables: object
+    ) -> subprocess.CompletedProcess[str]:
+        return follow(block, check, clone, NAME=self.name, **variables)
 
     def set(self, key: str, value: object) -> None:
         config = self.folder / "relayd.toml"
@@ -65,6 +69,10 @@ class Node:
     def __getitem__(self, name: str) -> str:
         return unit_property(f"relayd@{self.name}.service", name)
 
+    def program(self) -> str:
+        """The Python that the running node was started with."""
+        return Path("/proc", self["MainPID"], "cmdline").read_text().split("\0")[0]
+
     def journal(self, priority: str = "debug") -> str:
         """The node's own lines."""
         return shell(f"journalctl -o cat -p {priority} -t relayd@{self.name}").stdout
@@ -75,3 +83,9 @@ class Node:
 
     def status(self) -> dict[str, Any]:
         return dict(json.loads(self.get("/status")))
+
+
+RELAY, RECEIVE = Node("relay", 4750), Node("receive", 4751)
+ENTRY, EXIT = Node("entry", 4752), Node("exit", 4753)
+NODES = RELAY, RECEIVE, ENTRY, EXIT
+INBOX = Path("/var/lib/relayd/receive")

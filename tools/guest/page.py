@@ -7,7 +7,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[2]
 
 
-def blocks() -> dict[str, str]:
-    text = (ROOT / "docs/install.md").read_text()
+def blocks(clone: Path = ROOT) -> dict[str, str]:
+    text = (clone / "docs/install.md").read_text()
     found = re.findall(r"^ *```sh (\S+)\n(.*?)^ *```$", text, re.MULTILINE | re.DOTALL)
     return {name: textwrap.dedent(commands) for name, commands in found}

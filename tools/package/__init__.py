@@ -1,0 +1,1 @@
+"""The Debian package that `make dist` builds from the wheel."""
