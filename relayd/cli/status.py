@@ -21,7 +21,7 @@ from relayd.protocol.transfer.names import plain_text
 _ADDRESS = Parsed("addr", values.quoting(values.address))
 _BAR, _ROWS = 30, 17  # columns of the longest bar, and the most ranks shown
 _LEAST_ROWS = 3  # ranks that are shown however low the terminal is
-_SPARE = "dependent", "late"  # drop reasons that stand for repair which was not needed
+_SPARE = "dependent", "late"  # drop reasons that stand for repair. A datagram among them is shown as lost
 
 
 @click.command("status")
@@ -140,7 +140,7 @@ def _traffic(traffic: dict[str, Any]) -> Iterator[str]:
         yield from screen.listed(counts, _label("datagrams"))
     drops = {reason: count for reason, count in traffic["drops"].items() if count}
     if spare := sum(drops.pop(reason, 0) for reason in _SPARE):
-        yield f"{_label('spare')}{spare:,} packets of repair were not needed"
+        yield f"{_label('spare')}{spare:,} packets came when they were no longer needed"
     if drops:
         yield from screen.listed(
             (f"{count:,} {reason}" for reason, count in drops.items()), _label("dropped")

@@ -42,7 +42,7 @@ class EntryService(Service[Entry]):
 
     async def start(self, listener: socket.socket | None) -> None:
         await super().start(listener)
-        self.node.watch_paths(self.loop.time())
+        self.node.watch_paths(self.loop.time(), self.config["keepalive"] == "on")
         self._checks = spawn(self._keep_checking())
 
     async def stop(self) -> None:
@@ -59,7 +59,7 @@ class EntryService(Service[Entry]):
         self.node.end.configure(config.source)
         self.node.client_timeout = config["client-timeout"]
         await super().reload(config)
-        self.node.watch_paths(self.loop.time())
+        self.node.watch_paths(self.loop.time(), self.config["keepalive"] == "on")
 
     def _listen(self, listener: socket.socket) -> Endpoint:
         return self._endpoint(listener, Way(self.node.listen.name), *self.node.traffic, self._guard.on_input)
@@ -113,7 +113,9 @@ class EntryService(Service[Entry]):
                     "tunnel, it is a routing loop. %s", remote.address, device, MEND,
                 )  # fmt: skip
 
-    def _warn_of_fragments(self, size: int) -> None:
+    def _warn_of_fragments(self, address: str, size: int) -> None:
         """In a loop, packets grow until they are too big, and then the MTU is not to blame."""
         warn = super()._warn_of_fragments
-        self.loop.call_later(_LOOP_VERDICT, lambda: None if self._guard.has_found_loop else warn(size))
+        self.loop.call_later(
+            _LOOP_VERDICT, lambda: None if self._guard.has_found_loop else warn(address, size)
+        )

@@ -109,7 +109,7 @@ class ExitService(ReceiveService[Exit]):
         if error:
             log.warning("cannot reach %s: %s; still trying", target, error, extra=state)
         else:
-            log.info("datagrams to %s are no longer refused", target, extra=state)
+            log.info("nothing refuses datagrams to %s now", target, extra=state | {"is_usual": True})
 
     def _after_turn(self, now: float) -> None:
         super()._after_turn(now)

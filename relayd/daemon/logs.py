@@ -46,19 +46,27 @@ class RateLimit(logging.Filter):
     """Lines are of one kind if they come from one place. A warning is not repeated within a period.
 
     A record whose `extra` has `state_of` is never lost for good: the latest is said once its turn comes. That
-    value names the thing, and its first word the kind of thing.
+    value names the thing, and its first word the kind of thing. Once a thing has been spoken of, its later
+    states are logged whatever their level. One that has `is_usual` too is a debug line until then.
     """
 
     def __init__(self) -> None:
         super().__init__()
+        self.level = logging.NOTSET
         self._kinds: dict[object, tuple[float, list[str], int]] = {}
         self._states: dict[str, _State] = {}
         self._state_kinds: dict[str, _Credit] = {}
 
     def filter(self, record: logging.LogRecord) -> bool:
+        thing = getattr(record, "state_of", None)
+        if thing not in self._states:
+            if getattr(record, "is_usual", False):
+                record.levelno, record.levelname = logging.DEBUG, "DEBUG"
+            if record.levelno < self.level:
+                return False
         if getattr(record, "unlimited", False):
             return True
-        if thing := getattr(record, "state_of", None):
+        if thing:
             return self._admit_state(self._state_of(thing), record)
         now, kind = time.monotonic(), (record.pathname, record.lineno)
         since, said, held = self._kinds.get(kind, (now, [], 0))
@@ -120,6 +128,12 @@ class _Format(logging.Formatter):
 
 
 class _Stderr(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.limit = RateLimit()
+        self.setFormatter(_Format())
+        self.addFilter(self.limit)
+
     def emit(self, record: logging.LogRecord) -> None:
         try:  # looked up each time: a progress bar replaces it
             print(self.format(record), file=sys.stderr, flush=True)
@@ -137,10 +151,9 @@ def result(line: str) -> None:
 
 
 def set_up(level: str = "info") -> None:
-    root = logging.getLogger()
-    if not any(isinstance(handler, _Stderr) for handler in root.handlers):
-        handler = _Stderr()
-        handler.setFormatter(_Format())
-        handler.addFilter(RateLimit())
-        root.addHandler(handler)
-    logging.getLogger("relayd").setLevel(level.upper())
+    root, number = logging.getLogger(), logging.getLevelNamesMapping()[level.upper()]
+    handler = next((each for each in root.handlers if isinstance(each, _Stderr)), None)
+    if handler is None:
+        root.addHandler(handler := _Stderr())
+    handler.limit.level = number
+    logging.getLogger("relayd").setLevel(min(number, logging.INFO))  # the end of a fault is such a line

@@ -125,6 +125,7 @@ OPTIONS = (
         "client-timeout", ("entry", "exit"), "TIME", values.duration("1s", "24h"), "120s",
         "Forget a client after this long a silence.",
     ),
+    _choice("keepalive", ("entry",), ("on", "off"), "off sends nothing while there is no client."),
     Option(
         "fwmark", _ALL, "N", values.fwmark, None,
         "Mark link packets for policy routing, as in 0xca6c. It needs CAP_NET_ADMIN.",

@@ -161,12 +161,12 @@ class Service(Generic[N]):
         for neighbour in port.neighbours():
             if neighbour.link.address == address:
                 neighbour.mtu.on_too_big(size, self.loop.time())
-        self._warn_of_fragments(size)
+        self._warn_of_fragments(self._address_of(port.name, address), size)
 
-    def _warn_of_fragments(self, size: int) -> None:
+    def _warn_of_fragments(self, address: str, size: int) -> None:
         log.warning(
-            "a link's MTU is too small, so its packets go in fragments, which multiplies their loss. "
-            "Tunnels and later files adapt; --mtu %d on `send` or `entry` avoids it", size,
+            "a link's MTU is too small, so packets to %s go in fragments, which multiplies their loss. "
+            "Tunnels and later files adapt; --mtu %d on `send` or `entry` avoids it", address, size,
         )  # fmt: skip
 
     # The next nodes
@@ -187,6 +187,7 @@ class Service(Generic[N]):
                 continue
             if old:
                 old.close()
+                its_sockets.on_error("")
             self.remotes[index : index + 1] = [remote := Remote(address, marks, its_sockets)]
             await remote.start()
 

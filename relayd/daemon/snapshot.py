@@ -72,7 +72,9 @@ def _sum(items: list[Any]) -> Any:
 
 
 def _busiest(links: list[dict[str, Any]]) -> dict[str, Any]:
-    busiest = max(links, key=lambda link: link["sent_bytes"])
+    idle = [math.inf if link["idle"] is None else link["idle"] for link in links]
+    in_use = [link for link, seconds in zip(links, idle, strict=True) if seconds <= min(idle) + _IN_USE]
+    busiest = max(in_use, key=lambda link: link["sent_bytes"])
     return busiest | {key: sum(link[key] for link in links) for key in _ADDITIVE}
 
 
@@ -100,6 +102,7 @@ def _describe_links(neighbours: list[Neighbour], now: float) -> dict[str, Any]:
     loss, burst = measured.loss or (planned.loss_rate, planned.mean_burst)
     return {
         "state": measured.state,
+        "idle": _finite(now - latest),
         "keyed": link.keyed,
         "cipher": busiest.transmitter.cipher,
         "reporting": measured.reporting,

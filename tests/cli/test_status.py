@@ -86,7 +86,7 @@ def test_repair_that_was_not_needed_is_no_drop_and_long_lines_wrap(relay):
     drops |= dict.fromkeys(drops, 10**9) | {"dependent": 5, "late": 2}
     shown["far_end"] = {"up": False, "hops": 1, "problem": "a long story " * 30}
     text = "\n".join(lines := list(status._lines(shown, 17)))
-    assert "7 packets of repair were not needed" in text
+    assert "7 packets came when they were no longer needed" in text
     assert [word in text for word in ("dependent", " late", "socket_overflow")] == [False, False, True]
     assert max(map(len, lines)) <= 80
 

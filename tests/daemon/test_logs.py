@@ -75,10 +75,27 @@ def test_elsewhere_they_carry_the_time_and_debug_adds_to_them(running):
 
 async def test_many_things_of_one_kind_share_a_limit_and_silence_no_other_kind(clock):
     def said(thing):
-        record = logging.makeLogRecord({"msg": thing, "state_of": thing})
+        record = logging.makeLogRecord({"msg": thing, "levelno": logging.WARNING, "state_of": thing})
         return limit.filter(record)
 
     limit = logs.RateLimit()
     assert 8 <= sum(said(f"key {host}") for host in range(10_000)) <= 50
     assert said("next 1")
     assert len(limit._states) <= 2048
+
+
+def test_the_end_of_a_fault_is_logged_at_any_level_and_a_link_that_was_always_good_is_not(clock):
+    def passes(level, thing):
+        fields = {"msg": str(level), "levelno": level, "state_of": thing, "is_usual": level == logging.INFO}
+        return limit.filter(logging.makeLogRecord(fields))
+
+    limit = logs.RateLimit()
+    limit.level = logging.WARNING
+    assert [passes(level, "link") for level in (logging.INFO, logging.WARNING) * 2] == [
+        False,
+        True,
+        True,
+        True,
+    ]
+    limit.level = logging.INFO
+    assert not passes(logging.INFO, "other")

@@ -129,3 +129,53 @@ def test_a_link_that_was_measured_while_idle_still_shows_a_plan():
     chain.offer(1, 100, 1)
     run_for(chain, 1)
     assert onward(chain.entry).plan().recoding_numbers[1] >= 1
+
+
+def test_with_no_keepalive_an_entry_falls_silent_after_its_last_client():
+    chain, far_end = watched([CLEAN] * 2)
+    chain.entry.watch_paths(0, is_wanted=False)
+    chain.offer(1, 100, 1)
+    run_for(chain, 5)
+    assert far_end.is_up
+    chain.links[1].set(DARK)
+    run_for(chain, 1000)
+    assert (chain.network.idle, far_end.is_up) == (True, None)
+    chain.offer(1, 100, 1)
+    run_for(chain, 5)
+    assert far_end.is_up is False
+
+
+def test_idle_paths_with_no_keepalive_are_not_down():
+    chain = TunnelChain([CLEAN], paths=2)
+    chain.add_path([CLEAN])
+    chain.offer(10, 100, 1)
+    run_for(chain, 300)
+    assert chain.entry.paths_up(chain.network.now) == [True, True]
+
+
+def test_an_entry_that_was_given_its_loss_keeps_watch_once_it_has_been_answered():
+    chain, far_end = watched([CLEAN] * 2, link=LinkSettings(loss=LOSS))
+    chain.offer(1, 100, 1)
+    run_for(chain, 200)
+    chain.links[1].set(DARK)
+    chain.hosts[1].node = chain.new_relay()  # which has never heard from the exit
+    run_for(chain, 6)
+    assert (far_end.is_up, far_end.hops) == (False, 1)
+
+
+def test_a_link_that_is_dead_forward_only_is_the_one_named():
+    chain, far_end = watched([CLEAN] * 3, 20)
+    run_for(chain, 2)
+    chain.offer(20, 100, 20, backward=True)
+    chain.links[1].set(DARK, CLEAN)
+    run_for(chain, 5)
+    assert far_end.problem.startswith("hop 1 is the last that answers, and gets nothing")
+
+
+def test_a_reload_that_gives_or_takes_the_loss_changes_what_silence_means():
+    (chain, _), states = watched([DARK], 50), []
+    for settings in (LinkSettings(), LinkSettings(loss=LOSS), LinkSettings()):
+        chain.entry.configure(settings, settings)
+        run_for(chain, 8)
+        states.append(onward(chain.entry).health.state)
+    assert states == ["dead", "unknown", "dead"]

@@ -149,6 +149,6 @@ def test_any_replies_at_all_give_findings():
     for _ in range(300):
         run_for(chain, 0.02)
         head = TraceReply(rng.randrange(survey.rounds + 1), hop := rng.randint(1, 6), rng.choice(list(Role)))
-        content = head._replace(seen_at=rng.randrange(hop)).encode()[:5] + rng.randbytes(80) + bytes(2)
+        content = head._replace(seen_at=rng.randrange(hop)).encode()[:5] + rng.randbytes(76) + bytes(2)
         survey.on_reply(Note(survey.route, 0, PathState(), 0, 0, content), chain.network.now)
         assert list(lines(survey.findings(chain.network.now)))

@@ -211,4 +211,4 @@ class Forger:
             ">HBBB", odd(length(rng, 40), 16), odd(1 + length(rng, 4), 8), odd(0, 2), odd(0, 2)
         )
         texts = (blob(rng, 127) for _ in range(2))
-        return head + rng.randbytes(80) + b"".join(bytes([len(text)]) + text for text in texts)
+        return head + rng.randbytes(76) + b"".join(bytes([len(text)]) + text for text in texts)

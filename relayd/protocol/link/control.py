@@ -80,6 +80,8 @@ class LinkControl:
         self._set_pace(-math.inf)
 
     def configure(self, settings: LinkSettings) -> None:
+        if (settings.loss is None) != (self.settings.loss is None):
+            self._monitor.expect_anew()
         self.settings = settings
         self._set_pace(self._reported_at)
 

@@ -18,16 +18,17 @@ class LinkState(StrEnum):
 
 
 class LinkHealth:
-    __slots__ = ("_address", "_has_complained", "_is_silent", "_who", "error", "state")
+    __slots__ = ("_address", "_is_silent", "_returning", "error", "state")
 
-    def __init__(self, who: str, address: Callable[[], str]) -> None:
+    def __init__(self, returning: bool, address: Callable[[], str]) -> None:
         self.state = LinkState.UNKNOWN
         self.error = ""  # why its socket cannot reach the neighbour
-        self._who, self._address = who, address
-        self._is_silent = self._has_complained = False
+        self._returning, self._address = returning, address
+        self._is_silent = False
 
     def name(self) -> str:
-        return f"{self._who} at {address}" if (address := self._address()) else self._who
+        who = "the previous node" if self._returning else "the next node"
+        return f"{who} at {address}" if (address := self._address()) else who
 
     def on_report(self, loss: float, margin: float) -> None:
         """The true loss is surely within that margin of the measured one."""
@@ -58,19 +59,25 @@ class LinkHealth:
         elif self._is_silent:
             self.on_silence()
         else:
-            self._say(logging.INFO, "packets to %s are no longer refused", self.name())
+            self._say(logging.INFO, "nothing refuses packets to %s now", self.name())
+
+    def start_afresh(self) -> None:
+        """Whether reports are expected has changed."""
+        self._is_silent = False
+        if self.state == LinkState.DEAD and not self.error:
+            self.state = LinkState.UNKNOWN
+            self._say(logging.INFO, "the link to %s is now taken to be one-way", self.name())
 
     def on_forgotten(self) -> None:
         if self.state == LinkState.POOR:
             self._say(logging.INFO, "%s has gone", self.name())
 
     def _become(self, state: LinkState, text: str, name: Callable[[], str]) -> None:
-        """A link that has always been good is no news."""
         if state != self.state:
-            self.state, is_good = state, state == LinkState.GOOD
-            self._has_complained |= not is_good
-            good_level = logging.INFO if self._has_complained else logging.DEBUG
-            self._say(good_level if is_good else logging.WARNING, text, name())
+            self.state = state
+            self._say(logging.INFO if state == LinkState.GOOD else logging.WARNING, text, name())
 
     def _say(self, level: int, text: str, name: str) -> None:
-        log.log(level, text, name, extra={"state_of": f"{self._who.split()[1]} {id(self)}"})
+        """A previous node that restarts has a new link and a new port, so it is known by its host."""
+        thing = f"previous {self._address().rpartition(':')[0]}" if self._returning else f"next {id(self)}"
+        log.log(level, text, name, extra={"state_of": thing, "is_usual": level == logging.INFO})

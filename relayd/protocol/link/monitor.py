@@ -126,6 +126,12 @@ class PathMonitor:
         """The counts in reports start again."""
         self.last_report = None
 
+    def expect_anew(self) -> None:
+        """The link has been said to be one-way, or no longer is. One that has reported is not."""
+        if not self._reporter:
+            self.silent, self._unanswered = False, 0
+            self._health.start_afresh()
+
     def forget_losses(self) -> None:
         """The losses so far were no sign of the link's loss rate, or of congestion."""
         self._estimator, self.controller = LossEstimator(), CongestionController()

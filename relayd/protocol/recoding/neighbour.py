@@ -39,8 +39,8 @@ class Neighbour:
         traffic: Traffic,
         ready: Callable[["Neighbour"], object],
     ) -> None:
-        who, wake = "the previous node" if returning else "the next node", partial(ready, self)
-        self.health = LinkHealth(who, lambda: context.address_of(socket, self.link.address))
+        wake = partial(ready, self)
+        self.health = LinkHealth(returning, lambda: context.address_of(socket, self.link.address))
         self._rng, self._monitor = context.rng, PathMonitor(self.health)
         self.transmitter = Transmitter(settings, returning, traffic, context.rng)
         pacer = Pacer(self.transmitter)

@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 _SURVEY_TIME = 2.0
 _ROUNDS_IN_PATIENCE = 4  # at most, so that on a slow path they do not fill it before any reply is back
 _REVIEW_GAP = 1.0  # seconds between rounds after that, and between looks at them
+_ONE_WAY_GAP = 30.0  # the same where a link is one-way by design, so that the silence will last
 
 
 class FarEnd(Timed):
@@ -70,9 +71,11 @@ class FarEnd(Timed):
             self._survey.least_gap = max(LEAST_GAP, self._patience / _ROUNDS_IN_PATIENCE)
             self._context.wake_by(now + max(_SURVEY_TIME, self._patience), self)
         else:
-            self._survey.least_gap = max(self._survey.least_gap, _REVIEW_GAP)
-            self._context.wake_by(now + self._survey.least_gap, self)
-            self._judge(self._survey.findings(now))
+            survey, findings = self._survey, self._survey.findings(now)
+            least = _ONE_WAY_GAP if self._is_expected(findings) else _REVIEW_GAP
+            survey.least_gap = max(least, self._patience / _ROUNDS_IN_PATIENCE)
+            self._context.wake_by(now + survey.least_gap, self)
+            self._judge(findings)
 
     @property
     def _state(self) -> dict[str, str]:
@@ -84,17 +87,21 @@ class FarEnd(Timed):
         elif self._survey and (found := self._survey.findings(now)).ending == Ending.END:
             self.on_heard(len(found.hops))
 
+    def _is_expected(self, findings: Findings) -> bool:
+        return findings.ending == Ending.ONE_WAY and not self._has_answered
+
     def _judge(self, findings: Findings) -> None:
         """A verdict changes only when two looks agree, since a path that is mending passes through others."""
         if findings.ending == Ending.END and not self._ask:
             self.on_heard(len(findings.hops))
             return
-        problem, is_expected = _problem(findings), findings.ending == Ending.ONE_WAY
+        problem, is_expected = _problem(findings), self._is_expected(findings)
         is_sure, self._suspected = self.problem is None or problem == self._suspected, problem
         if is_sure and problem != self.problem:
             level = logging.INFO if is_expected else logging.WARNING
             verb = "has stopped answering" if self._has_answered else "is not answering"
             log.log(level, "%s %s: %s", self._name, verb, problem, extra=self._state)
+        if is_sure:
             self.is_up, self.problem, self.hops = None if is_expected else False, problem, len(findings.hops)
 
     def _rest(self) -> None:

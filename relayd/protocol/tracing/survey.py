@@ -88,6 +88,7 @@ class Survey(Timed):
         if count not in self._answers:  # no round has gone yet
             return Findings([], Ending.BREAK)
         _, asked_at, last = self._answers[count][-1]
+        reported = {each.reply.next.sent for each in self._answers[count] if asked_at - each.asked_at < fresh}
         (old_hops, old_role, old_at), ending, role = self._old_end, Ending.BREAK, None
         if last.seen_at:
             ending = Ending.LOOP
@@ -95,7 +96,7 @@ class Survey(Timed):
             ending = Ending.END
         elif now - old_at < fresh and old_hops > count:
             ending, count, role = Ending.END, old_hops, old_role
-        elif last.next.quiet < min(asked_at - self.started, fresh):  # its link's reports still come
+        elif len(reported) > 1:  # the node after it still reports new packets
             ending, count = Ending.HIDDEN, count + 1
         elif last.next.one_way:
             ending = Ending.ONE_WAY

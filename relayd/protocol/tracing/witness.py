@@ -63,5 +63,6 @@ class Witness:
         )
         if session is None:
             return end
-        received = Count.of(int.from_bytes(session.prefix), session.highest, session.packets)
-        return end._replace(received=received, quiet=now - session.heard)
+        return end._replace(
+            received=Count.of(int.from_bytes(session.prefix), session.highest, session.packets)
+        )

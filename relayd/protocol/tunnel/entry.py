@@ -68,12 +68,15 @@ class Entry(Node):
         self._exit_takes_ip: bool | None = None  # until it has said
         self._held: deque[tuple[int, bytes]] = deque()  # meanwhile
         self._is_refused = self._is_watching = False
+        self._is_idle = True  # it sends no notes
 
     @property
     def flow_count(self) -> int:
         return len(self._clients)
 
     def paths_up(self, now: float) -> list[bool]:
+        if self._is_idle:  # silence then shows nothing
+            return [far_end.problem is None for far_end in self.far_ends]
         return [self.end.paths.is_alive(leg, now) for leg in self.end.legs]
 
     def handle_client(self, address: bytes, datagrams: list[bytes], now: float) -> None:
@@ -93,10 +96,10 @@ class Entry(Node):
         if datagrams:
             self.end.send(client, datagrams, Way(self.listen.name, address), now)
 
-    def watch_paths(self, now: float) -> None:
+    def watch_paths(self, now: float, is_wanted: bool = True) -> None:
         """Keep notes going without clients too, so that a fault shows before a datagram needs the path."""
-        self._is_watching = self.end.has_paths or not self.paths[0].is_one_way
-        if self._is_watching:
+        self._is_watching = is_wanted
+        if self._keeps_watch:
             self._keep_ticking(now)
 
     def claim(self, addresses: tuple[bytes, ...], now: float) -> None:
@@ -130,9 +133,13 @@ class Entry(Node):
         self.end.flush(now)
         super().flush(now)
 
+    @property
+    def _keeps_watch(self) -> bool:
+        return self._is_watching and (self.end.has_paths or not self.paths[0].is_one_way)
+
     def _keep_ticking(self, now: float) -> None:
-        if self._ticker.wake == math.inf:
-            self._started = min(self._started, now)
+        if self._is_idle:
+            self._started, self._is_idle = min(self._started, now), False
             self._send_notes(now)
             self.context.wake_by(now + _TICK, self._ticker)
 
@@ -178,11 +185,13 @@ class Entry(Node):
         if quiet_tick:
             for address in self._clients.silent_since(now - self.client_timeout):
                 del self._addresses[self._clients.pop(address)]
-        if self._clients or end.ip_queue or self._is_watching:
+        if self._clients or end.ip_queue or self._keeps_watch:
             self.context.wake_by(now + _TICK, self._ticker)
         else:
+            self._is_idle = True
             for far_end in self.far_ends:
                 far_end.stop(now)
+                far_end.is_up = None
 
     def _on_arrival(self, peer: Peer, arrival: Arrival, now: float) -> None:
         leg, _ = self._legs.get(route_of(arrival.flow), (None, None))

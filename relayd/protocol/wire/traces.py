@@ -14,8 +14,8 @@ MOST_PROBES = 250  # a second on one link. In 6 s they give a loss of 40% to wit
 
 _TRACE = struct.Struct(">HBB")
 _REPLY = struct.Struct(">HBBBIII")
-_LINK_END = struct.Struct(">IIHIIHIHIHBB")
-_TENTHS, _ROUND_TRIP_UNIT, _QUEUE_UNIT, _QUIET_UNIT = 0.1, 1e-5, 1e-4, 0.01  # seconds
+_LINK_END = struct.Struct(">IIHIIHIHIBB")
+_TENTHS, _ROUND_TRIP_UNIT, _QUEUE_UNIT = 0.1, 1e-5, 1e-4  # seconds
 _MOST_TEXT = 120  # bytes, so that a reply fits a note
 _ONE_WAY = 1
 
@@ -61,7 +61,6 @@ class LinkEnd(NamedTuple):
     round_trip: float | None = None
     queue: float = 0.0  # seconds, towards the neighbour
     capacity: float | None = None  # bytes a second, if the link has been found full or was given a rate
-    quiet: float = math.inf  # seconds since anything came
     overloads: int = 0  # times that the node's probes have built a queue, and so may have caused loss
     one_way: bool = False  # it was told to expect nothing back, and nothing has come
 
@@ -69,18 +68,15 @@ class LinkEnd(NamedTuple):
         round_trip = 0 if self.round_trip is None else max(round(self.round_trip / _ROUND_TRIP_UNIT), 1)
         return _LINK_END.pack(
             *self.received, *self.sent, min(round_trip, COUNTS - 1), to_units(self.queue, _QUEUE_UNIT),
-            min(round(self.capacity or 0), COUNTS - 1), to_units(min(self.quiet, 1e6), _QUIET_UNIT),
-            self.overloads & 0xFF, _ONE_WAY * self.one_way,
+            min(round(self.capacity or 0), COUNTS - 1), self.overloads & 0xFF, _ONE_WAY * self.one_way,
         )  # fmt: skip
 
     @classmethod
     def read(cls, cursor: Cursor) -> "LinkEnd":
-        *counts, round_trip, queue, capacity, quiet, overloads, flags = _LINK_END.unpack(
-            cursor.take(_LINK_END.size)
-        )
+        *counts, round_trip, queue, capacity, overloads, flags = _LINK_END.unpack(cursor.take(_LINK_END.size))
         return cls(
             Count(*counts[:3]), Count(*counts[3:]), round_trip * _ROUND_TRIP_UNIT or None,
-            queue * _QUEUE_UNIT, capacity or None, quiet * _QUIET_UNIT, overloads, bool(flags & _ONE_WAY),
+            queue * _QUEUE_UNIT, capacity or None, overloads, bool(flags & _ONE_WAY),
         )  # fmt: skip
 
 

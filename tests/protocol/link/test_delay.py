@@ -30,7 +30,7 @@ def test_clocks_that_drift_apart_make_no_queue(idle):
 
 
 def test_a_few_packets_unanswered_long_ago_do_not_make_a_link_silent():
-    monitor = PathMonitor(LinkHealth("the peer", str))
+    monitor = PathMonitor(LinkHealth(False, str))
     monitor.on_sent(3, False, 0)
     monitor.on_sent(100, False, 3600)
     assert not monitor.silent

@@ -13,12 +13,11 @@ from relayd.protocol.recoding.live_plan import Channel, Histogram, Outcome, solu
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from tests.protocol.helpers import CLEAN, LOSS, cost, onward, run_for
 from tools.live.__main__ import misses
-from tools.live.model import Load
 from tools.live.reference import REFERENCE
 from tools.live.simulate import measure
 
 FAR = Impairment(parse_loss("10%"), 0.04)  # no round trip fits the latency
-VIDEO = Load(400, 1200, (FAR,) * 2, video=True)
+VIDEO = REFERENCE["far video"]
 
 
 @pytest.mark.parametrize("name", ["near", "few rounds", "near fades", "far", "voice", "game"])
