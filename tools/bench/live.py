@@ -48,7 +48,8 @@ def _measure(options: Options, name: str, load: Load) -> Figures:
 
 
 def run(section: Section) -> None:
-    cases = {name: partial(_measure, section.options, name, load) for name, load in REFERENCE.items()}
+    steady = {name: load for name, load in REFERENCE.items() if not load.video}  # as a `Stream` sends
+    cases = {name: partial(_measure, section.options, name, load) for name, load in steady.items()}
     rows = section.medians(cases, 1)
     section.table(
         "Live traffic over the reference paths",

@@ -22,6 +22,7 @@ REFERENCE = {
         400, 1200, _links(2, 80, fades=_FADES), 0.1, wanted=Wanted(0.995, 2.6), delivery=0.995
     ),
     "far": Load(400, 1200, _links(2, 40, "1%"), wanted=Wanted(cost=1.16)),
+    "far video": Load(400, 1200, _links(2, 40, "10%"), video=True, wanted=Wanted(0.998)),
     "voice": Load(50, 172, _links(3, 5, "10%"), wanted=Wanted(cost=1.9, cost_back=0.5)),
     "game": Load(128, 80, _links(3, 5), wanted=Wanted(cost=1.65, cost_back=0.2, packets=1.1)),
     "crowded": Load(400, 1200, _links(3, 5, "10%", rate=5.2e6 / 8), wanted=Wanted(0.995)),
