@@ -90,6 +90,8 @@ class Entry(Node):
                 log.warning("refusing a client at %s: there are already %d", name, MAX_CLIENTS)
                 return
             client, self._next_client = self._next_client, (self._next_client + 1) % FIRST_IP_CLIENT
+            if not (self._addresses or self._is_idle):  # an exit that has just started must hear of it first
+                self._send_notes(now)
             self._addresses[client] = address
             self._clients.add(address, client, len(datagrams), now)
         self._keep_ticking(now)
