@@ -16,7 +16,7 @@ from typing import TypeVar
 
 from . import installs
 from .nodes import ENTRY, EXIT, INBOX, NODES, RECEIVE, RELAY, Node, follow, shell, unit_property, wait_until
-from .traffic import Echoes, netem, netem_drops
+from .traffic import Echoes, make_room_for_netem, netem, netem_drops
 
 T = TypeVar("T")
 
@@ -271,6 +271,7 @@ def _run(checks: Sequence[Callable[[], None]]) -> bool:
 if __name__ == "__main__":
     if "systemd.unit=checks.service" not in Path("/proc/cmdline").read_text():
         sys.exit("these checks install and remove things; run them in a guest, with `python -m tools.guest`")
+    make_room_for_netem()
     if _run(_FIRST):  # or the rest would only wait for nodes that are not there
         in_parallel(_run, [_FILES, _TUNNEL])
         _run([*_REMOVAL, *_SOURCE, *(NEED_HISTORY if installs.OLD.exists() else ())])

@@ -11,10 +11,15 @@ from typing import Self
 from .nodes import shell, wait_until
 
 
+def make_room_for_netem() -> None:
+    """Once, before any traffic: while a device's root qdisc is being changed, it drops every packet."""
+    shell(f"tc qdisc add dev lo root handle 1: prio priomap{' 2' * 16}")
+
+
 @contextmanager
 def netem(loss: str, ports: tuple[int, int], per_datagram: bool) -> Iterator[None]:
     """Lose UDP to and from two ports. What goes to the first has a netem of its own, for `netem_drops`."""
-    lines = [f"qdisc add dev lo root handle 1: prio priomap{' 2' * 16}"]
+    lines = []
     for band in (1, 2):
         parent = f"1:{band}"
         if per_datagram:
@@ -32,7 +37,8 @@ def netem(loss: str, ports: tuple[int, int], per_datagram: bool) -> Iterator[Non
         shell('echo "$LINES" | tc -batch -', LINES="\n".join(lines))
         yield
     finally:
-        shell("tc qdisc del dev lo root")
+        undo = "filter del dev lo parent 1:", *(f"qdisc del dev lo parent 1:{band}" for band in (1, 2))
+        shell('echo "$LINES" | tc -batch -', LINES="\n".join(undo))
 
 
 def netem_drops() -> int:
