@@ -108,6 +108,7 @@ def test_packets_repeated_and_delayed_by_seconds_never_come_out_twice():
     chain.links[0].set(replace(LOSSY, jitter=3, duplicate=0.5))
     both_ways(chain, 2)
     chain.links[0].set(LOSSY)
+    both_ways(chain, 3)  # until the last delayed packet has come
     assert_flows_again(chain)
 
 
