@@ -122,8 +122,10 @@ def test_the_log_says_when_the_target_is_met_again_and_nothing_while_it_is(caplo
         cost(chain, 400, 200, 8)
         chain.links[0].set(CLEAN)
         cost(chain, 400, 200, 10)
-    assert "out of reach" in caplog.messages[0]
-    assert caplog.messages[-1] == "the delivery target is being met again"
+    poor, *lines = caplog.messages
+    assert "is poor" in poor
+    assert "out of reach" in lines[0]
+    assert lines[-1] == "the delivery target is being met again"
 
 
 @pytest.mark.parametrize("delay", [0.005, 0.08])
