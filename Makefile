@@ -9,6 +9,7 @@ PART_1 := tests/protocol tests/resume
 PART_2 := tests/protocol/link
 PART_3 := tests/protocol/tunnel
 PART_4 := tests/planning tests/coding tests/lab tests/native
+IN_SPARE_TIME := nice -n 10 $(BIN)/pytest -q -p no:cacheprovider --timeout 900
 NATIVE := $(wildcard relayd/native/*.[ch]) setup.py pyproject.toml
 
 # The tests start relayd about a thousand times. Compiling it for each would cost minutes.
@@ -19,9 +20,10 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/installed
 	$(BIN)/relayd demo
 
-# Two parts run at a time. The emulated guest fills a core and real processes mostly wait, so those go first.
+# Three parts run at a time. The emulated guest and real processes often wait, so those go first, and the
+# parts that only compute take the time that they leave.
 test: .venv/installed-dev
-	@$(MAKE) --no-print-directory --jobs 2 --keep-going --output-sync=target \
+	@$(MAKE) --no-print-directory --jobs 3 --keep-going --output-sync=target \
 		test-guest test-host test-part-1 test-part-2 test-part-3 test-part-4
 
 test-guest: .venv/installed-dev
@@ -31,10 +33,10 @@ test-host: .venv/installed-dev
 	$(BIN)/pytest -q $(addprefix --ignore=,$(GUEST) $(PART_1) $(PART_4))
 
 test-part-1: .venv/installed-dev
-	$(BIN)/pytest -q -p no:cacheprovider $(addprefix --ignore=,$(PART_2) $(PART_3)) $(PART_1)
+	$(IN_SPARE_TIME) $(addprefix --ignore=,$(PART_2) $(PART_3)) $(PART_1)
 
 test-part-%: .venv/installed-dev
-	$(BIN)/pytest -q -p no:cacheprovider $(PART_$*)
+	$(IN_SPARE_TIME) $(PART_$*)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
