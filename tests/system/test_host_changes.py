@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from tests.daemon.rig import eventually
+from tests.daemon.rig import eventually, waiting
 from tests.system.hosts import (
     ENTRY_PORT,
     PORT,
@@ -87,6 +87,8 @@ def test_entries_leave_the_dead_one_of_a_routes_several_next_hops(network, key):
     fail_over()
     for address in addresses:
         client_of(near, address).complete(server)
+        while waiting(server, 0.3):  # its stragglers must not pass for the next client's
+            server.recv(70_000)
 
 
 def test_a_new_temporary_ipv6_address_moves_no_client(network, key):
