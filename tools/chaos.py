@@ -180,7 +180,7 @@ def run_tunnel(scenario: Scenario, seed: int) -> None:
     scenario.inflict(chain, wait, revive)
     wait(RECOVERY)
     start = network.now
-    wait(1.0)
+    wait(max(1.0, 4 * _UNLUCKY / rate))  # so that one unlucky batch is at most half of the replies
     network.run(network.now + 1 + scenario.source.latency)
     for stream in (chain.forward, chain.backward):
         sent = [number for number, (at, _) in enumerate(stream.sent) if at >= start]

@@ -14,7 +14,9 @@ from tests.protocol.helpers import DARK, LOSSY, content, cost, paced, run_for
 from tools import chaos
 
 
-@pytest.mark.parametrize("seed", [*range(60), 726, 784, 898, 937, 6638, 6938])  # those named found faults
+@pytest.mark.parametrize(
+    "seed", [*range(60), 452, 726, 784, 898, 937, 6638, 6938]
+)  # those named found faults
 def test_mixed_faults_break_no_invariant(seed):
     assert chaos.run(seed) is None
 
