@@ -54,6 +54,7 @@ def test_a_wrong_or_missing_key_is_named_and_never_answered(running, tmp_path):
         assert "no receiver answered" in ended(sender, 1).stderr
         receiver.wait_for(words)
         assert dropped(sink, "wrong_key") > before
+    assert receiver.stderr.count("wrong key") == 2
     assert len(re.findall(r"wrong key: .* at 127\.0\.0\.1:\d+ ", receiver.stderr)) == 2
     assert path.links[0].counts()["return"]["packets"] == metric(sink, "peers") == 0
 
