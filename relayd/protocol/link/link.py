@@ -51,7 +51,7 @@ class Link(Timed):
         self._context, self._control, self._socket, self._ready = context, control, socket, ready
         self._pacer, self._transmitter = pacer, transmitter
         self._limit = AmplificationLimit() if transmitter.returning and control.settings.keys else None
-        self._repeater = Repeater(context, self._send_copies, control.note_patience)
+        self._repeater = Repeater(context, self._send_try, control.note_patience)
         self._blocked_since = self._poll_at = math.inf
         self._pinged_at = -math.inf
 
@@ -126,15 +126,11 @@ class Link(Timed):
             self._transmitter.drop_control(Drop.QUEUE_FULL)
             return
         if note.kind in (Kind.TRACE, Kind.TRACE_REPLY):
-            affordable = _TRACE_COPIES_TIME * self._control.probed_rate(now) / (len(body) + PACKET_OVERHEAD)
-            for _ in range(min(_copies_for(self._control.loss), 1 + int(affordable))):
-                self.send_control(body, now)
-            self._transmitter.ack_eliciting += 1
+            spare_bytes = _TRACE_COPIES_TIME * self._control.probed_rate(now)
+            self._send_copies(body, _copies_for(self._control.loss), spare_bytes, now)
         elif note.kind == Kind.TUNNEL or not self._control.expects_reports:
             busy = note.kind == Kind.TUNNEL and self._control.reporting and self._control.sends_live(now)
-            for _ in range(_copies_for(self._control.loss, busy)):
-                self.send_control(body, now)
-            self._transmitter.ack_eliciting += 1
+            self._send_copies(body, _copies_for(self._control.loss, busy), math.inf, now)
         else:
             most = _MOST_COPIES if note.kind == Kind.GOODBYE else _FIRST_COPIES  # its sender may then exit
             self._repeater.add(note.route, body, min(_copies_for(self._control.loss), most), now)
@@ -188,13 +184,17 @@ class Link(Timed):
     def on_new_session(self) -> None:
         self._repeater.on_new_session()
 
-    def _send_copies(self, note: bytes, wanted: int, seconds: float, now: float) -> range:
+    def _send_try(self, note: bytes, wanted: int, seconds: float, now: float) -> range:
+        """One try of a note that will be sent again after so many seconds."""
         if self._pacer.in_debt(now):
             return range(0)
         airtime = min(_COPIES_SHARE * seconds, _COPIES_TIME)
-        affordable = airtime * self._control.sure_rate / (len(note) + PACKET_OVERHEAD)
+        return self._send_copies(note, wanted, airtime * self._control.sure_rate, now)
+
+    def _send_copies(self, note: bytes, wanted: int, spare_bytes: float, now: float) -> range:
+        """The first copy always goes, and the others as far as the bytes allow. Returns their numbers."""
         first = self._transmitter.sequence
-        for _ in range(copies := min(wanted, 1 + int(affordable))):
+        for _ in range(copies := int(min(wanted, 1 + spare_bytes / (len(note) + PACKET_OVERHEAD)))):
             self.send_control(note, now)
         self._transmitter.ack_eliciting += 1
         last = self._transmitter.sequence  # fewer may have gone, or a new session may have begun
