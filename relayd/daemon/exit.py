@@ -132,7 +132,10 @@ class ExitService(ReceiveService[Exit]):
         reason = Drop.SEND_ERROR if self.config["target"] else Drop.NO_ROUTE
         while self._target:
             if not self._make_room(now):
-                log.warning("refusing new clients: there are already %d", len(self._clients))
+                origin = self.node.origin_of(client)
+                log.warning(
+                    "refusing new clients behind %s: there are already %d", origin, len(self._clients)
+                )
                 reason = Drop.TOO_MANY_CLIENTS
                 break
             try:

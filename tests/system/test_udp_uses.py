@@ -60,6 +60,19 @@ def test_new_clients_keep_coming_and_a_long_lived_one_keeps_its_port(network, ke
     assert drops(host, exit)["too_many_clients"] == drops(host, exit)["send_error"] == 0
 
 
+def test_an_exit_with_no_room_says_where_the_clients_come_from(network, key):
+    require("prlimit")
+    host = network.host()
+    host.udp("127.0.0.1", SERVER_PORT)
+    exit = host.serve("exit", at("127.0.0.1"), "--target", SERVER_PORT, *key, prefix=("prlimit", "-n40:40"))
+    ready(exit, entry := start_entry(host, "127.0.0.1", key))
+    entry.popen.send_signal(signal.SIGSTOP)  # so that they all come at once
+    for _ in range(200):
+        host.udp("127.0.0.1", 0).sendto(b"x", ("127.0.0.1", ENTRY_PORT))
+    entry.popen.send_signal(signal.SIGCONT)
+    exit.wait_for("refusing new clients behind the previous node at 127.0.0.1:")
+
+
 def join(host, end, group):
     sock = host.udp(group, SERVER_PORT)
     with host.entered():

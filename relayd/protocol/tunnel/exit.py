@@ -73,6 +73,12 @@ class Exit(Node):
     def flow_count(self) -> int:
         return len(self._entries) + self.file_receiver.job_count
 
+    def origin_of(self, client: tuple[int, int]) -> str:
+        """For the log: the nodes that a client's datagrams come from."""
+        entry = self._entries.get(client[0])
+        names = [peer.name for _, peer in entry.legs.values()] if entry else []
+        return " and ".join(names) or "an entry that has gone"
+
     def handle_reply(self, client: tuple[int, int], datagrams: list[bytes], now: float) -> None:
         self.context.fast_path.catch_up(now)
         key, number = client
