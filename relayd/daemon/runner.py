@@ -57,6 +57,7 @@ class _Process:
         self._load, self._config, self._sources = load, config, sources
         self._children: list[workers.Child] = []
         self._config_ok = True
+        self._link_logger: asyncio.Task[None] | None = None
 
     async def lead(
         self, listener: Listener | None, web: socket.socket | None, children: list[workers.Child]
@@ -100,7 +101,7 @@ class _Process:
         if listener:
             listener.join()
             spawn(listener.follow(self._service.listen_on))
-        spawn(self._log_links())
+        self._follow_log_level()
         gc.freeze()  # collections then pass over everything that start-up made
 
     def _on_error(self, loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
@@ -163,6 +164,7 @@ class _Process:
             return " ".join(str(error).split())
         self._config = config
         logs.set_up(config["log-level"])
+        self._follow_log_level()
         await self._service.reload(config)
         return None
 
@@ -188,12 +190,15 @@ class _Process:
             others = [await child.snapshot() for child in self._children]
         return snapshot.merge([self._snapshot(), *others]) | {"config_ok": self._config_ok}
 
+    def _follow_log_level(self) -> None:
+        if self._link_logger:
+            self._link_logger.cancel()
+        self._link_logger = spawn(self._log_links()) if log.isEnabledFor(logging.DEBUG) else None
+
     async def _log_links(self) -> None:
         while True:
             await asyncio.sleep(_DEBUG_INTERVAL)
-            for direction, link in (
-                self._snapshot()["links"].items() if log.isEnabledFor(logging.DEBUG) else ()
-            ):
+            for direction, link in self._snapshot()["links"].items():
                 log.debug("%s link: %s", direction, ", ".join(wording.link(link)), extra=logs.UNLIMITED)
 
     async def _feed_watchdog(self) -> None:

@@ -41,6 +41,17 @@ def test_a_reload_takes_new_settings_and_a_bad_one_changes_nothing(running, udp,
     assert metric(exit_, "link_rate_limit_bytes_per_second") == 1_000_000
 
 
+def test_a_reload_leaves_the_old_address_s_error_behind_and_can_turn_debug_on(running, udp, tmp_path):
+    listen, shut, silent, file = running.address(), running.address(), udp(), tmp_path / "entry.toml"
+    base = f'role = "entry"\nlisten = "{listen}"\n'
+    file.write_text(f'{base}next = "{shut}"')
+    node = running.start("run", file)
+    node.wait_for(f"cannot reach {shut}")
+    reload(node, file, f'{base}next = "{name_of(silent)}"\nlog-level = "debug"', "reloaded")
+    assert f"nothing refuses packets to the next node at {name_of(silent)} now" in node.stderr
+    node.wait_for("debug: forward link: ")
+
+
 def test_a_reload_reaches_every_worker(running, udp, tmp_path):
     first, second, entry, file = udp(), udp(), running.address(), tmp_path / "entry.toml"
     base = f'role = "entry"\nlisten = "{entry}"\nworkers = 2\nnext = '
