@@ -3,7 +3,7 @@ import copy
 from relayd.daemon import snapshot
 from relayd.lab.chains import TunnelChain
 from relayd.protocol.settings import LinkSettings
-from tests.protocol.helpers import LOSSY, onward, run_for
+from tests.protocol.helpers import CLEAN, DARK, LOSSY, onward, run_for
 
 
 def traffic_after_an_overload(scrape):
@@ -43,3 +43,21 @@ def test_a_scrape_leaves_a_budget_that_was_cut_as_it_found_it():
     before = copy.deepcopy(states)
     assert snapshot.take("relay", relay, chain.network.now)["links"]["forward"]["budget_share"] == 1
     assert states == before
+
+
+def test_workers_show_the_state_of_the_link_that_is_in_use():
+    """The first carried more, and has been idle since before the link died."""
+    snapshots = []
+    for rate, seconds in ((1000, 1), (5, 20)):
+        chain = TunnelChain([CLEAN] * 2)
+        chain.offer(rate, 1000, seconds)
+        run_for(chain, 2)
+        if seconds == 1:
+            chain.hosts[0].node = None
+        run_for(chain, 5)
+        chain.links[1].set(DARK)
+        run_for(chain, 13)
+        snapshots.append(snapshot.take("relay", chain.hosts[1].node, chain.network.now))
+    idle, busy = (each["links"]["forward"] for each in snapshots)
+    assert (idle["state"], idle["sent_bytes"] > busy["sent_bytes"]) == ("good", True)
+    assert snapshot.merge(snapshots)["links"]["forward"]["state"] == "dead"

@@ -1,6 +1,7 @@
 """What a source says of its far end, and any node of its links."""
 
 import logging
+from unittest.mock import patch
 
 import pytest
 
@@ -179,3 +180,13 @@ def test_a_reload_that_gives_or_takes_the_loss_changes_what_silence_means():
         run_for(chain, 8)
         states.append(onward(chain.entry).health.state)
     assert states == ["dead", "unknown", "dead"]
+
+
+def test_a_link_that_is_one_way_by_design_is_seldom_surveyed():
+    chain, far_end = watched([CLEAN] * 2)
+    chain.hosts[1].node.configure(LinkSettings(), LinkSettings(loss=LOSS))
+    chain.links[1].set(CLEAN, DARK)
+    run_for(chain, 40)
+    with patch.object(far_end, "_ask") as ask:
+        run_for(chain, 120)
+    assert (far_end.is_up, ask.call_count) == (None, 4)
