@@ -31,7 +31,7 @@ LEAST_ECHOED = 0.98  # of round trips; each step in loss costs a few
 
 
 @dataclass
-class ShortfallEstimator:
+class Tally:
     sent: int = 0
     echoed: int = 0
     wrong: int = 0
@@ -50,7 +50,7 @@ async def echo(address: str) -> None:
         await stream.send(*await stream.recv())
 
 
-async def client(address: str, rng: random.Random, tally: ShortfallEstimator) -> None:
+async def client(address: str, rng: random.Random, tally: Tally) -> None:
     """Send for a few seconds from a new port, and wait for the last echoes."""
     stream, waiting = await asyncio_dgram.connect(target(address)[1]), set[bytes]()
 
@@ -74,12 +74,12 @@ async def client(address: str, rng: random.Random, tally: ShortfallEstimator) ->
     stream.close()
 
 
-async def clients(address: str, rng: random.Random, tally: ShortfallEstimator) -> None:
+async def clients(address: str, rng: random.Random, tally: Tally) -> None:
     while True:
         await client(address, rng, tally)
 
 
-async def files(running: Processes, folder: Path, flags: list[object], tally: ShortfallEstimator) -> None:
+async def files(running: Processes, folder: Path, flags: list[object], tally: Tally) -> None:
     file, copy = folder / "sample.bin", folder / "incoming/sample.bin"
     file.write_bytes(random.Random(0).randbytes(2_000_000))
     while True:
@@ -106,7 +106,7 @@ def usage(node: Process) -> tuple[float, int]:
 
 
 async def soak(running: Processes, folder: Path, seconds: float) -> bool:
-    rng, tally, links = random.Random(0), ShortfallEstimator(), list[LossyLink]()
+    rng, tally, links = random.Random(0), Tally(), list[LossyLink]()
     keyfile.create(str(folder / "key"))
     key: list[object] = ["--key-file", folder / "key"]
 
@@ -127,16 +127,19 @@ async def soak(running: Processes, folder: Path, seconds: float) -> bool:
     jobs = echo(server), weather(links, rng), files(running, folder, ["--next", first, *key], tally)
     tasks = [asyncio.create_task(job) for job in (*jobs, *(clients(entry, rng, tally) for _ in range(2)))]
     samples = []
-    for _ in range(120):
+    for count in range(1, 121):
         await asyncio.sleep(seconds / 120)
         samples.append({name: usage(node) for name, node in nodes.items()})
+        if not count % 6:
+            memory = ", ".join(f"{mib:.1f}" for mib, _ in samples[-1].values())
+            print(f"{count / 120:4.0%}: {tally.echoed} of {tally.sent} echoed; {memory} MiB", flush=True)
     for task in tasks:
         if task.done():
             task.result()
     return report(samples, tally)
 
 
-def report(samples: list[dict[str, tuple[float, int]]], tally: ShortfallEstimator) -> bool:
+def report(samples: list[dict[str, tuple[float, int]]], tally: Tally) -> bool:
     """Compare the second quarter with the last. The first is for caches and tables to fill."""
     print(f"{tally.echoed} of {tally.sent} datagrams echoed, {tally.files} files, {tally.wrong} wrong")
     passed = not tally.wrong and tally.files > 0 and tally.echoed >= LEAST_ECHOED * tally.sent
