@@ -33,7 +33,6 @@ from relayd.protocol.transfer.files import File, Listing, Result
 from relayd.protocol.transfer.receiver import Receiver
 from relayd.protocol.tunnel.clients import CLIENT_TIMEOUT
 from relayd.protocol.tunnel.entry import Entry
-from relayd.protocol.tunnel.exit import Exit
 from relayd.protocol.wire.packets import NUMBERS
 from relayd.protocol.wire.records import Record
 from relayd.protocol.wire.replies import Verdict
@@ -171,11 +170,7 @@ def run_tunnel(scenario: Scenario, seed: int) -> None:
     def revive(index: int) -> Node:
         if index == 0:
             return Entry(network.rng(), scenario.link, scenario.source, paths=scenario.paths)
-        if index == len(chain.links) and isinstance(chain, IpChain):
-            return chain.new_exit()
-        if index == len(chain.links):
-            return Exit(network.rng(), scenario.link, alone_since=math.inf)
-        return chain.new_relay()
+        return chain.new_exit(alone_since=math.inf) if index == len(chain.links) else chain.new_relay()
 
     scenario.inflict(chain, wait, revive)
     wait(RECOVERY)

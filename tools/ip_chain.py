@@ -2,11 +2,8 @@
 
 import ipaddress
 import math
-from collections.abc import Sequence
 
 from relayd.lab.chains import TunnelChain
-from relayd.lab.channel import Impairment
-from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.tunnel.entry import Entry
 from relayd.protocol.tunnel.exit import Exit
 
@@ -21,19 +18,8 @@ def packet(source: bytes, destination: bytes, data: bytes = b"", port: int = 9, 
 
 
 class IpChain(TunnelChain):
-    def __init__(
-        self,
-        path: Sequence[Impairment],
-        link: LinkSettings = LinkSettings(),
-        source: SourceSettings = SourceSettings(),
-        seed: int = 0,
-        paths: int = 1,
-    ) -> None:
-        super().__init__(path, link, source, seed, paths)
-        self.hosts[-1].node = self.exit = self.new_exit()
-
-    def new_exit(self) -> Exit:
-        node = Exit(self.network.rng(), self.settings, alone_since=math.inf, carries_ip=True)
+    def new_exit(self, alone_since: float = math.inf) -> Exit:
+        node = Exit(self.network.rng(), self.settings, alone_since=alone_since, carries_ip=True)
         if node.addresses:
             node.addresses.set_own([FAR])
         return node

@@ -1,5 +1,6 @@
 """Ready-made chains for the simulator: one that carries a file, and one that carries live traffic."""
 
+import math
 import struct
 from collections.abc import Sequence
 from typing import TypeAlias, cast
@@ -130,15 +131,18 @@ class TunnelChain(Chain):
         seed: int = 0,
         paths: int = 1,
     ) -> None:
-        network = Network(seed)
-        self.entry, self.exit = Entry(network.rng(), link, source, paths=paths), Exit(network.rng(), link)
-        super().__init__(network, (self.entry, self.exit), path, link)
+        self.network, self.settings = Network(seed), link
+        self.entry, self.exit = Entry(self.network.rng(), link, source, paths=paths), self.new_exit()
+        super().__init__(self.network, (self.entry, self.exit), path, link)
         self.forward, self.backward = Stream(), Stream()
         self._client: _Client | None = None
         self.hosts[0].after_turn = self._take_replies
         self.hosts[-1].after_turn = self._take_requests
         self.hosts[0].deliver = lambda way, datagram: self._on_reply(way.address, datagram)
         self.hosts[-1].deliver = lambda way, datagram: self._on_request(cast(_Client, way.socket), datagram)
+
+    def new_exit(self, alone_since: float = -math.inf) -> Exit:
+        return Exit(self.network.rng(), self.settings, alone_since=alone_since)
 
     def offer(self, rate: float, size: int, seconds: float, backward: bool = False) -> None:
         """Send datagrams of at least 4 bytes at a steady rate, starting now."""

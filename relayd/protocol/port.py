@@ -18,6 +18,7 @@ from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Directions, Drop
 from relayd.protocol.sweeper import IDLE_TIMEOUT, Sweeper
 from relayd.protocol.wire.envelope import CHACHA, CHECKSUMMED, KEYED, is_returning, shifted
+from relayd.text import host_in
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +59,7 @@ class Port(ABC):
         self._settings = settings
         self._neighbours: WeakSet[Neighbour] = WeakSet()  # a flow may hold one whose peer has been forgotten
         self._failures: dict[bytes, int] = {}  # checks failed in a row, by address
-        self._wrong_keys: set[str] = set()  # hosts that the log has named for one
+        self._wrong_keys: set[str] = set()  # hosts that the log has named for one; others cost no log call
 
     @abstractmethod
     def neighbours(self) -> list[Neighbour]:
@@ -193,7 +194,7 @@ class Port(ABC):
 
     def _key_state(self, address: bytes) -> str:
         """It is the host's, since a node that restarts with the right key has another port."""
-        return f"key {self.name} {self._context.address_of(self.name, address).rpartition(':')[0]}"
+        return f"key {self.name} {host_in(self._context.address_of(self.name, address))}"
 
     def _name_of(self, address: bytes) -> str:
         return f"{self._who} at {self._context.address_of(self.name, address)}"

@@ -4,6 +4,8 @@ import logging
 from collections.abc import Callable
 from enum import StrEnum
 
+from relayd.text import host_in
+
 log = logging.getLogger(__name__)
 
 POOR_LOSS = 0.3  # the share at which repair adds about half as much again, and a live batch needs many rounds
@@ -79,5 +81,5 @@ class LinkHealth:
 
     def _say(self, level: int, text: str, name: str) -> None:
         """A previous node that restarts has a new link and a new port, so it is known by its host."""
-        thing = f"previous {self._address().rpartition(':')[0]}" if self._returning else f"next {id(self)}"
+        thing = f"previous {host_in(self._address())}" if self._returning else f"next {id(self)}"
         log.log(level, text, name, extra={"state_of": thing, "is_usual": level == logging.INFO})

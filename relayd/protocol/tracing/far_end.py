@@ -62,6 +62,11 @@ class FarEnd(Timed):
             self.problem = found.problem
         self._rest()
 
+    def on_idle(self, now: float) -> None:
+        """The source has stopped asking, so whether the far end is up is no longer known."""
+        self.stop(now)
+        self.is_up = None
+
     def on_timer(self, now: float) -> None:
         if now < self._suspect_at:
             self._context.wake_by(self._suspect_at, self)

@@ -192,8 +192,7 @@ class Entry(Node):
         else:
             self._is_idle = True
             for far_end in self.far_ends:
-                far_end.stop(now)
-                far_end.is_up = None
+                far_end.on_idle(now)
 
     def _on_arrival(self, peer: Peer, arrival: Arrival, now: float) -> None:
         leg, _ = self._legs.get(route_of(arrival.flow), (None, None))

@@ -111,12 +111,12 @@ class Paths(Timed):
             patience = self._patience(leg) + self._context.recent_stall(now)
             if leg.unconfirmed and now - leg.unconfirmed[0][0] > patience:
                 leg.overdue_since, leg.overdue_at = min(leg.overdue_since, now), now
+            is_overdue = leg.overdue_since < math.inf
             if now - leg.overdue_since > _OVERDUE_LIMIT + 2 * leg.round_trip:
                 leg.dead_until, leg.confirmed, leg.overdue_since = now + _REST, 0, math.inf
                 leg.unconfirmed.clear()
                 self._ranked_at = -math.inf
-                self._copy(leg, self._stand_in(leg, now), now)
-            elif leg.overdue_since < math.inf:
+            if is_overdue:
                 self._copy(leg, self._stand_in(leg, now), now)
             elif kept and kept[0].legs == (leg,) and now - kept[0].at > patience:  # later ones have come
                 self._copy(leg, self._stand_in(leg, now), now, for_a_gap=True)
