@@ -9,7 +9,8 @@ from relayd.protocol.wire.notes import PathFlag
 log = logging.getLogger(__name__)
 
 _PERIOD = 3.0  # seconds that are judged together, which outlasts the far end's delay in counting a loss
-# So many datagrams may be lost in a period beyond twice the target's share: a batch's worth is bad luck.
+# So many datagrams may be lost in a period beyond twice the target's share: a batch's worth is bad luck. Thin
+# traffic cannot lose so many in that time, so a period goes on until its count says one thing or the other.
 _TOLERATED = 8
 _COUNTS = 1 << 32  # where a note's counts wrap
 
@@ -18,7 +19,7 @@ class DeliveryWatch:
     def __init__(self) -> None:
         self._since, self._sent, self._lost = -math.inf, 0, 0
         self._flags = PathFlag(0)  # that any note has had in this period
-        self._missed = False
+        self._missed_by = 0.0  # the share that was lost, while the target is out of reach
 
     def on_note(
         self, sent: int, lost: int, flags: PathFlag, settings: SourceSettings, needs: float, now: float
@@ -30,14 +31,18 @@ class DeliveryWatch:
         if not restarted and (now - self._since < _PERIOD or new < _TOLERATED):
             return
         allowed = (1 - settings.delivery) * new
-        if not restarted and short > 2 * allowed + _TOLERATED:
-            self._missed = True
+        if restarted:
+            pass
+        elif short > 2 * allowed + _TOLERATED:
+            self._missed_by = min(short / new, 0.99)
             log.warning(
                 "the delivery target of %.6g%% is out of reach: %.2g%% of datagrams were lost. %s",
-                100 * settings.delivery, min(100 * short / new, 99), _advice(self._flags, settings, needs),
+                100 * settings.delivery, 100 * self._missed_by, _advice(self._flags, settings, needs),
             )  # fmt: skip
-        elif self._missed and not restarted and short <= allowed:
-            self._missed = False
+        elif short > 2 * allowed or 0 < self._missed_by * new < _TOLERATED:
+            return
+        elif self._missed_by and short <= allowed:
+            self._missed_by = 0.0
             log.info("the delivery target is being met again")
         self._since, self._sent, self._lost, self._flags = now, sent, lost, PathFlag(0)
 
