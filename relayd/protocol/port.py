@@ -18,7 +18,7 @@ from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Directions, Drop
 from relayd.protocol.sweeper import IDLE_TIMEOUT, Sweeper
 from relayd.protocol.wire.envelope import CHACHA, CHECKSUMMED, KEYED, is_returning, shifted
-from relayd.text import host_in
+from relayd.protocol.wrong_keys import WrongKeys
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +26,6 @@ MAX_PEERS = 1024  # sessions on a port, which then take about 13 MiB
 _NEXT_SESSIONS = 4  # the next node has one; its past ones are kept so that replays of them stay refused
 _KEYED, _CHACHA = bytes([KEYED]), bytes([CHACHA])
 _KEY_MENDED = 0.5  # seconds of silence after which a known session may be back from a spell with a wrong key
-_WRONG_KEY_STREAK = 6  # failed checks in a row from one address; damage seldom takes so many
 
 
 class Transmit(NamedTuple):
@@ -58,8 +57,7 @@ class Port(ABC):
         self.peers: dict[bytes, Peer] = {}  # by the first bytes of their datagrams
         self._settings = settings
         self._neighbours: WeakSet[Neighbour] = WeakSet()  # a flow may hold one whose peer has been forgotten
-        self._failures: dict[bytes, int] = {}  # checks failed in a row, by address
-        self._wrong_keys: set[str] = set()  # hosts that the log has named for one; others cost no log call
+        self._wrong_keys = WrongKeys(self._context, name, self._name_of)
 
     @abstractmethod
     def neighbours(self) -> list[Neighbour]:
@@ -87,15 +85,14 @@ class Port(ABC):
                 continue
             heard, opened = session.heard, session.open(sent_as, group, now, waited)
             if opened.failed:
-                self._on_failed(address, opened.failed, opened.passed_bytes > 0)
+                may_be_key = self._settings.keys and not opened.passed_bytes
+                is_key = may_be_key and self._wrong_keys.on_failed(address, opened.failed, now)
+                self.received.drops[Drop.WRONG_KEY if is_key else Drop.DAMAGED] += opened.failed
             if opened.repeated:
                 self.received.drops[Drop.REPLAYED] += opened.repeated
             if not opened.passed_bytes:
                 continue
-            if self._failures:
-                self._failures.pop(address, None)
-            if self._wrong_keys and (peer is None or opened.at - heard > _KEY_MENDED):
-                self._on_right_key(address)
+            self._wrong_keys.on_passed(address, peer is None or opened.at - heard > _KEY_MENDED, now)
             self.received.bytes_received += opened.passed_bytes
             self.bytes_received += opened.passed_bytes
             if peer is None:
@@ -157,7 +154,7 @@ class Port(ABC):
         elif (prefix[0] == KEYED) != bool(keys):
             reason = Drop.WRONG_KEY
             has = "no key, and this node has one" if keys else "a key, and this node has none"
-            self._on_wrong_key(address, f"%s uses {has}")
+            self._wrong_keys.on_wrong(address, f"%s uses {has}", now)
         elif is_returning(prefix) == self.upstream:  # it was sent back the way it came
             reason = Drop.REPLAYED
         elif len(self.peers) >= MAX_PEERS:
@@ -167,34 +164,6 @@ class Port(ABC):
             return ReceiveSession(prefix, self._settings)
         self.received.drops[reason] += count
         return None
-
-    def _on_failed(self, address: bytes, count: int, others_passed: bool) -> None:
-        """Damage and a wrong key fail the same check. It is the key if nothing from that address passes."""
-        reason = Drop.DAMAGED
-        if self._settings.keys and not others_passed:
-            if len(self._failures) >= MAX_PEERS:
-                self._failures.clear()
-            streak = self._failures[address] = self._failures.get(address, 0) + count
-            if streak >= _WRONG_KEY_STREAK:
-                reason = Drop.WRONG_KEY
-                self._on_wrong_key(address, "all that %s sends fails the check")
-        self.received.drops[reason] += count
-
-    def _on_wrong_key(self, address: bytes, sign: str) -> None:
-        if len(self._wrong_keys) >= MAX_PEERS:
-            self._wrong_keys.clear()
-        self._wrong_keys.add(state := self._key_state(address))
-        text = f"wrong key: {sign}; give both ends the same key file"
-        log.warning(text, self._name_of(address), extra={"state_of": state})
-
-    def _on_right_key(self, address: bytes) -> None:
-        if (state := self._key_state(address)) in self._wrong_keys:
-            self._wrong_keys.remove(state)
-            log.info("%s has the right key", self._name_of(address), extra={"state_of": state})
-
-    def _key_state(self, address: bytes) -> str:
-        """It is the host's, since a node that restarts with the right key has another port."""
-        return f"key {self.name} {host_in(self._context.address_of(self.name, address))}"
 
     def _name_of(self, address: bytes) -> str:
         return f"{self._who} at {self._context.address_of(self.name, address)}"
