@@ -67,10 +67,13 @@ def files(count: int) -> str:
     return f"{count:,} file{'s' * (count != 1)}"
 
 
-def describe(size: int, seconds: float) -> str:
+def describe(size: int, seconds: float | None) -> str:
+    """Give no time for bytes that did not have to cross, whose rate would mean nothing."""
     scale, unit = next((n, unit) for n, unit in ((1e9, "GB"), (1e6, "MB"), (1e3, "kB"), (0, "")) if size >= n)
     amount = f"{size / scale:.1f} {unit}" if scale else f"{size} byte{'s' * (size != 1)}"
-    return f"{amount} in {seconds:.1f} s, {bit_rate(size / max(seconds, 1e-3))}"
+    return (
+        amount if seconds is None else f"{amount} in {seconds:.1f} s, {bit_rate(size / max(seconds, 1e-3))}"
+    )
 
 
 async def show(current: Callable[[], Transfers]) -> None:

@@ -104,7 +104,8 @@ class ReceiveService(ServiceWithBars[R]):
 def _log(received: Received) -> None:
     if received.outcome.ok:
         files = "" if received.files is None else f"{progress.files(received.files)}, "
-        amount = progress.describe(received.size, received.seconds)
+        amount = progress.describe(received.size, None if received.was_there else received.seconds)
+        amount += ", there already" * received.was_there
         logs.result(f"received {received.outcome.text}: {files}{amount}; verified")
     else:
         log.error("%s: %s", received.name, received.outcome.text)

@@ -80,8 +80,10 @@ class Summary:
                 logs.result(self._line(argument, tally, wire_bytes * (len(arguments) == 1), now))
 
     def _line(self, argument: Argument, tally: _Tally, wire_bytes: int, now: float) -> str:
-        fates, amount = tally.fates, progress.describe(tally.size, now - self._started)
-        if wire_bytes and tally.size >= _WORTH_A_COST:
+        fates = tally.fates
+        crossed = fates[Fate.STORED] or not fates[Fate.UNCHANGED]
+        amount = progress.describe(tally.size, now - self._started if crossed else None)
+        if crossed and wire_bytes and tally.size >= _WORTH_A_COST:
             amount += f", {wire_bytes / tally.size:.2f} wire bytes per byte"
         result = "one way, so not confirmed" if self._one_way else f"verified and stored as {tally.stored_as}"
         if argument.kind == EntryKind.FOLDER:

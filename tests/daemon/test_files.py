@@ -228,3 +228,21 @@ def test_a_summary_that_cannot_be_printed_hangs_neither_end(running, inbox, tmp_
         process.popen.wait(PATIENCE)
         assert "Traceback" not in process.stderr
     assert contents(inbox) == {"é": file.read_bytes()}
+
+
+def test_a_file_that_did_not_have_to_cross_is_given_no_rate(running, receive, tmp_path):
+    receiver, folder = receive(), tmp_path / "top"
+    folder.mkdir()
+    files = make_file(tmp_path / "file", 150_000), make_file(folder / "inner", 2000).parent
+    for _ in range(2):
+        ended(sender := running.start("send", *files, "--next", receive.address))
+    assert sender.stdout.splitlines() == [
+        f"sent {files[0]}: 150.0 kB; verified and stored as file; it was there already",
+        f"sent {folder}: 1 file, 2.0 kB; verified and stored as top; 1 there already",
+    ]
+    eventually(lambda: len(receiver.stdout.splitlines()) == 4)
+    assert all("bit/s; verified" in line for line in receiver.stdout.splitlines()[:2])
+    assert receiver.stdout.splitlines()[2:] == [
+        "received file: 150.0 kB, there already; verified",
+        "received top: 1 file, 2.0 kB, there already; verified",
+    ]

@@ -116,6 +116,7 @@ class Received(NamedTuple):
     seconds: float
     outcome: Outcome
     files: int | None = None  # in a folder
+    was_there: bool = False  # every file of it, unchanged
 
 
 class Ended(NamedTuple):

@@ -20,6 +20,7 @@ class _Folder:
     name: str
     files: int = 0
     size: int = 0
+    unchanged: int = 0  # of its files
 
 
 class IncomingJob:
@@ -98,8 +99,9 @@ class IncomingJob:
         """Log the folders, and what the job failed with beside its entries' own failures."""
         seconds = now - self.started
         for folder in self._folders.values() if failure is None else ():
+            outcome, was_there = Outcome(True, folder.name), 0 < folder.files == folder.unchanged
             self._received.append(
-                Received(folder.name, folder.size, seconds, Outcome(True, folder.name), folder.files)
+                Received(folder.name, folder.size, seconds, outcome, folder.files, was_there)
             )
         if failure is not None:
             self._files.count(False, 0)
@@ -119,10 +121,12 @@ class IncomingJob:
         is_file, (outermost, inside, _) = entry.kind != EntryKind.FOLDER, entry.path.partition(b"/")
         if is_file or not ok:
             self._files.count(ok, entry.size)
+        was_there = is_file and verdict == Verdict.PRESENT
         if not ok or (is_file and not inside):
             name = plain_text(entry.path) if inside else plain_name(entry.path)
-            received = Received(name, entry.size, now - self.started, Outcome(ok, text))
+            received = Received(name, entry.size, now - self.started, Outcome(ok, text), None, was_there)
             heapq.heappush(self._unlogged, (entry.number, received))
         elif outermost in self._folders or len(self._folders) < _MOST_FOLDERS:
             folder = self._folders.setdefault(outermost, _Folder(text.partition("/")[0]))
             folder.files, folder.size = folder.files + is_file, folder.size + entry.size
+            folder.unchanged += was_there
