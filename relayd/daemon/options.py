@@ -86,7 +86,7 @@ OPTIONS = (
         'Loss on outgoing links, in netem\'s words: "20%", "gemodel 6.25% 25%".',
     ),
     Option(
-        "budget", _ALL, "auto|N", values.auto_or(values.number(0.01, 1024)), "auto",
+        "budget", _ALL, "auto|N", values.auto_or(values.budget), "auto",
         "Mean packets for each source batch. A number turns top-up off.",
     ),
     Option(

@@ -19,10 +19,12 @@ _HOST = re.compile(r"[A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63})*\.?")
 _INTERFACE = re.compile(r"(?!\.\.?$)[A-Za-z0-9_.+-]{1,15}")  # Linux takes more, which nobody uses
 _SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": 86400}
 _SCALES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
-# As in tc, `bps` is bytes a second.
-_RATES = {
-    scale + unit: n * size for scale, n in _SCALES.items() for unit, size in (("bit", 1 / 8), ("bps", 1))
-}
+_RATE_UNITS = {
+    "bit": 1 / 8,
+    "bps": 1,
+    "bit/s": 1 / 8,
+}  # tc's, where `bps` is bytes; and as relayd prints them
+_RATES = {scale + unit: n * size for scale, n in _SCALES.items() for unit, size in _RATE_UNITS.items()}
 _DSCP_NAMES = {
     **{f"cs{n}": 8 * n for n in range(8)},  # RFC 2474
     **{f"af{n}{drop}": 8 * n + 2 * drop for n in range(1, 5) for drop in range(1, 4)},  # RFC 2597
@@ -184,6 +186,14 @@ def number(least: float, most: float) -> Callable[[str], float]:
         return float(text)
 
     return parse
+
+
+def budget(text: str) -> float:
+    if text.endswith("%") or ":" in text:
+        raise ValueError(
+            "is a ratio, and a budget is packets for each batch: 20 is 25% more for a batch of 16"
+        )
+    return number(0.01, 1024)(text)
 
 
 def whole(least: int, most: int) -> Callable[[str], int]:

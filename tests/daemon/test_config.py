@@ -110,6 +110,7 @@ def test_a_tilde_in_a_value_is_the_home_folder(load, tmp_path, monkeypatch):
         (RELAY + "zzz = 1", ['"zzz"', "relayd relay --help"]),
         (RELAY + "mtu = 1200", ["mtu is for send and entry", "remove it"]),
         (RELAY + "budget = -1", ["budget = -1", "from 0.01 to"]),
+        (RELAY + 'budget = "25%"', ["budget", "is a ratio", "packets for each batch"]),
         (RELAY + "budget = nan", ["budget", "not a number"]),
         (RELAY + "budget = [16]", ["budget", "one plain value"]),
         (RELAY + "workers = 1.5", ["workers", "whole number"]),
@@ -208,7 +209,13 @@ def test_a_bad_key_file_is_refused_without_quoting_it(tmp_path, cut, reason):
 
 @pytest.mark.parametrize(
     ("text", "bytes_a_second"),
-    [("25mbit", 3_125_000), ("1.5Gbit", 187_500_000), ("8kibit", 1024), ("2mbps", 2e6)],
+    [
+        ("25mbit", 3_125_000),
+        ("1.5Gbit", 187_500_000),
+        ("8kibit", 1024),
+        ("2mbps", 2e6),
+        ("4.33 Mbit/s", 541_250),
+    ],
 )
 def test_rates_have_the_units_of_tc(text, bytes_a_second):
     assert values.rate(text) == bytes_a_second
