@@ -114,7 +114,7 @@ def _remarks(findings: Findings) -> Iterator[str]:
         if ways := [way for way, loss, count in losses if (loss or 0) >= POOR_LOSS and count >= _FEW_PACKETS]:
             yield f"hop {hop.number} is poor, {' and '.join(ways)}"
         if hop.capacity:
-            yield f"hop {hop.number} carries at most {bit_rate(hop.capacity)}"
+            yield f"hop {hop.number} is held to {bit_rate(hop.capacity)}"
         if not hop.detail and (hop is not findings.hops[-1] or findings.ending == Ending.END):
             yield f"hop {hop.number} gives no detail, as release 0.1.0 does"
     yield findings.problem or f"the chain's end answers. It runs `relayd {_role(findings.hops[-1])}`"

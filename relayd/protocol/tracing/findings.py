@@ -7,7 +7,7 @@ from relayd.protocol.tracing.hops import Hop
 
 _CAUSES = (
     "Likely causes: that node is not running, the address is wrong, a firewall or the link drops the "
-    "packets, or the two ends of that link have different keys"
+    "packets either way, or the two ends of that link have different keys"
 )
 
 
