@@ -52,7 +52,7 @@ _LINK = (
 _PLAN = (
     ("predicted_rank", "predicted_rank", "Mean rank that the first round should give the next node."),
     ("budget_asked", "budget_asked_packets", "Mean packets a batch that the plan asks for."),
-    ("budget_spent", "budget_spent_packets", "Mean packets a batch in recent first rounds."),
+    ("budget_spent", "budget_spent_packets", "Mean packets that recent batches got."),
     ("interleave", "interleave_depth", "Batches mixed on the wire."),
 )
 _TOTALS = (
