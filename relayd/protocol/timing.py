@@ -13,6 +13,8 @@ from typing import NamedTuple
 from relayd.protocol.settings import PAPER_BATCH_SIZE
 from relayd.protocol.wire.packets import LIVE, whole_ttl
 
+# A gap is given up this share of a live batch's lifetime after its deadline, when the last round has come.
+GRACE = 0.07
 STRAGGLER_WAIT = 0.25  # how long a batch that is not whole is kept for reordered packets
 # How long an unfinished live batch is kept when its flow falls silent. The silence may be a stall, here or
 # upstream, after which the rest of the batch comes first.

@@ -5,9 +5,10 @@ import random
 import pytest
 
 from relayd.lab.chains import FileChain, TunnelChain
+from relayd.lab.channel import Impairment
 from relayd.planning import parse_loss
 from relayd.protocol.settings import LinkSettings, SourceSettings
-from tests.protocol.helpers import CLEAN, content, cost, onward, run_for
+from tests.protocol.helpers import BURSTS, CLEAN, content, cost, onward, run_for
 
 NO_LOSS = parse_loss("0%")
 SETTINGS = {
@@ -33,6 +34,30 @@ def test_no_datagram_is_lost_to_a_pause(index, settings):
     run_for(chain, 15)
     for stream in (chain.forward, chain.backward):
         assert (stream.delivered(), stream.faults) == (1, 0)
+
+
+def test_a_sender_that_wakes_after_the_deadline_still_sends_its_last_round():
+    chain = TunnelChain(
+        [Impairment(BURSTS, 0.002)], LinkSettings(loss=BURSTS), SourceSettings(unordered=True)
+    )
+    for _ in range(300):
+        chain.offer_at([0.0001 * number for number in range(8)], 100)
+        run_for(chain, 0.003)
+        chain.network.pause(chain.hosts[0], 0.05)
+        run_for(chain, 0.06)
+    assert chain.forward.delivered() > 0.99
+
+
+def test_a_last_round_that_starts_late_still_has_spare_packets():
+    chain = TunnelChain(
+        [Impairment(BURSTS, 0.002)], LinkSettings(loss=BURSTS), SourceSettings(unordered=True)
+    )
+    for _ in range(200):
+        chain.offer_at([0.0001 * number for number in range(40)], 100)
+        run_for(chain, 0.004)
+        chain.network.pause(chain.hosts[0], 0.05)
+        run_for(chain, 0.05)
+    assert chain.forward.delivered() > 0.99
 
 
 @pytest.mark.parametrize("reading", [0.002, 0.3], ids=["read at once", "between further stalls"])

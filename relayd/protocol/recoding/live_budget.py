@@ -29,7 +29,7 @@ from relayd.protocol.recoding.outlook import (
 )
 from relayd.protocol.recoding.planner import PlanStatus
 from relayd.protocol.settings import PAPER_BATCH_SIZE
-from relayd.protocol.timing import LIVE_TIMING
+from relayd.protocol.timing import GRACE, LIVE_TIMING
 from relayd.protocol.wire.notes import PathFlag
 from relayd.protocol.wire.options import Hop
 from relayd.protocol.wire.packets import FIELDS, MAX_BATCH_SIZE
@@ -205,7 +205,8 @@ class LiveBudget:
             return numbers
         allowance = self.allowance
         fade = burst * allowance.gap(now) * (allowance.traffic + 1) / (allowance.sent + 1)
-        copies = (1 + _COPIES_IN_A_FADE * max(out.deadline - now, 0) / fade) / (1 - min(loss, WORST_LOSS))
+        left = max(out.deadline - now, GRACE * self._lifetime)  # a round that starts late has that much
+        copies = (1 + _COPIES_IN_A_FADE * left / fade) / (1 - min(loss, WORST_LOSS))
         return [
             min(packets, math.ceil(rank * copies))
             for rank, packets in enumerate(numbers[: out.batch.rank + 1])

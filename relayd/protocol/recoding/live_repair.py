@@ -145,7 +145,7 @@ class LiveRepair:
             if kept is None:
                 continue
             out = kept.out
-            if rank == ENOUGH or rank >= out.batch.size or (out.closed and now > out.deadline + TICK):
+            if rank == ENOUGH or rank >= out.batch.size:
                 self._release(kept)
             elif kept.last:
                 kept.flights.on_report(rank, report.settled, report.highest)

@@ -9,7 +9,7 @@ from relayd.protocol.context import MEMORY_LIMIT, MEMORY_TIGHT, Context, Timed
 from relayd.protocol.recoding.collector import Collector
 from relayd.protocol.recoding.incoming import IncomingBatch
 from relayd.protocol.stats import Drop, Traffic
-from relayd.protocol.timing import LONGEST_STALL
+from relayd.protocol.timing import GRACE, LONGEST_STALL
 from relayd.protocol.tunnel.order import Datagram, Deadline, Place
 from relayd.protocol.tunnel.outlet import LEAST_PERIOD, Outlet
 from relayd.protocol.tunnel.restart import SERIALS, RestartFilter
@@ -26,8 +26,6 @@ from relayd.protocol.wire.symbols import (
 )
 
 _RECENT_BLOCKS = 8  # when memory runs short, only this many wait for their repair
-# A gap is given up this share of a batch's lifetime after its deadline, when a relay's last round has come.
-_GRACE = 0.07
 _PART_OVERHEAD = 256  # bytes of bookkeeping for each fragment held
 
 
@@ -217,7 +215,7 @@ class TunnelSink(Timed):
 
 
 def _given_up_at(incoming: IncomingBatch) -> float:
-    return incoming.deadline + _GRACE * incoming.lifetime
+    return incoming.deadline + GRACE * incoming.lifetime
 
 
 def _decode(batches: dict[int, Batch], sizes: list[int], width: int) -> bytes | None:
