@@ -164,29 +164,40 @@ class TunnelEnd(Timed):
             outlet.flush(now)
 
     def _new_sink(self, leg: Leg, peer: Peer, first: Arrival, now: float) -> TunnelSink:
-        epoch, outlets = first.flow & 0xFF, self._outlets
-        if epoch not in outlets:
-            for each in self.legs:
-                for sink in each.sinks.values():
-                    sink.collector.flush(now)
-            for outlet in outlets.values():
-                outlet.give_way(first.ttl, now)
-            if len(outlets) >= _EPOCHS:
-                self._forget_quietest()
-            outlets[epoch] = Outlet(self._context, peer.traffic, self._clients, self.has_paths)
+        epoch = first.flow & 0xFF
+        outlet = self._outlets.get(epoch) or self._new_outlet(epoch, peer, first.ttl, now)
         sink = leg.sinks[first.flow] = TunnelSink(
-            self._context, peer.traffic, outlets[epoch], self._filter, first, now
+            self._context, peer.traffic, outlet, self._filter, first, now
         )
         return sink
 
-    def _forget_quietest(self) -> None:
+    def _new_outlet(self, epoch: int, peer: Peer, ttl: float, now: float) -> Outlet:
+        """The far end has restarted; or this is from before it did, and was overtaken in a relay."""
+        outlet = Outlet(self._context, peer.traffic, self._clients, self.has_paths, now + ttl)
+        if len(self._outlets) >= _EPOCHS:
+            self._forget_quietest(now)
+        if any(outlet.first_deadline < each.first_deadline for each in self._outlets.values()):
+            outlet.give_way(max(each.lifetime for each in self._outlets.values()), now)
+            self._outlets = {epoch: outlet} | self._outlets
+            return outlet
+        for leg in self.legs:
+            for sink in leg.sinks.values():
+                sink.collector.flush(now)
+        for each in self._outlets.values():
+            each.give_way(ttl, now)
+        self._outlets[epoch] = outlet
+        return outlet
+
+    def _forget_quietest(self, now: float) -> None:
         heard = {flow & 0xFF: -math.inf for leg in self.legs for flow in leg.sinks}
         for leg in self.legs:
             for flow, sink in leg.sinks.items():
                 heard[flow & 0xFF] = max(heard[flow & 0xFF], sink.collector.heard)
-        del self._outlets[epoch := min(heard, key=heard.__getitem__)]
+        epoch = min(heard, key=heard.__getitem__)
         for leg in self.legs:
-            leg.sinks.pop(leg.route << 8 | epoch, None)
+            if (flow := leg.route << 8 | epoch) in leg.sinks:
+                leg.sinks.pop(flow).collector.flush(now)
+        self._outlets.pop(epoch).flush(now)
 
     def _latency_needed(self, now: float) -> float:
         alive = [leg for leg in self.legs if self.paths.is_alive(leg, now)] or self.legs[-1:]

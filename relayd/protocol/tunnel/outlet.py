@@ -24,8 +24,11 @@ class Clients(NamedTuple):
 
 
 class Outlet(Timed):
-    def __init__(self, context: Context, traffic: Traffic, clients: Clients, has_paths: bool) -> None:
+    def __init__(
+        self, context: Context, traffic: Traffic, clients: Clients, has_paths: bool, first_deadline: float
+    ) -> None:
         super().__init__()
+        self.first_deadline = first_deadline  # of the first batch that came
         self.lost = 0  # datagrams
         self.period, self.lifetime = LEAST_PERIOD, 0.0  # seconds; the sinks keep both up to date
         self.seen = Seen() if has_paths else None
