@@ -100,9 +100,9 @@ class TunnelEnd(Timed):
 
     def on_note(self, leg: Leg, peer: Peer, note: Note, content: TunnelNote, now: float) -> None:
         peer.traffic.unknown_options += content.options.unknown
-        source, options, leg.heard = leg.source, content.options, now
+        source, options = leg.source, content.options
         source.on_note(content, note.path, hops_of(note), now)
-        leg.room.on_queue(note.path.queue, leg.round_trip, now)
+        leg.on_note(now)
         self.numbering.by_client = options.sink is not None and not self.settings.unordered
         self._filter.mark_new(content.datagrams)
         if leg.sink and not self.has_paths:  # a note on one path may overtake datagrams on another

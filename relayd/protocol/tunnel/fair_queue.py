@@ -59,10 +59,7 @@ class FairQueue(Timed):
         self._context.wake_by(max(self._paths.ready_at(now), now), self)
 
     def on_timer(self, now: float) -> None:
-        trips = [
-            leg.round_trip - leg.source.path.queue for leg in self._legs if self._paths.is_alive(leg, now)
-        ]
-        trip = max(min(trips, default=0.0), 0.0)
+        trip = min((leg.bare_round_trip for leg in self._legs if self._paths.is_alive(leg, now)), default=0.0)
         target, interval = (
             max(_LEAST_TARGET, _TARGET_TRIPS * trip),
             max(_LEAST_INTERVAL, _INTERVAL_TRIPS * trip),

@@ -17,6 +17,7 @@ class Leg:
         self.sink: TunnelSink | None = None  # the one last used
         self.heard = -math.inf  # the far end's last note
         self.datagrams = 0  # sent on it, copies included
+        self._least_round_trip = math.inf
         # With several paths:
         self.is_joined = is_joined  # it is known to lead to the tunnel's far end
         self.is_foreign = False  # or to another
@@ -35,6 +36,16 @@ class Leg:
         source = self.source
         total = sum(hop.round_time for hop in source.hops)
         return total if 0 < total < math.inf else source.path.hops * source.path.slowest
+
+    @property
+    def bare_round_trip(self) -> float:
+        """Without them. A note's queue includes the pacers', so it can be more than the whole round trip."""
+        return max(self.round_trip - self.source.path.queue, min(self._least_round_trip, self.round_trip))
+
+    def on_note(self, now: float) -> None:
+        """The source has taken it."""
+        self.heard, self._least_round_trip = now, min(self._least_round_trip, self.round_trip or math.inf)
+        self.room.on_queue(self.source.path.queue, self.round_trip, now)
 
     def late_share(self, seconds: float) -> float:
         """About the share of datagrams that some link loses in every round that it has in that time."""

@@ -165,8 +165,8 @@ class Paths(Timed):
         before, self._ranked_at = self._ranking.usable[:1], now
         alive = [leg for leg in self._legs if self.is_alive(leg, now)]
         alive = alive or [max(reversed(self._legs), key=lambda leg: (leg.is_joined, leg.heard))]
-        fastest = min(leg.round_trip - leg.source.path.queue for leg in alive)
-        slower_by = {leg: max(leg.round_trip - leg.source.path.queue - fastest, 0) / 2 for leg in self._legs}
+        fastest = min(leg.bare_round_trip for leg in alive)
+        slower_by = {leg: max(leg.bare_round_trip - fastest, 0) / 2 for leg in self._legs}
         for leg, seconds in slower_by.items():
             leg.source.latency = max(self.latency - seconds, _LEAST_LATENCY_LEFT * self.latency)
             leg.cost = leg.source.cost(now) if len(alive) > 1 and leg in alive else 0.0
