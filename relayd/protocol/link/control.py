@@ -303,6 +303,9 @@ class LinkControl:
 
     def _watch_queue(self, load: Load, now: float) -> None:
         """A queue too short for the congestion controller to act on still shows that the link is full."""
+        if self._monitor.rebased_at == now and not load.elastic:
+            self._saturated, self._queued_at = math.inf, -math.inf
+            return
         sample, packet_time = self._monitor.sample, self.packet_time
         standing = sample is not None and sample.standing_queue > _QUEUED + _STANDING_PACKETS * packet_time
         if standing or self._monitor.queue_delay > _QUEUED + _QUEUED_PACKETS * packet_time:

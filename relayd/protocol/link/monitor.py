@@ -52,6 +52,7 @@ class PathMonitor:
     def __init__(self, health: LinkHealth) -> None:
         self.reporting = self.silent = False
         self.probed_until = -math.inf  # a trace is padding the link
+        self.rebased_at = -math.inf  # when a delay that had passed for a queue last proved to be the path's
         self.controller = CongestionController()
         self.packet_bytes = MIN_MTU  # the largest sent
         self.sent_bytes = self.acked_bytes = 0  # in all; and up to the newest packet that has arrived
@@ -242,7 +243,7 @@ class PathMonitor:
         if controller.model.base_is_stale:
             controller.model.base_is_stale = False
             gauge.rebase()
-            self._round_trip.least = math.inf
+            self._round_trip.least, self.rebased_at, self.sample = math.inf, now, None
             readings.clear()
 
     def _fit(self, report: Report, last: Report, now: float) -> None:

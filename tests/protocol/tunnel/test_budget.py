@@ -128,6 +128,14 @@ def test_the_log_says_when_the_target_is_met_again_and_nothing_while_it_is(caplo
     assert lines[-1] == "the delivery target is being met again"
 
 
+def test_repair_resumes_as_soon_as_a_longer_route_has_proved_to_be_no_queue():
+    chain = TunnelChain([Impairment(LOSS, 0.01)])
+    chain.offer(400, 1200, 6)
+    chain.network.at(2, lambda: chain.links[0].set(Impairment(LOSS, 0.06)))
+    run_for(chain, 7)
+    assert chain.forward.delivered(3.2, 5.8) > 0.995
+
+
 @pytest.mark.parametrize("delay", [0.005, 0.08])
 def test_a_policer_is_not_answered_with_more_repair(delay, caplog):
     policer = Impairment(delay=delay, rate=0.9 * 400 * 1285, policer=True, queue=0.03)
