@@ -6,7 +6,7 @@ A third of the chains have a second path, and a fifth of the tunnels carry IP pa
 
 Whatever the faults: nothing wrong or repeated comes out; traffic flows again within 2 s of the last one; a
 file arrives identical unless an outage outlasted the timeout or the disk filled; and every node ends idle and
-empty.
+empty. A spell of extra delay cannot be told from a queue, so a tunnel gets longer to recover from one.
 """
 
 import argparse
@@ -39,6 +39,7 @@ from relayd.protocol.wire.replies import Verdict
 from tools.ip_chain import IpChain
 
 RECOVERY = 2.0
+_RECOVERY_FROM_DELAY = 16.0  # seconds. A link that has not been full for 15 forgets its limit
 _UNLUCKY = 5  # datagrams of a thin stream, which one burst of losses can take within --budget-cap
 _LOSSES = [parse_loss(spec) for spec in ("0%", "5%", "20%", "20%", "gemodel 3% 30%")]
 _HOUR = 3600.0
@@ -71,6 +72,7 @@ class Scenario:
         self.paths = 2 if seed % 3 == 0 else 1
         self.story: list[str] = []
         self.longest_outage = 0.0
+        self.has_delayed = False  # by enough to pass for a queue
         self._stragglers_until = 0.0
 
     def inflict(
@@ -131,6 +133,7 @@ class Scenario:
     def _disorder(self) -> None:
         link, jitter = self.rng.choice(self._links), self.rng.choice([0.005, 0.1, 3.0])
         late = {"jitter": jitter} if self.rng.random() < 0.6 else {"delay": jitter}  # some packets, or all
+        self.has_delayed |= jitter >= 0.1
         link.set(replace(self.normal, duplicate=0.2, corrupt=0.05, **late))
         self._wait(self.rng.uniform(0.2, 1))
         link.set(self.normal)
@@ -172,17 +175,25 @@ def run_tunnel(scenario: Scenario, seed: int) -> None:
             return Entry(network.rng(), scenario.link, scenario.source, paths=scenario.paths)
         return chain.new_exit(alone_since=math.inf) if index == len(chain.links) else chain.new_relay()
 
+    def shortfall() -> str | None:
+        start = network.now
+        wait(max(1.0, 4 * _UNLUCKY / rate))  # so that one unlucky batch is at most half of the replies
+        network.run(network.now + 1 + scenario.source.latency)
+        for stream in (chain.forward, chain.backward):
+            sent = [number for number, (at, _) in enumerate(stream.sent) if at >= start]
+            lost = sum(number not in stream.delays for number in sent)
+            if lost > max(len(sent) // 5, min(len(sent) // 2, _UNLUCKY)):
+                return f"{lost} of {len(sent)} lost, {start - mended:.0f} s after the last fault"
+        return None
+
     scenario.inflict(chain, wait, revive)
+    mended = network.now
     wait(RECOVERY)
-    start = network.now
-    wait(max(1.0, 4 * _UNLUCKY / rate))  # so that one unlucky batch is at most half of the replies
-    network.run(network.now + 1 + scenario.source.latency)
-    for stream in (chain.forward, chain.backward):
-        sent = [number for number, (at, _) in enumerate(stream.sent) if at >= start]
-        lost = sum(number not in stream.delays for number in sent)
-        assert lost <= max(len(sent) // 5, min(len(sent) // 2, _UNLUCKY)), (
-            f"{lost} of {len(sent)} lost, {RECOVERY} s after the last fault"
-        )
+    if (problem := shortfall()) and scenario.has_delayed:
+        while network.now < mended + _RECOVERY_FROM_DELAY:
+            wait(RECOVERY)
+        problem = shortfall()
+    assert not problem, problem
     if kind is IpChain:  # its entry would renew its address for ever
         chain.hosts[0].node = revive(0)
     _check_at_rest(chain)
