@@ -15,7 +15,7 @@ from tools import chaos
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(60), 452, 726, 784, 898, 937, 1562, 2746, 3108, 3592, 6638, 6938]
+    "seed", [*range(60), 452, 726, 784, 898, 937, 1562, 2746, 3108, 3592, 4538, 6638, 6938]
 )  # those named found faults
 def test_mixed_faults_break_no_invariant(seed):
     assert chaos.run(seed) is None

@@ -102,6 +102,7 @@ class Cruise(State):
         super().__init__(now)
         self._back_off = back_off
         self._short_since = self._long_since = now
+        self._held_back = 0.0  # seconds of the link's time left unused, since the queue rose over its target
 
     def on_sample(self, model: Model, sample: Sample, now: float) -> State:
         model.follow(sample, now)
@@ -116,7 +117,11 @@ class Cruise(State):
             self._long_since = now
         if idle:
             return Startup(now) if not sample.elastic and now - model.full_at > self._RELEASE else self
-        if (queue if sample.elastic else sample.standing_queue) > _FAR_TOO_LONG * target:
+        # Live traffic has no ProbeRtt. A delay that outlasts what should have emptied the queue may be a
+        # longer route. While that passed for a queue, the bandwidth would follow our own rate down.
+        self._held_back = self._held_back + (1 - self.gain) * sample.step.seconds if queue > target else 0.0
+        is_unmoved = not sample.elastic and self._held_back > queue
+        if is_unmoved or (queue if sample.elastic else sample.standing_queue) > _FAR_TOO_LONG * target:
             return Drain(model, sample, target, now)
         if now - self._long_since > patience:
             # A queue that stays at one length may be full, and then the service rate is only our own.
