@@ -36,27 +36,18 @@ def test_no_datagram_is_lost_to_a_pause(index, settings):
         assert (stream.delivered(), stream.faults) == (1, 0)
 
 
-def test_a_sender_that_wakes_after_the_deadline_still_sends_its_last_round():
+@pytest.mark.parametrize(
+    ("datagrams", "awake"), [(8, 0.003), (40, 0.004)], ids=["small batches", "large ones"]
+)
+def test_a_sender_that_wakes_after_the_deadline_still_sends_a_full_last_round(datagrams, awake):
     chain = TunnelChain(
         [Impairment(BURSTS, 0.002)], LinkSettings(loss=BURSTS), SourceSettings(unordered=True)
     )
     for _ in range(300):
-        chain.offer_at([0.0001 * number for number in range(8)], 100)
-        run_for(chain, 0.003)
+        chain.offer_at([0.0001 * number for number in range(datagrams)], 100)
+        run_for(chain, awake)
         chain.network.pause(chain.hosts[0], 0.05)
         run_for(chain, 0.06)
-    assert chain.forward.delivered() > 0.99
-
-
-def test_a_last_round_that_starts_late_still_has_spare_packets():
-    chain = TunnelChain(
-        [Impairment(BURSTS, 0.002)], LinkSettings(loss=BURSTS), SourceSettings(unordered=True)
-    )
-    for _ in range(200):
-        chain.offer_at([0.0001 * number for number in range(40)], 100)
-        run_for(chain, 0.004)
-        chain.network.pause(chain.hosts[0], 0.05)
-        run_for(chain, 0.05)
     assert chain.forward.delivered() > 0.99
 
 
