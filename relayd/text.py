@@ -95,8 +95,3 @@ def _encoding(data: bytes) -> str:
     if max(even, odd) > len(data) / 4:
         return "utf-16-le" if odd > even else "utf-16-be"
     return "utf-8"
-
-
-def host_in(address: str) -> str:
-    """An address as the log shows it, less its port."""
-    return address.rpartition(":")[0]

@@ -46,6 +46,11 @@ class Timer(Timed):
         self._action(now)
 
 
+def host_in(address: str) -> str:
+    """What `Context.address_of` gives, less its port."""
+    return address.rpartition(":")[0]
+
+
 class Context:
     def __init__(self, rng: random.Random) -> None:
         self.rng = rng

@@ -4,8 +4,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from relayd.protocol.context import Context, Timed
-from relayd.text import host_in
+from relayd.protocol.context import Context, Timed, host_in
 
 log = logging.getLogger(__name__)
 

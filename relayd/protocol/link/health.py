@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 from enum import StrEnum
 
-from relayd.text import host_in
+from relayd.protocol.context import host_in
 
 log = logging.getLogger(__name__)
 
