@@ -66,6 +66,7 @@ def test_lines_for_the_journal_carry_their_priority(running, tmp_path):
 def test_elsewhere_they_carry_the_time_and_debug_adds_to_them(running):
     far, near = running.address(), running.address()
     quiet = running.serve("exit", far, "--target", running.address())
+    quiet.wait_for("listening on")  # or the link is dead at first, and its mending is no debug line
     chatty = running.serve("entry", near, "--next", far, "--log-level", "debug")
     chatty.wait_for(f"debug: the link to the next node at {far} is good")
     assert "debug" not in quiet.stderr
