@@ -70,6 +70,18 @@ class LiveBudget:
         """Made when it is first needed, since most links back to a peer carry only reports."""
         return Histogram(MAX_BATCH_SIZE)
 
+    @cached_property
+    def _last_second(self) -> Histogram:
+        """The cap is on any second, whose batches may cost more for their rank than the histogram's did.
+
+        A plan that outspent it would give the first of them all that they ask for, and the rest no repair.
+        """
+        return Histogram(MAX_BATCH_SIZE)
+
+    def observe(self, outcome: Outcome) -> None:
+        self.histogram.observe(outcome)
+        self._last_second.observe(outcome)
+
     def limits(self, now: float) -> PathFlag:
         """What has lately kept the budget below the delivery target's."""
         return PathFlag(sum(flag for flag, at in self._cut_at.items() if now - at < _CUT_MEMORY))
@@ -150,7 +162,7 @@ class LiveBudget:
         loss, burst = statistics_of(self._control.loss)
         if silent and burst > 1:  # the table takes a burst to be as likely now as ever. It is an even chance
             coded += (coded + burst) * max(1 / (2 * loss) - 1, 0)
-        histogram.observe(Outcome(batch.rank, lacking, coded, out.issued - unreported))
+        self.observe(Outcome(batch.rank, lacking, coded, out.issued - unreported))
         plans = self._solutions(out, histogram.most_lacking, True)
         allowed = 10 ** (-out.target / 10)
         least = -2 * math.log2(min(_LEAST_GAIN_IN_TARGETS * allowed, 1))
@@ -214,7 +226,9 @@ class LiveBudget:
 
     def _fit_room(self, plans: Solutions, now: float) -> None:
         allowance, histogram, control = self.allowance, self.histogram, self._control
-        within_cap = histogram.level_within(plans, _PLANNED * allowance.ratio(control.settings.budget_cap))
+        self._last_second.keep_latest(allowance.symbols)
+        cap = _PLANNED * allowance.ratio(control.settings.budget_cap)
+        within_cap = min(histogram.level_within(plans, cap), self._last_second.level_within(plans, cap))
         allowance.rate = max(min(control.room_for_live(now), self._policer.limit), LEAST_RATE)
         room = allowance.rate * allowance.seconds(now) / max(allowance.traffic, 1)
         within_rate = histogram.level_within(plans, room)

@@ -99,6 +99,11 @@ class Histogram:
         if len(self._recent) > _WINDOW:
             self._add(self._recent.popleft(), -1)
 
+    def keep_latest(self, rank: int) -> None:
+        """Forget all but the fewest of the latest batches that have so much rank between them."""
+        while len(self._recent) > 1 and self._rank - self._recent[0].rank >= rank:
+            self._add(self._recent.popleft(), -1)
+
     @property
     def most_lacking(self) -> int:
         return int(self._counts.nonzero()[0].max(initial=0))

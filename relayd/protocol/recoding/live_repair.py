@@ -108,9 +108,7 @@ class LiveRepair:
         self._traffic.batches_sent += 1
         self._control.on_planned(LIVE_TIMING, rank * out.packet_bytes, rank * out.packet_bytes, now)
         if last_round or not kept or now > out.deadline:
-            self._budget.histogram.observe(
-                Outcome(rank, rank, 0, 0) if last_round else Outcome(rank, 0, 0, rank)
-            )
+            self._budget.observe(Outcome(rank, rank, 0, 0) if last_round else Outcome(rank, 0, 0, rank))
             if kept:
                 self._drop(kept)
 
@@ -133,7 +131,7 @@ class LiveRepair:
         self._control.on_planned(LIVE_TIMING, size / arriving, size * self._budget.asked_ratio, now)
 
     def on_lost(self) -> None:
-        self._budget.histogram.observe(Outcome(0, 0, 0, 0))
+        self._budget.observe(Outcome(0, 0, 0, 0))
 
     def on_report(self, report: Report, now: float) -> None:
         self._reported_at = now
@@ -416,7 +414,7 @@ class LiveRepair:
 
     def _release(self, kept: _Kept) -> None:
         if not kept.last:
-            self._budget.histogram.observe(Outcome(kept.out.batch.rank, 0, 0, kept.out.issued))
+            self._budget.observe(Outcome(kept.out.batch.rank, 0, 0, kept.out.issued))
         else:
             self._budget.on_spaced(None, self._spacing(kept))
         self._drop(kept)

@@ -8,7 +8,7 @@ import pytest
 from relayd.lab.chains import TunnelChain
 from relayd.lab.channel import Impairment
 from relayd.lab.fades import Fades
-from relayd.planning import parse_loss
+from relayd.planning import independent, parse_loss
 from relayd.protocol.recoding.live_plan import Channel, Histogram, Outcome, solutions
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from tests.protocol.helpers import CLEAN, LOSS, cost, onward, run_for
@@ -111,6 +111,19 @@ def test_no_second_costs_more_than_the_cap_and_the_log_says_why(link, cap, caplo
     assert 0.5 * cap < most <= cap
     assert "the delivery target of 99.9% is out of reach" in caplog.text
     assert "--latency" in caplog.text
+
+
+@pytest.mark.parametrize(("loss", "rate"), [(0.3, 10), (0.3, 20), (0.4, 20), (0.4, 30)])
+def test_thin_traffic_after_thick_shares_the_cap_evenly(loss, rate):
+    """Large batches are cheap for their rank, and stay in the histogram long after they have stopped."""
+    link = Impairment(independent(loss), FAR.delay)
+    chain = TunnelChain([link], LinkSettings(loss=link.loss))
+    cost(chain, 400, 1200, 2)
+    cost(chain, rate, 1200, 10)
+    run_for(chain, 1)
+    # The cap has room for over three copies of each datagram, and the margin is two standard deviations.
+    lost = loss**3
+    assert 1 - chain.forward.delivered(3, 12) < lost + 2 * (lost / (9 * rate)) ** 0.5
 
 
 def test_the_log_says_when_the_target_is_met_again_and_nothing_while_it_is(caplog):
