@@ -57,7 +57,7 @@ class Port(ABC):
         self.peers: dict[bytes, Peer] = {}  # by the first bytes of their datagrams
         self._settings = settings
         self._neighbours: WeakSet[Neighbour] = WeakSet()  # a flow may hold one whose peer has been forgotten
-        self._wrong_keys = WrongKeys(self._context, name, self._name_of)
+        self._wrong_keys = WrongKeys(self._context, name, self._name_of, MAX_PEERS)
 
     @abstractmethod
     def neighbours(self) -> list[Neighbour]:

@@ -10,7 +10,6 @@ log = logging.getLogger(__name__)
 
 _STREAK = 6  # failed checks in a row from one address; damage seldom takes so many
 _GONE = 5.0  # seconds of silence after which a node with a wrong key has gone; one that runs tries sooner
-_MOST_KEPT = 1024  # addresses, and hosts: as many as a port has peers
 
 
 @dataclass(slots=True)
@@ -23,15 +22,16 @@ class _Suspect:
 
 
 class WrongKeys(Timed):
-    def __init__(self, context: Context, port: int, name_of: Callable[[bytes], str]) -> None:
+    def __init__(self, context: Context, port: int, name_of: Callable[[bytes], str], most: int) -> None:
+        """It keeps at `most` so many addresses, and as many hosts."""
         super().__init__()
-        self._context, self._port, self._name_of = context, port, name_of
+        self._context, self._port, self._name_of, self._most = context, port, name_of, most
         self._streaks: dict[bytes, int] = {}  # checks failed in a row, by address
         self._suspects: dict[str, _Suspect] = {}  # by host
 
     def on_failed(self, address: bytes, count: int, now: float) -> bool:
         """Damage and a wrong key fail the same check. It is the key if nothing from that address passes."""
-        if len(self._streaks) >= _MOST_KEPT:
+        if len(self._streaks) >= self._most:
             self._streaks.clear()
         streak = self._streaks[address] = self._streaks.get(address, 0) + count
         if streak >= _STREAK:
@@ -40,10 +40,11 @@ class WrongKeys(Timed):
 
     def on_wrong(self, address: bytes, sign: str, now: float) -> None:
         """`sign` says how that is known, with a %s for the node."""
-        if len(self._suspects) >= _MOST_KEPT:
+        if len(self._suspects) >= self._most:
             self._suspects.clear()
-        self._suspects[self._host(address)] = _Suspect(address, now)
-        self._say(logging.WARNING, f"wrong key: {sign}; give both ends the same key file", address)
+        host = self._host(address)
+        self._suspects[host] = _Suspect(address, now)
+        self._say(logging.WARNING, f"wrong key: {sign}; give both ends the same key file", host, address)
 
     def on_passed(self, address: bytes, is_news: bool, now: float) -> None:
         """It is news from a new session, or from one that has been silent."""
@@ -65,12 +66,12 @@ class WrongKeys(Timed):
                 self._context.wake_by(suspect.at + _GONE, self)
 
     def _clear(self, address: bytes) -> None:
-        self._suspects.pop(self._host(address), None)
-        self._say(logging.INFO, "%s has the right key", address)
+        host = self._host(address)
+        self._suspects.pop(host, None)
+        self._say(logging.INFO, "%s has the right key", host, address)
 
     def _host(self, address: bytes) -> str:
         return host_in(self._context.address_of(self._port, address))
 
-    def _say(self, level: int, text: str, address: bytes) -> None:
-        state = f"key {self._port} {self._host(address)}"
-        log.log(level, text, self._name_of(address), extra={"state_of": state})
+    def _say(self, level: int, text: str, host: str, address: bytes) -> None:
+        log.log(level, text, self._name_of(address), extra={"state_of": f"key {self._port} {host}"})

@@ -16,7 +16,7 @@ def replay(caplog):
     def play(*senders):
         caplog.set_level(logging.INFO)
         context = Context(random.Random(0))
-        keys = WrongKeys(context, 0, bytes.decode)
+        keys = WrongKeys(context, 0, bytes.decode, 8)
         for now, (address, passes) in enumerate(senders):
             if passes:
                 keys.on_passed(address, True, now)

@@ -27,13 +27,13 @@ class DeliveryWatch:
         """The counts are running totals. A few rounds of repair on this path need so many seconds."""
         self._flags |= flags
         new, short = sent - self._sent, (lost - self._lost) % _COUNTS
-        restarted = self._since == -math.inf or short >= _COUNTS // 2
-        if not restarted and (now - self._since < _PERIOD or new < _TOLERATED):
+        if self._since == -math.inf or short >= _COUNTS // 2:  # the first note, or a restarted far end's
+            self._begin_period(sent, lost, now)
+            return
+        if now - self._since < _PERIOD or new < _TOLERATED:
             return
         allowed = (1 - settings.delivery) * new
-        if restarted:
-            pass
-        elif short > 2 * allowed + _TOLERATED:
+        if short > 2 * allowed + _TOLERATED:
             self._missed_by = min(short / new, 0.99)
             log.warning(
                 "the delivery target of %.6g%% is out of reach: %.2g%% of datagrams were lost. %s",
@@ -44,6 +44,9 @@ class DeliveryWatch:
         elif self._missed_by and short <= allowed:
             self._missed_by = 0.0
             log.info("the delivery target is being met again")
+        self._begin_period(sent, lost, now)
+
+    def _begin_period(self, sent: int, lost: int, now: float) -> None:
         self._since, self._sent, self._lost, self._flags = now, sent, lost, PathFlag(0)
 
 

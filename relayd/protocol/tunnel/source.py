@@ -11,7 +11,7 @@ from relayd.protocol.recoding.neighbour import Neighbour
 from relayd.protocol.recoding.outlook import Load, loss_over, outlook, price_of_a_batch, rounded
 from relayd.protocol.settings import DEFAULT_LATENCY, PAPER_BATCH_SIZE, SourceSettings
 from relayd.protocol.stats import Drop, Traffic
-from relayd.protocol.timing import LIVE_TIMING
+from relayd.protocol.timing import GRACE, LIVE_TIMING
 from relayd.protocol.tunnel.batching import Batching, Choice, Path, latency_for
 from relayd.protocol.tunnel.numbering import Numbered, Numbering
 from relayd.protocol.tunnel.outer_repair import SOURCE_BATCHES, Block, OuterRepair
@@ -28,7 +28,7 @@ from relayd.protocol.wire.symbols import (
 
 # Shares of --latency. A batch's lifetime leaves room for the far end's grace, and for the hosts' own delays.
 # Under a fixed budget nothing is asked again, so a block stays open for most of it.
-_LIFETIME, _OPEN_WITH_FIXED_BUDGET = 0.93, 0.66
+_LIFETIME, _OPEN_WITH_FIXED_BUDGET = 1 - GRACE, 0.66
 _COSTED_SIZE, _COSTED_GAP = (
     8,
     0.002,
