@@ -11,6 +11,7 @@ from relayd.protocol.link.monitor import Load, Measurements, PathMonitor
 from relayd.protocol.link.pacer import BURST, Pace, Pacer
 from relayd.protocol.link.readings import Reading
 from relayd.protocol.link.room import Demand
+from relayd.protocol.link.saturation import LIVE_SHARE
 from relayd.protocol.link.send_session import Sent
 from relayd.protocol.link.transmitter import Transmitter
 from relayd.protocol.settings import LinkSettings
@@ -33,18 +34,6 @@ _LONGEST_PROBE_INTERVAL = 1.0  # seconds, so that a link that has been dark is u
 # and in bytes a second, 9.6 kbit/s once it has answered, or a guess between that and INITIAL_RATE before.
 _EXCHANGE_BYTES, _SLOWEST_LINK, _UNKNOWN_LINK = 180, 1200.0, 10_000.0
 _LIVE_MARGIN = 1.25  # times its first rounds, for its top-up
-# On a link that has been full, live traffic plans on this share of the bandwidth. A queue drains in so many
-# seconds. While none shows, the share grows as CUBIC's window does.
-_LIVE_ROOM, _LIVE_DRAIN = 0.95, 0.25
-_LIVE_PROBE = 1.25  # the most that it grows to on a link that is paced: BBR's gain
-# Seconds in which it doubles. A first queue may be a mere spike of delay; each further one halves the pace.
-_FIRST_DOUBLING, _SLOWEST_DOUBLING = 3.0, 12.0
-_NEW_QUEUE, _QUEUE_MEMORY = (
-    0.25,
-    30.0,
-)  # seconds without one, after which a queue is a further one, or a first
-_QUEUED, _QUEUED_PACKETS = 0.003, 2  # seconds and packets that count as a queue
-_STANDING_PACKETS = 0.5  # the same for one that never empties, beyond the half that is usually leaving
 _BURST_MEMORY = 30.0  # seconds for which repair stays paced, since pacing hides the bursts that call for it
 
 
@@ -73,9 +62,8 @@ class LinkControl:
         self._monitor, self._pacer, self._transmitter, self._ready = monitor, pacer, transmitter, ready
         self._demand = {LIVE_TIMING: Demand(), FILE_TIMING: Demand()}
         self._source_rate, self._probe_rate = math.inf, 0.0
-        self._reported_at = self._bursts_at = self._queued_at = -math.inf
-        self._reporter, self._doubling = b"", _FIRST_DOUBLING
-        self._saturated = math.inf  # bytes a second at which live traffic last kept a queue standing
+        self._reported_at = self._bursts_at = -math.inf
+        self._reporter = b""
         self._gives_credit = self._held = False
         self._set_pace(-math.inf)
 
@@ -101,11 +89,12 @@ class LinkControl:
 
     def on_report(self, report: Report, reporter: bytes, sent: Sent | None, now: float) -> bool:
         """Returns False for a report that is out of date."""
-        pacer = self._pacer
+        monitor, pacer = self._monitor, self._pacer
         load = Load(self._sends_elastic(now), self.sends_live(now))
-        if not self._monitor.on_report(report, reporter, sent, load, now):
+        if not monitor.on_report(report, reporter, sent, load, now):
             return False
-        self._watch_queue(load, now)
+        only_live = load.live and not load.elastic
+        monitor.saturation.on_report(monitor.sample, monitor.queue_delay, self.packet_time, only_live, now)
         credits = report.options.credits
         self._gives_credit = credits is not None or (self._gives_credit and reporter == self._reporter)
         self._reporter, self._reported_at = reporter, now
@@ -153,17 +142,12 @@ class LinkControl:
 
     def room_for_live(self, now: float) -> float:
         """Bytes a second that live traffic may plan on. Unlike a file, it wants no queue at all."""
-        model = self._monitor.controller.model
-        given = min(self.settings.rate or math.inf, self._source_rate)
+        monitor, model = self._monitor, self._monitor.controller.model
+        given = LIVE_SHARE * min(self.settings.rate or math.inf, self._source_rate)
         if not model.has_been_full:
-            return _LIVE_ROOM * given
-        share = _LIVE_ROOM + (min(now - self._queued_at, 1e3) / self._doubling) ** 3
-        if self.limit < math.inf:  # more would only wait for the pacer
-            share = min(share, _LIVE_PROBE)
-        backlog = self._monitor.queue_delay + self._pacer.backlog[LIVE_TIMING] / self.rate
-        return min(
-            _LIVE_ROOM * given, min(model.bandwidth, self._saturated) * (share - backlog / _LIVE_DRAIN)
-        )
+            return given
+        backlog = monitor.queue_delay + self._pacer.backlog[LIVE_TIMING] / self.rate
+        return min(given, monitor.saturation.room(model.bandwidth, backlog, self.limit < math.inf, now))
 
     @property
     def last_reported_loss(self) -> float:
@@ -300,23 +284,6 @@ class LinkControl:
 
     def sends_live(self, now: float) -> bool:
         return self._demand[LIVE_TIMING].needed(now) > 0
-
-    def _watch_queue(self, load: Load, now: float) -> None:
-        """A queue too short for the congestion controller to act on still shows that the link is full."""
-        if self._monitor.rebased_at == now and not load.elastic:
-            self._saturated, self._queued_at = math.inf, -math.inf
-            return
-        sample, packet_time = self._monitor.sample, self.packet_time
-        standing = sample is not None and sample.standing_queue > _QUEUED + _STANDING_PACKETS * packet_time
-        if standing or self._monitor.queue_delay > _QUEUED + _QUEUED_PACKETS * packet_time:
-            calm, self._queued_at = now - self._queued_at, now
-            if calm > _NEW_QUEUE:
-                slower = min(2 * self._doubling, _SLOWEST_DOUBLING)
-                self._doubling = _FIRST_DOUBLING if calm > _QUEUE_MEMORY else slower
-        if sample and not sample.is_queued:
-            self._saturated = max(self._saturated, sample.span.service_rate)
-        elif sample and standing and load.live and not load.elastic:
-            self._saturated = min(self._saturated, sample.span.service_rate)
 
     def _sends_elastic(self, now: float) -> bool:
         idle_for = now - self._pacer.elastic_at

@@ -10,6 +10,7 @@ from relayd.protocol.link.delay import QueueGauge, Smoothed
 from relayd.protocol.link.health import LinkHealth, LinkState
 from relayd.protocol.link.loss import LossEstimator
 from relayd.protocol.link.readings import Reading, Span
+from relayd.protocol.link.saturation import Saturation
 from relayd.protocol.link.send_session import PACKET_OVERHEAD, Sent
 from relayd.protocol.wire.codec import difference
 from relayd.protocol.wire.packets import MIN_MTU
@@ -52,8 +53,7 @@ class PathMonitor:
     def __init__(self, health: LinkHealth) -> None:
         self.reporting = self.silent = False
         self.probed_until = -math.inf  # a trace is padding the link
-        self.rebased_at = -math.inf  # when a delay that had passed for a queue last proved to be the path's
-        self.controller = CongestionController()
+        self.controller, self.saturation = CongestionController(), Saturation()
         self.packet_bytes = MIN_MTU  # the largest sent
         self.sent_bytes = self.acked_bytes = 0  # in all; and up to the newest packet that has arrived
         self.last_reported_loss = 0.0  # the share, of the packets between the last two reports
@@ -184,8 +184,11 @@ class PathMonitor:
         return True
 
     def _start_afresh(self) -> None:
-        self.controller, self._gauge = CongestionController(), QueueGauge()
-        self._round_trip.least = math.inf
+        self.controller, self.saturation, self._gauge = CongestionController(), Saturation(), QueueGauge()
+        self._forget_delays()
+
+    def _forget_delays(self) -> None:
+        self._round_trip.least, self.sample = math.inf, None
         self._readings.clear()
 
     def _advance(self, report: Report, last: Report, now: float) -> None:
@@ -243,8 +246,9 @@ class PathMonitor:
         if controller.model.base_is_stale:
             controller.model.base_is_stale = False
             gauge.rebase()
-            self._round_trip.least, self.rebased_at, self.sample = math.inf, now, None
-            readings.clear()
+            self._forget_delays()
+            if not load.elastic:  # what live traffic took for its own queue was the path's delay
+                self.saturation = Saturation()
 
     def _fit(self, report: Report, last: Report, now: float) -> None:
         """Losses at a full queue must not be fitted, or the answer to them would be more repair."""
