@@ -6,7 +6,8 @@ A third of the chains have a second path, and a fifth of the tunnels carry IP pa
 
 Whatever the faults: nothing wrong or repeated comes out; traffic flows again within 2 s of the last one; a
 file arrives identical unless an outage outlasted the timeout or the disk filled; and every node ends idle and
-empty. A spell of extra delay cannot be told from a queue, so a tunnel gets longer to recover from one.
+empty. A spell of extra delay cannot be told from a queue, so a tunnel gets longer to recover from one. For a
+file, such a spell ends when its last packet arrives: until then, any packet that is missing may yet come.
 """
 
 import argparse
@@ -73,7 +74,7 @@ class Scenario:
         self.story: list[str] = []
         self.longest_outage = 0.0
         self.has_delayed = False  # by enough to pass for a queue
-        self._stragglers_until = 0.0
+        self.stragglers_until = 0.0  # by when the last packet that was held up has arrived
 
     def inflict(
         self, chain: Chain, wait: Callable[[float], None], revive: Callable[[int], Node | None]
@@ -112,7 +113,7 @@ class Scenario:
         host.node = None
         # A restarted end cannot know a packet that was on its way all the while; docs/security.md says so.
         is_end = index in (0, len(chain.hosts) - 1)
-        self._wait(max(self._outage(), (self._stragglers_until - chain.network.now) * is_end))
+        self._wait(max(self._outage(), (self.stragglers_until - chain.network.now) * is_end))
         host.node, host.address = node, host.address + b"'"
         chain.network.wake(host)
 
@@ -137,7 +138,7 @@ class Scenario:
         link.set(replace(self.normal, duplicate=0.2, corrupt=0.05, **late))
         self._wait(self.rng.uniform(0.2, 1))
         link.set(self.normal)
-        self._stragglers_until = max(self._stragglers_until, self._chain.network.now + jitter + 0.5)
+        self.stragglers_until = max(self.stragglers_until, self._chain.network.now + jitter + 0.5)
 
     def _wrap(self) -> None:
         """Bring a link's sequence number to the end of its range."""
@@ -251,7 +252,7 @@ def run_file(scenario: Scenario, seed: int) -> None:
     chain.start_file(_listing(files))
     scenario.inflict(chain, lambda seconds: network.run(network.now + seconds), revive)
     before = _progress(chain)
-    network.run(network.now + RECOVERY + 2 * delay)
+    network.run(max(network.now, scenario.stragglers_until) + RECOVERY + 2 * delay)
     moved = _progress(chain) != before
     assert moved or chain.sender.outcome, f"nothing moved for {RECOVERY} s after the last fault"
     network.run(network.now + 10 * STALL_TIMEOUT, lambda: chain.sender.outcome is not None)
