@@ -3,9 +3,7 @@ from dataclasses import replace
 
 from relayd.lab.channel import Impairment
 from relayd.planning import independent, parse_loss
-from relayd.protocol.settings import LinkSettings, SourceSettings
-from relayd.protocol.transfer.files import File
-from relayd.protocol.transfer.sender import FileSender
+from relayd.protocol.settings import LinkSettings
 
 LOSS = parse_loss("20%")
 BURSTS = parse_loss("gemodel 6.25% 25%")
@@ -55,20 +53,3 @@ def paced(chain, rate=5e6):
 
 def onward(node):
     return node.paths[0].neighbour
-
-
-def endless_file(name=b"file"):
-    return File(name, 10**9, lambda _, length: bytes(length))
-
-
-def endless(network, into, start=0.0):
-    sender = FileSender(network.rng(), LinkSettings(), SourceSettings())
-    host = network.add(sender)
-    network.join(host, into, CLEAN)
-
-    def begin():
-        sender.start(endless_file(host.address), network.now)
-        network.wake(host)
-
-    network.at(start, begin)
-    return sender

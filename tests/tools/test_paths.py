@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from tools.paths import generate, simulate
-from tools.paths.__main__ import summary
+from tools.paths.__main__ import groups, summary
 from tools.paths.model import Step
 from tools.paths.reference import REFERENCE
 
@@ -65,3 +65,17 @@ def test_a_failure_counts_as_no_share():
     good = simulate.Result(1, "", 0.9, 0.01, 0.5, 1.2)
     figures = summary([good] * 9 + [good._replace(failure="no", share=0, dropped=0.5, queue=2)])
     assert list(figures.values()) == pytest.approx([0.9, 0, 0.1, 0.9, 0.9])
+
+
+def test_results_are_grouped_by_capacity_and_by_whether_the_file_was_cut():
+    names = "very slow radio", "slow radio", "one channel", "satellite"
+    results = [simulate.Result(size, "", 0.9, 0, 0, 1) for size in (1, 2, 3, 10)]
+    found = groups([REFERENCE[name] for name in names], results, 10)
+    assert {name: [each.size for each in group] for name, group in found.items()} == {
+        "under 20 kbit/s": [1],
+        "20 to 300 kbit/s": [2],
+        "faster": [3],
+        "all with a file of the full length": [1, 2, 3],
+        "with a file cut to --megabytes": [10],
+        "one shared channel": [3],
+    }

@@ -22,6 +22,10 @@ from tools.paths.simulate import Result, measure, size_for
 from tools.sweep import FIRST_SEED, select
 
 MOST_DROPPED, MEDIAN_WANTED, FIFTH_PERCENTILE_WANTED = 0.03, 0.85, 0.70
+# Paths whose file has its full length, by the most bits a second of their capacity.
+_BANDS = {"under 20 kbit/s": 20e3, "20 to 300 kbit/s": 300e3, "faster": math.inf}
+_WHOLE, _CUT = "all with a file of the full length", "with a file cut to --megabytes"
+_ONE_CHANNEL = "one shared channel"
 
 
 def _run(seconds: float, most_bytes: float, case: tuple[int, Path]) -> Result:
@@ -50,7 +54,19 @@ def summary(results: list[Result]) -> dict[str, float]:
 
 def _print_summary(which: str, results: list[Result]) -> None:
     figures = ", ".join(f"{name} {value:.1%}" for name, value in summary(results).items())
-    print(f"\n{len(results)} paths, {which}: {figures}")
+    print(f"{len(results)} paths, {which}: {figures}")
+
+
+def groups(paths: list[Path], results: list[Result], most_bytes: float) -> dict[str, list[Result]]:
+    """Random paths by their capacity, and those that are one channel. An empty group is left out."""
+    found: dict[str, list[Result]] = {name: [] for name in (*_BANDS, _WHOLE, _CUT, _ONE_CHANNEL)}
+    for path, result in zip(paths, results, strict=True):
+        if result.size < most_bytes:
+            found[next(name for name, most in _BANDS.items() if 8 * path.capacity < most)].append(result)
+        found[_WHOLE if result.size < most_bytes else _CUT].append(result)
+        if path.one_channel:
+            found[_ONE_CHANNEL].append(result)
+    return {name: group for name, group in found.items() if group}
 
 
 def main() -> int:
@@ -73,23 +89,24 @@ def main() -> int:
             print(*path.hops, path.step, sep="\n")
     if not cases:
         parser.error("no path has that name, or --count is under 1")
-    run, results = partial(_run, arguments.seconds, math.inf if named else arguments.megabytes * 1e6), []
+    most_bytes = math.inf if named else arguments.megabytes * 1e6
+    run, results = partial(_run, arguments.seconds, most_bytes), []
     print(f"{'path':16} hops    Mbit/s  rtt ms  share  dropped  queue  bytes")
     with multiprocessing.Pool(arguments.jobs) as pool:
         for (name, (_, path)), result in zip(cases.items(), pool.imap(run, cases.values()), strict=True):
             print(_row(name, path, result), flush=True)
             results.append(result)
     figures = summary(results)
+    print()
     _print_summary("all", results)
-    whole = [each for each in results if named or each.size < arguments.megabytes * 1e6]
-    if 0 < len(whole) < len(results):
-        _print_summary("with a file of the full length", whole)
     if named:
         pairs = zip(cases.values(), results, strict=True)
         met = all(
             each.share >= path.share_wanted and each.dropped < MOST_DROPPED for (_, path), each in pairs
         )
     else:
+        for name, group in groups([path for _, path in cases.values()], results, most_bytes).items():
+            _print_summary(name, group)
         met = (
             figures["median share"] >= MEDIAN_WANTED and figures["5th percentile"] >= FIFTH_PERCENTILE_WANTED
         )

@@ -18,11 +18,11 @@ from tests.protocol.helpers import (
     carry,
     content,
     cost,
-    endless,
     mean_rank,
     onward,
     run_for,
 )
+from tools.endless import endless
 
 RATE = 1.25e6  # 10 Mbit/s
 # No hand-set rate can beat this: 80% of packets arrive, and 1324 of a packet's 1414 bytes are file.

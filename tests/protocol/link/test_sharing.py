@@ -12,27 +12,14 @@ from relayd.lab.tcp import CubicFlow
 from relayd.planning import independent
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.tunnel.exit import Exit
-from tests.protocol.helpers import CLEAN, cost, endless, endless_file, run_for
-
-RATE = 500_000  # 4 Mbit/s
-
-
-def rates_after(chain, settle, seconds, *counters):
-    run_for(chain, settle)
-    before = [counter() for counter in counters]
-    run_for(chain, seconds)
-    return [(counter() - then) / seconds for counter, then in zip(counters, before, strict=True)]
+from tests.protocol.helpers import CLEAN, cost, run_for
+from tools.endless import endless, endless_file
+from tools.paths.sharing import RATE, BesideCubic, beside_file, rates_after
 
 
 @pytest.mark.parametrize(("queue", "loss"), [(0.1, 0), (0.1, 0.1), (0.03, 0)])
 def test_two_links_through_one_bottleneck_each_get_40_to_60_percent(queue, loss):
-    link = Impairment(independent(loss), 0.01, rate=RATE, queue=queue, shared=Queue())
-    chain, back = FileChain([link]), replace(link, rate=None)
-    chain.links[0].set(link, back)
-    chain.start_file(endless_file())
-    second = endless(chain.network, chain.hosts[1], 3)
-    chain.network.hosts[-1].links[0].set(link, back)
-    rates = rates_after(chain, 12, 20, lambda: chain.sender.bytes_arrived, lambda: second.bytes_arrived)
+    rates = beside_file(queue, loss, 0.01)
     assert 0.4 < rates[0] / sum(rates) < 0.6
     assert sum(rates) > 0.85 * RATE * (1 - loss)
 
@@ -40,16 +27,9 @@ def test_two_links_through_one_bottleneck_each_get_40_to_60_percent(queue, loss)
 @pytest.mark.parametrize("tcp_first", [False, True])
 @pytest.mark.parametrize("queue", [0.02, 0.15])
 def test_a_file_and_cubic_each_get_a_quarter_and_the_queue_is_short_again_when_cubic_stops(queue, tcp_first):
-    link = Impairment(delay=0.01, rate=RATE, queue=queue, shared=Queue())
-    chain = FileChain([link])
-    chain.links[0].set(link, replace(link, rate=None))
-    tcp = CubicFlow(chain.network, link.shared, RATE, queue, 2 * link.delay)
-    chain.network.at(0 if tcp_first else 3, tcp.send)
-    chain.network.at(3 if tcp_first else 0, lambda: chain.start_file(endless_file()))
-    assert (
-        min(rates_after(chain, 10, 25, lambda: chain.sender.bytes_arrived, lambda: tcp.delivered)) > RATE / 4
-    )
-    tcp.stopped = True
+    both = BesideCubic(queue, 0.01, tcp_first)
+    assert min(both.rates()) > RATE / 4
+    chain, both.tcp.stopped = both.chain, True
     run_for(chain, 20)
     waits = chain.links[0].forward.waits = []
     assert rates_after(chain, 0, 3, lambda: chain.sender.bytes_arrived)[0] > 0.85 * RATE

@@ -7,7 +7,8 @@ import pytest
 from relayd.lab.chains import FileChain
 from relayd.lab.channel import Impairment
 from relayd.protocol.stats import Drop
-from tests.protocol.helpers import CLEAN, DARK, LOSSY, PAPER, carry, endless, endless_file, run_for
+from tests.protocol.helpers import CLEAN, DARK, LOSSY, PAPER, carry, run_for
+from tools.endless import endless, endless_file
 
 SLOW = replace(LOSSY, rate=50_000, queue=1)
 
