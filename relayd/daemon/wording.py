@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from relayd.protocol.link.health import POOR_LOSS
+
 
 def bit_rate(bytes_per_second: float) -> str:
     """Every rate that people read is in bits a second."""
@@ -25,7 +27,10 @@ def link(figures: dict[str, Any]) -> list[str]:
     else:
         parts = [state if figures["reporting"] else "one way" if figures["silent"] else "no reports yet"]
     if figures["reporting"] and figures["measured"]:
-        parts.append(f"loss {figures['loss']:.1%} in runs of {figures['burst'] or 0:.1f}")
+        runs = f" in runs of {figures['burst']:.1f}" if figures["loss"] and figures["burst"] else ""
+        parts.append(f"loss {figures['loss']:.1%}{runs}")
+        if state == "good" and figures["loss"] >= POOR_LOSS:
+            parts[0] = "too few packets to judge"
     else:
         parts.append(f"planning for {figures['planned_loss']:.1%} loss")
     if figures["reporting"]:

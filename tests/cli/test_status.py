@@ -50,6 +50,20 @@ def test_a_guess_at_the_loss_is_not_shown_as_a_measurement(relay):
     assert ", ".join(wording.link(link)).startswith("good, planning for 30.0% loss, round trip")
 
 
+@pytest.mark.parametrize(
+    ("state", "loss", "burst", "words"),
+    [
+        ("good", 0.0, 0.0, "good, loss 0.0%, round trip"),
+        ("good", 0.1, 1.1, "good, loss 10.0% in runs of 1.1, "),
+        ("good", 0.39, 1.6, "too few packets to judge, loss 39.0% in runs of 1.6, "),
+        ("poor", 0.39, 1.6, "POOR, loss 39.0% in runs of 1.6, "),
+    ],
+)
+def test_a_links_state_never_contradicts_the_loss_beside_it(relay, state, loss, burst, words):
+    link = json.loads(show(relay, "--json").stdout)["links"]["forward"]
+    assert ", ".join(wording.link(link | {"state": state, "loss": loss, "burst": burst})).startswith(words)
+
+
 def test_its_json_agrees_with_the_metrics(relay):
     shown = json.loads(show("--metrics", relay, "--json").stdout)
     assert shown["traffic"]["forward"]["packets_received"] == metric(relay, "packets_received_total") > 1400
