@@ -8,6 +8,7 @@ from relayd.protocol.link.congestion.controller import CongestionController
 from relayd.protocol.link.congestion.model import SPAN_NOISES, Sample
 from relayd.protocol.link.delay import QueueGauge, Smoothed
 from relayd.protocol.link.health import LinkHealth, LinkState
+from relayd.protocol.link.longer_route import LongerRoute
 from relayd.protocol.link.loss import LossEstimator
 from relayd.protocol.link.readings import Reading, Span
 from relayd.protocol.link.saturation import Saturation
@@ -60,7 +61,7 @@ class PathMonitor:
         self.sample: Sample | None = None  # the latest
         self._round_trip = Smoothed()
         self._estimator = LossEstimator()
-        self._gauge = QueueGauge()
+        self._gauge, self._longer_route = QueueGauge(), LongerRoute()
         self._sent_at = -math.inf
         self._health = health
         self.last_report: Report | None = None
@@ -188,7 +189,7 @@ class PathMonitor:
         self._forget_delays()
 
     def _forget_delays(self) -> None:
-        self._round_trip.least, self.sample = math.inf, None
+        self._round_trip.least, self.sample, self._longer_route = math.inf, None, LongerRoute()
         self._readings.clear()
 
     def _advance(self, report: Report, last: Report, now: float) -> None:
@@ -243,7 +244,7 @@ class PathMonitor:
         )  # fmt: skip
         self.sample = sample
         controller.on_sample(sample, now)
-        if controller.model.base_is_stale:
+        if controller.model.base_is_stale or self._longer_route.is_shown_by(sample, controller.model):
             controller.model.base_is_stale = False
             gauge.rebase()
             self._forget_delays()

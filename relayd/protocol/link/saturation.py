@@ -18,6 +18,10 @@ _QUEUED, _QUEUED_PACKETS = 0.003, 2  # seconds and packets that count as a queue
 _STANDING_PACKETS = 0.5  # the same for one that never empties, beyond the half that is usually leaving
 
 
+def least_standing_queue(packet_time: float) -> float:
+    return _QUEUED + _STANDING_PACKETS * packet_time
+
+
 class Saturation:
     def __init__(self) -> None:
         self._rate = math.inf  # bytes a second at which live traffic last kept a queue standing
@@ -26,7 +30,7 @@ class Saturation:
     def on_report(
         self, sample: Sample | None, queue: float, packet_time: float, only_live: bool, now: float
     ) -> None:
-        standing = sample is not None and sample.standing_queue > _QUEUED + _STANDING_PACKETS * packet_time
+        standing = sample is not None and sample.standing_queue > least_standing_queue(packet_time)
         if standing or queue > _QUEUED + _QUEUED_PACKETS * packet_time:
             calm, self._queued_at = now - self._queued_at, now
             if calm > _NEW_QUEUE:

@@ -149,6 +149,32 @@ def test_repair_resumes_as_soon_as_a_longer_route_has_proved_to_be_no_queue():
     assert chain.forward.delivered(3.2, 5.8) > 0.995
 
 
+@pytest.mark.parametrize("longer", [0.008, 0.012, 0.02])
+def test_repair_does_not_go_on_yielding_to_a_route_that_has_grown_by_a_little(longer):
+    """Any queue, or a step in the delay, can have shown the link to be full."""
+    chain = TunnelChain([FAR])
+    chain.offer(400, 1200, 8)
+    run_for(chain, 3)
+    onward(chain.entry).control._monitor.controller.model.has_been_full = True
+    chain.links[0].set(replace(FAR, delay=FAR.delay + longer))
+    run_for(chain, 6)
+    assert chain.forward.delivered(5, 7.8) > 0.995
+
+
+@pytest.mark.parametrize("full_from", [0, 2])
+@pytest.mark.parametrize(("room", "queue", "loss"), [(0.9, 0.012, 0.1), (0.95, 0.02, 0), (1.0, 0.015, 0.1)])
+def test_a_short_queue_that_stays_full_is_not_taken_for_a_longer_route(room, queue, loss, full_from):
+    link = Impairment(independent(loss), 0.02, rate=room * 300 * 1300, queue=queue)
+    chain, seen = TunnelChain([replace(link, rate=None)]), []
+    chain.network.at(full_from, lambda: chain.links[0].set(link))
+    chain.offer(300, 1200, 7)
+    run_for(chain, 4)
+    for _ in range(30):
+        run_for(chain, 0.1)
+        seen.append(onward(chain.entry).control.status(chain.network.now).measured.queue_delay)
+    assert max(seen) > queue / 2
+
+
 @pytest.mark.parametrize("delay", [0.005, 0.08])
 def test_a_policer_is_not_answered_with_more_repair(delay, caplog):
     policer = Impairment(delay=delay, rate=0.9 * 400 * 1285, policer=True, queue=0.03)

@@ -12,6 +12,7 @@ LEAST_RATE = 100.0  # bytes a second: a 9.6 kbit/s channel that a dozen links sh
 TIMER_NOISE = 0.001  # seconds: timers resolve no less, so a pacer makes queues this long by itself
 LEAST_SPACING = 0.004  # seconds; packets that arrive closer together tell more of the hosts than of the link
 SPAN_NOISES = 24  # packets are timed over so many times the delay's noise, for a rate right to about 10%
+FLAT = 0.1  # of itself: a delay that varies less while we hold back is a longer route, and no queue
 LONG_QUEUE = 1.5  # targets. The target is short enough for this to fit the bottleneck's depth
 
 # The target queue is the geometric mean of a packet's time and this many seconds, or this share of the round

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 
 from relayd.protocol.link.congestion.cubic import Cubic
 from relayd.protocol.link.congestion.model import (
+    FLAT,
     INITIAL_RATE,
     LEAST_RATE,
     LEAST_SPACING,
@@ -160,7 +161,6 @@ class ProbeUp(State):
 class Drain(State):
     trusted = False
 
-    _FLAT = 0.1  # of itself: a delay that varies less through all tries is a longer route, and no queue
     # Further tries send these shares of what has been arriving. Other flows of ours see the same queue and do
     # the same, so that even those that started late have left room before any gives up.
     _RETRY_GAINS = 0.7, 0.3
@@ -231,7 +231,7 @@ class Drain(State):
     ) -> State:
         """Every try has left the delay high, so it is not of our making."""
         spread = max(peak for peak, _ in tries) - min(least for _, least in tries)
-        flat = spread < self._FLAT * self._least + sample.noise
+        flat = spread < FLAT * self._least + sample.noise
         if flat or not sample.elastic:
             model.bandwidth = max(model.bandwidth, model.calm_bandwidth)
         model.base_is_stale = flat or not (
