@@ -288,12 +288,15 @@ class LiveRepair:
         if self._repair(out, repair, True, now, gained):
             kept.doubt_at = min(now + self._control.round_time(LIVE_TIMING), kept.doubt_at)
 
+    @property
+    def _shortfall_shows(self) -> bool:
+        """Whether lacking rank is reported unasked. A random mix that adds none leaves no gap to report."""
+        return self._control.watched and self._control.settings.systematic
+
     def _needs_no_repair(self, kept: _Kept) -> bool:
         """Whether the link meets its target as it is, so that the least budget is the rank itself."""
-        out, control = kept.out, self._control
-        if control.loss_rate > 10 ** (-out.target / 10) or not (
-            control.watched and control.settings.systematic
-        ):
+        out = kept.out
+        if self._control.loss_rate > 10 ** (-out.target / 10) or not self._shortfall_shows:
             return False
         return (
             out.batch.uncoded == out.batch.size
@@ -306,7 +309,7 @@ class LiveRepair:
         Only the batch's last packet depends on the next batch for that, and may be too few to matter.
         """
         loss, allowed = self._control.loss_rate, 10 ** (-out.target / 10)
-        if not self._control.watched or (loss if self._control.has_bursts(now) else loss * loss) >= allowed:
+        if not self._shortfall_shows or (loss if self._control.has_bursts(now) else loss * loss) >= allowed:
             return False
         spare_time = out.deadline - now - round_time
         return self._budget.allowance.longest_gap < spare_time or loss < allowed * out.batch.size / 2
