@@ -136,6 +136,18 @@ def test_unordered_datagrams_that_go_on_two_paths_come_out_once():
     assert (chain.forward.delivered() > 0.99, chain.forward.faults) == (True, 0)
 
 
+@pytest.mark.parametrize("down", [0.2, 0.4, 0.6])
+def test_a_restarted_exit_does_not_deliver_the_copies_of_what_the_old_one_had_not_confirmed(down):
+    chain, _ = joined(TunnelChain, [BAD["600 ms"], RADIO], LinkSettings(), replace(LIVE, unordered=True))
+    chain.offer(200, 100, 7)
+    run_for(chain, 3)
+    chain.hosts[-1].node = None
+    run_for(chain, down)
+    chain.hosts[-1].node = chain.new_exit(alone_since=chain.network.now)
+    run_for(chain, 6)
+    assert (chain.forward.faults, chain.forward.delivered(3 + down + 2)) == (0, 1)
+
+
 def test_of_two_exits_the_last_gets_the_stream(caplog):
     chain = TunnelChain([CLEAN], paths=2)
     end = chain.network.add(last := Exit(chain.network.rng(), LinkSettings()))

@@ -41,7 +41,7 @@ class TunnelEnd(Timed):
         clients: Clients,
         settings: SourceSettings,
         has_paths: bool,
-        filter_until: float = -math.inf,
+        alone_since: float = -math.inf,
     ) -> None:
         """`traffic` counts what it sends."""
         super().__init__()
@@ -52,7 +52,7 @@ class TunnelEnd(Timed):
         self.settings, self.has_paths = settings, has_paths
         self._context, self._traffic, self._clients = context, traffic, clients
         self._outlets: dict[int, Outlet] = {}  # by epoch, the one last used last
-        self._filter, self._delivery = RestartFilter(filter_until), DeliveryWatch()
+        self._filter, self._delivery = RestartFilter(alone_since, has_paths), DeliveryWatch()
         self._auto_latency, self._progress_at = DEFAULT_LATENCY, -math.inf
 
     @property
@@ -104,7 +104,7 @@ class TunnelEnd(Timed):
         source.on_note(content, note.path, hops_of(note), now)
         leg.on_note(now)
         self.numbering.by_client = options.sink is not None and not self.settings.unordered
-        self._filter.mark_new(content.datagrams)
+        self._filter.on_note(content.datagrams, leg.round_trip, now)
         if leg.sink and not self.has_paths:  # a note on one path may overtake datagrams on another
             leg.sink.outlet.expect(content.datagrams, now)
         if options.progress and self.has_paths:

@@ -19,7 +19,6 @@ from relayd.protocol.tunnel.end import TunnelEnd
 from relayd.protocol.tunnel.ip import read_header
 from relayd.protocol.tunnel.leg import Leg
 from relayd.protocol.tunnel.outlet import Clients
-from relayd.protocol.tunnel.restart import LONGEST_LIFE
 from relayd.protocol.wire.messages import Kind, TunnelNote
 from relayd.protocol.wire.notes import Note
 from relayd.protocol.wire.options import MAX_PATHS, IpEnd, Options
@@ -160,13 +159,13 @@ class Exit(Node):
         return entry
 
     def _new_entry(self, key: int, now: float) -> _Entry:
-        filter_until, has_paths = min(self._alone_since, now) + LONGEST_LIFE, key >= _SEVERAL
+        alone_since, has_paths = min(self._alone_since, now), key >= _SEVERAL
         clients = Clients(
             partial(self._deliver, key),
             lambda client: Way((key, client)) if client < FIRST_IP_CLIENT else None,
         )
         end = TunnelEnd(
-            self.context, self.traffic.back, clients, SourceSettings(mtu=MIN_MTU), has_paths, filter_until
+            self.context, self.traffic.back, clients, SourceSettings(mtu=MIN_MTU), has_paths, alone_since
         )
         if has_paths:
             self._name = self._name or self.context.rng.getrandbits(32) or 1
