@@ -134,7 +134,8 @@ class Scenario:
     def _disorder(self) -> None:
         link, jitter = self.rng.choice(self._links), self.rng.choice([0.005, 0.1, 3.0])
         late = {"jitter": jitter} if self.rng.random() < 0.6 else {"delay": jitter}  # some packets, or all
-        self.has_delayed |= jitter >= 0.1
+        # A delay that falls below the usual one rises again when the spell ends.
+        self.has_delayed |= jitter >= 0.1 or late.get("delay", math.inf) < self.normal.delay
         link.set(replace(self.normal, duplicate=0.2, corrupt=0.05, **late))
         self._wait(self.rng.uniform(0.2, 1))
         link.set(self.normal)
