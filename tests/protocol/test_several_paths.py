@@ -148,6 +148,20 @@ def test_a_restarted_exit_does_not_deliver_the_copies_of_what_the_old_one_had_no
     assert (chain.forward.faults, chain.forward.delivered(3 + down + 2)) == (0, 1)
 
 
+@pytest.mark.parametrize("unordered", [False, True])
+def test_replies_come_out_once_when_a_restarted_exit_draws_the_same_epoch(unordered, monkeypatch):
+    new_entry = Exit._new_entry
+    monkeypatch.setattr(Exit, "_new_entry", lambda *arguments: replace(new_entry(*arguments), epoch=7))
+    chain, _ = joined(TunnelChain, [RADIO, MODEM], LinkSettings(), replace(LIVE, unordered=unordered))
+    chain.offer(20, 100, 6)
+    chain.offer(200, 100, 6, backward=True)
+    for restart in (2, 4):
+        chain.network.run(restart)
+        chain.hosts[-1].node = chain.new_exit()
+    run_for(chain, 3)
+    assert (chain.backward.faults, chain.backward.delivered(3, 3.8), chain.backward.delivered(5)) == (0, 1, 1)
+
+
 def test_of_two_exits_the_last_gets_the_stream(caplog):
     chain = TunnelChain([CLEAN], paths=2)
     end = chain.network.add(last := Exit(chain.network.rng(), LinkSettings()))

@@ -30,12 +30,14 @@ class Outlet(Timed):
         super().__init__()
         self.first_deadline = first_deadline  # of the first batch that came
         self.lost = 0  # datagrams
+        self.restarts = 0  # of the far end, in which it drew this epoch again
         self.period, self.lifetime = LEAST_PERIOD, 0.0  # seconds; the sinks keep both up to date
         self.seen = Seen() if has_paths else None
         self._context, self._traffic, self._clients = context, traffic, clients
         self._earlier_deadline: Callable[[], Deadline | None] = lambda: None
         self._order = Order(context, traffic, self._hand_over, lambda: self._earlier_deadline())
-        self._unordered, self._replaced_until = False, -math.inf
+        self._unordered = False
+        self._replaced_until = self._restarted_at = -math.inf
         self._period_starts: list[int] = []  # the first serial number of the last period, and of this one
         self._counts = [0, 0]  # datagrams delivered with serial numbers in each
         self._next_serial = 0
@@ -77,10 +79,16 @@ class Outlet(Timed):
     def flush(self, now: float) -> None:
         self._order.flush(now)
 
-    def start_again(self, now: float) -> None:
-        """The serial numbers now name other datagrams."""
-        self._order.flush(now)
-        self.seen = self.seen and Seen()
+    def start_again(self, restarts: int, now: float) -> None:
+        """The serial numbers now name other datagrams. Each path shows that; this one knew of so many."""
+        if restarts == self.restarts:
+            self.restarts, self._restarted_at = restarts + 1, now
+            self._order.flush(now)
+            self.seen = self.seen and Seen()
+
+    def is_outdated(self, restarts: int, now: float) -> bool:
+        """Whether a path that knows of so many is still bringing what was sent before the last."""
+        return restarts < self.restarts and now < self._restarted_at + _REPLACED_LIFETIMES * self.lifetime
 
     def give_way(self, lifetime: float, now: float) -> None:
         """Another flow has begun, whose batches live so long. What is still to come of this one is older.

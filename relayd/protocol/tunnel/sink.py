@@ -60,7 +60,7 @@ class TunnelSink(Timed):
         self._parts: list[dict[int, dict[int, bytes]]] = [{}, {}]
         self._charged = [0, 0]
         self._in_lane = 0, 0  # the client and serial number of the next datagram that a lane will deliver
-        self._last_number = first.number
+        self._last_number, self._restarts = first.number, outlet.restarts
         self._forgotten = -math.inf  # the first batch of the newest block that is no longer kept
 
     def waits_for_top_up(self, incoming: IncomingBatch, expected: bool, now: float) -> bool:
@@ -79,7 +79,8 @@ class TunnelSink(Timed):
             for parts in self._parts:
                 parts.clear()
             self.highest = None
-            self.outlet.start_again(now)
+            self.outlet.start_again(self._restarts, now)
+            self._restarts = self.outlet.restarts
         label, block, self._last_number = batch.label, None, incoming.number
         if label & (PROTECTED | REPAIR):
             self._period = max(incoming.deadline - now + LEAST_PERIOD, self._period)
@@ -172,7 +173,8 @@ class TunnelSink(Timed):
         except MalformedError:
             self._traffic.drops[Drop.MALFORMED] += 1
             return
-        if not self._filter.admits(serial, not recovered, now):
+        is_outdated = self.outlet.is_outdated(self._restarts, now)
+        if is_outdated or not self._filter.admits(serial, not recovered, now):
             self._traffic.drops[Drop.LATE] += 1
             return
         data = self._join(serial, *fragment, part) if fragment else part
