@@ -82,12 +82,13 @@ class Bundle:
             if outcome and way.attempt.timed_out and self._has_other(way):
                 self._renew(way, now)
             elif outcome and not outcome.ok:
-                self.give_up(outcome.text, now)
+                course.can_resume |= way.attempt.answered and way.attempt.is_silent
+                self._fail(outcome.text, now)
                 return self
             elif outcome and course.job.one_way:
                 self._end(None, now)
             elif outcome:
-                self.give_up("the receiver ended the job without saying what it has stored", now)
+                self._fail("the receiver ended the job without saying what it has stored", now)
                 return self
         course.ledger.is_held = self._may_change_receiver(now)
         if self._paths and not (course.job.one_way or course.ledger.left or course.ledger.is_held):
@@ -98,6 +99,10 @@ class Bundle:
         return self
 
     def give_up(self, why: str, now: float) -> None:
+        self._course.can_resume |= any(attempt.answered for attempt in self.attempts)
+        self._fail(why, now)
+
+    def _fail(self, why: str, now: float) -> None:
         self._course.failure, self._course.ledger.is_held = why, False
         self._end(NO_OPTIONS, now)
 
@@ -201,7 +206,7 @@ class Bundle:
     def _on_restart(self, now: float) -> None:
         self._restarts += 1
         if self._restarts == ATTEMPTS:
-            self.give_up(f"the receiver restarted {ATTEMPTS} times", now)
+            self._fail(f"the receiver restarted {ATTEMPTS} times", now)
         else:
             log.warning("the receiver restarted; going on from what it has saved")
             self._start_again(now)

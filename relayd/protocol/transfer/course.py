@@ -24,7 +24,9 @@ class Course:
     ledger: Ledger
     mtu: int = NO_LIMIT  # the path's
     failure: str | None = None  # of the whole job
-    can_resume: bool = False  # the receiver has saved some of it
+    # The receiver has said that it saved some of the job, or was cut off before it could say so. It saves
+    # all that has come when either end stops.
+    can_resume: bool = False
 
 
 class Dispatch(Protocol):

@@ -62,6 +62,30 @@ def test_a_file_that_cannot_be_read_fails_alone():
     assert chain.folder == {"a": b"1", "c": b"3"}
 
 
+@pytest.mark.parametrize("stopped", ["receiver", "sender"])
+def test_a_job_that_is_cut_off_before_any_status_tells_of_saved_data_can_go_on(stopped):
+    chain = FileChain([Impairment(delay=0.05)])
+    chain.start(content(1_000_000))
+    chain.network.run(5, lambda: chain.receiver.traffic.forward.packets_received > 5)
+    if stopped == "receiver":
+        chain.hosts[-1].node = None
+    else:
+        chain.sender.flush(chain.network.now)
+    assert not chain.finish(100).ok
+    assert chain.sender.course.can_resume
+
+
+@pytest.mark.parametrize(
+    ("link", "why"),
+    [(DARK, "no receiver answered"), (Impairment(delay=0.05, mtu=300), "no data has reached it")],
+    ids=["no receiver", "no data"],
+)
+def test_a_job_of_which_nothing_can_have_arrived_has_nothing_to_go_on_from(link, why):
+    chain = FileChain([link])
+    assert why in chain.send(content(1_000_000)).text
+    assert not chain.sender.course.can_resume
+
+
 def piped(read):
     return Listing([Entry(0, b"pipe", 0, 0, EntryKind.STREAM)], lambda _: File(b"pipe", 0, read))
 
