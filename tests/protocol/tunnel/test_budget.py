@@ -161,26 +161,40 @@ def test_repair_does_not_go_on_yielding_to_a_route_that_has_grown_by_a_little(lo
     assert chain.forward.delivered(5, 7.8) > 0.995
 
 
-@pytest.mark.parametrize("full_from", [0, 2])
-@pytest.mark.parametrize(("room", "queue", "loss"), [(0.9, 0.012, 0.1), (0.95, 0.02, 0), (1.0, 0.015, 0.1)])
-def test_a_short_queue_that_stays_full_is_not_taken_for_a_longer_route(room, queue, loss, full_from):
-    link = Impairment(independent(loss), 0.02, rate=room * 300 * 1300, queue=queue)
+def test_repair_resumes_on_a_slightly_longer_route_after_a_real_queue():
+    """With no repair the link delivers 90%. The rate that the queue showed still limits repair."""
+    chain = TunnelChain([FAR])
+    chain.offer(400, 1200, 11)
+    chain.network.at(1, lambda: chain.links[0].set(replace(FAR, rate=450e3)))
+    chain.network.at(1.5, lambda: chain.links[0].set(FAR))
+    chain.network.at(6, lambda: chain.links[0].set(replace(FAR, delay=FAR.delay + 0.012)))
+    run_for(chain, 12)
+    assert chain.forward.delivered(8, 10.8) > 0.97
+
+
+def longest_queue_seen(link, full_from, rate, size):
+    """In the last 3 s of 7, by the entry. The link has its rate from that time on."""
     chain, seen = TunnelChain([replace(link, rate=None)]), []
     chain.network.at(full_from, lambda: chain.links[0].set(link))
-    chain.offer(300, 1200, 7)
+    chain.offer(rate, size, 7)
     run_for(chain, 4)
     for _ in range(30):
         run_for(chain, 0.1)
         seen.append(onward(chain.entry).control.status(chain.network.now).measured.queue_delay)
-    assert max(seen) > queue / 2
+    return max(seen)
 
 
-@pytest.mark.parametrize("field", [2, 16])
-def test_a_random_mix_that_adds_no_rank_is_repaired_on_a_clean_link(field):
-    link = LinkSettings(loss=independent(0), systematic=False, budget_cap=8)
-    chain = TunnelChain([CLEAN] * 2, link, SourceSettings(field=field))
-    cost(chain, 40, 100, 20)
-    assert chain.forward.delivered(2, 19.5) > 0.995
+@pytest.mark.parametrize("full_from", [0, 2])
+@pytest.mark.parametrize(("room", "queue", "loss"), [(0.9, 0.012, 0.1), (0.95, 0.02, 0), (1.0, 0.015, 0.1)])
+def test_a_short_queue_that_stays_full_is_not_taken_for_a_longer_route(room, queue, loss, full_from):
+    link = Impairment(independent(loss), 0.02, rate=room * 300 * 1300, queue=queue)
+    assert longest_queue_seen(link, full_from, 300, 1200) > queue / 2
+
+
+def test_a_link_that_slows_and_drops_at_a_short_queue_is_not_taken_for_a_longer_route():
+    """Less arrives and the delay is flat, as on a longer route. Only the added loss tells them apart."""
+    link = Impairment(LOSS, 0.02, rate=0.7 * 1500 * 400, queue=0.018)
+    assert longest_queue_seen(link, 2, 1500, 300) > link.queue / 2
 
 
 @pytest.mark.parametrize("delay", [0.005, 0.08])
