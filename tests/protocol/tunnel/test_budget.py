@@ -197,6 +197,14 @@ def test_a_link_that_slows_and_drops_at_a_short_queue_is_not_taken_for_a_longer_
     assert longest_queue_seen(link, 2, 1500, 300) > link.queue / 2
 
 
+@pytest.mark.parametrize("field", [2, 16])
+def test_a_random_mix_that_adds_no_rank_is_repaired_on_a_clean_link(field):
+    link = LinkSettings(loss=independent(0), systematic=False, budget_cap=8)
+    chain = TunnelChain([CLEAN] * 2, link, SourceSettings(field=field))
+    cost(chain, 40, 100, 20)
+    assert chain.forward.delivered(2, 19.5) > 0.995
+
+
 @pytest.mark.parametrize("delay", [0.005, 0.08])
 def test_a_policer_is_not_answered_with_more_repair(delay, caplog):
     policer = Impairment(delay=delay, rate=0.9 * 400 * 1285, policer=True, queue=0.03)
