@@ -162,14 +162,14 @@ def test_repair_does_not_go_on_yielding_to_a_route_that_has_grown_by_a_little(lo
 
 
 def test_repair_resumes_on_a_slightly_longer_route_after_a_real_queue():
-    """With no repair the link delivers 90%. The rate that the queue showed still limits repair."""
+    """With no repair the link delivers 90%. The room for it grows from the rate that the queue showed."""
     chain = TunnelChain([FAR])
-    chain.offer(400, 1200, 11)
+    chain.offer(400, 1200, 23)
     chain.network.at(1, lambda: chain.links[0].set(replace(FAR, rate=450e3)))
     chain.network.at(1.5, lambda: chain.links[0].set(FAR))
     chain.network.at(6, lambda: chain.links[0].set(replace(FAR, delay=FAR.delay + 0.012)))
-    run_for(chain, 12)
-    assert chain.forward.delivered(8, 10.8) > 0.97
+    run_for(chain, 24)
+    assert chain.forward.delivered(20, 22.8) > 0.995
 
 
 def longest_queue_seen(link, full_from, rate, size):
