@@ -7,6 +7,7 @@ import sys
 import click
 
 from relayd import __version__
+from relayd.daemon.signals import keep_exits
 
 COMMANDS = (
     "demo", "send", "receive", "relay", "entry", "exit", "run", "check", "status", "trace",
@@ -47,6 +48,7 @@ def _relayd() -> None:
 
 
 def main() -> None:
+    keep_exits()
     # The matrices are small: a BLAS thread pool would only cost memory and idle CPU.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:

@@ -1,6 +1,5 @@
 """Real relayd processes on loopback, for the demo, the benchmarks and the tests."""
 
-import ctypes
 import http.client
 import json
 import os
@@ -14,9 +13,9 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 from relayd.daemon.values import Address
+from relayd.lab import children
 
-_PR_SET_PDEATHSIG = 1
-_START_TIME, _STOP_TIME = 30.0, 5.0
+_START_TIME, _ANSWER_TIME = 30.0, 5.0
 
 
 class ProcessError(Exception):
@@ -43,14 +42,11 @@ class Process:
         """Start `relayd ARGUMENTS`, under a command such as `ip netns exec` if there is a prefix."""
         self.arguments = list(arguments)
         self._output = [tempfile.TemporaryFile("a+b") for _ in range(2)]  # noqa: SIM115
-        prctl = ctypes.CDLL(None).prctl
-        self.popen = subprocess.Popen(
+        self.popen = children.start(
             [*prefix, sys.executable, "-P", "-m", "relayd", *arguments],
             stdin=options.pop("stdin", subprocess.DEVNULL),
             stdout=self._output[0],
             stderr=self._output[1],
-            process_group=0,  # Ctrl-C goes to the owner alone, which stops them in good order
-            preexec_fn=lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGKILL),  # and none outlives it
             **options,
         )
 
@@ -80,7 +76,7 @@ class Process:
 
     def counts(self) -> dict[str, dict[str, int]]:
         """Of a link."""
-        lines, give_up = self.stdout.count("\n"), time.monotonic() + _STOP_TIME
+        lines, give_up = self.stdout.count("\n"), time.monotonic() + _ANSWER_TIME
         self.popen.send_signal(signal.SIGUSR1)
         while self.stdout.count("\n") == lines:
             if time.monotonic() > give_up:
@@ -90,12 +86,7 @@ class Process:
         return counts
 
     def stop(self) -> int:
-        self.popen.terminate()
-        try:
-            return self.popen.wait(_STOP_TIME)
-        except subprocess.TimeoutExpired:
-            self.popen.kill()
-            return self.popen.wait()
+        return children.stop(self.popen)
 
     def close(self) -> None:
         self.stop()

@@ -1,6 +1,5 @@
 """The processes of one case, peers among them, and what the kernel says they use."""
 
-import ctypes
 import functools
 import os
 import re
@@ -15,10 +14,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from relayd.daemon import keyfile
+from relayd.lab import children
 from relayd.lab.processes import Process, ProcessError, Processes
 
 BUFFER_BYTES = 4 << 20  # every contender asks for the socket buffers that relayd does
-_PR_SET_PDEATHSIG = 1
 _START_TIME = 30.0
 
 
@@ -32,8 +31,7 @@ class Rig(Processes):
 
     def __exit__(self, *_: object) -> None:
         for peer in self._peers:
-            peer.kill()
-            peer.wait()
+            children.stop(peer, signal.SIGKILL)
         super().__exit__()
         for sock in self._sockets:
             sock.close()
@@ -60,16 +58,9 @@ class Rig(Processes):
 
     def peer(self, listen: str, *command: object) -> int:
         """Start another program, wait until it has bound `listen`, and return its process id."""
-        log, prctl = self.folder / f"peer-{len(self._peers)}.log", ctypes.CDLL(None).prctl
+        log = self.folder / f"peer-{len(self._peers)}.log"
         with log.open("wb") as output:
-            peer = subprocess.Popen(
-                [str(word) for word in command],
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=output,
-                process_group=0,
-                preexec_fn=lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGKILL),
-            )
+            peer = children.start(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output)
         self._peers.append(peer)
         give_up = time.monotonic() + _START_TIME
         while not _is_bound(port_of(listen)):

@@ -12,14 +12,16 @@ import socket
 import subprocess
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
+from relayd.daemon.signals import keep_exits
+from relayd.lab import children
 from relayd.lab.processes import Process, Processes
 
-_CLONE_NEWNET, _PR_SET_PDEATHSIG = 0x40000000, 1
+_CLONE_NEWNET = 0x40000000
 _OWN_NAMESPACE = "/proc/thread-self/ns/net"
 _PATIENCE = 300.0  # enough for an emulated CPU
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -46,6 +48,7 @@ def exit_on_signals() -> None:
             signal.signal(each, signal.SIG_IGN)
         raise SystemExit(128 + number)
 
+    keep_exits()
     for number in numbers:
         signal.signal(number, leave)
 
@@ -69,11 +72,10 @@ def _switched(switch: Callable[[], int]) -> Iterator[None]:
 
 
 def _stop(program: subprocess.Popen[str]) -> None:
-    program.terminate()
-    try:
-        program.wait(5)
-    except subprocess.TimeoutExpired:
-        program.kill()
+    children.stop(program)
+    for pipe in filter(None, (program.stdin, program.stdout, program.stderr)):
+        with suppress(BrokenPipeError):
+            pipe.close()
 
 
 class Host:
@@ -108,18 +110,11 @@ class Host:
         """Start a program, which is stopped when the network closes."""
         try:
             with self.entered():
-                program = subprocess.Popen(
-                    [str(word) for word in command],
-                    stdin=stdin,
-                    stdout=subprocess.PIPE,
-                    stderr=subprocess.PIPE,
-                    text=True,
-                    process_group=0,
-                    preexec_fn=lambda: _libc.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL),
+                program = children.start(
+                    command, stdin=stdin, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
                 )
         except FileNotFoundError:
             raise LabError(f"{command[0]} is not installed, or not on PATH") from None
-        self._cleanup.enter_context(program)
         self._cleanup.callback(_stop, program)
         return program
 
