@@ -16,7 +16,7 @@ from typing import TypeVar
 
 from . import installs
 from .nodes import ENTRY, EXIT, INBOX, NODES, RECEIVE, RELAY, Node, follow, shell, unit_property, wait_until
-from .traffic import Echoes, make_room_for_netem, netem, netem_drops
+from .traffic import TRAIN, Echoes, arrivals_of_trains, make_room_for_netem, netem, netem_drops
 
 T = TypeVar("T")
 
@@ -112,8 +112,9 @@ def a_file_crosses_netem_that_loses_datagrams() -> None:
 
 
 def a_file_crosses_plain_netem_that_loses_trains() -> None:
-    _, in_a_drop = send_over_netem("trains.bin", "20%", per_datagram=False)
-    assert in_a_drop > 1
+    assert arrivals_of_trains("20%") == {0, TRAIN}
+    lost, _ = send_over_netem("trains.bin", "20%", per_datagram=False)
+    assert lost > 0.05
 
 
 def a_file_crosses_netem_that_loses_bursts() -> None:

@@ -4,11 +4,15 @@ import json
 import select
 import socket
 import threading
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Self
 
 from .nodes import shell, wait_until
+
+TRAIN = 10  # datagrams
+_UDP_SEGMENT = 103
 
 
 def make_room_for_netem() -> None:
@@ -45,6 +49,22 @@ def netem_drops() -> int:
     """On the way to the first port. A GSO train that is dropped whole counts once."""
     qdiscs = json.loads(shell("tc -json -statistics qdisc show dev lo").stdout)
     return int(next(qdisc["drops"] for qdisc in qdiscs if qdisc["handle"] == "11:"))
+
+
+def arrivals_of_trains(loss: str) -> set[int]:
+    """Send GSO trains through a plain netem, and return how many datagrams of each one arrived."""
+    trains = range(100)  # at 20% loss, none is lost once in 5e9 runs
+    arrived: Counter[int] = Counter()
+    with socket.socket(type=socket.SOCK_DGRAM) as sink, socket.socket(type=socket.SOCK_DGRAM) as source:
+        sink.bind(("127.0.0.1", 0))
+        source.connect(sink.getsockname())
+        source.setsockopt(socket.SOL_UDP, _UDP_SEGMENT, 1000)
+        with netem(loss, (sink.getsockname()[1], source.getsockname()[1]), per_datagram=False):
+            for train in trains:
+                source.send(bytes([train]) * 1000 * TRAIN)
+                while select.select([sink], [], [], 2.0 if train == trains[-1] else 0.0)[0]:
+                    arrived[sink.recv(1)[0]] += 1
+    return {arrived[train] for train in trains}
 
 
 class Echoes(threading.Thread):
