@@ -2,9 +2,10 @@
 
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
+
+from tests.pages import ROOT
 
 PROGRAM = """
 import os, signal, sys, time, weakref
@@ -39,8 +40,7 @@ TESTBED = "from tools.netlab.hosts import exit_on_signals; exit_on_signals(); wo
 
 def run(start, place, trouble, lingers=20):
     program = PROGRAM.format(start=start, place=PLACES[place], trouble=trouble, lingers=lingers)
-    root = Path(__file__).parents[2]
-    return subprocess.run([sys.executable, "-c", program], cwd=root, capture_output=True, text=True)
+    return subprocess.run([sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True)
 
 
 @pytest.mark.parametrize("place", PLACES)
