@@ -6,6 +6,7 @@ import logging
 import random
 import signal
 import socket
+import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -33,7 +34,8 @@ def run(load: Callable[[], Config], sources: "Sources | None" = None) -> int:
     config = load()
     logs.set_up(config["log-level"])
     if "listen" in config.values:  # until the loop is running, there is nothing to flush or reload
-        signal.signal(signal.SIGTERM, _exit_cleanly)
+        unfinished = bool(config.values.get("once"))  # `receive --once` exits 0 only with a sender's files
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit(int(unfinished)))
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
     binding.check_fwmark(config)
     listeners = binding.listeners(config)
@@ -46,10 +48,6 @@ def run(load: Callable[[], Config], sources: "Sources | None" = None) -> int:
     finally:
         for child in children:
             child.kill()
-
-
-def _exit_cleanly(*_: object) -> None:
-    raise SystemExit(0)
 
 
 class _Process:
@@ -135,13 +133,11 @@ class _Process:
         await systemd.notify("STOPPING=1")
         for child in self._children:
             child.stop()
-        # A receiver that is told to stop has done as it was told; a sender has failed.
-        finished = self._service.finished
-        counts = finished.done() or self._config.role == "send"
+        finished = self._service.finished  # a role whose work is cut short sets this as it stops
         await self._service.stop()
         if ended:
             await asyncio.wait(ended, timeout=_WORKER_STOP_TIME)
-        return finished.result() if counts and finished.done() else int(lost_worker)
+        return finished.result() if finished.done() else int(lost_worker)
 
     def _summary(self) -> str:
         config = self._config

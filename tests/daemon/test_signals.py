@@ -60,3 +60,17 @@ def test_another_error_in_a_finalizer_is_only_reported():
     result = run(RELAYD, "finalizer", "raise ValueError('a fault')", lingers=0.1)
     assert (result.returncode, result.stdout) == (0, "went on\n")
     assert "ValueError: a fault" in result.stderr
+
+
+@pytest.mark.parametrize(("flags", "code"), [([], 0), (["--once"], 1)])
+def test_a_receiver_that_is_stopped_as_it_starts_fails_only_if_it_owed_a_file(flags, code, inbox):
+    program = """
+import signal
+from relayd import cli
+from relayd.daemon import binding
+binding.listeners = lambda _: signal.raise_signal(signal.SIGTERM)
+cli.main()
+"""
+    arguments = "receive", "--listen", "4755", "--output", inbox, "--insecure", *flags
+    result = subprocess.run([sys.executable, "-c", program, *arguments], cwd=ROOT, capture_output=True)
+    assert (result.returncode, result.stderr) == (code, b"")
