@@ -60,6 +60,10 @@ OPTIONS = (
         "Keep what has come of an incomplete file for this long, so that its sender can go on.",
     ),
     Option("name", ("send",), "NAME", values.file_name, None, "Store the pipe, or the only path, as this."),
+    Option(
+        "exec", ("send",), "COMMAND", str, None,
+        "Send this shell command's output as --name. Nothing is stored if the command fails.",
+    ),
     _switch("json", ("send",), "Print each file's result as a line of JSON."),
     Option("key-file", _ALL, "FILE", values.path, None, "Authenticate and encrypt links with this key."),
     Option(
