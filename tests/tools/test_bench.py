@@ -43,11 +43,6 @@ def test_plain_forwarding_delivers_what_four_lossy_links_leave(tmp_path):
     assert rows["plain forwarding"]["delivered %"] == pytest.approx(100 * 0.8**4, abs=6)
 
 
-def test_a_stream_outlives_one_of_its_paths(tmp_path):
-    (row,) = bench(tmp_path, "multipath", "stream, modem cut").values()
-    assert (row["delivered %"] > 90, row["out of order"]) == (True, 0)
-
-
 def test_each_node_of_a_file_is_weighed(tmp_path):
     (row,) = bench(tmp_path, "file", "relayd, 4 MB").values()
     assert all(row[f"{node} MiB"] > 1 for node in ("sender", "relay", "receiver"))

@@ -26,12 +26,8 @@ SECTIONS = (
     "planning",
     "chain",
     "tunnel",
-    "live",
     "video",
     "hosts",
-    "paths",
-    "tcp",
-    "multipath",
 )
 
 
