@@ -2,7 +2,11 @@
 
 import math
 import random
+from bisect import bisect_right
 from typing import NamedTuple
+
+# Spells are drawn for this many mean cycles at a time, so that a long silence costs nothing to catch up on.
+_CYCLES_IN_A_WINDOW = 256
 
 
 class Fades(NamedTuple):
@@ -17,15 +21,24 @@ class Fades(NamedTuple):
 
 
 class Fading:
-    """A two-state Markov chain in continuous time, looked at whenever a packet is sent."""
+    """A two-state Markov chain in continuous time, whose course follows from the seed alone."""
 
-    def __init__(self, fades: Fades, rng: random.Random) -> None:
-        self._fades, self._rng = fades, rng
-        self._faded, self._seen_at = False, -math.inf
+    def __init__(self, fades: Fades, seed: int) -> None:
+        self._fades, self._seed = fades, seed
+        self._window_length = _CYCLES_IN_A_WINDOW * (fades.faded + fades.clear)
+        self._window = math.nan
+        self._changes: list[float] = []  # times within the window: a fade starts, it ends, and so on
 
     def is_faded(self, now: float) -> bool:
-        fades = self._fades
-        memory = math.exp(-max(now - self._seen_at, 0) * (1 / fades.faded + 1 / fades.clear))
-        self._faded = self._rng.random() < memory * self._faded + (1 - memory) * fades.loss_rate
-        self._seen_at = max(now, self._seen_at)
-        return self._faded
+        window, time = divmod(now, self._window_length)
+        if window != self._window:
+            self._window, self._changes = window, self._draw(int(window))
+        return bisect_right(self._changes, time) % 2 == 1
+
+    def _draw(self, window: int) -> list[float]:
+        fades, rng = self._fades, random.Random(f"fades {self._seed} {window}")
+        changes = [0.0 if rng.random() < fades.loss_rate else rng.expovariate(1 / fades.clear)]
+        while changes[-1] < self._window_length:
+            mean = fades.faded if len(changes) % 2 else fades.clear
+            changes.append(changes[-1] + rng.expovariate(1 / mean))
+        return changes

@@ -20,8 +20,10 @@ class LossyLink:
         self, listener: socket.socket, target: Target, forward: Impairment, backward: Impairment, seed: int
     ) -> None:
         self.forward: Channel[bytes] = Channel(forward, 2 * seed)
-        self.backward: Channel[bytes] = Channel(backward, 2 * seed + 1)
+        self.backward: Channel[bytes] = Channel(backward, 2 * seed + 1, other=self.forward)
         self._target, self._loop = target, asyncio.get_running_loop()
+        for channel in (self.forward, self.backward):
+            channel.set(channel.impairment, start=self._loop.time())
         self._listener = self._endpoint(listener, self.forward, None)
         self._onward: dict[bytes, Endpoint] = {}
         self._timer: asyncio.TimerHandle | None = None

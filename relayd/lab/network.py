@@ -70,8 +70,9 @@ class Network:
         self, host: Host, downstream: Host, forward: Impairment, backward: Impairment | None = None
     ) -> Link:
         seeds = self._rng.getrandbits(64), self._rng.getrandbits(64)
-        channels = Channel[bytes](forward, seeds[0]), Channel[bytes](backward or forward, seeds[1])
-        host.links.append(link := Link(*channels, host, downstream, len(host.links)))
+        out = Channel[bytes](forward, seeds[0])
+        back = Channel[bytes](backward or forward, seeds[1], other=out)
+        host.links.append(link := Link(out, back, host, downstream, len(host.links)))
         downstream.inward.append(link)
         return link
 

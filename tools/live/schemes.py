@@ -22,7 +22,7 @@ _OPEN_SHARES = 1.0, 0.5, 0.25  # of a hop's time, for which a block stays open. 
 
 def _loses(link: Impairment, rng: random.Random) -> Callable[[float], bool]:
     """Whether a packet sent at that time is lost. Times must not fall."""
-    lost, fading = link.loss.sampler(rng), link.fades and Fading(link.fades, rng)
+    lost, fading = link.loss.sampler(rng), link.fades and Fading(link.fades, rng.getrandbits(64))
     return (lambda now: lost() or fading.is_faded(now)) if fading else lambda _: lost()
 
 

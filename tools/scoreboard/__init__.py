@@ -1,0 +1,1 @@
+"""The scoreboard: what relayd makes of a link, beside what the bare link does with the same traffic."""

@@ -1,0 +1,191 @@
+"""The named rows: recorded links, made-up links, and TCP over long links."""
+
+import pathlib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+from relayd.lab import recordings
+from relayd.lab.channel import IP_AND_UDP, Impairment
+from relayd.lab.radio import HalfDuplex
+from relayd.lab.shapes import Series, Stalls, Wander
+from relayd.planning import independent
+from tools.scoreboard.model import Bulk, Carrier, Hop, KeyFrames, Live, Path, Run
+
+MBIT = 1e6 / 8  # bytes a second
+STRETCH = 30.0  # seconds of a recording that one run takes
+_QUEUE_SECONDS, _LEAST_QUEUE_BYTES = 0.25, 30_000
+_DATAGRAM = 1200  # bytes
+
+
+class Draw(NamedTuple):
+    """One sample of a row. Draw(0, 0) takes a recording's first 30 s."""
+
+    seed: int
+    stretch: int
+
+
+@dataclass(frozen=True)
+class Case:
+    """A row's links and load, for one draw."""
+
+    paths: tuple[Path, ...]
+    load: Bulk | Live
+    latency: float | str | None = None
+    delivery: float | None = None
+    busy: bool = False
+
+    @property
+    def carriers(self) -> tuple[Carrier, ...]:
+        if isinstance(self.load, Live):
+            return Carrier.UDP, Carrier.TUNNEL
+        if self.load.thin:
+            return Carrier.CUBIC, Carrier.TUN
+        return Carrier.CUBIC, Carrier.BBR, Carrier.FILE, Carrier.TUN
+
+    def run(self, carrier: Carrier, seed: int, only_path: int | None = None) -> Run:
+        paths = self.paths if only_path is None else (self.paths[only_path],)
+        return Run(paths, self.load, carrier, seed, self.latency, self.delivery, self.busy)
+
+
+Row = Callable[[Draw], Case]
+
+
+def capacity(path: Path) -> float:
+    """Bytes a second of IP packets that the path's narrowest link delivers, on average."""
+    links = [hop.forward for hop in path if hop.forward.mean_rate]
+    return min(
+        link.mean_rate * (1 - link.loss_rate) * (1 - (link.stalls.share if link.stalls else 0))
+        for link in links
+    )
+
+
+def link(megabits: float | None, delay_ms: float, loss_percent: float = 0, **more: Any) -> Impairment:
+    """Its rate counts IP packets. By default its queue holds 250 ms at the mean rate, or 30 kB if more."""
+    made = Impairment(independent(loss_percent / 100), delay_ms / 1e3, rate=megabits and megabits * MBIT)
+    made = replace(made, framing=0, **more)
+    if made.mean_rate and not {"queue", "queue_packets", "queue_bytes"} & more.keys():
+        return replace(made, queue_bytes=max(round(_QUEUE_SECONDS * made.mean_rate), _LEAST_QUEUE_BYTES))
+    return made
+
+
+def path(each_way: Impairment, hops: int = 1) -> Path:
+    return (Hop(each_way, each_way),) * hops
+
+
+def _fixed(hops: Path, load: Bulk | Live, **more: Any) -> Row:
+    return lambda _: Case((hops,), load, **more)
+
+
+_DEEP = link(8, 25, queue_packets=300)
+_VOICE = Live(50, 172, 30)
+_THIN = Live(20, 100, 20, counted_from=5)  # by then the bulk flow has filled the queue
+_DIP = Series(2.0, tuple(rate * MBIT for rate in (20, 20, 1, 1, 1, 20, 20, 20)))
+_JITTER = path(link(20, 20, jitter=0.1))
+
+MADE_UP: dict[str, Row] = {
+    "deep-queue": _fixed(path(_DEEP), Bulk(14_000_000, 40)),
+    "long-stalls": _fixed(path(replace(_DEEP, stalls=Stalls(0.2, 2))), Bulk(14_000_000, 40)),
+    "short-stalls": _fixed(
+        path(replace(_DEEP, delay=0.003, stalls=Stalls(0.06, 0.1, 0.4))), Bulk(12_000_000, 40)
+    ),
+    "wander": _fixed(
+        path(replace(_DEEP, rate=None, capacity=Wander(MBIT, 12 * MBIT, 0.5))), Bulk(12_000_000, 34)
+    ),
+    "half-duplex": _fixed(path(link(0.0576, 5, half_duplex=HalfDuplex(0.05))), Bulk(80_000, 60)),
+    "deep-queue/thin": _fixed(path(_DEEP), Bulk(None, _THIN.seconds, thin=_THIN)),
+    "key-frames": _fixed(path(link(5, 20, queue_packets=300)), Live(25, 1200, 24, 3, KeyFrames(50, 150))),
+    "narrow-voice": _fixed(path(link(0.1, 20, 2)), _VOICE),
+    "half-duplex-voice": _fixed(
+        path(link(0.25, 5, 2, half_duplex=HalfDuplex(0.03))), replace(_VOICE, echo=True)
+    ),
+    "telemetry": _fixed(path(link(0.0576, 20, 5), 2), Live(50, 40, 30)),
+    "reordering": _fixed(_JITTER, Live(200, 1200, 20)),
+    "reordering/auto": _fixed(_JITTER, Live(200, 1200, 20), latency="auto"),
+    "after-a-dip": _fixed(
+        path(link(None, 20, 2, capacity=_DIP, queue_bytes=_LEAST_QUEUE_BYTES)),
+        Live(200, 1200, 12, counted_from=10),
+    ),
+    "busy-cores": _fixed(path(link(None, 1, 20), 4), Live(2000, 1200, 5), busy=True),
+}
+
+LONG: dict[str, Row] = {
+    f"{name}/{label}": _fixed(hops, Bulk(size, 60, fetch=True))
+    for name, hops in (("satellite-fetch", path(link(20, 300, 2))), ("3-hop-fetch", path(link(20, 20, 2), 3)))
+    for label, size in (("100kB", 100_000), ("1MB", 1_000_000), ("20MB", 20_000_000))
+}
+
+_MODEMS = {"verizon": "Verizon-LTE-short", "att": "ATT-LTE-driving-2016", "tmobile": "TMobile-UMTS-driving"}
+
+
+@cache
+def _stretch(read: Callable[[pathlib.Path], Any], file: pathlib.Path, stretch: int) -> Any:
+    part = read(file).stretch(stretch * STRETCH, STRETCH)
+    if not (part.values if isinstance(part, Series) else part.times):
+        raise ValueError(f"{file}: has nothing after {stretch * STRETCH:g} s")
+    return part
+
+
+def _cellular(name: str, folder: pathlib.Path, stretch: int) -> Path:
+    """Data goes up. The delay was not recorded."""
+    files = (folder / "mahimahi" / f"{name}.{way}" for way in ("up", "down"))
+    return (Hop(*(link(None, 20, capacity=_stretch(recordings.read_mahimahi, f, stretch)) for f in files)),)
+
+
+def _leocc(folder: pathlib.Path, stretch: int) -> Path:
+    rate = _stretch(recordings.read_mahimahi, folder / "leocc" / "bw_example.txt", stretch)
+    delays = _stretch(recordings.read_leocc_delays, folder / "leocc" / "delay_example.txt", stretch)
+    return path(link(None, 0, capacity=rate, delays=delays))
+
+
+def _irtt(folder: pathlib.Path, stretch: int) -> Path:
+    """The rate was not recorded. The files last 100 s, so a fourth stretch is their last 10 s, repeated."""
+
+    def one(way: str) -> Impairment:
+        delays, losses = (folder / "irtt" / f"LEO_{way}_{kind}-000001-12h.txt" for kind in ("delay", "loss"))
+        return link(
+            10,
+            0,
+            delays=_stretch(recordings.read_irtt_delays, delays, stretch),
+            blackouts=_stretch(recordings.read_irtt_losses, losses, stretch),
+        )
+
+    return (Hop(one("uplink"), one("downlink")),)
+
+
+def _orbit(folder: pathlib.Path, stretch: int) -> Path:
+    """Each of six directions replays every sixth file. A later stretch deals the files one place on."""
+    files = sorted((folder / "orbit").iterdir())
+    if len(files) < 6:
+        raise ValueError(f"{folder / 'orbit'}: needs a file for each of six directions")
+    ways = [
+        link(5, 3, erasures=b"".join(map(recordings.read_orbit, files[(way + stretch) % 6 :: 6])))
+        for way in range(6)
+    ]
+    return tuple(Hop(*ways[2 * hop : 2 * hop + 2]) for hop in range(3))
+
+
+def _stream(hops: Path) -> Live:
+    """At half the mean capacity."""
+    return Live(capacity(hops) / 2 / (_DATAGRAM + IP_AND_UDP), _DATAGRAM, STRETCH)
+
+
+def recorded(folder: pathlib.Path) -> dict[str, Row]:
+    """The rows for a folder with `mahimahi`, `leocc`, `irtt` and `orbit` in it. Files are read on use."""
+    links = {name: partial(_cellular, file) for name, file in _MODEMS.items()}
+    links |= {"leocc": _leocc, "irtt": _irtt, "orbit": _orbit}
+
+    def case(names: list[str], load: Bulk | None, draw: Draw, latency: str | None = None) -> Case:
+        paths = tuple(links[name](folder, draw.stretch) for name in names)
+        return Case(paths, load or _stream(paths[0]), latency)
+
+    rows: dict[str, Row] = {}
+    for name in links:
+        rows[f"{name}/bulk"] = partial(case, [name], Bulk(None, STRETCH))
+        rows[f"{name}/stream"] = partial(case, [name], None)
+        if name in ("irtt", "orbit"):
+            rows[f"{name}/stream/auto"] = partial(case, [name], None, latency="auto")
+    rows["verizon/thin"] = partial(case, ["verizon"], Bulk(None, _THIN.seconds, thin=_THIN))
+    rows["three-modems/stream"] = partial(case, list(_MODEMS), None)
+    return rows
