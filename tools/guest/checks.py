@@ -182,13 +182,16 @@ def the_watchdog_restarts_a_hung_node() -> None:
 
 
 def ip_packets_cross_devices_that_were_made_beforehand() -> None:
-    """Both ends share the guest's routes, so the packet is for an address that neither has."""
+    """Both ends share the guest's routes, so the packet is between addresses that the guest does not have."""
     EXIT.set("workers", None)
     ends = (ENTRY, "10.9.0.2/24"), (EXIT, "10.9.1.1/24")
     in_parallel(lambda end: end[0].follow("tun", DEVICE=f"{end[0].name}0", ADDRESS=end[1]), ends)
+    shell("ip route add 10.9.2.0/24 dev exit0")  # a network behind the entry
 
     def has_crossed() -> bool:
         with socket.socket(type=socket.SOCK_DGRAM) as sock:
+            sock.setsockopt(socket.IPPROTO_IP, socket.IP_TRANSPARENT, 1)
+            sock.bind(("10.9.2.2", 0))
             sock.sendto(b"hello", ("10.9.0.77", 9))
         return int(Path("/sys/class/net/exit0/statistics/rx_packets").read_text()) > 0
 
