@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeAlias
 from relayd.daemon import sockets
 from relayd.daemon.event_loop import running_pump
 from relayd.daemon.kernel_drops import KernelDrops
-from relayd.native import udp
+from relayd.native import linux, udp
 from relayd.protocol.fast_path import Way
 from relayd.protocol.link.path_mtu import RAISE_INTERVAL
 from relayd.protocol.stats import Drop
@@ -24,11 +24,10 @@ Groups: TypeAlias = list[tuple[bytes, list[bytes], float]]
 
 _IP_MTU_DISCOVER, _IPV6_MTU_DISCOVER = 10, 23
 _FRAGMENT, _NEVER_FRAGMENT = 1, 2
-_SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_RXQ_OVFL = 32, 33, 40
 _UDP_SEGMENT, _UDP_GRO = 103, 104
 # Options that a socket can do without. An old kernel or an emulator may refuse them.
 _AIDS = (
-    (socket.SOL_SOCKET, _SO_RXQ_OVFL),
+    (socket.SOL_SOCKET, linux.SO_RXQ_OVFL),
     (socket.SOL_SOCKET, udp.SO_TIMESTAMP),
     (socket.IPPROTO_UDP, _UDP_GRO),
 )
@@ -83,7 +82,10 @@ class Endpoint:
         sock.setblocking(False)
         self.source = sockets.source_of(sock)
         sockets.learn_local_address(sock, self.source[1][0])
-        for forced, plain in ((_SO_RCVBUFFORCE, socket.SO_RCVBUF), (_SO_SNDBUFFORCE, socket.SO_SNDBUF)):
+        for forced, plain in (
+            (linux.SO_RCVBUFFORCE, socket.SO_RCVBUF),
+            (linux.SO_SNDBUFFORCE, socket.SO_SNDBUF),
+        ):
             try:
                 sock.setsockopt(socket.SOL_SOCKET, forced, BUFFER_BYTES)
             except OSError:

@@ -1,7 +1,6 @@
 """What the kernel's routes and addresses say just now.
 
-Each question is put to a socket that sends nothing. That needs no netlink, which the systemd unit forbids,
-and it takes every rule, table and mark into account.
+Each question is put to a socket that sends nothing. That takes every rule, table and mark into account.
 """
 
 import errno
@@ -14,9 +13,10 @@ from pathlib import Path
 
 from relayd.daemon import sockets
 from relayd.daemon.sockets import Marks, Target
+from relayd.native import linux
 
 _IP_MTU, _IPV6_MTU = 14, 24
-_SIOCGIFFLAGS, _SIOCGIFADDR, _IFF_POINTOPOINT = 0x8913, 0x8915, 0x10
+_IFF_POINTOPOINT = 0x10
 _MULTIPATH_TRIES = 32  # a route with several next hops may give each socket another source
 
 
@@ -60,13 +60,13 @@ def interface_for(target: Target, marks: Marks) -> str:
     else:
         for line in Path("/proc/net/dev").read_text(errors="replace").splitlines()[2:]:
             with suppress(OSError):  # it has no address
-                if _ask(name := line.partition(":")[0].strip(), _SIOCGIFADDR)[4:8] == wanted:
+                if _ask(name := line.partition(":")[0].strip(), linux.SIOCGIFADDR)[4:8] == wanted:
                     return name
     raise OSError(errno.ENODEV, "No such device")
 
 
 def is_tunnel(interface: str) -> bool:
-    return bool(struct.unpack_from("H", _ask(interface, _SIOCGIFFLAGS))[0] & _IFF_POINTOPOINT)
+    return bool(struct.unpack_from("H", _ask(interface, linux.SIOCGIFFLAGS))[0] & _IFF_POINTOPOINT)
 
 
 def _ask(interface: str, request: int) -> bytes:
