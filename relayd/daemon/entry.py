@@ -35,13 +35,17 @@ class EntryService(Service[Entry]):
         super().__init__(config, node)
         self._heard = self._unanswered_checks = 0
         heard, next_node = lambda: node.traffic.back.bytes_received, lambda: self.config["next"]
-        self._tun = Tun.of(config, self._on_packets, node.traffic.back.drop)
+        self._tun = None
+        if config["tun"]:
+            self._tun = Tun(config, self._on_packets, node.traffic.back.drop, self.finished)
+            node.use_routes(self._tun.route_to)
         self._guard = LoopGuard(
             Hooks(heard, self._take, self._drop, self._send_fillers, next_node), node.context.fast_path
         )
 
     async def start(self, listener: socket.socket | None) -> None:
         await super().start(listener)
+        self._follow_device()  # before the first note, since IP packets go as soon as that is answered
         self.node.watch_paths(self.loop.time(), self.config["keepalive"] == "on")
         self._checks = spawn(self._keep_checking())
 
@@ -92,10 +96,14 @@ class EntryService(Service[Entry]):
         if self._tun:
             self._tun.write(self.node.packets)
 
+    def _follow_device(self) -> None:
+        if self._tun:
+            self._tun.check()
+            self.node.claim(tuple(each.packed for each in self._tun.addresses), self.loop.time())
+
     async def _keep_checking(self) -> None:
         while True:
-            if self._tun:
-                self.node.claim(tuple(each.packed for each in self._tun.addresses()), self.loop.time())
+            self._follow_device()
             self.turn()
             self._check_for_a_swallowing_vpn()
             await asyncio.sleep(CHECK_INTERVAL)

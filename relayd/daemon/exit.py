@@ -48,7 +48,11 @@ class ExitService(ReceiveService[Exit]):
         # An entry moves to another worker when the node before this one restarts.
         alone_since = math.inf if config["workers"] > 1 else asyncio.get_running_loop().time()
         super().__init__(config, partial(Exit, alone_since=alone_since, carries_ip=bool(config["tun"])))
-        self._tun = Tun.of(config, self._on_packets, self.node.traffic.forward.drop)
+        self._tun = None
+        if self.node.addresses:
+            self._tun = Tun(config, self._on_packets, self.node.traffic.forward.drop, self.finished)
+            self.node.addresses.look_up = self._tun.route_to
+            self.node.addresses.set_own(self._tun.addresses)
         self._target: Target | None = None
         self._address = b""  # of a group or a broadcast; sockets to any other target are connected
         self._clients: ClientTable[Client, Endpoint] = ClientTable()
@@ -61,12 +65,13 @@ class ExitService(ReceiveService[Exit]):
 
     async def start(self, listener: socket.socket | None) -> None:
         if self._tun:
-            spawn(self._follow_addresses(self._tun))
+            spawn(self._follow_device(self._tun))
         await super().start(listener)
 
-    async def _follow_addresses(self, tun: Tun) -> None:
+    async def _follow_device(self, tun: Tun) -> None:
         while self.node.addresses:
-            self.node.addresses.set_own(tun.addresses())
+            tun.check()
+            self.node.addresses.set_own(tun.addresses)
             await asyncio.sleep(CHECK_INTERVAL)
 
     def _on_packets(self, packets: list[bytes]) -> None:

@@ -1,78 +1,116 @@
 """Which of an exit's entries has each IP address.
 
-An entry's notes *claim* the addresses of its device, and the claim that is oldest holds for as long as notes
-renew it. Any other source, such as a host on a network behind the entry, is *learned* from its packets,
-unless it is in one of the exit's own networks. A packet whose source is not its entry's is refused.
+An entry's notes *claim* the addresses of its device. Any other, such as that of a host behind the entry, is
+*learned* when the entry sends from it. Either way the entry joins a queue for the address, whose owner is the
+first live entry in it. So a live owner is never displaced, and one whose link has stalled gets its address
+back from whoever was waiting for it. A silent entry loses its place only to one that asks during its silence,
+as its own next process does.
 """
 
 import ipaddress
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
-CLAIM_TIME = 1.5  # seconds without a note, after which an entry that has restarted may take its address back
-_MOST_LEARNED = 1024  # for each entry; the one learned longest ago gives way
+from relayd.protocol.tunnel.sources import Route, SourceRoutes, no_routes
+
+CLAIM_TIME = 1.5  # seconds of silence after which an entry is not live: three of its notes
+MOST_SOURCES = 1024  # that are remembered for each entry, as for a /22. The one unused for longest gives way
 
 
 @dataclass(slots=True)
 class _Holder:
-    since: float
+    routes: SourceRoutes
     heard: float
-    claims: tuple[bytes, ...]
-    learned: dict[bytes, None]
+    claims: tuple[bytes, ...] = ()
+    learned: OrderedDict[bytes, None] = field(default_factory=OrderedDict)
 
 
 class Addresses:
-    def __init__(self) -> None:
+    def __init__(self, name_of: Callable[[int], str] = str) -> None:
+        """`name_of` names an entry in the log."""
+        self.look_up: Callable[[bytes], Route] = no_routes
+        self._name_of = name_of
         self._own: Sequence[ipaddress.IPv4Interface | ipaddress.IPv6Interface] = ()
         self._holders: dict[int, _Holder] = {}  # by entry
-        self._owners: dict[bytes, int] = {}
+        self._queues: dict[bytes, list[int]] = {}  # by address; none is empty
 
     def set_own(self, own: Sequence[ipaddress.IPv4Interface | ipaddress.IPv6Interface]) -> None:
+        """The addresses of the exit's device."""
         self._own = own
 
     def claim(self, entry: int, addresses: tuple[bytes, ...], now: float) -> bool:
         """Returns whether it now has them all."""
-        holder = self._holders.setdefault(entry, _Holder(now, now, (), {}))
-        self._release(entry, [each for each in holder.claims if each not in addresses])
-        holder.heard, holder.claims = now, addresses
+        if entry not in self._holders:
+            self._holders[entry] = _Holder(SourceRoutes(self.look_up, MOST_SOURCES), now)
+        holder = self._holders[entry]
+        for address in set(holder.claims) - set(addresses):
+            self._leave(entry, address)
+        holder.claims = addresses
         for address in addresses:
-            other = self._holders.get(self._owners.get(address, entry), holder)
-            is_held = (
-                address in other.claims and other.since <= holder.since and now - other.heard < CLAIM_TIME
-            )
-            if (other is holder or not is_held) and all(address != each.packed for each in self._own):
-                self._owners[address] = entry
-        return all(self._owners.get(address) == entry for address in addresses)
+            holder.learned.pop(address, None)
+        holder.heard = now
+        granted = [self.admits(entry, address, now) for address in addresses]
+        return all(granted)
 
     def admits(self, entry: int, source: bytes, now: float) -> bool:
-        owner, holder = self._owners.get(source), self._holders.get(entry)
-        if owner == entry or holder is None:
-            return owner == entry
-        if owner is not None and now - self._holders[owner].heard < CLAIM_TIME:
+        holder = self._holders.get(entry)
+        if holder is None:  # this exit has just started, and the entry's next note will make it known
             return False
-        address = ipaddress.ip_address(source)
-        claimed = owner is not None and source in self._holders[owner].claims
-        if claimed or any(address in each.network for each in self._own):
+        holder.heard = now
+        route = holder.routes.route_to(source, now, is_urgent=source in holder.claims)
+        if route is None:
             return False
-        if len(holder.learned) >= _MOST_LEARNED:
-            self._release(entry, [oldest := next(iter(holder.learned))])
-            del holder.learned[oldest]
-        self._owners[source], holder.learned[source] = entry, None
-        return True
+        refusal = self._objection(holder, source, route)
+        if refusal is None:
+            self._join(entry, source, now)
+            if (owner := self._owner(source, now)) != entry:
+                refusal = f"{self._name_of(owner)} has it"
+        return holder.routes.judge(source, refusal, lambda: self._name_of(entry))
 
     def entry_for(self, destination: bytes, now: float) -> int | None:
         """An address that no entry has is for the only one that there is, as on a point-to-point link."""
-        if (owner := self._owners.get(destination)) is not None:
-            return owner
-        heard = [entry for entry, holder in self._holders.items() if now - holder.heard < CLAIM_TIME]
-        is_ours = any(ipaddress.ip_address(destination) in each.network for each in self._own)
-        return heard[0] if len(heard) == 1 and not is_ours else None
+        if destination in self._queues:
+            return self._owner(destination, now)
+        live = [entry for entry in self._holders if self._is_live(entry, now)]
+        return live[0] if len(live) == 1 and not self._is_on_device_network(destination) else None
 
     def forget(self, entry: int) -> None:
         if holder := self._holders.pop(entry, None):
-            self._release(entry, [*holder.claims, *holder.learned])
+            for address in (*holder.claims, *holder.learned):
+                self._leave(entry, address)
 
-    def _release(self, entry: int, addresses: list[bytes]) -> None:
-        for address in addresses:
-            if self._owners.get(address) == entry:
-                del self._owners[address]
+    def _objection(self, holder: _Holder, source: bytes, route: Route) -> str | None:
+        """Why the entry may not have this address, even if no other has it."""
+        is_claimed = source in holder.claims
+        if route is Route.DEVICE and (is_claimed or source in holder.learned):  # nearly every packet
+            return None
+        if any(source == each.packed for each in self._own):
+            return "it is this exit's own"
+        if route is not Route.ELSEWHERE and self._is_on_device_network(source):
+            return None if is_claimed else "that entry's device does not have it"
+        return None if route is Route.DEVICE else "this host does not route it into the tunnel's device"
+
+    def _is_on_device_network(self, address: bytes) -> bool:
+        return any(ipaddress.ip_address(address) in each.network for each in self._own)
+
+    def _is_live(self, entry: int, now: float) -> bool:
+        return now - self._holders[entry].heard < CLAIM_TIME
+
+    def _owner(self, address: bytes, now: float) -> int:
+        queue = self._queues[address]
+        return next((entry for entry in queue if self._is_live(entry, now)), queue[0])
+
+    def _join(self, entry: int, address: bytes, now: float) -> None:
+        queue, holder = self._queues.get(address, []), self._holders[entry]
+        if entry not in queue:
+            self._queues[address] = [*(each for each in queue if self._is_live(each, now)), entry]
+        if address not in holder.claims:
+            holder.learned[address] = None
+            holder.learned.move_to_end(address)
+            if len(holder.learned) > MOST_SOURCES:
+                self._leave(entry, holder.learned.popitem(last=False)[0])
+
+    def _leave(self, entry: int, address: bytes) -> None:
+        if queue := [each for each in self._queues.pop(address, ()) if each != entry]:
+            self._queues[address] = queue

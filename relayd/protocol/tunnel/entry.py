@@ -4,6 +4,7 @@ import logging
 import math
 import random
 from collections import deque
+from collections.abc import Callable
 from functools import partial
 
 from relayd.native.packets import Arrival
@@ -20,6 +21,7 @@ from relayd.protocol.tunnel.fair_queue import FairQueue
 from relayd.protocol.tunnel.ip import read_header
 from relayd.protocol.tunnel.joining import join
 from relayd.protocol.tunnel.outlet import Clients
+from relayd.protocol.tunnel.sources import Route, SourceRoutes, no_routes
 from relayd.protocol.wire.messages import Kind, TunnelNote
 from relayd.protocol.wire.notes import Note
 from relayd.protocol.wire.options import MAX_ADDRESSES, MAX_PATHS, IpEnd, Options
@@ -35,6 +37,7 @@ _TICK, _BUSY_DATAGRAMS, _QUIET_TICKS, _CLAIMING_TICKS = 0.25, 128, 4, 2
 # The exit's answer to a note is late after so many seconds and round trips. Its first gets the last figure.
 _ANSWER_SLACK, _ANSWER_TRIPS, _FIRST_ANSWER = 0.5, 2, 2.0
 _HELD_PACKETS = 64  # of IP, until the exit has first answered
+_MOST_SOURCES = 8192  # whose routes are remembered. An exit may lead to the whole Internet
 
 
 class Entry(Node):
@@ -67,6 +70,7 @@ class Entry(Node):
         self._ticker, self._started = Timer(self._tick), math.inf
         self._exit_takes_ip: bool | None = None  # until it has said
         self._held: deque[tuple[int, bytes]] = deque()  # meanwhile
+        self._routes = SourceRoutes(no_routes, _MOST_SOURCES)
         self._is_refused = self._is_watching = False
         self._is_idle = True  # it sends no notes
 
@@ -103,6 +107,10 @@ class Entry(Node):
         self._is_watching = is_wanted
         if self._keeps_watch:
             self._keep_ticking(now)
+
+    def use_routes(self, look_up: Callable[[bytes], Route]) -> None:
+        """Refuse the IP packets whose source this host knows to be elsewhere than beyond the exit."""
+        self._routes = SourceRoutes(look_up, _MOST_SOURCES)
 
     def claim(self, addresses: tuple[bytes, ...], now: float) -> None:
         """Carry IP packets too, for a device that has these addresses."""
@@ -160,12 +168,27 @@ class Entry(Node):
     def _deliver(self, client: int, datagram: bytes, now: float) -> None:
         address = self._addresses.get(client)
         if client >= FIRST_IP_CLIENT and self.end.ip_queue:
-            self.packets.append(datagram)
+            self._deliver_packet(datagram, now)
         elif address is None:
             self.traffic.back.drops[Drop.NO_ROUTE] += 1
         else:
             self._clients.use(address, 0, now)
             self.deliveries.setdefault(address, []).append(datagram)
+
+    def _deliver_packet(self, packet: bytes, now: float) -> None:
+        header = read_header(packet)
+        if header is None:
+            self.traffic.back.drops[Drop.MALFORMED] += 1
+        elif header.is_link_local or not self._admits(header.source, now):
+            self.traffic.back.drops[Drop.WRONG_SOURCE] += 1
+        else:
+            self.packets.append(packet)
+
+    def _admits(self, source: bytes, now: float) -> bool:
+        """An unknown source passes, since a rule may send only some of this host's traffic to the exit."""
+        route = self._routes.route_to(source, now)
+        refusal = "it is this host's, or is routed elsewhere" if route is Route.ELSEWHERE else None
+        return route is not None and self._routes.judge(source, refusal, lambda: "the exit")
 
     def _way_to(self, client: int) -> Way | None:
         address = self._addresses.get(client)
@@ -219,13 +242,12 @@ class Entry(Node):
         takes, is_refused, state = exit_ is not None, exit_ is not None and exit_.refused, {"state_of": "ip"}
         if (takes, is_refused) != (self._exit_takes_ip is not False, self._is_refused):
             if not takes:
-                log.warning(
-                    "the exit takes no IP packets: give it --tun, which release 0.1.0 lacks", extra=state
-                )
+                log.warning("the exit takes no IP packets: give it --tun", extra=state)
             elif is_refused:
                 log.warning(
-                    "the exit refuses this entry's address, which is its own or another entry's", extra=state
-                )
+                    "the exit refuses this entry's address, which is its own, another entry's, or not routed "
+                    "into its device", extra=state,
+                )  # fmt: skip
             else:
                 log.info("the exit takes this entry's IP packets", extra=state)
         self._exit_takes_ip, self._is_refused = takes, is_refused

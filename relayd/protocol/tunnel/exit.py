@@ -63,7 +63,7 @@ class Exit(Node):
         self.file_receiver = FileReceiver(self.context, self.files, begin)
         self.deliveries: dict[tuple[int, int], list[bytes]] = {}
         self.packets: list[bytes] = []  # IP
-        self.addresses = Addresses() if carries_ip else None
+        self.addresses = Addresses(self._name_of) if carries_ip else None
         self._name: int | None = None  # for entries with several paths, to know it by
         self._alone_since = alone_since
         self._entries: dict[int, _Entry] = {}
@@ -109,10 +109,15 @@ class Exit(Node):
             self.deliveries.setdefault((key, client), []).append(datagram)
         elif self.addresses is None:
             self.traffic.forward.drops[Drop.NO_ROUTE] += 1
-        elif (header := read_header(datagram)) and self.addresses.admits(key, header.source, now):
-            self.packets.append(datagram)
+        elif (header := read_header(datagram)) is None:
+            self.traffic.forward.drops[Drop.MALFORMED] += 1
+        elif header.is_link_local or not self.addresses.admits(key, header.source, now):
+            self.traffic.forward.drops[Drop.WRONG_SOURCE] += 1
         else:
-            self.traffic.forward.drops[Drop.WRONG_SOURCE if header else Drop.MALFORMED] += 1
+            self.packets.append(datagram)
+
+    def _name_of(self, key: int) -> str:
+        return f"the entry behind {self.origin_of((key, 0))}"
 
     def _on_arrival(self, peer: Peer, arrival: Arrival, now: float) -> None:
         if not arrival.flags & LIVE:
@@ -170,6 +175,8 @@ class Exit(Node):
         if has_paths:
             self._name = self._name or self.context.rng.getrandbits(32) or 1
             end.says = Options(end=self._name)
+        if self.addresses:  # to an entry, any note without this says that the exit has no device
+            end.says = end.says._replace(ip=IpEnd(False))
         # A random epoch and first number keep the replies' flow apart from the one before a restart.
         return _Entry(end, self.context.rng.getrandbits(8), now)
 

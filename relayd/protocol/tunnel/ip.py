@@ -23,7 +23,7 @@ class Header(NamedTuple):
     def is_link_local(self) -> bool:
         """Such as the router solicitations that a new device sends. They mean nothing beyond it."""
         return len(self.source) == 16 and (
-            self.destination[:2] == b"\xff\x02" or self.source[:2] == b"\xfe\x80"
+            self.destination[:2] == b"\xff\x02" or b"\xfe\x80" <= self.source[:2] <= b"\xfe\xbf"
         )
 
 

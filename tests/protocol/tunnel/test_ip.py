@@ -10,8 +10,9 @@ import pytest
 from relayd.lab.channel import Impairment
 from relayd.protocol.settings import SourceSettings
 from relayd.protocol.stats import Drop
-from relayd.protocol.tunnel.addresses import CLAIM_TIME, Addresses
+from relayd.protocol.tunnel.addresses import CLAIM_TIME, MOST_SOURCES, Addresses
 from relayd.protocol.tunnel.ip import ACKNOWLEDGEMENTS, marked, read_header
+from relayd.protocol.tunnel.sources import ROUTE_LIFE, Route
 from relayd.protocol.wire.symbols import FIRST_IP_CLIENT
 from tests.protocol.helpers import run_for
 from tools.ip_chain import FAR, NEAR, IpChain, packet
@@ -61,9 +62,26 @@ def test_a_mark_keeps_the_checksum_right_and_needs_a_flow_that_reads_it():
     assert marked(b"\x60\x20" + tcp6(0x18)[2:])[:2] == b"\x60\x30"
 
 
+class Host:
+    """Routes 192.168.0.0/16 into the device."""
+
+    def __init__(self):
+        self.changed, self.lookups = {}, 0
+
+    def route_to(self, address):
+        self.lookups += 1
+        return self.changed.get(address, Route.DEVICE if address[:2] == BEHIND[:2] else Route.UNKNOWN)
+
+
 @pytest.fixture
-def addresses():
+def host():
+    return Host()
+
+
+@pytest.fixture
+def addresses(host):
     addresses = Addresses()
+    addresses.look_up = host.route_to
     addresses.set_own([FAR])
     assert addresses.claim(1, (A,), 0)
     assert addresses.claim(2, (B,), 0.1)
@@ -90,6 +108,101 @@ def test_an_entry_that_restarts_gets_its_address_back_once_the_old_one_is_silent
     assert addresses.claim(3, (A,), CLAIM_TIME + 0.1)
     addresses.forget(1)
     assert addresses.entry_for(A, 2) == 3
+
+
+def test_a_live_owner_is_not_displaced_by_an_entry_that_started_earlier(addresses, caplog):
+    assert addresses.admits(2, BEHIND, 0.2)
+    for now in range(1, 9):
+        assert addresses.claim(2, (B,), now)
+        assert not addresses.claim(1, (A, B, BEHIND), now)
+        assert [addresses.admits(1, each, now) for each in (A, B, BEHIND)] == [True, False, False]
+        assert [addresses.entry_for(each, now) for each in (A, B, BEHIND)] == [1, 2, 2]
+    assert len(caplog.records) == 2
+
+
+def test_an_owner_whose_notes_are_lost_stays_live_by_its_packets(addresses):
+    for now in range(1, 9):
+        assert addresses.admits(2, B, now)
+        assert not addresses.claim(1, (A, B), now)
+
+
+def test_an_owner_whose_link_stalled_gets_its_address_back_from_an_entry_that_was_waiting(addresses):
+    assert not addresses.claim(1, (A, B), 1)
+    assert addresses.claim(1, (A, B), 5)
+    assert addresses.claim(2, (B,), 5.1)
+    assert not addresses.claim(1, (A, B), 5.2)
+    assert addresses.entry_for(B, 5.2) == 2
+
+
+def test_an_entry_that_took_a_free_address_keeps_it_when_an_earlier_owner_returns(addresses):
+    assert addresses.claim(3, (A,), 5)
+    assert not addresses.claim(1, (A,), 5.1)
+    assert addresses.entry_for(A, 5.1) == 3
+
+
+@pytest.mark.parametrize("source", [A, BEHIND])
+def test_a_source_is_refused_for_as_long_as_the_host_routes_it_elsewhere(addresses, host, source):
+    assert addresses.admits(1, source, 0)
+    host.changed[source] = Route.ELSEWHERE
+    assert not addresses.admits(1, source, ROUTE_LIFE)
+    host.changed.clear()
+    assert addresses.admits(1, source, 2 * ROUTE_LIFE)
+
+
+def test_an_address_that_the_host_does_not_route_to_the_device_can_be_neither_claimed_nor_used(addresses):
+    stranger = ipaddress.ip_address("198.51.100.7").packed
+    assert not addresses.admits(1, stranger, 0.2)
+    assert not addresses.claim(1, (A, stranger), 0.2)
+    assert not addresses.admits(1, stranger, 0.2)
+    assert addresses.entry_for(stranger, 0.2) is None
+
+
+@pytest.mark.parametrize("network", [b"\xc0\xa8", b"\xc6\x12"], ids=["routed", "not routed"])
+def test_a_flood_of_sources_costs_little_and_displaces_none_that_is_in_use(addresses, host, network):
+    assert addresses.admits(1, BEHIND, 0)
+    seconds, rate = 4, 5000
+    for count in range(seconds * rate):
+        addresses.admits(1, network + (10_000 + count).to_bytes(2), now := count / rate)
+        if count % 2000 == 1999:
+            assert addresses.admits(1, A, now)
+            assert addresses.admits(1, BEHIND, now)
+            assert not addresses.admits(2, BEHIND, now)
+            assert addresses.admits(2, b"\xc0\xa8\xff" + bytes([count // 2000]), now)
+    assert host.lookups < seconds * MOST_SOURCES
+    assert len(addresses._queues) < MOST_SOURCES + 20
+    assert len(addresses._holders[1].routes._logged) <= MOST_SOURCES
+    for entry in 1, 2:
+        addresses.forget(entry)
+    assert not addresses._queues
+
+
+@pytest.mark.parametrize("source", ["fe80::1", "febf::1"])
+def test_neither_end_takes_a_link_local_packet_from_the_other(source):
+    """A router advertisement would change the host's routes."""
+    chain = IpChain([Impairment(delay=0.01)])
+    entry, exit_, network = chain.entry, chain.hosts[-1].node, chain.network
+    exit_.addresses.look_up = lambda address: Route.DEVICE
+    network.hand_over(chain.hosts[0], lambda: entry.claim((NEAR.packed,), network.now))
+    run_for(chain, 1)
+    data = tcp6(0x18)[:8] + ipaddress.ip_address(source).packed + tcp6(0x18)[24:]
+    (far_end,) = (each.end for each in exit_._entries.values())
+    for host, end in (chain.hosts[0], entry.end), (chain.hosts[-1], far_end):
+        network.hand_over(host, lambda end=end: end.ip_queue.add(FIRST_IP_CLIENT, data, network.now))
+    run_for(chain, 1)
+    assert exit_.traffic.forward.drops[Drop.WRONG_SOURCE] == entry.traffic.back.drops[Drop.WRONG_SOURCE] == 1
+
+
+def test_an_exit_says_that_it_takes_ip_even_in_answer_to_a_note_that_did_not_ask(caplog):
+    chain = IpChain([Impairment(delay=0.01)])
+    entry, network = chain.entry, chain.network
+
+    def start():
+        entry.watch_paths(network.now)
+        entry.claim((NEAR.packed,), network.now)
+
+    network.hand_over(chain.hosts[0], start)
+    run_for(chain, 2)
+    assert (entry._exit_takes_ip, caplog.text) == (True, "")
 
 
 def test_a_flood_is_dropped_at_the_entry_and_does_not_delay_a_thin_flow():
