@@ -8,6 +8,7 @@ as its own next process does.
 """
 
 import ipaddress
+import math
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -23,6 +24,8 @@ class _Holder:
     routes: SourceRoutes
     heard: float
     claims: tuple[bytes, ...] = ()
+    given_up: frozenset[bytes] = frozenset()  # the claims that it last withdrew
+    given_up_at: float = -math.inf
     learned: OrderedDict[bytes, None] = field(default_factory=OrderedDict)
 
 
@@ -44,8 +47,11 @@ class Addresses:
         if entry not in self._holders:
             self._holders[entry] = _Holder(SourceRoutes(self.look_up, MOST_SOURCES), now)
         holder = self._holders[entry]
-        for address in set(holder.claims) - set(addresses):
+        if withdrawn := frozenset(holder.claims).difference(addresses):
+            holder.given_up, holder.given_up_at = withdrawn, now
+        for address in withdrawn:
             self._leave(entry, address)
+        holder.given_up = holder.given_up.difference(addresses)
         holder.claims = addresses
         for address in addresses:
             holder.learned.pop(address, None)
@@ -58,6 +64,8 @@ class Addresses:
         if holder is None:  # this exit has just started, and the entry's next note will make it known
             return False
         holder.heard = now
+        if source in holder.given_up and now - holder.given_up_at < CLAIM_TIME:
+            return False  # the note of an entry that is stopping has overtaken this packet
         route = holder.routes.route_to(source, now, is_urgent=source in holder.claims)
         if route is None:
             return False

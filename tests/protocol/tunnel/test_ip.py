@@ -120,6 +120,14 @@ def test_a_live_owner_is_not_displaced_by_an_entry_that_started_earlier(addresse
     assert len(caplog.records) == 2
 
 
+def test_the_last_packets_of_an_entry_that_stops_are_not_logged_and_hold_no_address(addresses, caplog):
+    assert addresses.claim(1, (A, BEHIND), 0.2)
+    assert addresses.claim(1, (), 0.3)
+    assert [addresses.admits(1, each, 0.4) for each in (A, BEHIND)] == [False, False]
+    assert addresses.claim(3, (A, BEHIND), 0.5)
+    assert caplog.text == ""
+
+
 def test_an_owner_whose_notes_are_lost_stays_live_by_its_packets(addresses):
     for now in range(1, 9):
         assert addresses.admits(2, B, now)
