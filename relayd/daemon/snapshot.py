@@ -36,6 +36,7 @@ def take(role: str, node: Node, now: float, nexts: Sequence[Next] = ()) -> Snaps
             "memory_bytes": node.context.memory.used,
             "fast_path_packets": node.context.fast_path.packets,
             "files": asdict(node.files),
+            "bytes_arrived": node.bytes_arrived,
         },
         "traffic": {name: asdict(traffic) for name, traffic in zip(DIRECTIONS, node.traffic, strict=True)},
         "links": {

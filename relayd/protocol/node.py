@@ -118,6 +118,11 @@ class Node(ABC):
     @abstractmethod
     def flow_count(self) -> int: ...
 
+    @property
+    def bytes_arrived(self) -> int:
+        """Bytes of the job that this node is sending which its receiver is known to have."""
+        return 0
+
     @abstractmethod
     def _on_note(self, peer: Peer, note: Note, now: float) -> None:
         """Take a note, once, with this node's link added to its path. May raise MalformedError."""
