@@ -18,13 +18,23 @@ def relay(tmp_path_factory):
     folder = tmp_path_factory.mktemp("status")
     with Processes() as running:
         sink, listen = running.address(), running.address()
-        running.serve("receive", sink, "--output", folder / "in")
+        running.serve("receive", sink, "--output", folder / "in", "--insecure")
         running.serve(
-            "relay", listen, "--next", Path(running, sink, [["--loss", "20%"]]).entrance, "--budget", 20
+            "relay",
+            listen,
+            "--next",
+            Path(running, sink, [["--loss", "20%"]]).entrance,
+            "--budget",
+            20,
+            "--insecure",
         )
         running.ready()
         file = make_file(folder / "file", 2_000_000)
-        ended(running.start("send", file, "--next", listen, "--rate", "20mbit", "--batch-size", 16))
+        ended(
+            running.start(
+                "send", file, "--next", listen, "--rate", "20mbit", "--batch-size", 16, "--insecure"
+            )
+        )
         yield listen
 
 
