@@ -1,39 +1,57 @@
-"""iperf3 and WireGuard, unchanged, over four hops of 20% loss."""
+"""iperf3 and WireGuard, unchanged, through relayd over four hops of 20% loss."""
 
-from pathlib import Path
+import json
+import time
+from functools import partial
 
-import pytest
+from tests.daemon.rig import eventually
+from tests.namespaces_needed import require_wires
+from tools.bench import peers
+from tools.bench.tunnel import payload_bytes
+from tools.scoreboard.model import Bulk, Carrier, Live, Run
+from tools.scoreboard.real import tunnels
+from tools.scoreboard.real.rig import rig_for
+from tools.scoreboard.real.runs import carry_load
+from tools.scoreboard.real.tunnels import SERVER_PORT
+from tools.scoreboard.rows import link, path
 
-from relayd.planning import independent
-from tests.namespaces_needed import require_namespaces
-from tests.tools_needed import unavailable
-from tools import clients
-
-HOPS, LOSS = 4, independent(0.2)
-
-
-def test_iperf3_loses_most_of_its_stream_without_relayd():
-    require_namespaces("nft", "iperf3", "ss")
-    with clients.lossy_path(HOPS, LOSS, relayed=False) as path:
-        result = clients.iperf3(path, seconds=1, datagrams_a_second=1000)
-    assert result["delivered"] == pytest.approx(0.8**HOPS, abs=0.1)
-
-
-def test_iperf3_keeps_its_stream_with_relayd():
-    require_namespaces("nft", "iperf3", "ss", "socat")
-    with clients.lossy_path(HOPS, LOSS, relayed=True) as path:
-        # With the default latency, this would also test that the machine never stalls a node for 50 ms.
-        result = clients.iperf3(path, seconds=2, datagrams_a_second=500, latency=0.4)
-    assert 0.99 <= result["delivered"] <= 1
-    assert result["seen_by_iperf3"] > 0.75  # it may miss the last 0.4 s
-    assert result["wire_bytes_per_byte"] > 1 / 0.8  # nothing less could cross a link that is really lossy
+PATHS = (path(link(None, 0, 20), 4),)
+# iperf3 stops counting while the stream's tail is in repair, so nftables counts too.
+COUNTER = f"""table ip count {{
+    counter arrived {{}}
+    chain input {{
+        type filter hook input priority 0
+        udp dport {SERVER_PORT} udp length 1208 counter name arrived
+    }}
+}}"""
 
 
-def test_tcp_inside_wireguard_connects_and_delivers_with_relayd():
-    require_namespaces("nft", "wireguard-go", "wg")
-    if not Path("/dev/net/tun").exists():
-        unavailable("/dev/net/tun")
-    with clients.lossy_path(HOPS, LOSS, relayed=True) as path:
-        result = clients.wireguard(path, seconds=60, most_bytes=500_000)
-    assert result["bytes"] == 500_000
-    assert result["wire_bytes_per_byte"] > 1 / 0.8
+def test_iperf3_keeps_its_stream():
+    require_wires("nft", "iperf3", "ss", "socat")
+    # With the default latency, this would also test that the machine never stalls a node for 50 ms.
+    with rig_for(Run(PATHS, Live(500, 1200, 2), Carrier.TUNNEL, seed=0, latency=0.4)) as rig:
+        host, port, _ = tunnels.udp(rig)
+        rig.far.nft(COUNTER)
+        peers.start(rig.far, SERVER_PORT, "iperf3", "--server", "--bind", host, "--port", SERVER_PORT)
+        # iperf3 expects its TCP control connection at the stream's address. A Unix socket takes it across.
+        control = rig.folder / "control"
+        rig.far.start("socat", f"UNIX-LISTEN:{control}", f"TCP4:{host}:{SERVER_PORT},nodelay")
+        rig.near.start("socat", f"TCP4-LISTEN:{port},nodelay", f"UNIX-CONNECT:{control},retry=30")
+        eventually(lambda: rig.near.run("ss", "-Hltn", f"sport = :{port}"))
+        rig.wires.start_clock()
+        stream = "--udp", "--length", 1200, "--bitrate", 8 * 1200 * 500, "--window", "200K", "--time", 2
+        end = json.loads(rig.near.run("iperf3", "--client", host, "--port", port, *stream, "--json"))["end"]
+        time.sleep(0.65)
+        counter = json.loads(rig.far.run("nft", "--json", "list counter ip count arrived"))["nftables"][-1]
+        sent, wire_bytes = end["sum_sent"], payload_bytes(rig.wires.traffic())
+    assert 0.99 <= counter["counter"]["packets"] / sent["packets"] <= 1
+    assert end["sum_received"]["bytes"] / sent["bytes"] > 0.75  # it may miss the last 0.4 s
+    assert wire_bytes / sent["bytes"] > 1 / 0.8  # nothing less could cross a link that is really lossy
+
+
+def test_tcp_inside_wireguard_connects_and_delivers():
+    require_wires("wireguard-go", "wg")
+    with rig_for(Run(PATHS, Bulk(500_000, 60), Carrier.CUBIC, seed=0)) as rig:
+        result = carry_load(rig, partial(peers.wireguard, through_relayd=True))
+    assert result.delivered == 500_000
+    assert payload_bytes(result.traffic) / result.delivered > 1 / 0.8

@@ -2,16 +2,17 @@
 
 import pytest
 
-from tests.tools_needed import require
-from tools.bench import carriers, video
+from tests.namespaces_needed import require_wires
+from tools.bench import video
+from tools.scoreboard.real import tunnels
 
 
-@pytest.mark.parametrize("loss", ["1%", "10%"])
-def test_every_frame_decodes(loss):
-    require("ffmpeg")
-    assert video.measure(video.ours(), loss)[video.INTACT] == 200
+@pytest.mark.parametrize("loss_percent", [1, 10])
+def test_every_frame_decodes(loss_percent):
+    require_wires("ffmpeg")
+    assert video.measure(video.ours(), loss_percent)[video.INTACT] == 200
 
 
 def test_the_same_links_ruin_a_stream_that_has_no_tunnel():
-    require("ffmpeg")
-    assert video.measure(carriers.plain(), "1%")[video.INTACT] < 100
+    require_wires("ffmpeg")
+    assert video.measure(tunnels.bare, 1)[video.INTACT] < 100

@@ -9,10 +9,12 @@ from pathlib import Path
 import pytest
 
 from relayd.lab.processes import ProcessError
+from tests.namespaces_needed import require_wires
 from tests.tools_needed import require
 from tools.bench import transfer
 from tools.bench.report import Options, Section
 from tools.bench.rig import Rig
+from tools.scoreboard.real.file import random_file
 
 
 def bench(tmp_path, section, *cases):
@@ -39,6 +41,7 @@ def test_a_relay_and_the_floor_both_carry_the_whole_load(tmp_path):
 
 
 def test_plain_forwarding_delivers_what_four_lossy_links_leave(tmp_path):
+    require_wires()
     rows = bench(tmp_path, "tunnel", "20% loss, 1 ms a hop: plain forwarding")
     assert rows["plain forwarding"]["delivered %"] == pytest.approx(100 * 0.8**4, abs=6)
 
@@ -49,7 +52,7 @@ def test_each_node_of_a_file_is_weighed(tmp_path):
 
 
 def test_a_files_goodput_lies_between_what_the_clock_and_its_rate_limit_allow(tmp_path):
-    file, output = transfer.random_file(tmp_path, 1_000_000), tmp_path / "out"
+    file, output = random_file(tmp_path, 1_000_000), tmp_path / "out"
     with Rig() as rig:
         sink = rig.address()
         rig.serve("receive", sink, "--output", output)
@@ -60,7 +63,7 @@ def test_a_files_goodput_lies_between_what_the_clock_and_its_rate_limit_allow(tm
 
 
 def test_a_copy_that_differs_is_refused(tmp_path):
-    original, copy = transfer.random_file(tmp_path, 1000), tmp_path / "copy"
+    original, copy = random_file(tmp_path, 1000), tmp_path / "copy"
     copy.write_bytes(original.read_bytes()[::-1])
     with pytest.raises(ProcessError, match="different file"):
         transfer.verify_and_remove(original, copy)

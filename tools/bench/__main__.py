@@ -15,6 +15,7 @@ from typing import Any
 from relayd import __version__
 from relayd.native import field
 from tools.bench.report import Options, Section
+from tools.netlab.hosts import exit_on_signals
 
 SECTIONS = (
     "relay",
@@ -27,6 +28,7 @@ SECTIONS = (
     "chain",
     "tunnel",
     "video",
+    "tcp",
     "hosts",
 )
 
@@ -81,6 +83,7 @@ def parse() -> argparse.Namespace:
 def main() -> int:
     """A missed target is a result. Only a case that could not be measured makes the exit code 1."""
     arguments = parse()
+    exit_on_signals()
     rounds = arguments.rounds or (1 if arguments.quick else 3)
     options = Options(arguments.quick, rounds, arguments.only, arguments.attach, arguments.udpspeeder)
     results: dict[str, Any] = {

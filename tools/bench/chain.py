@@ -7,9 +7,10 @@ from typing import Any
 
 from relayd.lab.processes import Path, mean_rank
 from relayd.planning import line, line_ranks, parse_loss
-from tools.bench import bottleneck, transfer
+from tools.bench import transfer
 from tools.bench.report import Figures, Section, figure, ratio
 from tools.bench.rig import Rig
+from tools.scoreboard.real.file import random_file
 
 BATCH_SIZE = 16
 RANDOM, BURSTS = "20%", "gemodel 6.25% 25%"
@@ -97,9 +98,6 @@ def _defaults(section: Section, file: FilePath) -> None:
 
 def run(section: Section) -> None:
     with TemporaryDirectory(prefix="relayd-bench-") as folder:
-        file = transfer.random_file(FilePath(folder), section.options.size(30_000_000, 1_000_000))
+        file = random_file(FilePath(folder), section.options.size(30_000_000, 1_000_000))
         _fixed_budget(section, file)
         _defaults(section, file)
-        bottleneck.run(
-            section, transfer.random_file(FilePath(folder), section.options.size(12_000_000, 500_000))
-        )

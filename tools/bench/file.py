@@ -11,14 +11,16 @@ from pathlib import Path
 
 from relayd.lab.processes import ProcessError
 from tools import revisions
-from tools.bench import carriers, transfer
+from tools.bench import peers, transfer
 from tools.bench.report import Figures, Section, add_ratios, figure, ratio
 from tools.bench.rig import Rig, address_of, peak_mib, port_of
+from tools.scoreboard.real.file import random_file
 
 GOODPUT, TIME, SENDER, RECEIVER = "Mbit/s", "ns a byte", "sender MiB", "receiver MiB"
 FLAT = 1.25  # growth up to this counts as flat
 _SILENCE = 30.0
-_FIRST_RELEASE, _OLD = "0.1.0", "release 0.1.0"
+_RELEASE = "0.2.0"
+_OLD = f"release {_RELEASE}"
 
 
 def ours(file: Path, release: str = "") -> Figures:
@@ -39,16 +41,18 @@ def ours(file: Path, release: str = "") -> Figures:
 
 
 def kcptun(file: Path, every_hop: bool) -> Figures:
-    pair, size, copy = carriers.kcptun(0, 0, "aes"), file.stat().st_size, file.with_suffix(".copy")
+    pair, size, copy = peers.kcptun(0, 0, "aes"), file.stat().st_size, file.with_suffix(".copy")
     with ThreadPoolExecutor(1) as pool, Rig() as rig:
         listener = rig.bound(socket.SOCK_STREAM)
         listener.listen()
         listener.settimeout(_SILENCE)
         entrance = address_of(listener)
-        hops = [pair.server, pair.client] * 2 if every_hop else [pair.server, Rig.forwarder, pair.client]
-        for start in hops:
+        for end in [pair.server, pair.client] * 2 if every_hop else [pair.server, None, pair.client]:
             onward, entrance = entrance, rig.address()
-            start(rig, entrance, onward)
+            if end:
+                rig.peer(entrance, *end(entrance, onward))
+            else:
+                rig.forwarder(entrance, onward)
         with (
             socket.create_connection(("127.0.0.1", port_of(entrance)), _SILENCE) as out,
             file.open("rb") as data,
@@ -77,17 +81,17 @@ def run(section: Section) -> None:
     small, large = section.options.size((400 * 10**6, 2 << 30), (4 * 10**6, 16 << 20))
     in_memory = os.path.isdir("/dev/shm") and shutil.disk_usage("/dev/shm").free > 2.5 * large
     first, second = f"relayd, {small // 10**6} MB", f"relayd, {large >> 20} MiB"
-    peers = {"kcptun, through the C forwarder": False, "kcptun on every hop": True}
+    others = {"kcptun, through the C forwarder": False, "kcptun on every hop": True}
     with tempfile.TemporaryDirectory(prefix="relayd-bench-", dir="/dev/shm" if in_memory else None) as folder:
-        file = transfer.random_file(Path(folder), small)
+        file = random_file(Path(folder), small)
         cases = {first: partial(ours, file)}
-        if revisions.in_history(revisions.RELEASES[_FIRST_RELEASE]):
-            cases[_OLD] = partial(ours, file, _FIRST_RELEASE)
+        if revisions.in_history(revisions.RELEASES[_RELEASE]):
+            cases[_OLD] = partial(ours, file, _RELEASE)
         if section.has("kcptun-client", "kcptun"):
-            cases |= {name: partial(kcptun, file, every_hop) for name, every_hop in peers.items()}
+            cases |= {name: partial(kcptun, file, every_hop) for name, every_hop in others.items()}
         rows = section.medians(cases)
-        rows |= section.medians({second: lambda: ours(transfer.random_file(Path(folder), large))}, 1)
-    best = max(peers, key=lambda name: figure(rows, name, GOODPUT) or 0)
+        rows |= section.medians({second: lambda: ours(random_file(Path(folder), large))}, 1)
+    best = max(others, key=lambda name: figure(rows, name, GOODPUT) or 0)
     add_ratios(rows, GOODPUT, best, "× the better kcptun")
     section.table(
         "A file through one relay, with no loss",
@@ -98,7 +102,7 @@ def run(section: Section) -> None:
         rows,
     )
     section.at_least("goodput against the better kcptun", ratio(rows, first, best, GOODPUT), 4.0)
-    section.at_least(f"goodput against {_OLD}", ratio(rows, first, _OLD, GOODPUT), 2.5)
+    section.at_least(f"goodput against {_OLD}", ratio(rows, first, _OLD, GOODPUT), 1.5)
     for column in (TIME, SENDER, RECEIVER):
         section.at_most(
             f"{column}, the larger file against the smaller", ratio(rows, second, first, column), FLAT

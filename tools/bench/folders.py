@@ -6,16 +6,16 @@ import time
 from functools import partial
 from pathlib import Path
 
-from relayd.lab.channel import Impairment
 from relayd.lab.processes import Process, ProcessError
-from relayd.planning import parse_loss
+from tools.bench import peers
 from tools.bench.report import Figures, Section, figure, ratio
 from tools.bench.rig import Rig, peak_mib
-from tools.netlab.hosts import Host, LabError, Network, wait_until
-from tools.netlab.wire import FAR, Wire
+from tools.scoreboard.model import Bulk, Carrier, Run
+from tools.scoreboard.real import rig as real
+from tools.scoreboard.rows import link, path
 
 SECONDS, WIRE = "seconds", "wire MB"
-LINK = Impairment(parse_loss("5%"), delay=0.15, rate=2.5e6, queue=0.25)
+PATH = path(link(20, 150, 5))
 _ONE_WAY = "--one-way", "--loss", "5%", "--hops", 1
 _PORT, _PATIENCE = 7000, 1800.0
 _PER_FOLDER = 100  # files
@@ -31,48 +31,41 @@ def make_tree(folder: Path, files: int, largest: int) -> int:
 
 
 def _verify(source: Path, output: Path) -> None:
-    for path in source.rglob("*.dat") if source.is_dir() else [source]:
-        if not filecmp.cmp(path, output / path.relative_to(source.parent), shallow=False):
-            raise ProcessError(f"{path.name} arrived changed")
+    for file in source.rglob("*.dat") if source.is_dir() else [source]:
+        if not filecmp.cmp(file, output / file.relative_to(source.parent), shallow=False):
+            raise ProcessError(f"{file.name} arrived changed")
 
 
-def _relayd(rig: Rig, near: Host, far: Host, source: Path, output: Path, *flags: object) -> float:
-    address, key = f"{FAR['v4']}:{_PORT}", ("--key-file", rig.key_file)
-    receiver = far.serve("receive", address, "--output", output, "--once", *key)
-    receiver.wait_for(" listening on ")
-    started = time.monotonic()
-    sender = near.relayd("send", source, "--next", address, *key, *flags)
-    code, seconds = sender.popen.wait(_PATIENCE), time.monotonic() - started
-    if code or receiver.popen.wait(_PATIENCE):
-        raise ProcessError(f"the job failed: {sender.stderr}{receiver.stderr}")
+def _relayd(rig: real.Rig, source: Path, output: Path, *flags: object) -> float:
+    onward, started = rig.chain("receive", "--output", output, "--once"), rig.wires.start_clock()
+    sender = rig.near.relayd("send", source, *onward, *flags)
+    if sender.popen.wait(_PATIENCE):
+        raise ProcessError(f"send failed: {sender.stderr}")
+    seconds = time.monotonic() - started
+    receiver = rig.nodes[0]
+    if receiver.popen.wait(_PATIENCE):
+        raise ProcessError(f"receive failed: {receiver.stderr}")
     return seconds
 
 
-def _rsync(rig: Rig, near: Host, far: Host, source: Path, output: Path) -> float:
+def _rsync(rig: real.Rig, source: Path, output: Path, congestion_control: str) -> float:
     output.mkdir()
     (config := rig.folder / "rsyncd.conf").write_text(f"[in]\npath={output}\nread only=no\nuid=0\ngid=0\n")
-    far.start("rsync", "--daemon", "--no-detach", f"--config={config}", f"--port={_PORT}")
-    wait_until(lambda: f":{_PORT}" in far.run("ss", "-ltn"), "rsync to listen")
-    started = time.monotonic()
-    near.run("rsync", "-rt", source, f"rsync://{FAR['v4']}:{_PORT}/in", timeout=_PATIENCE)
+    peers.start(rig.far, _PORT, "rsync", "--daemon", "--no-detach", f"--config={config}", f"--port={_PORT}")
+    rig.near.ip(f"route add {rig.far_address}/32 via {rig.far_address} congctl {congestion_control}")
+    started = rig.wires.start_clock()
+    rig.near.run("rsync", "-rt", source, f"rsync://{rig.far_address}:{_PORT}/in", timeout=_PATIENCE)
     return time.monotonic() - started
 
 
 def over_the_path(source: Path, *flags: object, rsync: str = "") -> Figures:
     """`rsync` names the TCP congestion control that it is to use in relayd's place."""
-    try:
-        with Rig() as rig, Network() as network:
-            near, far, output = network.host(), network.host(), rig.folder / "out"
-            with Wire(near, far, impairment=LINK) as wire:
-                if rsync:
-                    near.ip(f"route add {FAR['v4']}/32 dev wire congctl {rsync}")
-                    seconds = _rsync(rig, near, far, source, output)
-                else:
-                    seconds = _relayd(rig, near, far, source, output, *flags)
-            _verify(source, output)
-            return {SECONDS: seconds, WIRE: wire.forward.counts.bytes / 1e6}
-    except LabError as error:
-        raise ProcessError(str(error)) from None
+    with real.rig_for(Run((PATH,), Bulk(None, _PATIENCE), Carrier.FILE, seed=0)) as rig:
+        output = rig.folder / "out"
+        seconds = _rsync(rig, source, output, rsync) if rsync else _relayd(rig, source, output, *flags)
+        _verify(source, output)
+        rig.check_not_starved()
+        return {SECONDS: seconds, WIRE: rig.wires.traffic().forward_bytes / 1e6}
 
 
 def on_loopback(source: Path) -> Figures:
@@ -143,5 +136,6 @@ def _many_files(section: Section, folder: Path) -> None:
 
 def run(section: Section) -> None:
     with Rig() as rig:
-        _small_files(section, rig.folder)
+        if section.has_namespaces():
+            _small_files(section, rig.folder)
         _many_files(section, rig.folder)

@@ -1,6 +1,5 @@
 """What hosts do to nodes: changes of route and interface, pauses, damage, and a flood of new clients."""
 
-import os
 import random
 import select
 import signal
@@ -14,11 +13,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from relayd.daemon import keyfile
+from relayd.lab.channel import Impairment
 from relayd.lab.processes import Process, ProcessError
 from tools.bench import transfer
 from tools.bench.report import Figures, Section, figure, ratio
 from tools.netlab.hosts import Host, Link, Network
 from tools.netlab.wire import FAR, Wire
+from tools.scoreboard.real.file import random_file
 
 GAP, LOST, ANSWERED, GOODPUT = "longest gap s", "lost", "answered %", "Mbit/s"
 RATE = 50  # round trips a second
@@ -149,14 +150,11 @@ def bad_wire(size: int, damage: bool) -> Figures:
 
     with _keyed() as (network, folder, key):
         near, far, sink = network.host(), network.host(), f"{FAR['v4']}:7000"
-        with Wire(near, far, spoil):
-            near.run(
-                "tc", "-batch", "-", feed="qdisc add dev wire root tbf rate 20mbit burst 4k latency 100ms"
-            )
+        with Wire(near, far, spoil, Impairment(rate=20e6 / 8)):
             far.relayd("receive", "--listen", sink, "--output", folder / "out", *key).wait_for(
                 " listening on "
             )
-            file, started = transfer.random_file(folder, size), time.monotonic()
+            file, started = random_file(folder, size), time.monotonic()
             sender = near.relayd("send", file, "--next", sink, *key)
             if sender.popen.wait():
                 raise ProcessError(sender.stderr)
@@ -166,10 +164,7 @@ def bad_wire(size: int, damage: bool) -> Figures:
 
 
 def run(section: Section) -> None:
-    if os.geteuid():
-        section.skipped.append("hosts in network namespaces: run as root, or under `unshare -Urn`")
-        return
-    if not (section.has("tc", "iproute2") and section.has("nft", "nftables")):
+    if not (section.has_namespaces() and section.has("nft", "nftables")):
         return
     size = section.options.size
     changes = {

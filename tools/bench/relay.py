@@ -69,7 +69,7 @@ def relay(
     with Rig() as rig:
         key = keyfile.load(rig.key_file)[0] if keyed else b""
         load = Load(rig, Upstream(key, flows, sessions, loss), trains)
-        keys = ("--key-file", rig.key_file) if keyed else ()
+        keys = ("--key-file", rig.key_file) if keyed else ("--insecure",)
         node = rig.serve("relay", load.entrance, "--next", load.sink, *FLAGS, *keys, *flags)
         rig.ready()
         load.through(with_children(node.popen.pid))
@@ -100,7 +100,7 @@ def idle(options: Options) -> Figures:
     """After traffic, so that the timers of a known peer and flow are running."""
     with Rig() as rig:
         load = Load(rig, Upstream())
-        pid = rig.serve("relay", load.entrance, "--next", load.sink).popen.pid
+        pid = rig.serve("relay", load.entrance, "--next", load.sink, "--insecure").popen.pid
         rig.ready()
         load.through([pid])
         load.offer(0.1, PACED_RATE)

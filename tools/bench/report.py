@@ -1,5 +1,6 @@
 """What a section is asked for, and what it found, as Markdown and as plain data."""
 
+import os
 import re
 import shutil
 import statistics
@@ -9,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeAlias, TypeVar
 
 from relayd.lab.processes import ProcessError
+from tools.netlab.hosts import LabError
 
 Figures: TypeAlias = dict[str, float]
 Rows: TypeAlias = dict[str, Figures]  # by case
@@ -42,6 +44,12 @@ class Section:
             return False
         return True
 
+    def has_namespaces(self) -> bool:
+        if os.geteuid():
+            self.skipped.append("hosts in network namespaces: run as root, or under `unshare -Urn`")
+            return False
+        return self.has("ip", "iproute2")
+
     def wants(self, name: str) -> bool:
         return bool(re.search(self.options.only, name))
 
@@ -54,7 +62,7 @@ class Section:
                     print(f"  {name}", file=sys.stderr, flush=True)
                 try:
                     samples[name].append(cases[name]())
-                except (ProcessError, OSError) as error:
+                except (LabError, ProcessError, OSError) as error:
                     self.failed.append(f"{name}: {error}")
                     del samples[name]
         return {

@@ -1,4 +1,4 @@
-"""The processes of one case, peers among them, and what the kernel says they use."""
+"""Processes on loopback, peers among them, and the CPU and memory that the kernel says they use."""
 
 import functools
 import os
@@ -15,7 +15,7 @@ from pathlib import Path
 
 from relayd.daemon import keyfile
 from relayd.lab import children
-from relayd.lab.processes import Process, ProcessError, Processes
+from relayd.lab.processes import ProcessError, Processes
 
 BUFFER_BYTES = 4 << 20  # every contender asks for the socket buffers that relayd does
 _START_TIME = 30.0
@@ -89,10 +89,6 @@ def port_of(address: str) -> int:
     return int(address.rpartition(":")[2])
 
 
-def listen_address(process: Process) -> str:
-    return process.arguments[process.arguments.index("--listen") + 1]
-
-
 def address_of(sock: socket.socket) -> str:
     return "{}:{}".format(*sock.getsockname())
 
@@ -106,12 +102,6 @@ def _is_bound(port: int) -> bool:
 def cpu_seconds(*pids: int) -> float:
     """User plus system time of all their threads, from the clocks that clock_getcpuclockid(3) names."""
     return sum(time.clock_gettime(~pid << 3 | 2) for pid in pids)
-
-
-def machine_ticks() -> tuple[int, int, int]:
-    """Clock ticks of all cores so far: those not spent idle, those that a hypervisor took, and all."""
-    ticks = [int(word) for word in Path("/proc/stat").read_text().split(maxsplit=9)[1:9]]
-    return sum(ticks) - ticks[3] - ticks[4], ticks[7], sum(ticks)
 
 
 def peak_mib(pid: int) -> float:

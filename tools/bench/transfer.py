@@ -8,13 +8,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from relayd.lab.processes import Process, ProcessError
 from tools.bench.rig import Rig, peak_mib
 
 _PATIENCE, _SLOWEST = 120.0, 5e6  # a transfer is given up after these seconds plus its size at this rate
-_CHUNK = 16 << 20
 _POLL, _WATCH_INTERVAL = 0.005, 0.25
 
 
@@ -28,14 +25,6 @@ class Transfer:
     def megabits(self) -> float:
         """Goodput, in Mbit/s."""
         return self.size * 8 / self.seconds / 1e6
-
-
-def random_file(folder: Path, size: int) -> Path:
-    path, rng = folder / f"{size}.bin", np.random.default_rng(size)
-    with path.open("wb") as file:
-        for done in range(0, size, _CHUNK):
-            file.write(rng.bytes(min(_CHUNK, size - done)))
-    return path
 
 
 def verify_and_remove(original: Path, copy: Path) -> None:
@@ -52,15 +41,14 @@ def send(
     output: Path,
     *flags: object,
     watch: Callable[[Process], None] | None = None,
-    patience: float = 0,
     env: dict[str, str] | None = None,
 ) -> Transfer:
     """Time it from when the sender is up, as a peer that is already running would be, to its verdict.
 
-    `watch` is given the sender four times a second. `patience` is seconds more for a slow path.
+    `watch` is given the sender four times a second.
     """
     sender = rig.start("send", file, "--metrics", rig.address(), "--timeout", "30s", *flags, env=env)
-    launched, patience = time.monotonic(), patience + _PATIENCE + file.stat().st_size / _SLOWEST
+    launched, patience = time.monotonic(), _PATIENCE + file.stat().st_size / _SLOWEST
     started, watched, peak = None, launched, 0.0
     while not sender.stdout and sender.popen.poll() is None:
         now = time.monotonic()

@@ -1,1 +1,1 @@
-"""Hosts and lossy links made of network namespaces, for the testbed, the real clients and the tests."""
+"""Hosts and lossy links made of network namespaces, for the testbed, the scoreboard and the tests."""

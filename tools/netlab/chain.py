@@ -1,4 +1,4 @@
-"""relayd on a line of hosts: keyed relays in the middle, and a file or a tunnel from end to end."""
+"""relayd on a line of hosts: keyed relays in the middle, and a file from end to end."""
 
 import filecmp
 import subprocess
@@ -14,7 +14,6 @@ from relayd.lab.processes import Process
 from .hosts import LabError, Link
 
 PORT = 7000
-ENTRANCE = "127.0.0.1", 7001  # of a tunnel, on the first host
 _START_TIME = 300.0  # enough for an emulated CPU
 
 
@@ -53,12 +52,6 @@ class Chain:
             raise LabError("the file that arrived differs from the one sent")
         return Transfer(seconds, sender.stdout.strip().replace(str(file), file.name))
 
-    def tunnel(self, target: str, latency: float) -> None:
-        """Carry datagrams from ENTRANCE on the first host to `target` on the last."""
-        self._serve("exit", "--target", target)
-        flags = "--listen", "{}:{}".format(*ENTRANCE), "--next", self._addresses[0], *self._flags
-        self._ready(self._links[0].near.host.relayd("entry", "--latency", f"{latency:f}s", *flags))
-
     def statuses(self) -> list[dict[str, Any]]:
         return [link.far.host.status(node) for link, node in zip(self._links, self.nodes, strict=True)]
 
@@ -66,6 +59,6 @@ class Chain:
         hop = len(self.nodes)
         self.nodes.append(self._links[hop].far.host.serve(role, self._addresses[hop], *flags, *self._flags))
 
-    def _ready(self, *others: Process) -> None:
-        for node in (*self.nodes, *others):
+    def _ready(self) -> None:
+        for node in self.nodes:
             node.wait_for(" listening on ", _START_TIME)

@@ -94,6 +94,15 @@ class Host:
         with _switched(lambda: _libc.setns(self._descriptor, _CLONE_NEWNET)):
             yield
 
+    def at_close(self, function: Callable[..., object], *arguments: object) -> None:
+        self._cleanup.callback(function, *arguments)
+
+    def disable_ipv6(self) -> None:
+        """Then the host's devices send no packets of their own, such as router solicitations."""
+        if self.has_ipv6:
+            self.sysctl("ipv6.conf.default.disable_ipv6", 1)
+            self.has_ipv6 = False
+
     def run(self, *command: object, feed: str = "", timeout: float = _PATIENCE) -> str:
         """Run a program to its end, and return its output."""
         program = self.start(*command, stdin=subprocess.PIPE)
@@ -226,17 +235,21 @@ class Network:
         return link
 
     def line(self, hops: int) -> list[Link]:
-        """Hosts in a row. Each also routes, so any of them can reach any other without a relay."""
         hosts = [self.host() for _ in range(hops + 1)]
         links = [self.link(near, far) for near, far in itertools.pairwise(hosts)]
-        for host in hosts[1:-1]:
-            host.sysctl("ipv4.ip_forward", 1)
-            if host.has_ipv6:
-                host.sysctl("ipv6.conf.all.forwarding", 1)
-        for hop, link in enumerate(links):
-            _route(link.near, link.far, links[hop + 1 :])
-            _route(link.far, link.near, links[:hop])
+        route_along(links)
         return links
+
+
+def route_along(links: list[Link]) -> None:
+    """Make routers of the hosts in a row, so that any of them can reach any other without a relay."""
+    for host in (link.near.host for link in links[1:]):
+        host.sysctl("ipv4.ip_forward", 1)
+        if host.has_ipv6:
+            host.sysctl("ipv6.conf.all.forwarding", 1)
+    for hop, link in enumerate(links):
+        _route(link.near, link.far, links[hop + 1 :])
+        _route(link.far, link.near, links[:hop])
 
 
 def _route(end: End, gateway: End, beyond: list[Link]) -> None:

@@ -70,10 +70,6 @@ class Netem(Shaper):
 class Nftables(Shaper):
     name = "nftables"
 
-    def __init__(self, match: str = "") -> None:
-        """Only packets that meet `match`, in nft's words, can be lost."""
-        self._match = match
-
     def check(self, shape: Shape) -> None:
         super().check(shape)
         lacking = "this kernel has no netem, and nftables cannot"
@@ -92,7 +88,7 @@ class Nftables(Shaper):
         # On the sending side, a drop would be an error that the sender sees. This priority comes before
         # reassembly, so each fragment takes its own chance.
         table, kept = f"inet {receiver.device}", round(_ODDS * (1 - shape.loss.loss_rate))
-        rule = f"iifname {receiver.device} {self._match} numgen random mod {_ODDS} >= {kept} drop"
+        rule = f"iifname {receiver.device} numgen random mod {_ODDS} >= {kept} drop"
         receiver.host.nft(
             f"add table {table}\nflush table {table}\n"
             f"add chain {table} loss {{ type filter hook prerouting priority -450; }}\n"

@@ -1,0 +1,39 @@
+"""TCP over long lossy links: relayd beside wireguard-go and kcptun, on the scoreboard's fetches."""
+
+from dataclasses import replace
+from functools import partial
+
+from tools.bench import peers
+from tools.bench.report import Figures, Section
+from tools.scoreboard.model import Carrier, Run
+from tools.scoreboard.real.runs import attempt
+from tools.scoreboard.real.tunnels import Tunnel
+from tools.scoreboard.rows import LONG, Draw
+
+
+def fetch(run: Run, tunnel: Tunnel | None) -> Figures:
+    result = attempt(run, tunnel)
+    traffic, delivered = result.traffic, result.delivered
+    cost = (
+        {"wire bytes a byte": max(traffic.forward_bytes, traffic.back_bytes) / delivered} if delivered else {}
+    )
+    return {"seconds": result.seconds, "done %": 100 * delivered / run.load.size} | cost
+
+
+def run(section: Section) -> None:
+    if not section.has_namespaces():
+        return
+    ways: dict[str, tuple[Carrier, Tunnel | None]] = {"--tun, Cubic": (Carrier.TUN, None)}
+    if section.has("wireguard-go", "wireguard-go") and section.has("wg", "wireguard-tools"):
+        ways["wireguard-go, BBR"] = Carrier.BBR, peers.wireguard
+        ways["wireguard-go in relayd, Cubic"] = Carrier.CUBIC, partial(peers.wireguard, through_relayd=True)
+    if section.has("kcptun-client", "kcptun"):
+        ways["kcptun, defaults"] = Carrier.CUBIC, peers.kcptun_with().end_to_end
+        ways["kcptun, fast3 with FEC 10:3"] = Carrier.CUBIC, peers.kcptun(10, 3, "aes", 1024).end_to_end
+    for name, row in LONG.items():
+        case = row(Draw(0, 0))
+        case = section.options.size(case, replace(case, load=replace(case.load, seconds=3)))
+        cases = {f"{name}: {way}": partial(fetch, case.run(tcp, 0), via) for way, (tcp, via) in ways.items()}
+        method = f"""One fetch on a new connection, through a tunnel that is already up. It is cut off after
+            {case.load.seconds:g} s. Wire bytes are those of IP packets on the busiest link."""
+        section.table(name, method, section.medians(cases, 1))
