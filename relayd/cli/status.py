@@ -79,15 +79,14 @@ def _look(address: Address, rows: int | None) -> tuple[dict[str, Any], list[str]
 
 
 def _lines(snapshot: dict[str, Any], rows: int) -> Iterator[str]:
-    """A node of release 0.1.0 has no far end and no paths."""
-    totals, paths = snapshot["totals"], snapshot.get("paths") or []
+    totals, paths = snapshot["totals"], snapshot["paths"]
     yield (
         f"{snapshot['role']}, relayd {snapshot['version']} ({snapshot['kernel']}): flows {totals['flows']}, "
         f"peers {totals['peers']}, workers {totals['workers']}"
     )
     if not snapshot["config_ok"]:
         yield "The last reload was refused; the log says why."
-    if snapshot.get("far_end") and not paths:
+    if snapshot["far_end"] and not paths:
         yield from screen.wrapped(_far_end(snapshot["far_end"]), "far end: ")
     if any(totals["files"].values()):
         yield f"files: {totals['files']['done']} done, {totals['files']['failed']} failed"

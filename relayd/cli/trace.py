@@ -115,8 +115,6 @@ def _remarks(findings: Findings) -> Iterator[str]:
             yield f"hop {hop.number} is poor, {' and '.join(ways)}"
         if hop.capacity:
             yield f"hop {hop.number} is held to {bit_rate(hop.capacity)}"
-        if not hop.detail and (hop is not findings.hops[-1] or findings.ending == Ending.END):
-            yield f"hop {hop.number} gives no detail, as release 0.1.0 does"
     yield findings.problem or f"the chain's end answers. It runs `relayd {_role(findings.hops[-1])}`"
 
 

@@ -22,7 +22,7 @@ _TRAFFIC = (  # key in the snapshot, name, help
     ("bytes_sent", "sent_bytes", "UDP payload sent on links."),
     ("batches_sent", "batches_sent", "Batches that the budget was spent on, those of rank 0 included."),
     ("top_ups_sent", "top_up_packets_sent", "Data packets sent because the next node lacked rank."),
-    ("unknown_options", "unknown_options", "Options from a newer release, skipped."),
+    ("unknown_options", "unknown_options", "Options of an unknown type, skipped."),
     ("datagrams_accepted", "datagrams_accepted", "Application datagrams taken into a tunnel."),
     ("datagrams_delivered", "datagrams_delivered", "Application datagrams that came out of a tunnel."),
     ("datagrams_recovered", "datagrams_recovered", "Delivered datagrams that had to be decoded."),

@@ -20,8 +20,8 @@ def milliseconds(seconds: float) -> str:
 
 
 def link(figures: dict[str, Any]) -> list[str]:
-    """Of a link in a snapshot. One from release 0.1.0 has no state or MTU."""
-    state = figures.get("state") or ("dead" if figures["silent"] else "reporting")
+    """Of a link in a snapshot."""
+    state = figures["state"]
     if state in ("poor", "dead"):
         parts = [state.upper()]
     else:
@@ -38,7 +38,7 @@ def link(figures: dict[str, Any]) -> list[str]:
             f"round trip {milliseconds(figures['round_trip'])}",
             f"queue {milliseconds(figures['queue_delay'])}",
         )
-    if figures.get("mtu"):
+    if figures["mtu"]:
         parts.append(f"MTU {figures['mtu']}")
     if figures["rate_limit"]:
         parts.append(f"held to {bit_rate(figures['rate_limit'])}")

@@ -112,6 +112,13 @@ def test_a_dead_node_is_the_first_that_is_not_listed(dead):
     assert "different keys" in found.problem
 
 
+def test_a_relay_with_no_room_for_the_trace_is_not_called_dead(monkeypatch):
+    monkeypatch.setattr("relayd.protocol.relay.MAX_FLOWS", 0)
+    found = trace(TunnelChain([CLEAN] * 2))
+    assert (found.ending, [hop.detail for hop in found.hops]) == (Ending.HIDDEN, [False])
+    assert "hop 1 takes packets" in found.problem
+
+
 def test_a_break_and_its_mending_show_while_it_runs():
     chain, endings = TunnelChain([CLEAN] * 3), []
     survey = start_trace(chain)
@@ -136,7 +143,7 @@ def test_a_loop_is_named_by_its_two_ends(last, again):
 def test_a_replys_text_is_harmless_on_a_terminal_and_every_cut_is_refused():
     content = TraceReply(1, 1, next_address="a\x1b[2J\né" + "x" * 300, next_error="refused").encode()
     assert TraceReply.decode(content).next_address == ("a?[2J??" + "x" * 300)[:120]
-    assert TraceReply.decode(content + b"\x63\x01a").next_error == "refused"  # a later release's option
+    assert TraceReply.decode(content + b"\x63\x01a").next_error == "refused"  # an unknown option
     for length in range(len(content)):
         with pytest.raises(MalformedError):
             TraceReply.decode(content[:length])

@@ -18,7 +18,7 @@ class Ending(StrEnum):
     BREAK = "break"  # a node that does not answer
     LOOP = "loop"  # the chain again
     ONE_WAY = "one_way"  # a link that was said to have no way back
-    HIDDEN = "hidden"  # it gives no detail
+    HIDDEN = "hidden"  # not known: it acknowledges packets, but its replies to the trace do not come
 
 
 class Findings(NamedTuple):
@@ -40,8 +40,8 @@ class Findings(NamedTuple):
             )
         if self.ending == Ending.HIDDEN:
             return (
-                f"{last} is the last that answers, and gives no detail, as release 0.1.0 does. It may be the "
-                "wrong role, or a node after it may be down, cut off or have another key; see its log"
+                f"{last} takes packets, but does not reply to the trace. It may have no room for another "
+                "flow, or its link may lose nearly everything; see its log"
             )
         if self.ending == Ending.ONE_WAY:
             return f"{last} was given its loss, and has never heard from {tried}: that link may be one-way"

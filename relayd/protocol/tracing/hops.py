@@ -22,7 +22,7 @@ class Hop(NamedTuple):
     number: int  # from 1
     address: str | None  # of that node, as the one before it was given it
     role: Role | None
-    detail: bool  # it replies to a trace, as one of release 0.1.0 does not
+    detail: bool  # a reply of its own has come lately
     loss: float | None
     return_loss: float | None
     packets: int  # that each loss was measured on

@@ -1,6 +1,5 @@
 """Asks every node of a path, round after round, and keeps their recent replies."""
 
-import math
 from collections import deque
 from collections.abc import Callable
 
@@ -44,7 +43,6 @@ class Survey(Timed):
         self._heard: dict[int, tuple[float, float]] = {}  # by hop: when its last reply came, and how late
         # Rounds that were on the path together, which a slow link may have had no room for.
         self._crowded: set[int] = set()
-        self._old_end: tuple[int, Role, float] = 0, Role.RELAY, -math.inf
         context.wake_by(now, self)
 
     def stop(self) -> None:
@@ -78,10 +76,6 @@ class Survey(Timed):
             self._heard[reply.hop] = now, now - self._asked[-age]
             self._keep(Answer(self.rounds - age, self._asked[-age], reply))
 
-    def on_old_end(self, hops: int, role: Role, now: float) -> None:
-        """An end of release 0.1.0 has answered something else, from so many links away."""
-        self._old_end = hops, role, now
-
     def findings(self, now: float) -> Findings:
         fresh = max(_FRESH, _FRESH_ROUNDS * self.gap(now))
         count = max((hop for hop, (at, _) in self._heard.items() if now - at < fresh), default=0)
@@ -89,13 +83,11 @@ class Survey(Timed):
             return Findings([], Ending.BREAK)
         _, asked_at, last = self._answers[count][-1]
         reported = {each.reply.next.sent for each in self._answers[count] if asked_at - each.asked_at < fresh}
-        (old_hops, old_role, old_at), ending, role = self._old_end, Ending.BREAK, None
+        ending = Ending.BREAK
         if last.seen_at:
             ending = Ending.LOOP
         elif last.role != Role.RELAY:
             ending = Ending.END
-        elif now - old_at < fresh and old_hops > count:
-            ending, count, role = Ending.END, old_hops, old_role
         elif len(reported) > 1:  # the node after it still reports new packets
             ending, count = Ending.HIDDEN, count + 1
         elif last.next.one_way:
@@ -104,8 +96,6 @@ class Survey(Timed):
             measure(hop, self._recent(hop - 1), self._recent(hop), self._crowded)
             for hop in range(1, count + 1)
         ]
-        if role:
-            hops[-1] = hops[-1]._replace(role=role)
         if ending in (Ending.BREAK, Ending.ONE_WAY):
             return Findings(hops, ending, last.next_address, last.next_error)
         return Findings(hops, ending, loops_to=last.seen_at)
