@@ -35,8 +35,10 @@ def test_a_command_that_the_manual_shows_works(page, arguments, folder):
     command = importlib.import_module(f"relayd.cli.{arguments[0]}").command
     assert command.make_context(arguments[0], arguments[1:]).params
     if arguments[0] in ("plan", "simulate"):
-        smaller = ["--hops", "2", "--batches", "100"] if "--compare" in arguments else []
-        done = subprocess.run([sys.executable, "-m", "relayd", *arguments, *smaller], capture_output=True)
+        if "--compare" in arguments:  # a smaller run
+            arguments = [*arguments, "--hops", "2"]
+            arguments[arguments.index("--batches") + 1] = "100"
+        done = subprocess.run([sys.executable, "-m", "relayd", *arguments], capture_output=True)
         assert (done.returncode, done.stderr) == (0, b"")
         assert done.stdout
 

@@ -24,6 +24,8 @@ _SAMPLE_BYTES = 8_000_000
 @click.option("--loss", type=LOSS, default="20%", help="Loss on every link, in both directions.")
 def command(argument: Path | None, file: Path | None, hops: int, loss: LossModel) -> None:
     """Send a file over a chain of real relays and lossy links on loopback, and compare the schemes."""
+    if argument and file:
+        raise click.UsageError("FILE and --file are the same thing; give one of them")
     if loss.loss_rate > 0.8:
         raise click.BadParameter("the demo takes at most 80% loss", param_hint="--loss")
     for number in (signal.SIGTERM, signal.SIGHUP):
