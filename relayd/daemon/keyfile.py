@@ -2,8 +2,10 @@
 
 import base64
 import binascii
+import errno
 import os
 import secrets
+from pathlib import Path
 
 from relayd.protocol.wire.envelope import KEY_BYTES
 from relayd.text import MIB, read_text
@@ -21,15 +23,36 @@ def create(path: str) -> None:
             file.write(base64.b64encode(secrets.token_bytes(KEY_BYTES)) + b"\n")
             file.flush()
             os.fsync(descriptor)
+        sync_folder_of(path)
     except OSError:
         os.unlink(path)
         raise
 
 
+def sync_folder_of(path: str | Path) -> None:
+    """A new file can vanish in a power cut until its folder is synced too."""
+    try:
+        descriptor = os.open(Path(path).parent, os.O_RDONLY | os.O_DIRECTORY)
+    except PermissionError:  # a folder that may be written but not listed
+        os.sync()
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno != errno.EINVAL:  # which a file system gives that cannot sync a folder
+            raise
+    finally:
+        os.close(descriptor)
+
+
 def load(path: str) -> tuple[bytes, ...]:
     """Raises OSError, or ValueError with the cause and the mend. No message ever quotes a key."""
+    return parse(read_text(path, MAX_FILE_BYTES))
+
+
+def parse(contents: str) -> tuple[bytes, ...]:
     keys = []
-    for number, line in enumerate(read_text(path, MAX_FILE_BYTES).split("\n"), 1):
+    for number, line in enumerate(contents.split("\n"), 1):
         text = line.partition("#")[0].replace("\ufeff", "").strip()  # files joined with cat keep their marks
         if not text:
             continue

@@ -5,10 +5,11 @@ import os
 import socket
 import stat
 
+import click
 import pytest
 from click.testing import CliRunner
 
-from relayd.cli import check, keygen, relay, send
+from relayd.cli import COMMANDS, _relayd, check, demo, keygen, relay, send
 from tests.daemon.rig import ended, name_of, udp_socket, waiting
 
 
@@ -38,6 +39,33 @@ def test_keygen_overwrites_nothing_and_follows_no_link(tmp_path):
         assert (result.exit_code, words in result.stderr) == (1, True)
     assert (tmp_path / "old").read_text() == "precious"
     assert sorted(os.listdir(tmp_path)) == ["link", "old"]
+
+
+def test_keygen_syncs_the_key_and_then_its_folder(tmp_path, monkeypatch):
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append(os.fstat(descriptor)))
+    monkeypatch.chdir(tmp_path)
+    assert invoke(keygen, "key").exit_code == 0
+    assert [each.st_ino for each in synced] == [(tmp_path / "key").stat().st_ino, tmp_path.stat().st_ino]
+    assert synced[0].st_size == 45
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_an_option_that_takes_one_value_may_not_repeat(name):
+    for option in _relayd.get_command(None, name).params:
+        if isinstance(option, click.Option):
+            flag = option.opts[0]
+            twice = [flag, flag] if option.is_flag else [flag, "1", f"{flag}=2"]
+            result = CliRunner().invoke(_relayd, [name, *twice, "--help"])
+            if option.is_flag or option.multiple:
+                assert result.exit_code == 0
+            else:
+                assert (result.exit_code, f"{flag} is given 2 times" in result.stderr) == (2, True)
+
+
+def test_the_demo_takes_one_file():
+    result = invoke(demo, "a", "--file", "b")
+    assert (result.exit_code, "give one of them" in result.stderr) == (2, True)
 
 
 def test_check_passes_a_good_file_without_touching_its_port_or_folder(tmp_path):
