@@ -1,6 +1,17 @@
+import os
+
 import pytest
 
-from relayd.lab.processes import Processes
+from relayd.lab.processes import Processes, state_folder
+
+
+def pytest_configure():
+    """However a test starts relayd, it has the same user's key, and that is not in the real home."""
+    os.environ["XDG_STATE_HOME"] = state_folder().name
+
+
+def pytest_unconfigure():
+    state_folder().cleanup()
 
 
 @pytest.fixture

@@ -25,6 +25,15 @@ def tell(config: Config, bound: Address | None = None) -> None:
         log.warning("%s", warning, extra=logs.UNLIMITED)
     if config["rate"]:
         log.info("%s", rate_echo(config), extra=logs.UNLIMITED)
+    if config.user_key_file and config.role != "send":  # a sender says it only if nothing answers
+        log.info("%s", user_key_note(config), extra=logs.UNLIMITED)
+
+
+def user_key_note(config: Config) -> str:
+    return (
+        f"with no key-file, this works only with the same user's nodes, which share {config.user_key_file}. "
+        "For any other node, give both ends the same key-file, or set insecure at both"
+    )
 
 
 def rate_echo(config: Config) -> str:

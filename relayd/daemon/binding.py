@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import ipaddress
 import logging
 import socket
 import time
@@ -9,7 +10,7 @@ from collections.abc import Callable
 from functools import partial
 
 from relayd.daemon import sockets, systemd, workers
-from relayd.daemon.config import Config, ConfigError, require_loopback
+from relayd.daemon.config import Config, ConfigError
 from relayd.daemon.listener import Listener
 from relayd.daemon.remote import CHECK_INTERVAL, resolve
 from relayd.daemon.sockets import Marks, Target
@@ -31,7 +32,7 @@ def listeners(config: Config) -> list[Listener]:
         if count > 1:
             raise ConfigError("workers bind their own sockets; disable the socket unit, or set workers = 1")
         bound = Address(*activated.getsockname()[:2])
-        check_exposure(config, bound)
+        _check_no_wider(bound, address)
         return [Listener(activated, bound, None)]
     if count > 1:  # a bind that shares nothing shows that no other node has the port
         _bind("listen", address, sockets.bind).close()
@@ -43,10 +44,25 @@ def metrics_socket(address: Address) -> socket.socket:
     return _bind("metrics", address, partial(sockets.bind, kind=socket.SOCK_STREAM))
 
 
-def check_exposure(config: Config, bound: Address) -> None:
-    """A socket from systemd may be more open than the config says."""
-    if config.is_link("listen") and not config.listen_link.keys and not config["insecure"]:
-        require_loopback("ListenDatagram", bound, "the socket unit")
+def _check_no_wider(bound: Address, listen: Address) -> None:
+    """A socket from systemd may have any port. Its address must be loopback, or one that `listen` covers."""
+    if bound.is_loopback:
+        return
+    ip = _plain_ip(bound.host)
+    hosts = [listen.ip] if listen.ip else [host for _, (host, *_) in _resolve(listen)]
+    for allowed in map(_plain_ip, hosts):
+        if ip == allowed or (allowed.is_unspecified and ip.version <= allowed.version):  # [::] takes IPv4 too
+            return
+    raise ConfigError(
+        f'the socket unit listens on {bound}, which takes packets that listen = "{listen}" would not; '
+        "set its ListenDatagram= to the address in listen, or widen listen"
+    )
+
+
+def _plain_ip(host: object) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
+    """Without an interface's name, and with an IPv4 address in its own form."""
+    ip = ipaddress.ip_address(str(host).partition("%")[0])
+    return getattr(ip, "ipv4_mapped", None) or ip
 
 
 def check_fwmark(config: Config) -> None:
@@ -71,14 +87,19 @@ def _open(role: str, worker: int, count: int, target: Target) -> socket.socket:
     return sock
 
 
-def _bind(name: str, address: Address, open_: Callable[[Target], socket.socket]) -> socket.socket:
+def _resolve(address: Address) -> list[Target]:
     while True:
         try:
-            return open_(asyncio.run(resolve(address))[0])
+            return asyncio.run(resolve(address))
         except socket.gaierror as error:
             log.warning("cannot resolve %s: %s; still trying", address.host, error.strerror)
             time.sleep(CHECK_INTERVAL)
-        except OSError as error:
-            unscoped = error.errno == errno.EINVAL and ":" in address.host
-            mend = f"; name its interface, as in [{address.host}%eth0]:{address.port}" if unscoped else ""
-            raise StartError(f"cannot bind {name} to {address}: {error.strerror}{mend}") from None
+
+
+def _bind(name: str, address: Address, open_: Callable[[Target], socket.socket]) -> socket.socket:
+    try:
+        return open_(_resolve(address)[0])
+    except OSError as error:
+        unscoped = error.errno == errno.EINVAL and ":" in address.host
+        mend = f"; name its interface, as in [{address.host}%eth0]:{address.port}" if unscoped else ""
+        raise StartError(f"cannot bind {name} to {address}: {error.strerror}{mend}") from None

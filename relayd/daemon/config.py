@@ -7,11 +7,11 @@ import re
 import tomllib
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from relayd.daemon import keyfile
+from relayd.daemon import keyfile, user_key
 from relayd.daemon.options import OPTIONS, SERVICES, options_of
 from relayd.daemon.values import Address, Next, check_length
 from relayd.native.packets import HAS_AES, Cipher
@@ -45,6 +45,7 @@ class Config:
     next_link: LinkSettings
     paths: tuple[Next, ...] = ()  # the option `next` has the address of the last
     key_files: tuple[Path, ...] = ()
+    user_key_file: Path | None = None  # set by `with_user_key`
 
     def __getitem__(self, name: str) -> Any:
         return self.values[name]
@@ -68,6 +69,28 @@ class Config:
         """Whether another relayd is at the other end of this address option, and not an application."""
         return _is_link(self.role, option)
 
+    @property
+    def needs_user_key(self) -> bool:
+        """Whether a link has neither a key file nor a waiver. That is allowed only on loopback."""
+        has_only_next_links = self.role in ("send", "entry")
+        has_key = self["key-file"] or (has_only_next_links and self["next-key-file"])
+        return not (has_key or self["insecure"])
+
+    def with_user_key(self) -> "Config":
+        """Give those links the user's own key, which is made on first use."""
+        if not self.needs_user_key:
+            return self
+        try:
+            path, keys = user_key.load()
+        except ValueError as error:
+            raise ConfigError(
+                f"no key file is given, and this user's own key cannot be kept anywhere ({error}); "
+                "make one with `relayd keygen FILE`, and give it to both ends as key-file"
+            ) from None
+        link = _link(self.values, keys)
+        next_link = self.next_link if self.next_link.keys else link
+        return replace(self, listen_link=link, next_link=next_link, user_key_file=path)
+
     def check_reload(self, new: "Config") -> None:
         fixed = [name for name, option in options_of(self.role).items() if not option.reloads]
         changed = ["role"] if new.role != self.role else [name for name in fixed if new[name] != self[name]]
@@ -79,7 +102,17 @@ class Config:
             raise ConfigError(f"a change of {' and '.join(changed)} needs a restart")
 
 
-def build(role: str, given: Mapping[str, object], file: str | None = None) -> Config:
+def build(role: str, given: Mapping[str, object]) -> Config:
+    """The settings to run with, from parsed flags."""
+    return _checked(role, given, None).with_user_key()
+
+
+def load(file: str) -> Config:
+    """The settings to run with, from a file."""
+    return check(file).with_user_key()
+
+
+def _checked(role: str, given: Mapping[str, object], file: str | None) -> Config:
     """Add defaults to parsed values, read the keys and check the whole. `file` is where they came from."""
     values: dict[str, Any] = {}
     for name, option in options_of(role).items():
@@ -98,7 +131,7 @@ def build(role: str, given: Mapping[str, object], file: str | None = None) -> Co
     links = [("listen", values["listen"], listen_keys)] if role not in ("send", "entry") else []
     for name, address, keys in links + [("next", path.address, next_keys) for path in paths]:
         if not keys and not values["insecure"]:
-            require_loopback(name, address, file)
+            _require_loopback(name, address, file)
     if values.get("one-way") and values["loss"] is None:
         raise ConfigError('--one-way cannot measure loss; give it with --loss, as in --loss "20%"')
     for name, address in [("target", values.get("target")), *(("next", path.address) for path in paths)]:
@@ -136,7 +169,7 @@ def _is_link(role: str, option: str) -> bool:
     return option == "next" or (option == "listen" and role != "entry")
 
 
-def require_loopback(name: str, address: Address, file: str | None) -> None:
+def _require_loopback(name: str, address: Address, file: str | None) -> None:
     if not address.is_loopback:
         use, waive = (
             ('key-file = "link.key"', "insecure = true") if file else ("--key-file link.key", "--insecure")
@@ -147,7 +180,8 @@ def require_loopback(name: str, address: Address, file: str | None) -> None:
         )
 
 
-def load(file: str) -> Config:
+def check(file: str) -> Config:
+    """Read a file without making the user's key, since another user may be the one to run it."""
     table = _read_toml(file)
     role = table.pop("role", None)
     if not isinstance(role, str) or role.strip().lower() not in SERVICES:
@@ -172,7 +206,7 @@ def load(file: str) -> Config:
         if option.required and name not in given:
             example = "/var/lib/relayd" if option.metavar == "DIR" else "HOST:PORT"
             raise ConfigError(f'{file}: {name} is missing; add {name} = "{example}"')
-    return build(role, given, file)
+    return _checked(role, given, file)
 
 
 def _read_toml(file: str) -> dict[str, Any]:

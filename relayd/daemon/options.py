@@ -70,7 +70,7 @@ OPTIONS = (
         "next-key-file", ("send", "relay", "entry"), "FILE", values.path, None,
         "The next link's key, if it has its own.",
     ),
-    _switch("insecure", _ALL, "Allow a link that leaves this host to have no key."),
+    _switch("insecure", _ALL, "Use no key on a link that has no key file. Both ends need this."),
     Option(
         "metrics", _ALL, "ADDR", values.address, None,
         "Serve /metrics, /healthz and /status. A bare port binds to loopback.", reloads=False,

@@ -135,9 +135,15 @@ class _Process:
             child.stop()
         finished = self._service.finished  # a role whose work is cut short sets this as it stops
         await self._service.stop()
+        if self._config.role == "send" and self._config.user_key_file and self._is_unanswered():
+            log.warning("%s", advice.user_key_note(self._config), extra=logs.UNLIMITED)
         if ended:
             await asyncio.wait(ended, timeout=_WORKER_STOP_TIME)
         return finished.result() if finished.done() else int(lost_worker)
+
+    def _is_unanswered(self) -> bool:
+        paths = self._service.node.paths
+        return not self._config["one-way"] and not any(port.bytes_received for port in paths)
 
     def _summary(self) -> str:
         config = self._config
@@ -153,8 +159,6 @@ class _Process:
             config = self._load()
             self._config.check_reload(config)
             binding.check_fwmark(config)
-            if self._listener:
-                binding.check_exposure(config, self._listener.bound)
         except ConfigError as error:
             log.error("%s; keeping the running settings", error)
             return " ".join(str(error).split())

@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, Self
 
 from relayd.daemon.values import Address
@@ -37,6 +38,12 @@ def fetch(address: Address, path: str, timeout: float = 5.0) -> bytes:
         connection.close()
 
 
+@cache
+def state_folder() -> "tempfile.TemporaryDirectory[str]":
+    """Where the nodes that this process starts keep the user's key, so that none writes in the real home."""
+    return tempfile.TemporaryDirectory(prefix="relayd-state-")
+
+
 class Process:
     def __init__(self, arguments: Sequence[str], prefix: Sequence[str] = (), **options: Any) -> None:
         """Start `relayd ARGUMENTS`, under a command such as `ip netns exec` if there is a prefix."""
@@ -45,6 +52,7 @@ class Process:
         self.popen = children.start(
             [*prefix, sys.executable, "-P", "-m", "relayd", *arguments],
             stdin=options.pop("stdin", subprocess.DEVNULL),
+            env={**(options.pop("env", None) or os.environ), "XDG_STATE_HOME": state_folder().name},
             stdout=self._output[0],
             stderr=self._output[1],
             **options,

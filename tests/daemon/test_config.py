@@ -25,7 +25,7 @@ SAVED = {
 def load(tmp_path, monkeypatch):
     def write_and_load(text):
         (tmp_path / "node.toml").write_bytes(text.encode() if isinstance(text, str) else text)
-        return config.load("node.toml")
+        return config.check("node.toml")
 
     monkeypatch.chdir(tmp_path)
     return write_and_load

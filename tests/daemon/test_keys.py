@@ -47,7 +47,7 @@ def test_a_wrong_or_missing_key_is_named_and_never_answered(running, tmp_path):
     running.ready()
     for flags, words in (
         (["--key-file", key_file(tmp_path / "wrong", b"b")], "fails the check"),
-        ([], "no key"),
+        (["--insecure"], "no key"),
     ):
         before = dropped(sink, "wrong_key")
         sender = running.start("send", file, "--next", path.entrance, "--timeout", "1s", *flags)
@@ -135,7 +135,7 @@ def test_keys_rotate_with_no_datagram_lost_or_refused(running, udp, tmp_path):
 
 def test_each_bad_datagram_is_counted_under_its_reason_and_goes_no_further(running, udp):
     listen, beyond = running.address(), udp()
-    relay = running.serve("relay", listen, "--next", name_of(beyond))
+    relay = running.serve("relay", listen, "--next", name_of(beyond), "--insecure")
     sealer, good = Sealer(b"\x10session!", 0, 0, None), []
     for body in (b"\x63from a later release", b"\x01cut short"):
         sealer.message(body, good)
@@ -164,8 +164,9 @@ def test_nothing_leaves_in_the_clear_once_a_reload_has_added_a_key(running, udp,
     server, tap, entry, exit_ = udp(), udp(), running.address(), running.address()
     file, onward = tmp_path / "exit.toml", udp(exit_)
     file.write_text(f'role = "exit"\nlisten = "{exit_}"\nmetrics = "{exit_}"\ntarget = "{name_of(server)}"\n')
+    file.write_text(file.read_text() + "insecure = true\n")
     node = running.start("run", file)
-    running.serve("entry", entry, "--next", name_of(tap))
+    running.serve("entry", entry, "--next", name_of(tap), "--insecure")
     running.ready()
     node.wait_for("listening on")
     udp(entry).send(b"request")

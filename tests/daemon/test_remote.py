@@ -88,7 +88,7 @@ def test_the_next_node_is_found_late_and_followed_when_it_moves(running, resolve
     listen = entrance if role == "entry" else running.address()
     node = running.serve(role, listen, "--next", f"{NAME}:{port}", "--insecure", env=resolver.env)
     if role == "relay":
-        running.serve("entry", entrance, "--next", listen)
+        running.serve("entry", entrance, "--next", listen, "--insecure")
     running.ready()
     trips = client_of(entrance, udp)
     node.wait_for(f"cannot resolve {NAME}")
@@ -141,7 +141,7 @@ def test_a_node_waits_for_the_name_that_it_listens_on(running, resolver, udp):
     port, entrance, server = port_of(running.address()), running.address(), udp("127.0.0.1")
     flags = "--target", f"127.0.0.1:{server.getsockname()[1]}", "--insecure"
     node = running.start("exit", "--listen", f"{NAME}:{port}", *flags, env=resolver.env)
-    running.serve("entry", entrance, "--next", f"{NEW}:{port}")
+    running.serve("entry", entrance, "--next", f"{NEW}:{port}", "--insecure")
     node.wait_for(f"cannot resolve {NAME}")
     resolver.answer(NEW)
     running.ready()

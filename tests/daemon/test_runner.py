@@ -6,6 +6,9 @@ import socket
 
 import pytest
 
+from relayd.daemon import binding
+from relayd.daemon.config import ConfigError
+from relayd.daemon.values import Address, address
 from tests.daemon.rig import PATIENCE, children, echo, ended, eventually, metric, name_of, waiting
 
 
@@ -115,12 +118,37 @@ def activated(running, sock, *arguments):
 def test_a_socket_from_systemd_is_used_with_what_already_waits_in_it(running, udp):
     passed, beyond = udp(), udp()
     udp(name_of(passed)).send(b"early")
-    activated(running, passed, "entry", "--listen", running.address(), "--next", name_of(beyond))
+    activated(
+        running, passed, "entry", "--listen", running.address(), "--next", name_of(beyond), "--insecure"
+    )
     assert eventually(lambda: b"early" in beyond.recv(2000))
 
 
-def test_a_socket_from_systemd_that_is_open_to_all_needs_a_key(running, udp):
-    node = activated(
-        running, udp(host="0.0.0.0"), "relay", "--listen", running.address(), "--next", name_of(udp())
-    )
-    assert "relayd keygen" in ended(node, 78).stderr
+@pytest.mark.parametrize("role", ["entry", "relay"])
+def test_a_node_does_not_start_on_a_socket_from_systemd_that_is_wider_than_listen(running, udp, role):
+    flags = "--listen", running.address(), "--next", name_of(udp()), "--insecure"
+    node = activated(running, udp(host="0.0.0.0"), role, *flags)
+    assert "ListenDatagram=" in ended(node, 78).stderr
+
+
+@pytest.mark.parametrize(
+    ("listen", "taken", "refused"),
+    [
+        ("127.0.0.1", "127.0.0.1 ::1", "0.0.0.0 :: 192.0.2.1"),
+        ("localhost", "127.0.0.1", "::"),
+        ("192.0.2.1", "192.0.2.1 ::ffff:192.0.2.1 127.0.0.1", "0.0.0.0 :: 192.0.2.2"),
+        ("0.0.0.0", "0.0.0.0 192.0.2.1", ":: 2001:db8::1"),
+        ("[::]", ":: 0.0.0.0 192.0.2.1 2001:db8::1", ""),
+        ("[fe80::1%lo]", "fe80::1", ":: fe80::2"),
+        ("node.invalid", "192.0.2.1 2001:db8::1", "0.0.0.0 :: 192.0.2.2"),
+    ],
+)
+def test_a_socket_from_systemd_may_have_only_the_addresses_of_listen(monkeypatch, listen, taken, refused):
+    """No socket is opened, and no name is looked up."""
+    found = [(socket.AF_INET, ("192.0.2.1", 4750)), (socket.AF_INET6, ("2001:db8::1", 4750, 0, 0))]
+    monkeypatch.setattr(binding, "_resolve", lambda _: found)
+    for host in taken.split():
+        binding._check_no_wider(Address(host, 475), address(f"{listen}:4750"))
+    for host in refused.split():
+        with pytest.raises(ConfigError, match="widen listen"):
+            binding._check_no_wider(Address(host, 4750), address(f"{listen}:4750"))

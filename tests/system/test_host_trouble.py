@@ -28,9 +28,9 @@ def tunnel(running):
             entry, relay, end, target = (running.address() for _ in range(4))
             server.bind(port(target))
             client.connect(port(entry))
-            running.serve("exit", end, "--target", target, **options)
-            node = running.serve("relay", relay, "--next", end, **options)
-            running.serve("entry", entry, "--next", relay, **options)
+            running.serve("exit", end, "--target", target, "--insecure", **options)
+            node = running.serve("relay", relay, "--next", end, "--insecure", **options)
+            running.serve("entry", entry, "--next", relay, "--insecure", **options)
             running.ready()
             return node, port(relay), RoundTrips(client), server
 

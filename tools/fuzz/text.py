@@ -113,7 +113,7 @@ def fuzz_config(rng: Random) -> None:
         file.write_bytes(mutate(rng, data) if rng.random() < 0.3 else data)
         Path(folder, "link.key").write_bytes(base64.b64encode(bytes(32)))
         try:
-            loaded = config.load(str(file))
+            loaded = config.check(str(file))
         except config.ConfigError as error:
             if not str(error).startswith(str(file)):
                 raise
