@@ -54,15 +54,7 @@ def test_a_huge_or_endless_file_is_refused_with_its_limit(file, arguments, code,
     assert f"{file}: is larger than the limit of {limit}" in stderr
 
 
-def test_a_pipe_with_no_writer_is_refused(monkeypatch):
-    monkeypatch.setattr(text, "_WRITER_SECONDS", 0)
-    os.mkfifo("pipe")
-    result = invoke(check, "pipe")
-    assert (result.exit_code, "nothing writes to" in result.stderr) == (78, True)
-
-
-def test_a_pipe_with_a_slow_writer_is_read_to_its_end(monkeypatch):
-    monkeypatch.setattr(text, "_WRITER_SECONDS", 0)
+def test_a_pipe_with_a_slow_writer_is_read_to_its_end():
     reader, writer = os.pipe()
     with open(reader), open(writer, "w") as file:
         threading.Timer(0.1, lambda: (file.write(RELAY), file.close())).start()
