@@ -1,5 +1,7 @@
 """What users stored with any release still opens. Add fixtures with tools/capture.py; edit none."""
 
+import hashlib
+import json
 import shutil
 from pathlib import Path
 
@@ -8,9 +10,10 @@ import pytest
 from relayd.daemon import config, keyfile
 from relayd.lab.channel import Impairment
 from relayd.planning import independent
-from tests.daemon.rig import contents, stored
+from tests.daemon.rig import contents, stored, tree
 from tests.daemon.store.disk_chain import DiskChain
-from tools.capture import DARK, ONE_WAY, SAVED_SIZE, saved_source
+from tests.daemon.store.uploads import begin, close, put, whole
+from tools.capture import DARK, ONE_WAY, SAVED_SIZE, saved_source, saved_tree
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -36,13 +39,29 @@ def test_a_transfer_that_an_old_receiver_saved_goes_on(path, tmp_path):
     assert wire_bytes < 0.7 * SAVED_SIZE
 
 
-@each("saved-one-way")
+@each("saved-one-way*")
 def test_a_one_way_pass_that_an_old_receiver_saved_adds_to_the_next(path, tmp_path):
-    source = saved_source(tmp_path)
+    (sources := tmp_path / "sources").mkdir()
+    source = (saved_tree if path.name.endswith("tree") else saved_source)(sources)
     kept = shutil.copytree(path, tmp_path / "kept", copy_function=shutil.copy)
-    for inbox, expected in ((tmp_path / "empty", {}), (kept, {source.name: source.read_bytes()})):
+    for inbox, expected in ((tmp_path / "empty", {}), (kept, tree(sources))):
         chain = DiskChain(inbox, [DARK], *ONE_WAY, seed=1, one_way=True)
         chain.links[0].set(Impairment(independent(0.45)), DARK)
         chain.carry(source)
         chain.network.run(3600)
         assert stored(inbox) == expected
+
+
+def test_the_part_that_an_old_receiver_decoded_of_a_lone_one_way_file_is_used(inbox, tmp_path):
+    """Its key has the first 8 bytes of the file's own key in place of the time."""
+    source, half = saved_source(tmp_path), SAVED_SIZE // 2
+    own = hashlib.sha256(b"0 %d %d saved.bin" % (SAVED_SIZE, 10**18)).digest()
+    key = hashlib.sha256(b"0 %d %d saved.bin" % (SAVED_SIZE, int.from_bytes(own[:8], signed=True)))
+    state = {"version": 1, "generation": "00", "ranges": [[0, half]], "size": 0, "sha256": ""}
+    inbox.mkdir()
+    (inbox / f".relayd-partial-{key.hexdigest()[:24]}.data").write_bytes(source.read_bytes()[:half])
+    (inbox / f".relayd-partial-{key.hexdigest()[:24]}.state").write_text(json.dumps(state))
+    last = whole(0, b"saved.bin", source.read_bytes(), stamp=10**18)
+    put(upload := begin(inbox, one_way=True), last._replace(offset=half, data=last.data[half:]))
+    close(upload)
+    assert contents(inbox) == {"saved.bin": source.read_bytes()}

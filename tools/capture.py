@@ -29,18 +29,30 @@ def saved_source(folder: Path) -> Path:
     return path
 
 
+def saved_tree(folder: Path) -> Path:
+    """The same for a folder, whose modes are the usual ones."""
+    (top := folder / "saved").mkdir()
+    for number in range(4):
+        (top / str(number)).write_bytes(random.Random(number).randbytes(SAVED_SIZE // 10))
+    for path in (*top.iterdir(), top):
+        path.chmod(0o644 if path.is_file() and path.name != "0" else 0o755)
+        os.utime(path, ns=(10**18, 10**18))
+    return top
+
+
 def capture_saved_state(folder: Path) -> None:
-    """Of a transfer that was cut off, and of a one-way pass that lost too much."""
+    """Of a transfer that was cut off, and of one-way passes that lost too much."""
     with tempfile.TemporaryDirectory() as work:
         chain = DiskChain(folder / "saved-cut", [Impairment(delay=0.005, rate=20_000)])
         chain.begin(source := saved_source(Path(work)))
         chain.network.run(6)
         chain.links[0].set(DARK)
         chain.network.run(3600)
-        chain = DiskChain(folder / "saved-one-way", [DARK], *ONE_WAY, one_way=True)
-        chain.links[0].set(Impairment(independent(0.45)), DARK)
-        chain.carry(source)
-        chain.network.run(3600)
+        for name, job in (("saved-one-way", source), ("saved-one-way-tree", saved_tree(Path(work)))):
+            chain = DiskChain(folder / name, [DARK], *ONE_WAY, one_way=True)
+            chain.links[0].set(Impairment(independent(0.45)), DARK)
+            chain.carry(job)
+            chain.network.run(3600)
 
 
 def main() -> None:

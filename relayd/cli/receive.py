@@ -4,5 +4,5 @@ from relayd.cli.roles import role_command
 
 command = role_command(
     "receive",
-    "Store files and folders under their names. A different file of the same name is kept too, as NAME.1.",
+    "Store files and folders under their names. The version that one displaces is kept, as NAME.~1~.",
 )

@@ -1,13 +1,17 @@
-"""Reading what `send` sends: a file, or standard input."""
+"""Reading what `send` sends: a file, standard input, or a command's output."""
 
 import errno
 import os
 import queue
 import select
+import shutil
+import signal
 import stat
+import subprocess
 import threading
+from collections.abc import Callable
 
-from relayd.protocol.transfer.files import File
+from relayd.protocol.transfer.files import CHANGED, File
 
 _PIPE_READ, _READS_AHEAD = 1 << 16, 128  # bytes, and so many of them: 8 MiB, or 30 ms at 2 Gbit/s
 
@@ -31,10 +35,12 @@ def open_file(path: bytes, follow_link: bool = True, expected: tuple[int, int] |
     def read(offset: int, length: int) -> bytes:
         data = os.pread(descriptor, length, offset)
         if len(data) != length or version_of(os.fstat(descriptor)) != (size, stamp):
-            raise OSError(errno.EIO, "it changed while it was being sent")
+            raise OSError(errno.EIO, CHANGED)
         return data
 
-    return File(os.path.basename(path), size, read, stamp, lambda: os.close(descriptor))
+    return File(
+        os.path.basename(path), size, read, stamp, lambda: os.close(descriptor), status.st_mode & 0o777
+    )
 
 
 def version_of(status: os.stat_result) -> tuple[int, int]:
@@ -45,7 +51,9 @@ def version_of(status: os.stat_result) -> tuple[int, int]:
 class Pipe:
     """Reads ahead on a thread, so that the descriptor, which other processes share, can stay blocking."""
 
-    def __init__(self, descriptor: int) -> None:
+    def __init__(self, descriptor: int, check_end: Callable[[], None] = lambda: None) -> None:
+        """`check_end` raises OSError if the end of the pipe is not the end of the data."""
+        self._check_end = check_end
         self._reads: queue.Queue[bytes | OSError] = queue.Queue(_READS_AHEAD)
         self._rest, self._ended = b"", False
         threading.Thread(target=self._read_ahead, args=(descriptor,), daemon=True).start()
@@ -66,9 +74,25 @@ class Pipe:
         data = b"so far"
         while data:
             try:
-                self._reads.put(data := os.read(descriptor, _PIPE_READ))
+                if not (data := os.read(descriptor, _PIPE_READ)):
+                    self._check_end()
+                self._reads.put(data)
             except BlockingIOError:
                 select.select([descriptor], [], [])
             except OSError as error:
                 self._reads.put(error)
                 return
+
+
+def run_command(command: str) -> File:
+    """Its output ends only if it succeeds, as does each command of a pipeline. Raises OSError."""
+    shell = shutil.which("bash") or "/bin/sh"  # Debian 12's sh has no pipefail; BusyBox's has
+    process = subprocess.Popen([shell, "-o", "pipefail", "-c", command], stdout=subprocess.PIPE)
+    assert process.stdout
+
+    def check_end() -> None:
+        if code := process.wait():
+            how = f"ended with exit code {code}" if code > 0 else f"was killed ({signal.strsignal(-code)})"
+            raise OSError(errno.EPIPE, f"the command {how}, so its output is not stored")
+
+    return File(b"", 0, Pipe(process.stdout.fileno(), check_end).read, close=process.terminate)

@@ -24,7 +24,6 @@ log = logging.getLogger(__name__)
 R = TypeVar("R", bound=Receiver | Exit)
 
 _LINGER = 3.0  # with --once, how long to go on answering a sender whose goodbye has not come
-_NEXT_FILE_WAIT = 60.0  # and how long to wait for a file that the sender said would follow
 _SWEEPS, _LONGEST_SWEEP_GAP = 4, 3600.0  # looks for expired state in each --keep-partial; seconds
 
 
@@ -46,7 +45,8 @@ class ReceiveService(ServiceWithBars[R]):
         super().__init__(config, make(random.SystemRandom(), config.listen_link, begin))
         self._receiver = self.node.file_receiver
         self._last: Ended | None = None
-        self._last_at = math.inf
+        if self._folder:
+            self._receiver.store = self._folder.output.identity
 
     async def start(self, listener: socket.socket | None) -> None:
         await super().start(listener)
@@ -58,6 +58,13 @@ class ReceiveService(ServiceWithBars[R]):
             self._folder.keep_seconds = config["keep-partial"]
             self._folder.allows_execute = config["allow-execute"]
         await super().reload(config)
+
+    async def stop(self) -> None:
+        await super().stop()
+        if self.config.values.get("once") and not self.finished.done():
+            if self._last is None:
+                log.error("stopped before any sender's files had come")
+            self.finished.set_result(self._exit_code() or int(self._receiver.job_count > 0))
 
     async def _sweep(self, folder: Folder) -> None:
         """On a thread that nothing waits for, since the disk may hang."""
@@ -72,7 +79,7 @@ class ReceiveService(ServiceWithBars[R]):
         while receiver.received:
             _log(receiver.received.popleft())
         while receiver.ended:
-            self._last, self._last_at = receiver.ended.popleft(), now
+            self._last = receiver.ended.popleft()
             if self.config.values.get("once"):
                 self.loop.call_soon(self._check_once, self._last)
 
@@ -81,22 +88,21 @@ class ReceiveService(ServiceWithBars[R]):
             return
         now, receiver = self.loop.time(), self._receiver
         heard = max(receiver.unconfirmed.get(route, -math.inf) for route in last.routes)
-        expecting = last.more and (last.ok or last.one_way)
         if receiver.job_count or now - heard < _LINGER:
             self.loop.call_later(0.02, self._check_once, last)
-        elif expecting and now - self._last_at < _NEXT_FILE_WAIT:
-            self.loop.call_later(0.2, self._check_once, last)
         else:
-            if expecting:
-                log.error("the sender had another file after %s, and it never came", last.name)
-            self.finished.set_result(int(expecting or self.node.files.failed > 0))
+            self.finished.set_result(self._exit_code())
+
+    def _exit_code(self) -> int:
+        """Of --once: 0 only if a sender's files have all come, and none have failed."""
+        return int(not (self._last and self._last.ok) or self.node.files.failed > 0)
 
     def _drained(self) -> bool:
         return super()._drained() and not self._receiver.job_count
 
     def _transfers(self) -> progress.Transfers:
         return {
-            each: (each.job.name, each.bytes_arrived, each.layout.size or None)
+            each: (each.job.name, each.bytes_arrived, each.offer.size or None)
             for each in self._receiver.transfers.values()
         }
 

@@ -9,7 +9,6 @@ from relayd.daemon.config import Config
 from relayd.daemon.progress import ServiceWithBars
 from relayd.daemon.sources import Sources
 from relayd.daemon.summary import Summary
-from relayd.protocol.transfer.bundle import OLD_RECEIVER
 from relayd.protocol.transfer.ledger import Fate, Sent
 from relayd.protocol.transfer.names import plain_text
 from relayd.protocol.transfer.sender import FileSender
@@ -49,16 +48,16 @@ class SendService(ServiceWithBars[FileSender]):
             each.problem for each in self.remotes[-1 if node.one_way else 0 :] if each.problem
         )
         # One way, an entry counts as sent only once it has left, and the socket has shown no error.
-        if self.finished.done() or (node.one_way and node.outcome is None and not node.sends_singly):
+        if self.finished.done() or (node.one_way and node.outcome is None):
             return
-        while node.course.ledger.results and not node.course.ledger.is_held:
-            sent = node.course.ledger.results.popleft()
-            if sent.fate == Fate.SENT and (problem or node.course.failure):
+        while node.bundle.ledger.results and not node.bundle.ledger.is_held:
+            sent = node.bundle.ledger.results.popleft()
+            if sent.fate == Fate.SENT and (problem or node.bundle.failure):
                 why = problem or (node.outcome.text if node.outcome else "")
                 summary.add(sent._replace(fate=Fate.FAILED, text=why), quietly=b"/" in sent.entry.path)
-            else:  # a folder that the receiver cannot take is named once, and not for each file in it
-                summary.add(sent, quietly=sent.text == OLD_RECEIVER and b"/" in sent.entry.path)
-        if node.outcome and node.course.failure:
+            else:
+                summary.add(sent)
+        if node.outcome and node.bundle.failure:
             found = "; ".join(each.problem for each in node.far_ends if each.problem) or problem
             self._give_up(f"{node.outcome.text}: {found}" if found else node.outcome.text)
         summary.print_finished(node.traffic.forward.bytes_sent, now)
@@ -66,13 +65,13 @@ class SendService(ServiceWithBars[FileSender]):
             self.finished.set_result(int(not summary.ok))
 
     def _give_up(self, why: str) -> None:
-        unsettled, self._summary.ok = self.node.course.ledger.unsettled(), False
+        unsettled, self._summary.ok = self.node.bundle.ledger.unsettled(), False
         for entry in unsettled:
             self._summary.add(Sent(entry, Fate.FAILED, why), quietly=True)
         if unsettled:
             more = len({self._sources.argument_of(entry).first for entry in unsettled}) - 1
             rest = f"; {more} more were not sent" if more else ""
-            again = "; the same command goes on from what has arrived" if self.node.course.can_resume else ""
+            again = "; the same command goes on from what has arrived" if self.node.bundle.can_resume else ""
             path = plain_text(self._sources.argument_of(unsettled[0]).path)
             log.error("%s: %s%s%s", path, why, rest, again, extra=logs.VERDICT)
 

@@ -15,7 +15,7 @@ from relayd.protocol.wire.records import EntryKind
 log = logging.getLogger(__name__)
 
 _ARRIVED = Fate.STORED, Fate.UNCHANGED, Fate.SENT
-_RENAMED = "under other names"
+_RENAMED, _SKIPPED = "under other names", "skipped"
 _WORTH_A_COST = 100_000  # bytes; below that, the wire's bytes are mostly the start's and the end's
 
 
@@ -38,12 +38,9 @@ class Summary:
             self._complain(path, why)
         for argument in sources.arguments:
             for path, why, failed in argument.left_out:
-                self._tallies[argument.first].fates[Fate.FAILED if failed else "skipped"] += 1
-                self._print_json(path, None, Fate.FAILED if failed else "skipped", error=why)
-                if failed:
-                    self._complain(path, why)
-                else:
-                    log.warning("skipping %s: %s", plain_text(path), why, extra=logs.VERDICT)
+                self._tallies[argument.first].fates[Fate.FAILED if failed else _SKIPPED] += 1
+                self._print_json(path, None, Fate.FAILED if failed else _SKIPPED, error=why)
+                self._complain(path, why if failed else f"left out, since {why}")
 
     def add(self, sent: Sent, quietly: bool = False) -> None:
         """`quietly` is for the files that fail because the whole job has."""
@@ -75,7 +72,9 @@ class Summary:
         while self._printed < len(arguments) and not self._tallies[arguments[self._printed].first].left:
             argument, self._printed = arguments[self._printed], self._printed + 1
             tally = self._tallies.pop(argument.first)
-            has_any = any(tally.fates[fate] for fate in _ARRIVED) or not tally.fates[Fate.FAILED]
+            has_any = any(tally.fates[fate] for fate in _ARRIVED) or not (
+                tally.fates[Fate.FAILED] or tally.fates[_SKIPPED]
+            )
             if tally.stored_as and has_any and not self._as_json:
                 logs.result(self._line(argument, tally, wire_bytes * (len(arguments) == 1), now))
 
@@ -91,7 +90,7 @@ class Summary:
             kinds = (
                 (Fate.UNCHANGED, "there already"),
                 (_RENAMED, _RENAMED),
-                ("skipped", "skipped"),
+                (_SKIPPED, "LEFT OUT"),
                 (Fate.FAILED, "FAILED"),
             )
             result += "".join(f"; {fates[fate]:,} {words}" for fate, words in kinds if fates[fate])
@@ -113,5 +112,5 @@ class Summary:
         error: str | None = None,
     ) -> None:
         if self._as_json:
-            result = {"path": os.fsdecode(path), "ok": status != Fate.FAILED, "status": status, "size": size}
+            result = {"path": os.fsdecode(path), "ok": status in _ARRIVED, "status": status, "size": size}
             logs.result(json.dumps(result | {"stored_as": stored_as, "sha256": sha256, "error": error}))

@@ -61,10 +61,17 @@ def test_a_file_crosses_to_exfat_and_both_ends_say_its_new_name(exfat, running, 
     assert contents(exfat) == {"log-12_00.txt": file.read_bytes()}
 
 
-def test_exfat_overwrites_nothing_in_either_case_of_a_name(exfat):
+def test_exfat_keeps_every_version_in_either_case_of_a_name(exfat):
     files = [("a", b"1"), ("a", b"2"), ("A", b"3"), ("a", b"2"), ("b_", b"4"), ("b?", b"5")]
-    assert [store(exfat, *file).text for file in files] == ["a", "a.1", "A.2", "a.1", "b_", "b_.1"]
-    assert contents(exfat) == {"a": b"1", "a.1": b"2", "A.2": b"3", "b_": b"4", "b_.1": b"5"}
+    assert [store(exfat, *file).text for file in files] == ["a", "a", "A", "a", "b_", "b_"]
+    assert contents(exfat) == {
+        "a": b"2",
+        "a.~1~": b"1",
+        "A.~2~": b"2",
+        "a.~3~": b"3",
+        "b_": b"5",
+        "b_.~1~": b"4",
+    }
 
 
 def test_receivers_that_race_for_a_name_on_exfat_all_keep_their_files(exfat):
@@ -74,13 +81,12 @@ def test_receivers_that_race_for_a_name_on_exfat_all_keep_their_files(exfat):
         upload.put(data)
     for upload, data in zip(uploads[::-1], files[::-1], strict=True):
         upload.finish(hashlib.sha256(data).digest())
-    names = [upload.outcome().text for upload in uploads]
-    assert contents(exfat) == dict(zip(names, files, strict=True))
-    assert len(os.listdir(exfat)) == len(files)
+    assert all(upload.outcome().ok for upload in uploads)
+    assert sorted(contents(exfat).values()) == files
 
 
 def test_ntfs_gets_names_that_windows_can_open(ntfs):
-    names = {'a"*:<>?\\|é+.txt': "a________é+.txt", "end. ": "end__", "aux.txt": "_aux.txt", "...": "___"}
+    names = {'a"*:<>?\\|é+.txt': "a________é+.txt", "end. ": "end__", "aux.txt": "_aux.txt", "a...": "a___"}
     assert {name: store(ntfs, name, b"data").text for name in names} == names
     assert contents(ntfs) == dict.fromkeys(names.values(), b"data")
 

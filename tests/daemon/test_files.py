@@ -66,12 +66,12 @@ def test_files_of_awkward_sizes_and_names_cross_a_lossy_chain(running, receive, 
     assert re.findall(r"^received (.*): .* verified", ended(receiver).stdout, re.M) == list(sizes)
 
 
-def test_an_existing_file_is_never_overwritten(running, receive, inbox, tmp_path):
+def test_an_existing_file_is_kept_beside_the_new_one(running, receive, inbox, tmp_path):
     receive()
     (inbox / "notes").write_bytes(b"mine")
     file = make_file(tmp_path / "notes", 4)
-    assert "stored as notes.1" in ended(running.start("send", file, "--next", receive.address)).stdout
-    assert contents(inbox) == {"notes": b"mine", "notes.1": file.read_bytes()}
+    assert "stored as notes\n" in ended(running.start("send", file, "--next", receive.address)).stdout
+    assert contents(inbox) == {"notes.~1~": b"mine", "notes": file.read_bytes()}
 
 
 def send_as(name, sock, size=3):
@@ -88,15 +88,18 @@ def send_as(name, sock, size=3):
 
 
 def test_a_hostile_name_stays_plain_in_the_folder_and_the_log(receive, udp, inbox, tmp_path):
-    names = [b"../up", os.fsencode(tmp_path / "absolute"), b"..", b".", b"", b"a/b", b"nul\0", b"\xff\xfe"]
+    names = [b"../up", os.fsencode(tmp_path / "absolute"), b"..", b".", b"a/b", b"nul\0", b"\xff\xfe"]
     names += [b"\x1b[2Jclear", b"two\nlines\r", "\x9b1m\u202egpj.exe".encode(), b"%s{0}[bold]", b"x" * 255]
-    receiver, sock = receive(), udp(receive.address)
-    outcomes = [send_as(name, sock) for name in names]
-    assert all(outcome.ok for outcome in outcomes), outcomes
+    names += [b"/again", b""]
+    receiver, sock = receive("--insecure"), udp(receive.address)
+    for name in names:
+        outcome = send_as(name, sock)
+        assert outcome.ok, outcome
+        assert tree(inbox)[outcome.text] == bytes(3)
     assert not send_as(b"huge\x1b[2J\nerror: forged", sock, size=2 * 10**13).ok
     receiver.wait_for("forged")
     assert os.listdir(tmp_path) == ["inbox"]
-    assert tree(inbox, with_folders=False) == {outcome.text: bytes(3) for outcome in outcomes}
+    assert list(tree(inbox, with_folders=False).values()) == [bytes(3)] * len(names)
     lines = receiver.stdout.split("\n")[:-1], receiver.stderr.split("\n")[:-1]
     assert [len(each) for each in lines] == [len(names), 2]
     assert all(text.isprintable() for text in (*tree(inbox), *lines[0], *lines[1]))

@@ -45,23 +45,10 @@ def test_a_tree_and_a_pipe_cross_a_lossy_chain(running, receive, inbox, tmp_path
     assert (inbox / "piped").read_bytes() == (source / "large").read_bytes()
 
 
-@pytest.mark.parametrize(("flags", "mode"), [((), 0o640), (("--allow-execute",), 0o750)])
-def test_the_execute_bit_alone_is_kept_and_only_if_the_receiver_allows(
-    running, receive, inbox, tmp_path, flags, mode
-):
-    source = make_tree(tmp_path / "top", {"small": 10, "large": 500_000, "text": 10})
-    for name in ("small", "large"):
-        (source / name).chmod(0o6777)
-    receive(*flags, umask=0o027)
-    ended(running.start("send", source, "--next", receive.address))
-    modes = {path.name: path.stat().st_mode & 0o7777 for path in (inbox / "top").iterdir()}
-    assert modes == {"small": mode, "large": mode, "text": 0o640}
-
-
 @pytest.mark.parametrize("as_json", [False, True], ids=["summary", "json"])
 def test_what_cannot_be_sent_is_named_and_the_rest_goes(running, receive, inbox, tmp_path, as_json):
     source = make_tree(tmp_path / "top", {"a": 1000, "locked": 1000, "shut/inside": 1, "z": 0})
-    (source / "link").symlink_to("a")
+    (source / "link").symlink_to("../elsewhere")
     os.mkfifo(source / "fifo")
     for name in ("locked", "shut"):
         (source / name).chmod(0)
@@ -72,17 +59,18 @@ def test_what_cannot_be_sent_is_named_and_the_rest_goes(running, receive, inbox,
     sender = ended(running.start("send", *arguments, prefix=powerless), 1)
     assert contents(inbox / "top") == {"a": (source / "a").read_bytes(), "z": b""}
     assert sorted(sender.stderr.splitlines()) == [
+        f"error: {source}/fifo: left out, since it is a special file",
+        f"error: {source}/link: left out, since it is a symbolic link that leads out of the folder",
         f"error: {source}/locked: cannot read it: Permission denied",
         f"error: {source}/shut: cannot read it: Permission denied",
-        f"warning: skipping {source}/fifo: it is a special file",
-        f"warning: skipping {source}/link: it is a symbolic link",
     ]
     if as_json:
         statuses = {os.path.basename(path): each["status"] for path, each in results(sender).items()}
         expected = {"a": "stored", "z": "stored", "locked": "failed", "shut": "failed"}
         assert statuses == expected | {"link": "skipped", "fifo": "skipped"}
+        assert sum(each["ok"] for each in results(sender).values()) == 2
     else:
-        assert re.fullmatch(r"sent .*: 2 files, 1.0 kB .*as top; 2 skipped; 2 FAILED\n", sender.stdout)
+        assert re.fullmatch(r"sent .*: 2 files, 1.0 kB .*as top; 2 LEFT OUT; 2 FAILED\n", sender.stdout)
 
 
 def test_a_file_that_is_there_already_does_not_cross_again(running, receive, tmp_path):
@@ -98,14 +86,14 @@ def test_a_file_that_is_there_already_does_not_cross_again(running, receive, tmp
 
 
 def test_a_file_that_gets_another_name_or_cannot_be_opened_is_named(running, receive, inbox, tmp_path):
-    source = make_tree(tmp_path / "top", {"log": 10, "same": 1000})
-    make_tree(inbox / "top", {"log": 20, "same": 1000})
+    source = make_tree(tmp_path / "top", {"a\tlog": 10, "same": 1000})
+    make_tree(inbox / "top", {"same": 1000})
     (tmp_path / "dangling").symlink_to("nowhere")
     receive()
     sender = ended(running.start("send", tmp_path / "dangling", source, "--next", receive.address), 1)
     assert sender.stderr.splitlines() == [
         f"error: {tmp_path}/dangling: cannot read it: No such file or directory",
-        f"warning: {source}/log is stored as top/log.1",
+        f"warning: {source}/a_log is stored as top/a_log",
     ]
     assert sender.stdout.endswith("as top; 1 there already; 1 under other names\n")
 
@@ -127,6 +115,11 @@ def test_with_no_receiver_every_file_has_a_failed_result(running, tmp_path):
         (["-", "-", "--name", "a"], "only once"),
         (["-", "--name", "../a"], "no slash"),
         ([".", "..", "--name", "a"], "there are several"),
+        (["--exec", "true"], "give one, as in --name"),
+        (["--exec", " ", "--name", "a"], "--exec is empty"),
+        (["-", "--exec", "true", "--name", "a"], "remove the -"),
+        (["--name", "a"], "Missing argument"),
+        ([".", "--one-way", "--loss", "1%", "--next", "9"], "--one-way takes one --next"),
         (["/"], "give one with --name"),
         (["/dev/null"], "relayd send - --name NAME"),
     ],

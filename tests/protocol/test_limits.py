@@ -14,7 +14,8 @@ from relayd.protocol.port import MAX_PEERS
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Drop
 from relayd.protocol.tunnel.clients import MAX_CLIENTS
-from relayd.protocol.wire.messages import Kind, Offer, OfferFlag
+from relayd.protocol.wire.jobs import Offer, OfferFlag
+from relayd.protocol.wire.messages import Kind
 from relayd.protocol.wire.notes import Note, PathState
 from relayd.protocol.wire.packets import LIVE
 from tests.protocol.helpers import CLEAN, LOSSY, cost, run_for
@@ -87,13 +88,12 @@ def test_an_entry_refuses_clients_past_its_limit_and_forgets_idle_ones():
     assert chain.entry.flow_count == 0
 
 
-@pytest.mark.parametrize(
-    ("size", "symbol_size", "block_symbols"),
-    [(1 << 63, 1340, 1022), (10**9, 65535, 1000), (10**9, 1340, 65535)],
-)
-def test_an_offer_that_claims_huge_sizes_is_refused(size, symbol_size, block_symbols):
+@pytest.mark.parametrize(("symbol_size", "block_symbols"), [(9000, 2000), (65535, 100), (1340, 65535)])
+def test_an_offer_that_claims_huge_blocks_is_refused(symbol_size, block_symbols):
     receiver, session = FileChain([CLEAN]).receiver, SendSession(False, (), random.Random(0))
-    offer = Offer(OfferFlag(0), 0, 0, size, symbol_size, block_symbols, 60, b"huge", b"")
+    offer = Offer(
+        OfferFlag(0), 0, 0, 60, 1, bytes(12), 0, 1, 0, 10**9, symbol_size, block_symbols, 0, 0, b"huge"
+    )
     receiver.handle_datagrams(receiver.listen, b"peer", note(session, Kind.OFFER, offer.encode()), 0)
     answers = b"".join(datagram for _, _, datagrams in receiver.poll_transmit(0) for datagram in datagrams)
     assert b"larger than the protocol allows" in answers

@@ -70,16 +70,27 @@ def test_a_bad_path_does_not_slow_a_file(bad):
         assert seconds_for(size, joined(FileChain, paths)[0]) <= 1.03 * alone
 
 
-@pytest.mark.parametrize("delays", [(0.001, 0.001), (0.001, 0.4), (0.4, 0.001)])
-def test_of_two_receivers_the_last_gets_the_file(delays, caplog):
-    chain, other = FileChain([replace(CLEAN, delay=delays[0])], paths=2), {}
-    end = chain.network.add(Receiver(chain.network.rng(), LinkSettings(), lambda _: MemoryUpload(other)))
-    chain.add_path([replace(CLEAN, delay=delays[1])], end)
-    assert chain.send(data := content(300_000)).ok
-    assert other == {"file": data}
-    assert chain.folder == {} or delays[1] > 0.15  # it was taken for dead at first
-    if delays[0] < 0.15:  # or else the file is through before the first path has answered
-        assert "--next 1 and 2 lead to different receivers" in caplog.text
+def with_two_receivers(delays, store):
+    chain = FileChain([replace(CLEAN, delay=delays[0])], paths=2)
+    other = Receiver(chain.network.rng(), LinkSettings(), lambda _: MemoryUpload(chain.folder))
+    other.file_receiver.store = store
+    chain.add_path([replace(CLEAN, delay=delays[1])], chain.network.add(other))
+    return chain
+
+
+@pytest.mark.parametrize("size", [10, 300_000])
+@pytest.mark.parametrize("delays", [(0.001, 0.001), (0.001, 0.8), (0.8, 0.001)])
+def test_paths_that_lead_to_two_receivers_fail_the_job_and_each_of_its_files(delays, size):
+    chain = with_two_receivers(delays, store=1)
+    outcome = chain.send(content(size))
+    assert not outcome.ok
+    assert "--next 1 and 2 lead to different receivers" in outcome.text
+    assert not chain.sender.bundle.ledger.results
+
+
+def test_of_paths_that_lead_to_two_workers_of_one_receiver_one_is_used(caplog):
+    seconds_for(300_000, with_two_receivers((0.001, 0.002), store=0))
+    assert "--next 1 and 2 lead to different workers" in caplog.text
 
 
 def both_ways(chain, rate, seconds):

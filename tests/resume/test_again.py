@@ -101,12 +101,12 @@ def test_of_a_tree_only_what_is_new_changed_or_missing_goes_again(inbox, tmp_pat
     make_file(source / "new", 20_000)
     assert chain.carry(source)[1] < first / 30
     sent = {
-        each.text for each in chain.sender.course.ledger.results if each.fate == Fate.STORED and each.digest
+        each.text for each in chain.sender.bundle.ledger.results if each.fate == Fate.STORED and each.digest
     }
-    assert sent == {"top/0/0.1", "top/1/1", "top/new"}
-    assert tree(inbox / "top") == tree(source) | {"0/0": before, "0/0.1": before[::-1]}
+    assert sent == {"top/0/0", "top/1/1", "top/new"}
+    assert tree(inbox / "top") == tree(source) | {"0/0.~1~": before}
     chain.carry(source)
-    assert {each.fate for each in chain.sender.course.ledger.results if each.digest} == {Fate.UNCHANGED}
+    assert {each.fate for each in chain.sender.bundle.ledger.results if each.digest} == {Fate.UNCHANGED}
     assert len(tree(inbox / "top")) == len(tree(source)) + 1
 
 
@@ -116,7 +116,7 @@ def test_replies_that_fill_many_statuses_all_arrive_over_a_bad_way_back(inbox, t
     had, chain = len(tree(inbox / "top")), DiskChain(inbox, [replace(LINK, loss=parse_loss("30%"))] * 2)
     assert chain.carry(source)[0].ok
     assert tree(inbox / "top") == tree(source)
-    assert sum(each.fate == Fate.UNCHANGED for each in chain.sender.course.ledger.results) == had
+    assert sum(each.fate == Fate.UNCHANGED for each in chain.sender.bundle.ledger.results) == had
 
 
 # One way
@@ -214,6 +214,6 @@ def test_a_stream_that_pauses_is_not_harmed_by_another_that_begins_alike(inbox, 
     network.join(host := network.add(other), chain.hosts[-1], LINK)
     other.start(stream(second(data)), network.now)
     network.wake(host)
-    assert (chain.finish(60), other.outcome) == ((True, "stream.1"), (True, "stream"))
+    assert (chain.finish(60), other.outcome) == ((True, "stream"), (True, "stream"))
     run_for(chain, 1)
-    assert contents(inbox) == {"stream": second(data), "stream.1": data}
+    assert contents(inbox) == {"stream.~1~": second(data), "stream": data}

@@ -5,10 +5,9 @@ from random import Random
 
 from relayd.native.packets import Sealer
 from relayd.protocol.wire import symbols
-from relayd.protocol.wire.jobs import JobOffer, JobStatus
-from relayd.protocol.wire.messages import Kind, Offer, OfferFlag, State, Status
+from relayd.protocol.wire.jobs import Goodbye, Offer, OfferFlag, State, Status
+from relayd.protocol.wire.messages import Kind
 from relayd.protocol.wire.notes import Note, PathFlag, PathState
-from relayd.protocol.wire.options import Options
 from relayd.protocol.wire.packets import (
     CLOSED,
     DATA,
@@ -151,6 +150,7 @@ class Forger:
         makers = {
             Kind.OFFER.value: self.offer,
             Kind.STATUS.value: self.status,
+            Kind.GOODBYE.value: Goodbye(rng.choice((None, 0, 1))).encode,
             Kind.TUNNEL.value: self.tunnel,
             Kind.TRACE.value: lambda: rng.randbytes(4),
             Kind.TRACE_REPLY.value: self.trace_reply,
@@ -161,15 +161,10 @@ class Forger:
 
     def offer(self) -> bytes:
         rng, odd = self._rng, self._odd
-        job = JobOffer(
-            odd(1, 32), bytes(12), odd(3, 20), odd(5000, 62), True, odd(self._width, 16), odd(64, 16),
-            odd(0, 32), odd(0, 32),
-        )  # fmt: skip
         return Offer(
-            OfferFlag(odd(0, 8, 0.3)), odd(0, 32), odd(0, 32), odd(length(rng, 5000), 64),
-            odd(self._width, 16), odd(1 + length(rng, 300), 16), odd(10, 16),
-            rng.choice((*_NAMES, blob(rng, 255))), rng.choice((b"", rng.randbytes(32))),
-            Options(job=rng.choice((None, job.encode()))),
+            OfferFlag(odd(0, 8, 0.3)), odd(0, 32), odd(0, 32), odd(10, 16), odd(1, 32), bytes(12), odd(0, 8),
+            odd(3, 20), odd(0, 20), odd(5000, 62), odd(self._width, 16), odd(1 + length(rng, 300), 16),
+            odd(0, 32), odd(0, 32), rng.choice((*_NAMES, blob(rng, 255))),
         ).encode()  # fmt: skip
 
     def block(self) -> bytes:
@@ -177,7 +172,12 @@ class Forger:
         for index in range(length(rng, 9)):
             data = blob(rng, 99)
             entry = Entry(
-                odd(index, 20), rng.choice(_NAMES), odd(len(data), 62), 0, rng.choice(list(EntryKind))
+                odd(index, 20),
+                rng.choice(_NAMES),
+                odd(len(data), 62),
+                0,
+                rng.choice(list(EntryKind)),
+                odd(0o644, 16),
             )
             writer.add(Record(entry, odd(0, 62), data, rng.choice((b"", bytes(32))), rng.random() < 0.2))
         return writer.finish(False)
@@ -190,13 +190,10 @@ class Forger:
         state = State.RECEIVING if rng.random() > 0.03 * self._oddness else rng.choice(list(State))
         missing = tuple(number(rng, 16) for _ in range(length(rng, 100)))
         replies = Reply(rng.choice(list(Verdict)), odd(0, 32), odd(1, 32), blob(rng, 20)).encode()
-        job = JobStatus(odd(24, 16), odd(length(rng, 20), 32), odd(length(rng, 20), 32))
-        text, options = rng.choice(
-            ((rng.choice(_NAMES), Options()), *[(replies, Options(job=job.encode()))] * 3)
-        )
         return Status(
             state, odd(self._receiver, 32, 0.02), serial, offered, closed, odd(0, 16) / 1e4, arrived, lacking,
-            odd(0, 32), missing, text, options,
+            odd(0, 32), odd(0, 32), odd(24, 16), odd(length(rng, 20), 32), odd(length(rng, 20), 32), missing,
+            rng.choice((rng.choice(_NAMES), *[replies] * 3)),
         ).encode()  # fmt: skip
 
     def tunnel(self) -> bytes:

@@ -23,8 +23,8 @@ from relayd.protocol.tunnel.entry import Entry
 from relayd.protocol.tunnel.exit import Exit
 from relayd.protocol.wire.codec import MalformedError
 from relayd.protocol.wire.envelope import CHECKSUMMED
-from relayd.protocol.wire.jobs import JobOffer, JobStatus
-from relayd.protocol.wire.messages import Offer, Status, TunnelNote
+from relayd.protocol.wire.jobs import Goodbye, Offer, Status
+from relayd.protocol.wire.messages import TunnelNote
 from relayd.protocol.wire.notes import Note
 from relayd.protocol.wire.packets import DATA, FIELDS, MIN_MTU
 from relayd.protocol.wire.records import read_block, read_start_of_block
@@ -54,7 +54,7 @@ def fuzz_messages(rng: Random) -> None:
         )
     )
     for data in (valid, mutate(rng, valid), blob(rng, 600)):
-        for kind in (Report, Note, Offer, Status, TunnelNote, JobOffer, JobStatus, Trace, TraceReply):
+        for kind in (Report, Note, Offer, Status, TunnelNote, Goodbye, Trace, TraceReply):
             with suppress(MalformedError):
                 kind.decode(data).encode()
         for read in (read_block, read_start_of_block):

@@ -7,12 +7,13 @@ import hashlib
 import math
 import os
 import stat
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP)
+PRIVATE = 0o600  # the mode of whatever is not a finished file
 
 _SYNCS_AT_ONCE = 8  # a journal commits those that wait together, so many small files cost few commits
 _READ_BYTES = 1 << 20
@@ -28,9 +29,9 @@ def cause(error: OSError) -> str:
 
 
 @contextmanager
-def opened(path: Path, flags: int = os.O_RDONLY) -> Iterator[int]:
+def opened(path: Path | str, flags: int = os.O_RDONLY) -> Iterator[int]:
     """It follows no link, and does not wait for a pipe."""
-    descriptor = os.open(path, flags | os.O_NOFOLLOW | os.O_NONBLOCK, 0o666)
+    descriptor = os.open(path, flags | os.O_NOFOLLOW | os.O_NONBLOCK, PRIVATE)
     try:
         yield descriptor
     finally:
@@ -82,9 +83,25 @@ def lock(descriptor: int, wait: bool = True) -> bool:
     return True
 
 
-def unlock(descriptor: int) -> None:
-    with suppress(OSError):
-        fcntl.flock(descriptor, fcntl.LOCK_UN)
+def make_private(descriptor: int) -> None:
+    with suppress(OSError):  # FAT has no modes
+        if stat.S_IMODE(os.fstat(descriptor).st_mode) != PRIVATE:
+            os.fchmod(descriptor, PRIVATE)
+
+
+def make_folders(path: Path, mode: int = 0o777) -> None:
+    """Make a folder and its parents, if need be, so that they outlast a power cut."""
+    if not path.is_dir():
+        make_folders(path.parent)
+        path.mkdir(mode, exist_ok=True)
+        if error := sync_path(path.parent):
+            raise error
+
+
+@functools.cache
+def boot_id() -> str:
+    """Random for each start of the kernel."""
+    return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
 
 
 def write_at(descriptor: int, data: bytes | memoryview, offset: int) -> None:
@@ -97,6 +114,21 @@ def write_at(descriptor: int, data: bytes | memoryview, offset: int) -> None:
 def read_in_parts(descriptor: int, start: int, end: int, step: int = _READ_BYTES) -> Iterator[bytes]:
     for offset in range(start, end, step):
         yield os.pread(descriptor, min(step, end - offset), offset)
+
+
+def copy_ranges(source: int, copy: int, ranges: Iterable[tuple[int, int]]) -> None:
+    for offset, end in ranges:
+        for part in read_in_parts(source, offset, end):
+            write_at(copy, part, offset)
+            offset += len(part)
+        if offset < end:
+            raise OSError(errno.EIO, "its saved part has been cut short")
+
+
+def is_link_to(path: Path, target: bytes) -> bool:
+    with suppress(OSError):
+        return os.readlink(bytes(path)) == target
+    return False
 
 
 def has_contents(path: Path, size: int, digest: bytes) -> bool:

@@ -1,94 +1,192 @@
-"""Giving a received file or folder its name, on whatever file system it is, and never over another."""
+"""Giving a received file or folder its name, on whatever file system it is.
 
-import ctypes
+The newest takes the name, and what had it is kept as NAME.~1~, NAME.~2~ and so on. Only where two entries of
+one job come to the same name does the later one become NAME.1.
+"""
+
 import errno
 import hashlib
 import itertools
 import logging
 import os
-import secrets
+import re
+import unicodedata
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import TypeVar
 
-from relayd.daemon.store import disk
+from relayd.daemon.store import disk, renaming, saved
+from relayd.daemon.store.attributes import UNFINISHED
+from relayd.daemon.store.output import Output
 from relayd.protocol.wire.messages import MAX_NAME_BYTES
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-PARTIAL = ".relayd-partial-"
 _EXTENSION_BYTES = 16  # a shortened name keeps an extension up to this long; a longer one is no file type
-_AT_FDCWD, _RENAME_NOREPLACE = -100, 1
-_LIBC = ctypes.CDLL(None, use_errno=True)
+_BACKUP = re.compile(r"(.+)\.~([0-9]{1,9})~")
+_TRIES = 32  # at a name that others keep taking first; twice the uploads that a receiver can have
+
+
+class _InTheWayError(OSError):
+    """The file system takes the name, but what has it cannot be moved."""
 
 
 class Namer:
-    def __init__(self, path: Path, needs_placeholders: bool = True) -> None:
-        self.path, self._needs_placeholders = path, needs_placeholders
+    """For one folder, as one job sees it."""
 
-    def inside(self, path: Path) -> "Namer":
-        """For a folder under this one."""
-        return Namer(path, self._needs_placeholders)
+    def __init__(self, output: Output, path: Path, stored_as: str, claimed: set[int]) -> None:
+        """`stored_as` is its path under the output folder, with a slash after each name.
 
-    def try_renaming(self) -> None:
-        """Find out whether this file system can name a file in one step. Raises OSError if it takes none."""
-        first, renamed = self.partial_path(""), self.partial_path("")
-        _create_empty(first)
-        with suppress(OSError):  # if the fault lasts, each upload will name it
-            self._needs_placeholders = not _rename_atomically(first, renamed)
-        first.unlink(missing_ok=True)
-        renamed.unlink(missing_ok=True)
+        `claimed` has a hash of each path that the job has stored so far, in any folder.
+        """
+        self.path, self.stored_as = path, stored_as
+        self._output, self._claimed = output, claimed
 
-    def publish(self, file: Path, name: str, size: int, digest: bytes) -> tuple[str, bool]:
-        """Give the file its name, or the nearest that is free or has its copy. Says whether it was free."""
+    def publish(self, file: Path, name: str, is_copy: Callable[[Path], bool]) -> tuple[str, bool]:
+        """Give the file its name, unless a copy has it. Returns the name, and whether the file took it."""
 
         def take(stored: str) -> tuple[str, bool] | None:
             final = self.path_of(stored)
-            try:
-                if not _rename_atomically(file, final):
-                    _rename_over_placeholder(file, final)
-            except FileExistsError:
-                return (stored, False) if self._is_copy(final, size, digest) else None
-            return stored, True
+            for _ in range(_TRIES):
+                with suppress(FileExistsError):
+                    _rename(file, final)
+                    return stored, True
+                if is_copy(final):
+                    return stored, False
+                if self._key(stored) in self._claimed:
+                    return None
+                if self._displace(stored, file):
+                    return stored, True
+            raise _InTheWayError(errno.EEXIST, "others keep taking its name")
 
-        return self._nearest(name, take)
+        with ExitStack() as stack:
+            if self._output.needs_placeholders:  # so that no upload displaces another's placeholder
+                with suppress(PermissionError):
+                    disk.lock(stack.enter_context(disk.opened(f"{self.path}/.")))
+            stored, is_new = self._nearest(name, take)
+        self.claim(stored)
+        return stored, is_new
 
-    def find_copy(self, name: str, size: int, digest: bytes) -> str | None:
-        """The name under which `publish` would find a copy of that file, unless it has to be respelled."""
-        for stored in _numbered(_unreserved(name), MAX_NAME_BYTES):
-            if not os.path.lexists(final := self.path_of(stored)):
-                break
-            if self._is_copy(final, size, digest):
+    def find_copy(self, name: str, is_copy: Callable[[Path], bool]) -> str | None:
+        """The name under which `publish` would find a copy of a file, unless it has to be respelled."""
+        for stored in _numbered(self._allowed(name), MAX_NAME_BYTES):
+            if is_copy(self.path_of(stored)):
+                self.claim(stored)
                 return stored
+            if self._key(stored) not in self._claimed:
+                break
         return None
 
-    def open_folder(self, name: str, create: bool) -> tuple[int, str, bool]:
-        """Returns its descriptor, its name, and whether it is new. A link or a file is passed over."""
+    def last_numbered(self, name: str) -> Path | None:
+        """The last of NAME.1, NAME.2 and so on. Some output folders hold a file's newest version there."""
+        paths = map(self.path_of, _numbered(self._allowed(name), MAX_NAME_BYTES))
+        numbered = list(itertools.takewhile(os.path.lexists, paths))[1:]
+        return numbered[-1] if numbered else None
 
-        def take(stored: str) -> tuple[int, str, bool] | None:
-            path, is_new = self.path_of(stored), False
-            if create:
-                with suppress(FileExistsError):
-                    os.mkdir(path)
-                    is_new = True
-            try:
-                return os.open(path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW), stored, is_new
-            except OSError as error:
-                if error.errno not in (errno.ENOTDIR, errno.ELOOP):
-                    raise
-            return None
+    def open_folder(self, name: str, create: bool) -> tuple[int, str]:
+        """Returns its descriptor and its name. A link is never followed."""
+
+        def take(stored: str) -> tuple[int, str] | None:
+            path = self.path_of(stored)
+            for _ in range(_TRIES):
+                if create:
+                    with suppress(FileExistsError):
+                        os.mkdir(path, UNFINISHED)
+                try:
+                    return os.open(path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW), stored
+                except OSError as error:
+                    if error.errno not in (errno.ENOTDIR, errno.ELOOP):
+                        raise
+                    if self._key(stored) in self._claimed:
+                        return None
+                    if not create:
+                        raise
+                self._displace(stored, None)
+            raise _InTheWayError(errno.EEXIST, "others keep taking its name")
 
         if create:
             return self._nearest(name, take)
-        return next(filter(None, map(take, _numbered(_unreserved(name), MAX_NAME_BYTES))))
+        return next(filter(None, map(take, _numbered(self._allowed(name), MAX_NAME_BYTES))))
+
+    def has(self, name: str) -> bool:
+        return os.path.lexists(self.path_of(self._allowed(name)))
+
+    def claim(self, stored: str) -> bool:
+        """Keep the job's later entries from displacing that one. Returns whether it is the first time."""
+        is_first = (key := self._key(stored)) not in self._claimed
+        self._claimed.add(key)
+        return is_first
+
+    def path_of(self, name: str) -> Path:
+        return self.path / os.fsdecode(name.encode())  # UTF-8 in any locale
+
+    def _key(self, stored: str) -> int:
+        path = self.stored_as + stored
+        return hash(unicodedata.normalize("NFC", path.casefold()) if self._output.folds_case else path)
+
+    def _allowed(self, name: str) -> str:
+        """A dot name at the top could be a home folder's `.ssh`. One like a partial file's could be swept."""
+        is_reserved = name.casefold().startswith(saved.PARTIAL if self.stored_as else ".")
+        return "_" + name[1:] if is_reserved else name
+
+    # What had the name
+
+    def _displace(self, stored: str, file: Path | None) -> bool:
+        """Move it to a backup's name. Returns whether the file took its place in the same step."""
+        final = self.path_of(stored)
+        try:
+            if file and self._output.can_exchange:
+                return self._exchange(file, stored)
+            self._to_backup(final, stored, renaming.rename_over_placeholder)
+        except OSError as error:
+            if error.errno not in (errno.ENOENT, errno.ENOTDIR, errno.EISDIR):  # or another was quicker
+                raise _InTheWayError(error.errno, f"{error.strerror}, in moving what has its name") from None
+        return False
+
+    def _exchange(self, file: Path, stored: str) -> bool:
+        """At no moment is the name missing, or the old version under a name that gets cleared away."""
+        backup = self._to_backup(file, stored, _rename)
+        try:
+            if not renaming.exchange(backup, self.path_of(stored)):
+                raise OSError(errno.EPERM, os.strerror(errno.EPERM))
+        except OSError:
+            os.rename(backup, file)
+            raise
+        return True
+
+    def _to_backup(self, source: Path, stored: str, rename: Callable[[Path, Path], None]) -> Path:
+        most_bytes, number = MAX_NAME_BYTES, self._last_backups.get(stored, 0) + 1
+        while True:
+            backup = self.path_of(_fitted(stored, f".~{number}~", most_bytes))
+            try:
+                rename(source, backup)
+            except FileExistsError:
+                number += 1
+            except OSError as error:
+                if error.errno != errno.ENAMETOOLONG or most_bytes == len(stored.encode()):
+                    raise
+                most_bytes = len(stored.encode())
+            else:
+                return backup
+
+    @cached_property
+    def _last_backups(self) -> dict[str, int]:
+        """By name, its highest number. Versions count on from there, even if early ones were removed."""
+        with suppress(PermissionError):  # a drop box may be written to but not listed
+            found = filter(None, map(_BACKUP.fullmatch, os.listdir(self.path)))
+            return dict(sorted((match[1], int(match[2])) for match in found))
+        return {}
+
+    # Names that the file system refuses
 
     def _nearest(self, name: str, take: Callable[[str], T | None]) -> T:
-        """`take` gives None for a name that is in use, and raises OSError for one that is refused."""
+        """`take` gives None for a name that the job has used, and raises OSError for one that is refused."""
         refusals: list[OSError] = []
-        for spelling in self._spellings(name := _unreserved(name)):
+        for spelling in self._spellings(name := self._allowed(name)):
             for most_bytes in range(MAX_NAME_BYTES, 0, -1):
                 try:
                     for stored in _numbered(spelling, most_bytes):
@@ -96,18 +194,14 @@ class Namer:
                             if refusals:
                                 _log_refusal(name, refusals[0], stored)
                             return taken
+                except _InTheWayError:
+                    raise
                 except OSError as error:
                     # File systems share no errno for a bad name: EINVAL on FAT, ENOENT on exFAT through FUSE.
                     refusals.append(error)
                     if error.errno != errno.ENAMETOOLONG:
                         break
         raise refusals[0]
-
-    def partial_path(self, ending: str) -> Path:
-        return self.path_of(PARTIAL + secrets.token_hex(8) + ending)
-
-    def path_of(self, name: str) -> Path:
-        return self.path / os.fsdecode(name.encode())  # UTF-8 in any locale
 
     def _spellings(self, name: str) -> Iterator[str]:
         """Names to try in turn, each further from the sender's."""
@@ -123,27 +217,24 @@ class Namer:
         yield "relayd-" + hashlib.sha256(name.encode()).hexdigest()[:16]
 
     def _refuses(self, character: str) -> bool:
-        probe = self.partial_path(character + "x")
+        probe = self.path_of(saved.scratch_path(self.path).name + character + "x")
         try:
-            _create_empty(probe)
+            renaming.create_empty(probe)
         except OSError:
             return True
         with suppress(OSError):
             probe.unlink()
         return False
 
-    def _is_copy(self, final: Path, size: int, digest: bytes) -> bool:
-        """Where placeholders are used, an empty file may be another upload's."""
-        return bool(size or not self._needs_placeholders) and disk.has_contents(final, size, digest)
+
+def _rename(source: Path, final: Path) -> None:
+    """Raises FileExistsError."""
+    if not renaming.rename_atomically(source, final):
+        renaming.rename_over_placeholder(source, final)
 
 
 def _log_refusal(name: str, error: OSError, stored: str) -> None:
     log.warning("%s: the file system refuses the name (%s); stored as %s", name, error.strerror, stored)
-
-
-def _unreserved(name: str) -> str:
-    """A name like a partial file's, in either case, would be taken for one."""
-    return "_" + name[1:] if name.casefold().startswith(PARTIAL) else name
 
 
 def _numbered(name: str, most_bytes: int) -> Iterator[str]:
@@ -158,42 +249,5 @@ def _fitted(name: str, suffix: str, most_bytes: int) -> str:
     if len(extension.encode()) > _EXTENSION_BYTES:
         stem, extension = name, ""
     room = max(0, most_bytes - len((extension + suffix).encode()))
-    return (stem.encode()[:room].decode(errors="ignore") or "_") + extension + suffix
-
-
-def _rename_atomically(source: Path, final: Path) -> bool:
-    """Name a file in one step, never over another. False if the file system has no way to.
-
-    FAT has no hard links, NFS has no such rename, and exFAT through FUSE has neither.
-    """
-    rename = getattr(_LIBC, "renameat2", None)
-    if rename and rename(_AT_FDCWD, bytes(source), _AT_FDCWD, bytes(final), _RENAME_NOREPLACE) == 0:
-        return True
-    if rename and ctypes.get_errno() not in (
-        errno.EPERM,
-        *disk.UNSUPPORTED,
-    ):  # EPERM is from a seccomp filter
-        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
-    try:
-        os.link(source, final)
-    except OSError as error:
-        if error.errno not in (errno.EPERM, errno.EACCES, errno.EMLINK, errno.EXDEV, *disk.UNSUPPORTED):
-            raise
-        return False
-    return True
-
-
-def _rename_over_placeholder(source: Path, final: Path) -> None:
-    """Of all who race for a name, in any case of its letters, only one can create it exclusively."""
-    _create_empty(final)
-    try:
-        os.rename(source, final)
-    except OSError:
-        with suppress(OSError):
-            if not final.stat().st_size:  # a network file system can rename and still report an error
-                final.unlink()
-        raise
-
-
-def _create_empty(path: Path) -> None:
-    os.close(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666))
+    cut = stem.encode()[:room].decode(errors="ignore")
+    return (cut if cut.strip(".") or cut == stem else "_") + extension + suffix

@@ -16,13 +16,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from relayd.daemon.store import disk
-from relayd.daemon.store.naming import PARTIAL
 from relayd.protocol.transfer.ranges import Ranges
 from relayd.protocol.wire.codec import Cursor, MalformedError, varints
 
 VERSION = 1
-DATA, STATE, PASSES = ".data", ".state", ".passes"
-SAVED_NAME = re.compile(re.escape(PARTIAL) + r"[0-9a-f]{24}(\.data|\.state|\.passes|-[-0-9]+\.rows)(\.new)?")
+PARTIAL = ".relayd-partial-"
+DATA, STATE, PASSES, AGE, SCRATCH = ".data", ".state", ".passes", ".age", ".scratch"
+SAVED_NAME = re.compile(
+    re.escape(PARTIAL) + r"([0-9a-f]{24})(\.data|\.state|\.passes|\.age|-[-0-9]+\.rows)(\.new)?"
+)
+_SCRATCH_NAME = re.compile(re.escape(PARTIAL) + r"[0-9a-f]{16}(\.scratch)?")
 
 Batches = list[tuple[int, int, list[bytes]]]  # each one's seed, size and rows
 _ROWS_MAGIC = b"relayd rows %d\n" % VERSION
@@ -33,8 +36,27 @@ def path_of(folder: Path, key: bytes, ending: str) -> Path:
     return folder / f"{PARTIAL}{key.hex()}{ending}"
 
 
+def scratch_path(folder: Path, ending: str = "") -> Path:
+    return folder / f"{PARTIAL}{secrets.token_hex(8)}{ending}"
+
+
+def unnamed_path(folder: Path, digest: bytes, size: int) -> Path:
+    """For a verified file that could not be given its name. It is the same at each try."""
+    return folder / f"{PARTIAL}{digest[:8].hex()}-{size}"
+
+
+def is_working_file(name: str) -> bool:
+    """Whether it is saved state or scratch space, which is nobody's data."""
+    return bool(SAVED_NAME.fullmatch(name) or _SCRATCH_NAME.fullmatch(name))
+
+
+def age_of(path: Path) -> Path:
+    """The file that counts the age of all the state with that one's key."""
+    return path.with_name(SAVED_NAME.sub(rf"{PARTIAL}\1{AGE}", path.name))
+
+
 def remove(path: Path) -> None:
-    for each in (path, draft_of(path)):
+    for each in (path, draft_of(path), age_of(path)):
         with suppress(OSError):
             each.unlink()
 
@@ -43,13 +65,9 @@ def draft_of(path: Path) -> Path:
     return path.with_name(path.name + ".new")
 
 
-def _read(path: Path) -> bytes:
+def read(path: Path) -> bytes:
     with disk.opened(path) as descriptor:
         return b"".join(disk.read_in_parts(descriptor, 0, os.fstat(descriptor).st_size))
-
-
-def new_generation() -> str:
-    return secrets.token_hex(8)
 
 
 @dataclass
@@ -57,14 +75,14 @@ class State:
     """What is safe of a file: ranges of its bytes. Or of a one-way job: ranges of its entries' numbers."""
 
     ranges: Ranges = field(default_factory=Ranges)
-    generation: str = field(default_factory=new_generation)  # changes whenever saved bytes are replaced
+    owner: str = ""  # the sender and entry that last added to it. The JSON calls it `generation`
     size: int = 0  # this and the hash are a sender's, once one has given them
     digest: bytes = b""
 
     @classmethod
     def load(cls, path: Path) -> "State | None":
         try:
-            saved = json.loads(_read(path))
+            saved = json.loads(read(path))
             if saved["version"] == VERSION:
                 ranges = Ranges((int(start), int(end)) for start, end in saved["ranges"])
                 return cls(
@@ -75,7 +93,7 @@ class State:
         return None
 
     def save(self, path: Path) -> None:
-        saved = {"version": VERSION, "generation": self.generation, "ranges": list(self.ranges)}
+        saved = {"version": VERSION, "generation": self.owner, "ranges": list(self.ranges)}
         saved |= {"size": self.size, "sha256": self.digest.hex()}
         disk.replace_file(path, draft_of(path), json.dumps(saved).encode() + b"\n")
 
@@ -90,7 +108,7 @@ def save_rows(path: Path, batches: Batches) -> None:
 
 def load_rows(path: Path) -> Batches:
     with suppress(OSError, MalformedError):
-        saved, head = _read(path), len(_ROWS_MAGIC) + _CHECKSUM.size
+        saved, head = read(path), len(_ROWS_MAGIC) + _CHECKSUM.size
         if saved[:head] == _ROWS_MAGIC + _CHECKSUM.pack(zlib.crc32(saved[head:])):
             return list(_batches_in(Cursor(saved[head:])))
     return []

@@ -5,12 +5,13 @@ the file system folds case and whatever is renamed meanwhile.
 """
 
 import os
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from relayd.daemon.store import disk
+from relayd.daemon.store.attributes import set_time
 from relayd.daemon.store.naming import Namer
+from relayd.daemon.store.output import Output
 from relayd.protocol.transfer.names import name_in_tree
 
 _MOST_OPEN = 16  # folders that await a sync; an exit has few descriptors to spare
@@ -19,17 +20,20 @@ _MOST_OPEN = 16  # folders that await a sync; an exit has few descriptors to spa
 @dataclass(slots=True)
 class Place:
     namer: Namer
-    stored_as: str  # its path under the output folder, with a slash after each name
     descriptor: int | None = None  # None for the output folder
     mtime: int = 0  # in nanoseconds, which files that are added must not change
-    changed: bool = False
-    error: OSError | None = None  # from its sync
+    needs_sync: bool = False
+    found: list[Path] = field(
+        default_factory=list
+    )  # files that were there already, perhaps only in the cache
+    error: OSError | None = None  # from its sync, or theirs
 
 
 class Tree:
-    def __init__(self, root: Namer) -> None:
-        self._root = root
+    def __init__(self, output: Output) -> None:
+        self._output = output
         self._places: dict[bytes, Place] = {}
+        self._claimed: set[int] = set()
 
     def place(self, path: bytes | None, create: bool = True) -> Place:
         """A folder, or with None the output folder. It lasts until the next call. Raises OSError."""
@@ -37,40 +41,41 @@ class Tree:
         if key not in self._places:
             if len(self._places) >= _MOST_OPEN:
                 self.sync()
-            self._places[key] = Place(self._root, "") if path is None else self._open(path, create)
+            self._places[key] = self._top() if path is None else self._open(path, create)
         return self._places[key]
 
     def set_time(self, place: Place, mtime: int) -> None:
-        place.changed = True
+        place.needs_sync = True
         for each in self._places.values():  # two paths may lead to one folder
-            if each.stored_as == place.stored_as:
+            if each.namer.stored_as == place.namer.stored_as:
                 each.mtime = mtime
 
     def sync(self) -> None:
-        """Make the names that were given last a power cut, and close the folders."""
+        """Make the names that were given or found last a power cut, and close the folders."""
         places, self._places = list(self._places.values()), {}
-        changed = [place for place in places if place.changed]
+        changed = [place for place in places if place.needs_sync]
         for place in changed:
             _restore_time(place)
-        for place, error in zip(changed, disk.sync_all([place.namer.path for place in changed]), strict=True):
-            place.error = error
+        paths = [(place, path) for place in changed for path in (*place.found, place.namer.path)]
+        for (place, _), error in zip(paths, disk.sync_all([path for _, path in paths]), strict=True):
+            place.error = place.error or error
         for place in places:
             _close(place)
 
+    def _top(self) -> Place:
+        return Place(Namer(self._output, self._output.path, "", self._claimed))
+
     def _open(self, path: bytes, create: bool) -> Place:
-        place = Place(self._root, "")
+        place = self._top()
         for name in path.split(b"/"):
             parent = place
             try:
-                descriptor, stored, is_new = parent.namer.open_folder(name_in_tree(name), create)
-                namer, stored_as = (
-                    self._root.inside(Path(f"/proc/self/fd/{descriptor}")),
-                    parent.stored_as + stored,
-                )
-                place = Place(namer, stored_as + "/", descriptor, os.fstat(descriptor).st_mtime_ns)
-                known = (each.mtime for each in self._places.values() if each.stored_as == place.stored_as)
-                place.mtime = next(known, place.mtime)
-                if is_new:
+                descriptor, stored = parent.namer.open_folder(name_in_tree(name), create)
+                stored_as = f"{parent.namer.stored_as}{stored}/"
+                namer = Namer(self._output, Path(f"/proc/self/fd/{descriptor}"), stored_as, self._claimed)
+                known = (each.mtime for each in self._places.values() if each.namer.stored_as == stored_as)
+                place = Place(namer, descriptor, next(known, os.fstat(descriptor).st_mtime_ns))
+                if parent.namer.claim(stored):  # whoever made the folder may not have synced its name
                     _restore_time(parent)
                     if error := disk.sync_path(parent.namer.path):
                         _close(place)
@@ -82,8 +87,7 @@ class Tree:
 
 def _restore_time(place: Place) -> None:
     if place.descriptor is not None:
-        with suppress(OSError, OverflowError):  # the folder may be another user's
-            os.utime(place.descriptor, ns=(place.mtime, place.mtime))
+        set_time(place.descriptor, place.mtime)
 
 
 def _close(place: Place) -> None:

@@ -1,15 +1,14 @@
 """A job's way to the disk. It has a thread of its own, so a slow disk holds back only its sender."""
 
 import logging
-import os
 import queue
 import threading
 from collections import deque
 from contextlib import suppress
 
-from relayd.daemon.store import disk, saved
+from relayd.daemon.store import disk, saved, slots
 from relayd.daemon.store.naming import Namer
-from relayd.daemon.store.partial import is_saved
+from relayd.daemon.store.output import Output
 from relayd.daemon.store.saved import State
 from relayd.daemon.store.shelf import Shelf
 from relayd.daemon.store.unpacker import Unpacker
@@ -28,27 +27,26 @@ _COMMIT_BYTES, _COMMIT_RECORDS = 16 << 20, 4096
 class Writer:
     """What the thread does. Its attributes are those of an `Upload`."""
 
-    def __init__(self, root: Namer, delivery: Delivery, allows_execute: bool) -> None:
+    def __init__(self, output: Output, delivery: Delivery, allows_execute: bool) -> None:
         self.fresh: bool | None = None
         self.stored_before, self._stored = Ranges(), Ranges()
         self._streams = 0  # stored. They are not remembered, since the next pass may bring another
         self.safe = 0
         self.results: deque[Result] = deque()
         self.closed = False
-        self._root, self.delivery = root, delivery
-        self._unpacker = Unpacker(root, delivery.resumable, allows_execute)
-        self._shelf = Shelf(root.path, delivery.identity)
-        self._passes = saved.path_of(root.path, delivery.identity, saved.PASSES)
-        self._remembers = delivery.one_way and delivery.resumable
+        self._output, self.delivery = output, delivery
+        self._unpacker = Unpacker(output, delivery.sender, allows_execute)
+        self._shelf = Shelf(output.path, delivery)
+        self._passes = saved.path_of(output.path, delivery.identity, saved.PASSES)
+        self._remembers = delivery.one_way
 
     def look(self) -> None:
-        folder, name = self._root.path, self.delivery.name
-        spellings = (plain_name(name), name_in_tree(name)) if name is not None else ()
-        has_name = name is None or any(os.path.lexists(self._root.path_of(each)) for each in spellings)
+        name, top = self.delivery.name, Namer(self._output, self._output.path, "", set())
+        has_name = name is None or any(map(top.has, (plain_name(name), name_in_tree(name))))
         if self._remembers and has_name and (state := State.load(self._passes)):
             self._unpacker.stored_before = self.stored_before = state.ranges
             self._stored = Ranges(state.ranges)
-        self.fresh = not (has_name or is_saved(folder, self.delivery.identity))
+        self.fresh = not (has_name or slots.is_saved(self._output.path, self.delivery.identity))
 
     def write(self, blocks: list[list[Record] | Undecoded]) -> None:
         records: list[Record] = []
@@ -64,6 +62,9 @@ class Writer:
         self.safe += len(blocks)
 
     def finish(self, entries: int) -> None:
+        for records in self._shelf.add_bare_rows():
+            self._unpacker.add(records)
+            self._tell(self._unpacker.commit())
         self._tell(self._unpacker.close())
         if self._remembers and self._stored.total + self._streams >= entries:
             self._shelf.clear()
@@ -74,6 +75,7 @@ class Writer:
 
     def _unshelve(self, block: Undecoded) -> list[Record]:
         try:
+            self._output.restore()
             return self._shelf.add(block) if self._remembers else []
         except OSError as error:
             log.warning("cannot save a part of a block for the next pass: %s", disk.cause(error))
@@ -92,12 +94,14 @@ class DiskUpload(Writer):
     """The receiver's window bounds its queue."""
 
     def __init__(
-        self, root: Namer, delivery: Delivery, allows_execute: bool, others: list["DiskUpload"]
+        self, output: Output, delivery: Delivery, allows_execute: bool, others: list["DiskUpload"]
     ) -> None:
-        super().__init__(root, delivery, allows_execute)
+        super().__init__(output, delivery, allows_execute)
         self.is_closing = False
         # What an earlier run of the job is still saving must be there before this one looks.
-        self._earlier = [each.thread for each in others if each.is_closing and each.delivery == delivery]
+        self._earlier = [
+            each.thread for each in others if each.is_closing and each.delivery.identity == delivery.identity
+        ]
         self._work: queue.SimpleQueue[list[Record] | Undecoded | int] = queue.SimpleQueue()
         self.thread: threading.Thread = threading.Thread(target=self._run, daemon=True)
         self.thread.start()

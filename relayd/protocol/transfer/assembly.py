@@ -10,13 +10,13 @@ _KEPT = 2  # calls of `add` for each symbol, whose rows are kept at most. A bloc
 
 
 class Assembly:
-    def __init__(self, symbols: int, symbol_size: int, in_bundle: bool, keeps_rows: bool) -> None:
-        """A bundle's block may prove to have fewer symbols."""
+    def __init__(self, symbols: int, symbol_size: int, keeps_rows: bool) -> None:
+        """The block may prove to have fewer symbols."""
         self.symbols, self._symbol_size = symbols, symbol_size
         self.batches: list[
             tuple[int, int, list[bytes]]
         ] = []  # with `keeps_rows`: the outer code's usual ones
-        self._in_bundle, self._is_sized, self._keeps_rows = in_bundle, not in_bundle, keeps_rows
+        self._is_sized, self._keeps_rows = False, keeps_rows
         self._decoder: BlockDecoder | None = None
         # Until there is a decoder, whole source batches are written straight to their place in the block.
         self._block, self._known = bytearray(), bytearray(symbols)  # the latter has a 1 for each such symbol
@@ -35,7 +35,7 @@ class Assembly:
         return self._block[: max(self._known.find(0), 0) * self._symbol_size]
 
     def fits(self, label: Label, batch: Batch) -> bool:
-        symbols = label.block_symbols(batch.size) if self._in_bundle else None
+        symbols = label.block_symbols(batch.size)
         if symbols and symbols != self.symbols:
             known_to = max(
                 [self._known.rfind(1) + 1, *(at + each.size for at, each in self._partial.items())]
@@ -43,7 +43,7 @@ class Assembly:
             if self._is_sized or not known_to <= symbols < self.symbols:
                 return False
         inside = not label.is_source or label.first + batch.size <= self.symbols
-        return inside and batch.width <= self._symbol_size and (self._in_bundle or label.mix != Mix.LAST)
+        return inside and batch.width <= self._symbol_size
 
     def add(self, label: Label, batch: Batch, first_row: int) -> bytes | bytearray | None:
         """Take a batch's rows from `first_row` on. Returns the padded block, once it is known."""

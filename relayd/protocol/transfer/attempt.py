@@ -15,13 +15,13 @@ from relayd.protocol.timing import ELASTIC_TIMING, FILE_TIMING, QUIET_GAPS
 from relayd.protocol.tracing.far_end import FarEnd
 from relayd.protocol.transfer import sizes
 from relayd.protocol.transfer.blocks import Block, Blocks
-from relayd.protocol.transfer.feeds import Feed
+from relayd.protocol.transfer.feed import Feed
 from relayd.protocol.transfer.files import Outcome
 from relayd.protocol.transfer.in_flight import InFlight, reached
 from relayd.protocol.transfer.names import plain_text
-from relayd.protocol.wire.messages import Kind, OfferFlag, State, Status
+from relayd.protocol.wire.jobs import Goodbye, OfferFlag, State, Status
+from relayd.protocol.wire.messages import Kind
 from relayd.protocol.wire.notes import PathFlag, PathState
-from relayd.protocol.wire.options import Options
 from relayd.protocol.wire.packets import FIELDS, NUMBERS, START_STEP
 
 log = logging.getLogger(__name__)
@@ -42,7 +42,8 @@ _TIMEOUT_ROUNDS = 32  # of the slowest link known: four tries over eight like it
 # An offer's answer is late, and the path is traced, after so many seconds and rounds of each of its links.
 _LATE, _LATE_ROUNDS = 1.0, 4
 _KEEPALIVE = 30.0  # seconds; relays may hold the rest of a file for longer than they remember a silent route
-# A node of release 0.1.0 does not say that it is still repairing. It needs so many rounds and seconds.
+# A status that was repeated on its way can be older than the news that no link is repairing any more. So a
+# block that it shows short is mended only after so many rounds and seconds.
 _TOP_UP_ROUNDS, _TOP_UP_SLACK = 5, 0.02
 # One way, so many offers go before the data and again after it. During it, they are so many seconds apart.
 _ONE_WAY_OFFERS, _ONE_WAY_INTERVAL = 10, 0.5
@@ -60,20 +61,12 @@ class Job:
 
 
 class Attempt(Timed):
-    def __init__(
-        self,
-        context: Context,
-        onward: Neighbour,
-        job: Job,
-        feed: Feed,
-        route: int | None,
-        now: float,
-    ) -> None:
+    def __init__(self, context: Context, onward: Neighbour, job: Job, feed: Feed, now: float) -> None:
         super().__init__()
-        self.route = context.rng.getrandbits(32) if route is None else route
+        self.route = context.rng.getrandbits(32)
         self.feed = feed
         self.outcome: Outcome | None = None
-        self.forgotten = self.timed_out = self._stopped = self._told_of_wait = False
+        self.timed_out = self._stopped = self._told_of_wait = False
         self._blocks = Blocks(feed)
         self._context, self.onward, self._control, self._job = context, onward, onward.control, job
         # A batch's number is its seed in the outer code, so a second one-way pass adds to the first.
@@ -112,15 +105,12 @@ class Attempt(Timed):
     def blocks_written(self) -> int:
         return self._status.written if self._status else 0
 
-    def stop(self) -> None:
-        self._stopped = True
-
-    def say_goodbye(self, options: Options, now: float) -> None:
+    def say_goodbye(self, goodbye: Goodbye, now: float) -> None:
         """Every node on the path then drops what it still holds of this try."""
-        self.stop()
+        self._stopped = True
         if not self._job.one_way:
             self.onward.cancel(self.route << 8, now)
-        self.onward.start_note(self.route, DEFAULT_TARGET, Kind.GOODBYE, options.encode(), now)
+        self.onward.start_note(self.route, DEFAULT_TARGET, Kind.GOODBYE, goodbye.encode(), now)
 
     def send_batches(self, now: float) -> bool:
         """Keep the link supplied. Returns whether there is more to send."""
@@ -134,15 +124,9 @@ class Attempt(Timed):
         symbols = sizes.bundle_block(self.feed.block_symbols, size, self._flight.rate, unsafe)
         held_on_path = (self.onward.recoder.interleaving.depth(self._timing, now) - 1) * (self._path.hops + 1)
         for _ in range(_BATCHES_PER_TURN):
-            if not (one_way or self._has_room(size, held_on_path)):
+            if not one_way and self._context.memory.used > MEMORY_FOR_FILES:
                 return False
-            try:
-                block = self._blocks.choose(one_way, symbols, now)
-            except OSError as error:
-                self.outcome = Outcome(False, f"cannot read it: {error.strerror or error}")
-                return False
-            if self.feed.wants_offer and not self.feed.is_bundle:
-                self._offer_file(now)
+            block = self._blocks.choose(one_way, symbols, now)
             if block is None:
                 if held_on_path and self._offered_at <= self._flight.last_sent < now:
                     self._offer_file(now)  # a note makes every hop send its interleaved group
@@ -153,26 +137,20 @@ class Attempt(Timed):
         return True
 
     def on_status(self, status: Status, path: PathState, now: float) -> None:
-        last, self._job.answered = self._status, True
-        if status.state == State.FORGOTTEN or (last and status.receiver not in (0, last.receiver)):
-            self.forgotten = True
-        elif self.feed.is_bundle and status.options.job is not None:
-            self._on_progress(self.feed.on_status(status), path, now)
-            if self.feed.wants_offer:
-                self._context.wake_by(self._offered_at + self._least_offer_gap, self)
-        elif status.state in (State.STORED, State.FAILED):
-            text = plain_text(status.text)
-            stored = status.state == State.STORED
-            self.outcome = Outcome(stored, text if stored else f"the receiver failed: {text}")
+        self._job.answered = True
+        if status.state == State.FAILED:
+            self.outcome = Outcome(False, f"the receiver failed: {plain_text(status.text)}")
         elif status.state == State.BUSY:
             self.heard = now
             log.warning("the receiver is busy with other files; waiting")
-        elif not self.feed.is_bundle:
-            self._on_progress(status, path, now)
+        else:
+            self._on_progress(self.feed.on_status(status), path, now)
+            if self.feed.wants_offer:
+                self._context.wake_by(self._offered_at + self._least_offer_gap, self)
 
     def _on_progress(self, status: Status, path: PathState, now: float) -> None:
         last = self._status
-        if status.state == State.STORED:  # a bundle has all come, and only its replies are left
+        if status.state == State.STORED:
             self.heard, self._asked, self._blocks.allowed = now, 0, 0
             self._blocks.open.clear()
         if status.state != State.RECEIVING or (last and status.serial <= last.serial):
@@ -188,10 +166,7 @@ class Attempt(Timed):
         self._flight.on_status(status, path, now)
         self._shortfall.add(status.symbols, status.lacking)
         self._blocks.shortfall = self._shortfall.shortfall()
-        loses_rank = PathFlag.OPEN_LOOP | PathFlag.RATE_LIMITED
-        self._blocks.topped_up = not path.flags & (
-            loses_rank if path.flags & PathFlag.NO_CREDIT else PathFlag.FIXED
-        )
+        self._blocks.topped_up = not path.flags & PathFlag.FIXED
         if path.flags & PathFlag.HOLDING:
             self._held_at = now
         self._blocks.on_missing(status.written, status.missing, now)
@@ -270,11 +245,6 @@ class Attempt(Timed):
             self._job.one_way,
         )
 
-    def _has_room(self, size: int, held_on_path: int) -> bool:
-        if self._context.memory.used > MEMORY_FOR_FILES:
-            return False
-        return self._flight.has_room(self._path, size, held_on_path)
-
     def _send_batch(self, block: Block, size: int, now: float) -> None:
         flight = self._flight
         field = FIELDS.index(self._job.source.field)
@@ -327,7 +297,7 @@ class Attempt(Timed):
             self._final_offers += 1
             self._offer_file(now)
             if self._final_offers == _ONE_WAY_OFFERS:
-                self.outcome = Outcome(True, plain_text(self.feed.offer().name))
+                self.outcome = Outcome(True, "")
 
     def _drained(self, now: float) -> bool:
         """Whether the relays are through with a one-way file. Its last offers would overtake their data."""

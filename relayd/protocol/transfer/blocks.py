@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 from relayd.coding.outer import BlockEncoder
 from relayd.protocol.recoding.forecast import Shortfall
-from relayd.protocol.transfer.feeds import Feed
+from relayd.protocol.transfer.feed import Feed
 from relayd.protocol.wire.labels import Label, Mix
 
 _NEARLY_WHOLE = 0.005  # of the rank lost; above this, dense batches cost more than coding it all
@@ -20,9 +20,7 @@ _ONE_WAY_DEVIATIONS, _ONE_WAY_MARGIN = 5.0, 1.05  # the margin covers the outer 
 
 
 class Block:
-    def __init__(
-        self, index: int, data: bytes, symbol_size: int, plain: bool, in_bundle: bool, now: float
-    ) -> None:
+    def __init__(self, index: int, data: bytes, symbol_size: int, plain: bool, now: float) -> None:
         self.index = index
         self.plain = plain  # its first pass is its symbols as they are
         self.symbols = self.missing = -(-len(data) // symbol_size)
@@ -30,22 +28,20 @@ class Block:
         self.owed = 0.0  # symbols to send, after the first pass
         self.batches = 0  # the flow's count after this block's last batch
         self.changed_at = self.sent_at = now
-        self._data, self._symbol_size, self._in_bundle = data, symbol_size, in_bundle
+        self._data, self._symbol_size = data, symbol_size
         self._encoder: BlockEncoder | None = None
 
     def next_batch(self, seed: int, size: int) -> tuple[Label, bytes | memoryview]:
         """Its symbols come end to end."""
         step = self._symbol_size
         if self.plain and self.sent < self.symbols:
-            is_last = self._in_bundle and self.sent + size >= self.symbols
+            is_last = self.sent + size >= self.symbols
             label = Label(Mix.LAST if is_last else Mix.SOURCE, self.index, self.sent)
             symbols: bytes | memoryview = memoryview(self._data)[self.sent * step : (self.sent + size) * step]
         else:
             if self._encoder is None:
                 self._encoder, self._data = BlockEncoder(self._data, step), b""
-            label = Label(
-                Mix.DENSE if self.plain else Mix.SPARSE, self.index, (self.symbols - 1) * self._in_bundle
-            )
+            label = Label(Mix.DENSE if self.plain else Mix.SPARSE, self.index, self.symbols - 1)
             symbols = b"".join(self._encoder.batch(seed, size, dense=self.plain))
         count = -(-len(symbols) // step)
         self.sent += count
@@ -73,7 +69,7 @@ class Blocks:
         return max(self._feed.bytes_taken - unsure, 0)
 
     def choose(self, one_way: bool, uncoded_symbols: int, now: float) -> Block | None:
-        """A new block of a bundle gets so many symbols, if it goes uncoded. May raise OSError."""
+        """A new block gets so many symbols, if it goes uncoded."""
         for block in self.open.values():
             if block.owed > 0:
                 return block
@@ -96,7 +92,7 @@ class Blocks:
             if index < written or (index < self.allowed and not missing[index - written]):
                 del self.open[index]
             elif index < self.allowed:
-                shorter_by = (self._feed.block_symbols - block.symbols) * self._feed.is_bundle
+                shorter_by = self._feed.block_symbols - block.symbols
                 if (needs := max(missing[index - written] - shorter_by, 1)) != block.missing:
                     block.missing, block.changed_at = needs, now
 
@@ -124,11 +120,9 @@ class Blocks:
 
     def _open_next(self, uncoded_symbols: int, now: float) -> Block | None:
         feed, plain = self._feed, self.topped_up and self.shortfall.mean < _NEARLY_WHOLE
-        data = feed.take(uncoded_symbols if plain else feed.block_symbols)
+        data = feed.take(uncoded_symbols if plain else feed.block_symbols, now)
         if data is None:
             return None
-        block = self.open[self._opened] = Block(
-            self._opened, data, feed.symbol_size, plain, feed.is_bundle, now
-        )
+        block = self.open[self._opened] = Block(self._opened, data, feed.symbol_size, plain, now)
         self._opened += 1
         return block

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeAlias
 
 from relayd.protocol.transfer.ranges import Ranges
-from relayd.protocol.wire.records import KEY_BYTES, Entry, EntryKind, Record
+from relayd.protocol.wire.records import KEY_BYTES, Entry, Record
 from relayd.protocol.wire.replies import Verdict
+
+CHANGED = "it changed while it was being sent"
 
 
 class Outcome(NamedTuple):
@@ -41,6 +43,7 @@ class File:
     read: Callable[[int, int], bytes]
     stamp: int = 0
     close: Callable[[], None] = lambda: None
+    mode: int = 0o644
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,7 @@ class Listing:
     entries: Sequence[Entry]
     open: Callable[[Entry], File]  # raises OSError. The file may have changed since it was listed
     new_hash: Callable[[], Hash] = hashlib.sha256
+    left_out: int = 0  # files and folders that were asked for, and have no entry
 
     @classmethod
     def of(cls, *files: File) -> "Listing":
@@ -65,24 +69,20 @@ class Listing:
         return keys.digest()[:KEY_BYTES]
 
 
-def is_lone_file(entry: Entry) -> bool:
-    """Whether it is a file that was named by itself, which is all that release 0.1.0 takes."""
-    return entry.kind in (EntryKind.FILE, EntryKind.EXECUTABLE) and b"/" not in entry.path
-
-
 class Delivery(NamedTuple):
     """A job as a receiver's disk sees it."""
 
     identity: bytes
     name: bytes | None  # of its only file or outermost folder, if it has just one
     one_way: bool
-    resumable: bool  # a sender of release 0.1.0 always starts again, so nothing is saved for it
+    sender: int = 0  # the same in all the runs of one `send`
+    is_aligned: bool = False  # see OfferFlag.ALIGNED
 
 
 class Undecoded(NamedTuple):
     """What came one way of a block, which was too little to decode it."""
 
-    name: str  # the same for that block in every pass
+    number: int  # the same for that block in every pass
     symbols: int
     symbol_size: int
     batches: list[tuple[int, int, list[bytes]]]  # each one's seed, size and rows
@@ -124,6 +124,4 @@ class Ended(NamedTuple):
 
     name: str
     ok: bool
-    more: bool  # the same sender has another file
-    one_way: bool
     routes: tuple[int, ...]

@@ -4,17 +4,13 @@ import math
 from collections import deque
 
 from relayd.protocol.wire.codec import difference
-from relayd.protocol.wire.messages import Status
-from relayd.protocol.wire.notes import PathFlag, PathState
+from relayd.protocol.wire.jobs import Status
+from relayd.protocol.wire.notes import PathState
 
 _COUNTER = 1 << 32  # where a status's counts wrap
 _TIMED = 1 << 15  # batches; a longer flight loses its oldest times
-_OVERDUE = 0.3  # seconds on top of two round trips: release 0.1.0 holds a status back for up to 0.2
+_OVERDUE = 0.3  # seconds on top of two round trips: a receiver holds a status back for up to 0.2
 _RATE_MEMORY = 0.25  # seconds over which the rate of arrivals is averaged, if a round trip is shorter
-# Where a node gives no credit, the sender keeps at most so many batches in flight, and so many round trips'
-# worth more of what is arriving. That is BBR's cwnd gain. The time added to a round trip is for statuses to
-# gather.
-_LEAST_WINDOW, _WINDOW_TRIPS, _GATHERING = 3, 2, 0.03
 
 
 class InFlight:
@@ -23,7 +19,6 @@ class InFlight:
         self.last_sent = 0.0
         self.round_trip = 0.0  # from making a batch to hearing that it closed, without queues
         self.rate = 0.0  # symbols a second that arrive
-        self._least_trip = math.inf
         self._sent: deque[tuple[int, float]] = deque(maxlen=_TIMED)  # the count so far, and the time
         self._arrived, self._arrived_at = 0, -math.inf
 
@@ -31,13 +26,6 @@ class InFlight:
         self.batches += 1
         self.last_sent = now
         self._sent.append((self.batches, now))
-
-    def has_room(self, path: PathState, batch_size: int, held_on_path: int) -> bool:
-        """`held_on_path` is how many batches the relays keep back to interleave."""
-        if not path.flags & PathFlag.NO_CREDIT:
-            return True
-        trip = min(self._least_trip, self.round_trip) + _GATHERING
-        return len(self._sent) < _LEAST_WINDOW + held_on_path + _WINDOW_TRIPS * self.rate * trip / batch_size
 
     def overdue(self, since: float, path: PathState, now: float) -> bool:
         """Whether whatever was sent by then must have arrived or been lost."""
@@ -54,7 +42,6 @@ class InFlight:
         if newest:
             sample = max(now - newest[1] - status.held - path.queue, path.slowest)
             self.round_trip += (min(sample, 2 * self.round_trip + _OVERDUE) - self.round_trip) / 4
-            self._least_trip = min(self._least_trip, sample)
         arrived, elapsed = (status.symbols - status.lacking) % _COUNTER, now - self._arrived_at
         if 0 < elapsed < math.inf:
             weight = 1 - math.exp(-elapsed / max(self.round_trip, _RATE_MEMORY))

@@ -10,13 +10,11 @@ from relayd.protocol.recoding.collector import Collector
 from relayd.protocol.recoding.incoming import IncomingBatch
 from relayd.protocol.settings import DEFAULT_TARGET
 from relayd.protocol.transfer.incoming_job import IncomingJob
-from relayd.protocol.transfer.layouts import Layout, PlainLayout
 from relayd.protocol.transfer.window import Window
 from relayd.protocol.wire.codec import MalformedError
-from relayd.protocol.wire.jobs import SAFE, JobOffer
+from relayd.protocol.wire.jobs import SAFE, Offer, OfferFlag, State, Status
 from relayd.protocol.wire.labels import Label
-from relayd.protocol.wire.messages import Kind, Offer, OfferFlag, State, Status
-from relayd.protocol.wire.records import Record
+from relayd.protocol.wire.messages import Kind
 
 _ONE_WAY_QUIET = 2.0  # seconds to wait for late packets, after a one-way sender has finished
 # A file's first data may take so many timeouts, since the sender chose its timeout before it knew the path.
@@ -26,10 +24,7 @@ TICK = 0.005  # seconds between looks at the disk's progress
 # many seconds have passed, which is often enough for a progress bar. A trickle gets a few in the sender's
 # timeout.
 _STATUS_PACKETS, _STATUS_INTERVAL, _STATUSES_PER_TIMEOUT = 32, 0.2, 8
-# Where a node gives no credit, the sender paces itself by statuses. They then come after this many seconds
-# if there are the packets, and after _STATUS_INTERVAL if not.
-_PACING_INTERVAL = 0.015
-_DISK_PATIENCE = 0.1  # seconds for which a bundle's first status waits for the disk's first reply
+_DISK_PATIENCE = 0.1  # seconds for which the first status waits for the disk's first reply
 
 
 def send_status(peer: Peer, route: int, status: Status, now: float) -> None:
@@ -42,7 +37,6 @@ class IncomingFile(Timed):
         context: Context,
         route: int,
         offer: Offer,
-        layout: Layout,
         window: Window,
         job: IncomingJob,
         peer: Peer,
@@ -51,19 +45,18 @@ class IncomingFile(Timed):
     ) -> None:
         """`on_end` is told why no more will come, or None if no more is needed."""
         super().__init__()
-        self.route, self.offer, self.layout, self.job, self.peer = route, offer, layout, job, peer
+        self.route, self.offer, self.job, self.peer = route, offer, job, peer
         self.heard = self._started = now
-        self.one_way, self.timed_out = bool(offer.flags & OfferFlag.ONE_WAY), False
+        self.one_way = OfferFlag.ONE_WAY in offer.flags
+        self.farewell: State | None = None  # if it was ended for its silence, what a later offer is told
         self.is_idle = False  # its sender waits for a pipe, so silence is no sign that it has died
         self._context, self._window, self._on_end = context, window, on_end
         self._collector: Collector | None = None
         self._open: dict[int, Batch] = {}  # on a slow path a batch is open for minutes, and counts meanwhile
-        self._ended = self._elastic = self._has_digest = False
+        self._ended = False
         self._serial = self._packets = 0
         self._told = 0, 0  # how far the disk and the replies had got at the last status
         self._closed_at = self._status_at = self._data_at = now
-        if isinstance(layout, PlainLayout):  # so that a file that cannot fit is refused before it crosses
-            job.put([Record(layout.entry)])
 
     @property
     def bytes_arrived(self) -> int:
@@ -73,20 +66,17 @@ class IncomingFile(Timed):
     def overrun(self) -> bool:
         return self._window.overrun
 
-    def on_offer(self, offer: Offer, job: JobOffer | None, now: float) -> None:
+    def on_offer(self, offer: Offer, now: float) -> None:
         self.offer = self.offer._replace(
             flags=self.offer.flags | offer.flags,
             batches=max(self.offer.batches, offer.batches),
             timeout=max(self.offer.timeout, offer.timeout),
-            digest=self.offer.digest or offer.digest,
         )
         self.is_idle = bool(offer.flags & OfferFlag.IDLE)
-        if job:
-            self.job.replies.forget(job.acknowledged)
-            self._window.move_to(job.block)
-        self._give_digest()
+        self.job.replies.forget(offer.acknowledged)
+        self._window.move_to(offer.block)
         self.job.poll(now)
-        if self.job.replies.length or not self.layout.is_bundle or now - self._started > _DISK_PATIENCE:
+        if self.job.replies.length or now - self._started > _DISK_PATIENCE:
             self._send_status(True, now)
         self._context.wake_by(now + TICK, self)
 
@@ -94,7 +84,7 @@ class IncomingFile(Timed):
         if self._collector is None:
             self._collector = Collector(self._context, self.peer.traffic, self, arrival, now)
         self._packets += arrival.data_packets
-        self._data_at, self._elastic, self.is_idle = now, bool(arrival.ttl), False
+        self._data_at, self.is_idle = now, False
         self._collector.absorb(arrival, self.peer.session, now)
         self._context.wake_by(now + TICK, self)
 
@@ -130,12 +120,10 @@ class IncomingFile(Timed):
         job, finished = self.job, self.offer.flags & OfferFlag.FINISHED
         job.poll(now)
         stragglers = _ONE_WAY_QUIET + (self._collector.pause_length if self._collector else 0)
-        # A plain file that is all here has no second try, so the disk decides.
-        is_whole = self._has_digest and self._window.passed == self.layout.blocks and not self.one_way
-        if not job.closing and (is_whole or not job.left):
+        if not job.closing and not job.left:
             self._on_end(self, None, now)
         elif not job.closing and now - self.heard > self._timeout:
-            self.timed_out = True
+            self.farewell = State.FORGOTTEN
             self._on_end(self, f"nothing came from the sender for {self._timeout} s", now)
         elif not job.closing and finished and now - self._data_at > stragglers:
             self._on_end(self, "the sender has finished", now)
@@ -155,7 +143,7 @@ class IncomingFile(Timed):
 
     @property
     def _progress(self) -> tuple[int, int]:
-        return self.job.safe if self.layout.is_bundle else self._window.written, self.job.replies.length
+        return self.job.safe, self.job.replies.length
 
     @property
     def _timeout(self) -> int:
@@ -165,10 +153,7 @@ class IncomingFile(Timed):
     def _status_due(self) -> float:
         if not self._packets:
             return math.inf
-        if self._elastic:
-            busy, trickle = _STATUS_INTERVAL, self.offer.timeout / _STATUSES_PER_TIMEOUT
-        else:
-            busy, trickle = _PACING_INTERVAL, _STATUS_INTERVAL
+        busy, trickle = _STATUS_INTERVAL, self.offer.timeout / _STATUSES_PER_TIMEOUT
         return self._status_at + (busy if self._packets >= _STATUS_PACKETS else max(trickle, busy))
 
     def _take(self, incoming: IncomingBatch, batch: Batch, now: float) -> None:
@@ -180,12 +165,6 @@ class IncomingFile(Timed):
                 self.peer.traffic.drops[reason] += batch.rank - first
         except MalformedError as error:
             self._on_end(self, f"the sender broke the format ({error})", now)
-
-    def _give_digest(self) -> None:
-        layout = self.layout
-        if isinstance(layout, PlainLayout) and self.offer.digest and not self._has_digest:
-            self._has_digest = True
-            self.job.put([Record(layout.entry, layout.size, b"", self.offer.digest)])
 
     def _missing(self, index: int) -> int:
         missing = self._window.missing(index)
@@ -204,13 +183,12 @@ class IncomingFile(Timed):
             (collector.oldest_open, collector.symbols, collector.lacking) if collector else (0, 0, 0)
         )
         missing = list(map(self._missing, allowed))
-        while self.layout.is_bundle and missing and missing[-1] == self.layout.block_symbols:
+        while missing and missing[-1] == self.offer.block_symbols:
             missing.pop()
-        status = Status(
-            State.RECEIVING, self.job.identity, self._serial, self.offer.batches, closed,
-            now - self._closed_at, symbols, lacking, allowed.start, tuple(missing),
+        status = self.job.status._replace(
+            serial=self._serial, offered=self.offer.batches, closed=closed, held=now - self._closed_at,
+            symbols=symbols, lacking=lacking, written=allowed.start, window=len(allowed),
+            missing=tuple(missing),
         )  # fmt: skip
-        for each in (
-            replies.carried_by(status, len(allowed), was_asked) if self.layout.is_bundle else [status]
-        ):
+        for each in replies.carried_by(status, was_asked):
             send_status(self.peer, self.route, each, now)

@@ -8,6 +8,7 @@ from relayd.protocol.stats import Files
 from relayd.protocol.transfer.files import Outcome, Received, Result, Undecoded, Upload
 from relayd.protocol.transfer.names import plain_name, plain_text
 from relayd.protocol.transfer.reply_log import ReplyLog
+from relayd.protocol.wire.jobs import Status
 from relayd.protocol.wire.records import EntryKind, Record
 from relayd.protocol.wire.replies import Reply, Verdict, renaming
 
@@ -26,7 +27,7 @@ class _Folder:
 class IncomingJob:
     def __init__(
         self,
-        identity: int,
+        status: Status,
         name: str,
         entries: int,
         upload: Upload,
@@ -34,12 +35,11 @@ class IncomingJob:
         received: deque[Received],
         now: float,
     ) -> None:
-        """What has ended goes to `received`."""
-        self.identity, self.name, self.entries, self.started = identity, name, entries, now
+        """`status` names the receiver. What has ended goes to `received`."""
+        self.status, self.name, self.entries, self.started = status, name, entries, now
         self.replies = ReplyLog()
         self.safe = 0  # tickets up to this one are on the disk, and have their replies
         self.failure: str | None = None  # the first of an entry's
-        self.stored_as = ""
         self.closing = False
         self._upload, self._files, self._received = upload, files, received
         self._tickets = 0
@@ -117,7 +117,7 @@ class IncomingJob:
         if verdict == Verdict.WANTED or self._settled[entry.number]:
             return
         self._settled[entry.number], self.left = 1, self.left - 1
-        self.failure, self.stored_as = self.failure or (None if ok else text), text
+        self.failure = self.failure or (None if ok else text)
         is_file, (outermost, inside, _) = entry.kind != EntryKind.FOLDER, entry.path.partition(b"/")
         if is_file or not ok:
             self._files.count(ok, entry.size)

@@ -29,12 +29,9 @@ class Sent(NamedTuple):
 class Ledger:
     def __init__(self, entries: Sequence[Entry], files: Files) -> None:
         self.entries, self._files = entries, files
-        self.is_held = False  # the results may yet prove to be another receiver's
-        self.start_again()
-
-    def start_again(self) -> None:
+        self.is_held = False  # the results may yet prove to be only one receiver's of several
         self.results: deque[Sent] = deque()  # for the daemon to take
-        self.left, self._settled = len(self.entries), bytearray(len(self.entries))
+        self.left, self._settled = len(entries), bytearray(len(entries))
         self.unread = 0  # entries that failed at this end
         self._outcome = Outcome(True, "")
 
@@ -59,6 +56,11 @@ class Ledger:
             self._files.count(ok, entry.size)
         if self._outcome.ok:
             self._outcome = Outcome(ok, sent.text)
+
+    def forget_results(self) -> None:
+        """Those that the daemon has yet to take."""
+        while self.results:
+            self._settled[self.results.pop().entry.number], self.left = 0, self.left + 1
 
     def cannot_read(self, entry: Entry, error: OSError) -> None:
         self.unread += not self._settled[entry.number]

@@ -1,5 +1,6 @@
 """Make text from the network harmless in a folder, a log and a terminal."""
 
+import itertools
 import unicodedata
 
 # Controls, format characters such as the direction overrides, surrogates, and line and paragraph breaks.
@@ -24,3 +25,21 @@ def name_in_tree(data: bytes) -> str:
     return plain_name(
         "".join(f"%{ord(c) & 0xFF:02X}" if "\udc80" <= c <= "\udcff" else c for c in text).encode()
     )
+
+
+def stays_inside(link: bytes, target: bytes) -> bool:
+    """Whether a symbolic link leads to something in the outermost folder of its own path.
+
+    A `..` after a name could back out of another link, so only leading ones are allowed. Links that all pass
+    this check cannot be chained to get out.
+    """
+    names = [name for name in target.split(b"/") if name not in (b"", b".")]
+    rest = list(itertools.dropwhile(lambda name: name == b"..", names))
+    is_relative = bool(target) and not target.startswith(b"/")
+    return is_relative and b".." not in rest and len(names) - len(rest) < link.count(b"/")
+
+
+def target_in_tree(target: bytes) -> str:
+    """A link's target, with each name spelled as it is stored."""
+    names = target.split(b"/")
+    return "/".join(name.decode() if name in (b"", b".", b"..") else name_in_tree(name) for name in names)

@@ -5,6 +5,7 @@ It is then *read*, without what the receiver has. The questions run ahead of the
 share each round trip. Both are generators, which yield after each small piece of work.
 """
 
+import math
 from collections import deque
 from collections.abc import Generator, Iterator
 from contextlib import closing
@@ -26,6 +27,9 @@ _WORTH_ASKING = 128  # bytes; a smaller file costs no more to send than to ask a
 # Work is counted in bytes read, and opening a file as so many. A turn does about 5 ms of it. A block that is
 # not full goes after about a tenth of a second's.
 _OPENING, _WORK_PER_TURN, _LONGEST_HOLD = 32 << 10, 4 << 20, 64 << 20
+# Seconds for which a block that is not full waits for a pipe. One way it waits longer, since a short block
+# costs more, and later passes can add to a block only if they cut it at the same place.
+_PIPE_HOLD, _ONE_WAY_PIPE_HOLD = 2.0, 20.0
 _RETRIES = 2  # of a file whose saved part proves to be wrong or gone
 _FATES = {Verdict.STORED: Fate.STORED, Verdict.PRESENT: Fate.UNCHANGED}
 
@@ -39,10 +43,12 @@ class _Open(NamedTuple):
 
 
 class Packer:
-    def __init__(self, listing: Listing, ledger: Ledger, one_way: bool) -> None:
+    def __init__(self, listing: Listing, ledger: Ledger, one_way: bool, aligned: int | None) -> None:
+        """With `aligned`, each block is one record of so many bytes of data."""
         self.bytes_done = 0  # given out in blocks, or found at the receiver
         self.busy = False  # `take` gave nothing only because its turn was over
         self._listing, self._ledger, self._one_way = listing, ledger, one_way
+        self._aligned, self._now, self._starved_since = aligned, 0.0, math.inf
         self._asks: bool | None = False if one_way else None  # until the receiver has said
         self._unasked, self._unread = deque(listing.entries), deque[Entry]()
         self._open: dict[int, _Open] = {}
@@ -61,9 +67,14 @@ class Packer:
         waiting = self._unread or self._unasked
         return bool(waiting) and waiting[0].kind == EntryKind.STREAM and not self.busy
 
-    def take(self, room: int) -> BlockWriter | None:
-        """The next block, if there is one now. One way, it is the same in every pass."""
-        work, self.busy = 0, False
+    @property
+    def is_starved(self) -> bool:
+        """Whether all that a pipe has given so far has been given out."""
+        return self.waits_for_stream and not self._queue
+
+    def take(self, room: int, now: float) -> BlockWriter | None:
+        """The next block, if there is one now. One way it is the same in every pass, unless a pipe pauses."""
+        work, self.busy, self._now = 0, False, now
         while self._queued_bytes < room and len(self._queue) < MAX_RECORDS:
             done = self._step(self._asking) + self._step(self._reading)
             work, self._held_for = work + done, self._held_for + done
@@ -71,7 +82,7 @@ class Packer:
                 self.busy = bool(done)
                 waits_for_reply = not self._one_way and any(each.asks or each.digest for each in self._queue)
                 overdue = self._held_for > _LONGEST_HOLD and not self._one_way
-                if not (overdue if self.busy else waits_for_reply or not self.waits_for_stream):
+                if not (overdue if self.busy else waits_for_reply or not self._holds_for_stream(now)):
                     return None
                 break
         return self._cut(room) if self._queue else None
@@ -113,6 +124,14 @@ class Packer:
     def close(self) -> None:
         self._asking.close()
         self._reading.close()
+        while self._streams:
+            self._streams.popitem()[1].file.close()
+
+    def _holds_for_stream(self, now: float) -> bool:
+        if self._queue:
+            self._starved_since = min(self._starved_since, now)
+        hold = _ONE_WAY_PIPE_HOLD if self._one_way else _PIPE_HOLD
+        return self.waits_for_stream and now - self._starved_since < hold
 
     def _step(self, steps: Iterator[Step]) -> int:
         """Returns the work done."""
@@ -124,8 +143,8 @@ class Packer:
         return len(step.data) + 1
 
     def _cut(self, room: int) -> BlockWriter | None:
-        block, queue, self._held_for = BlockWriter(room), self._queue, 0
-        while queue:
+        block, queue, self._held_for, self._starved_since = BlockWriter(room), self._queue, 0, math.inf
+        while queue and not (self._aligned and block.records):
             record = queue.popleft()
             wanted = not self._ledger.is_settled(record.entry.number)
             rest = block.add(record) if wanted else None
@@ -164,10 +183,10 @@ class Packer:
     def _question(self, entry: Entry) -> Generator[Step, None, Record | None]:
         digest = b""
         if entry.kind == EntryKind.STREAM:
-            stream = self._streams[entry.number] = Stream(entry, self._listing.open(entry))
+            stream = self._streams[entry.number] = Stream(entry, self._listing.open(entry), lambda: self._now)
             yield from stream.identify()
             entry, asks = stream.entry, not self._one_way
-        elif asks := bool(self._asks) and entry.size >= _WORTH_ASKING:
+        elif asks := bool(self._asks) and entry.size >= _WORTH_ASKING and entry.kind == EntryKind.FILE:
             with closing(self._listing.open(entry)) as file:
                 yield _OPENING
                 entry = _as_opened(entry, file)
@@ -207,14 +226,16 @@ class Packer:
         if entry.kind == EntryKind.FOLDER:
             yield Record(entry)
         elif entry.kind == EntryKind.STREAM:
-            yield from self._streams.pop(entry.number).records(saved, self._listing.new_hash())
+            yield from self._streams[entry.number].records(saved, self._listing.new_hash())
         else:
             with closing(self._listing.open(entry)) as file:
                 yield _OPENING
-                if saved and _as_opened(entry, file) == entry:
-                    yield from reading.rest_of_file(entry, file, Ranges(decode_ranges(saved)), each.digest)
+                opened, new_hash = _as_opened(entry, file), self._listing.new_hash
+                if saved and opened == entry:
+                    records = reading.rest_of_file(entry, file, Ranges(decode_ranges(saved)), each.digest)
                 else:
-                    yield from reading.whole_file(_as_opened(entry, file), file, self._listing.new_hash())
+                    records = reading.whole_file(opened, file, new_hash(), self._aligned or reading.PIECE)
+                yield from reading.confirmed(records, file, new_hash())
 
     def _cannot_read(self, entry: Entry, error: OSError) -> None:
         self._open.pop(entry.number, None)
@@ -222,4 +243,4 @@ class Packer:
 
 
 def _as_opened(entry: Entry, file: File) -> Entry:
-    return entry._replace(size=file.size, stamp=file.stamp)
+    return entry._replace(size=file.size, stamp=file.stamp, mode=file.mode)

@@ -37,10 +37,14 @@ class Parcels:
         """Whether the receiver has dealt with every block so far."""
         return not self._unsafe and self.received > 0
 
-    def take(self, carrier: Carrier, room: int, most_room: int) -> tuple[Parcel, bytes] | None:
+    @property
+    def has_nothing_to_send(self) -> bool:
+        return self.packer.is_starved and not self._unsafe
+
+    def take(self, carrier: Carrier, room: int, most_room: int, now: float) -> tuple[Parcel, bytes] | None:
         others = [parcel for parcel in self._unsafe if carrier not in parcel.carriers]
         parcel = next((each for each in others if all(other.is_silent for other in each.carriers)), None)
-        block = None if parcel else self.packer.take(room)
+        block = None if parcel else self.packer.take(room, now)
         if block:
             parcel = Parcel(block.records)
             if not self._one_way:

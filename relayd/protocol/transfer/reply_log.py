@@ -2,9 +2,8 @@
 
 from collections.abc import Iterator
 
-from relayd.protocol.wire.jobs import JobStatus
-from relayd.protocol.wire.messages import MAX_NAME_BYTES, Status
-from relayd.protocol.wire.options import Options
+from relayd.protocol.wire.jobs import Status
+from relayd.protocol.wire.messages import MAX_NAME_BYTES
 from relayd.protocol.wire.replies import Reply
 
 _PARTS = 16  # statuses that answer one offer, at most: 4 kB of replies in each round trip
@@ -39,10 +38,9 @@ class ReplyLog:
             del self._bytes[: acknowledged - self._start]
             self._start = acknowledged
 
-    def carried_by(self, status: Status, window: int, was_asked: bool) -> Iterator[Status]:
+    def carried_by(self, status: Status, was_asked: bool) -> Iterator[Status]:
         """One status, or if an offer asked for it, as many as the replies need."""
         end = min(len(self._bytes), MAX_NAME_BYTES * (_PARTS if was_asked else 1))
         for at in range(0, end or 1, MAX_NAME_BYTES):
-            job = JobStatus(window, self._start + at, self.length)
             text = bytes(self._bytes[at : at + MAX_NAME_BYTES])
-            yield status._replace(text=text, options=Options(job=job.encode()))
+            yield status._replace(text=text, offset=self._start + at, replied=self.length)

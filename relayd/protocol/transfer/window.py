@@ -13,21 +13,22 @@ from relayd.protocol.stats import Drop
 from relayd.protocol.transfer.assembly import Assembly
 from relayd.protocol.transfer.files import Undecoded
 from relayd.protocol.transfer.incoming_job import IncomingJob
-from relayd.protocol.transfer.layouts import Layout
 from relayd.protocol.wire.codec import MalformedError
-from relayd.protocol.wire.jobs import SAFE
+from relayd.protocol.wire.jobs import SAFE, Offer, OfferFlag
 from relayd.protocol.wire.labels import Label
-from relayd.protocol.wire.records import Record
+from relayd.protocol.wire.records import Record, has_checksum, read_block, read_start_of_block
 
 _WINDOW_BYTES, _WINDOW_BLOCKS = 32 << 20, 24  # shared by all the attempts that are arriving
 _ONE_WAY_BLOCKS = 3  # that are open at once. Interleaving and repair mix a block only with the next
+_MOST_BLOCKS = (1 << 32) - 1  # that a status can count
 
 
 class Window:
-    def __init__(self, layout: Layout, job: IncomingJob, arriving: Sized, one_way: bool) -> None:
+    def __init__(self, offer: Offer, job: IncomingJob, arriving: Sized) -> None:
         self.passed = 0  # all blocks before this one have gone to the disk, or have been given up
         self.overrun = False  # blocks came one way faster than the disk took them
-        self._layout, self._job, self._arriving, self._one_way = layout, job, arriving, one_way
+        self._symbol_size, self._block_symbols = offer.symbol_size, offer.block_symbols
+        self._job, self._arriving, self._one_way = job, arriving, OfferFlag.ONE_WAY in offer.flags
         self._assemblies: dict[int, Assembly] = {}
         self._tickets: dict[int, int] = {}  # by block, of those from `written` on that have gone to the disk
         self._bytes_passed = 0
@@ -35,7 +36,7 @@ class Window:
     @property
     def bytes_arrived(self) -> int:
         symbols = sum(each.symbols - each.missing for each in self._assemblies.values())
-        return self._bytes_passed + symbols * self._layout.symbol_size
+        return self._bytes_passed + symbols * self._symbol_size
 
     @property
     def written(self) -> int:
@@ -46,67 +47,65 @@ class Window:
 
     @property
     def allowed(self) -> range:
-        layout, first = self._layout, self.written
+        first = self.written
         # A decoder's equations take memory even where its symbols are tiny.
-        block_bytes = layout.block_symbols * max(layout.symbol_size, 1024)
+        block_bytes = self._block_symbols * max(self._symbol_size, 1024)
         blocks = _WINDOW_BYTES // (block_bytes * max(len(self._arriving), 1))
         least = _ONE_WAY_BLOCKS if self._one_way else 1
-        return range(first, min(first + min(max(blocks, least), _WINDOW_BLOCKS), layout.blocks))
+        return range(first, min(first + min(max(blocks, least), _WINDOW_BLOCKS), _MOST_BLOCKS))
 
     def missing(self, index: int) -> int:
         """The rank that a block needs. A short one counts the symbols that it lacks of the longest, too."""
         if index < self.passed or index in self._tickets:
-            return SAFE if self._layout.is_bundle and self._is_safe(index) else 0
-        most, assembly = self._layout.symbols_in(index), self._assemblies.get(index)
+            return SAFE if self._is_safe(index) else 0
+        most, assembly = self._block_symbols, self._assemblies.get(index)
         return most - assembly.symbols + assembly.missing if assembly else most
 
     def add(self, batch: Batch, first_row: int) -> Drop | None:
         """Take a batch's rows from that one on, or say why not. Raises MalformedError for a bad block."""
-        layout, label = self._layout, Label.decode(batch.label, self.passed)
+        label = Label.decode(batch.label, self.passed)
         index = label.block
         if index < self.passed or index in self._tickets:
             return None
-        if index >= layout.blocks:
+        if index >= _MOST_BLOCKS:
             return Drop.MALFORMED
         if index not in self._assemblies:
             self.move_to(index)
             if index not in self.allowed:
                 self.overrun = self._one_way
                 return Drop.MEMORY
-            self._assemblies[index] = Assembly(
-                layout.symbols_in(index), layout.symbol_size, layout.is_bundle, self._one_way
-            )
+            self._assemblies[index] = Assembly(self._block_symbols, self._symbol_size, self._one_way)
         if not self._assemblies[index].fits(label, batch):
             return Drop.MALFORMED
         if data := self._assemblies[index].add(label, batch, first_row):
             del self._assemblies[index]
-            self._pass_on(index, layout.read(index, data))
+            self._pass_on(index, read_block(data, self._job.entries))
         return None
 
     def move_to(self, block: int) -> None:
         """The sender has begun that block."""
         if self._one_way:
-            self._give_up_before(min(block, self._layout.blocks) - _ONE_WAY_BLOCKS + 1)
+            self._give_up_before(min(block, _MOST_BLOCKS) - _ONE_WAY_BLOCKS + 1)
 
     def flush(self) -> None:
         """Nothing more is coming, so the disk gets all that is of any use."""
-        self._give_up_before(self._layout.blocks)
+        self._give_up_before(_MOST_BLOCKS)
 
     def _is_safe(self, index: int) -> bool:
         return self._tickets.get(index, 0) <= self._job.safe
 
     def _give_up_before(self, end: int) -> None:
-        layout, self.passed = self._layout, max(self.passed, end)
+        self.passed = max(self.passed, end)
         for index in sorted(index for index in self._assemblies if index < end):
             assembly = self._assemblies.pop(index)
             if assembly.batches:
-                symbols, size = assembly.symbols, layout.symbol_size
+                symbols, size = assembly.symbols, self._symbol_size
                 self._bytes_passed += (symbols - assembly.missing) * size
-                read = partial(_records_if_whole, layout, index)
-                block = Undecoded(f"{index}-{symbols}-{size}", symbols, size, assembly.batches, read)
+                read = partial(_records_if_whole, self._job.entries)
+                block = Undecoded(index, symbols, size, assembly.batches, read)
                 self._tickets[index] = self._job.put(block)
             else:
-                self._pass_on(index, layout.read_start(assembly.start))
+                self._pass_on(index, read_start_of_block(assembly.start, self._job.entries))
         self._advance()
 
     def _pass_on(self, index: int, records: list[Record]) -> None:
@@ -119,7 +118,7 @@ class Window:
             self.passed += 1
 
 
-def _records_if_whole(layout: Layout, index: int, data: bytes) -> list[Record] | None:
+def _records_if_whole(entries: int, data: bytes) -> list[Record] | None:
     with suppress(MalformedError):
-        return layout.read(index, data) if layout.is_whole(data) else None
+        return read_block(data, entries) if has_checksum(data) else None
     return None

@@ -1,51 +1,142 @@
-"""Option 8 in a file's notes, which says how the transfer belongs to a job: all that one `send` sends."""
+"""The notes between a sender and a receiver about a job: all that one `send` sends."""
 
+import struct
+from enum import IntEnum, IntFlag
 from typing import NamedTuple
 
-from relayd.protocol.wire.codec import Cursor, MalformedError, varints
+from relayd.protocol.wire.codec import Cursor, MalformedError, unpack, varints
+from relayd.protocol.wire.messages import MAX_NAME_BYTES
+from relayd.protocol.wire.options import NO_OPTIONS, Options
 from relayd.protocol.wire.records import KEY_BYTES, MAX_ENTRIES
 
-# An offer that release 0.1.0 must refuse has blocks of so many symbols, and this after the name for its log.
-REFUSED_BLOCK, NEEDS_LATER_RELEASE = 0xFFFF, b" (needs relayd 0.2)"
-SAFE = 0xFFFF  # in a status, in place of the rank that a bundle's block needs: it is on the disk
-_RUN_BYTES = 4
+SAFE = 0xFFFF  # in a status, in place of the rank that a block needs: it is on the disk
+
+_OFFER = struct.Struct(">BIIHI")
+_STATUS = struct.Struct(">BIIIIHIIII")
+_WRAP = 0xFFFFFFFF
+_MOST_BLOCKS = 255  # in a status
 
 
-class JobOffer(NamedTuple):
-    run: int  # random for each start of the sender
+class OfferFlag(IntFlag):
+    ALONE = 1  # the offer's name is that of the job's only file or outermost folder
+    ONE_WAY = 2  # the sender cannot hear answers
+    FINISHED = 4  # a one-way sender has sent all it will
+    IDLE = 8  # the sender waits for a pipe, and offers seldom
+    ALIGNED = 16  # each block is one record, whose data would fill all but one of its symbols
+
+
+class Offer(NamedTuple):
+    """Describes a job. The sender repeats it whenever it wants an answer."""
+
+    flags: OfferFlag
+    receiver: int  # the `receiver` of the statuses so far, or 0
+    batches: int  # sent so far
+    timeout: int  # seconds for which the sender will keep trying
+    sender: int  # random for each `send`
     identity: bytes  # the same whenever the same things are sent. For a lone file it is that file's key
+    run: int  # how often this sender has begun the job again
     entries: int
+    left_out: int  # files and folders that the sender was asked for and could not make entries of
     size: int  # bytes, not counting a stream's
-    alone: bool  # the offer's name is that of the job's only file or outermost folder
-    symbol_size: int  # 0 if the blocks are the offered file's own bytes, and not a bundle's
+    symbol_size: int
     block_symbols: int  # at most
-    block: int = 0  # the one being sent
-    acknowledged: int = 0  # bytes of replies
+    block: int  # the one being sent
+    acknowledged: int  # bytes of replies
+    name: bytes  # the first entry's outermost
+    options: Options = NO_OPTIONS
 
     def encode(self) -> bytes:
-        return self.run.to_bytes(_RUN_BYTES) + self.identity + varints(*self[2:])
+        head = _OFFER.pack(*self[:5]) + self.identity
+        return head + varints(*self[6:14], len(self.name)) + self.name + self.options.encode()
 
     @classmethod
-    def decode(cls, value: bytes) -> "JobOffer":
-        cursor = Cursor(value)
-        run, identity = int.from_bytes(cursor.take(_RUN_BYTES)), bytes(cursor.take(KEY_BYTES))
-        entries, size, alone, symbol_size, symbols, block, acknowledged = (cursor.varint() for _ in range(7))
-        if not 0 < entries <= MAX_ENTRIES or (symbol_size and not symbols) or block >> 32:
-            raise MalformedError("a job has an impossible field")
-        return cls(run, identity, entries, size, bool(alone), symbol_size, symbols, block, acknowledged)
+    def decode(cls, content: bytes) -> "Offer":
+        flags, receiver, batches, timeout, sender = unpack(_OFFER, content)
+        cursor = Cursor(content[_OFFER.size :])
+        identity = bytes(cursor.take(KEY_BYTES))
+        run, entries, left_out, size, symbol_size, symbols, block, acknowledged = (
+            cursor.varint() for _ in range(8)
+        )
+        name = bytes(cursor.counted())
+        is_too_large = entries > MAX_ENTRIES or block > _WRAP or len(name) > MAX_NAME_BYTES
+        if is_too_large or not (entries and symbol_size and symbols):
+            raise MalformedError("an offer has an impossible field")
+        return cls(
+            OfferFlag(flags), receiver, batches, timeout, sender, identity, run, entries, left_out, size,
+            symbol_size, symbols, block, acknowledged, name, _options_at(cursor),
+        )  # fmt: skip
 
 
-class JobStatus(NamedTuple):
-    """With it, a status's text is a part of the receiver's replies."""
+class State(IntEnum):
+    RECEIVING = 0
+    STORED = 1  # every block has come, and only replies are left
+    FAILED = 2
+    BUSY = 3  # ask again later
+    FORGOTTEN = 4  # the receiver has restarted, or has timed out: begin another run
+    DISPLACED = 5  # the receiver has given the job's place to another: begin another run, which may wait
 
-    window: int  # blocks that may be sent. Those that the status leaves out have had nothing
-    offset: int  # of that part
-    replied: int  # bytes of replies so far
+
+class Status(NamedTuple):
+    """How a job stands at the receiver."""
+
+    state: State
+    receiver: int = 0  # random for each run of the job
+    serial: int = 0
+    offered: int = 0  # `batches` of the latest offer
+    closed: int = 0  # batches closed so far
+    held: float = 0.0  # seconds since the last of them
+    symbols: int = 0  # in the batches counted, and how many of those did not arrive
+    lacking: int = 0
+    written: int = 0  # blocks on disk
+    store: int = 0  # the same for all the processes that store into one folder
+    window: int = 0  # blocks after the written ones that may be sent
+    offset: int = 0  # of `text` in the replies
+    replied: int = 0  # bytes of replies so far
+    missing: tuple[int, ...] = ()  # rank needed by the window's first blocks. The others have had nothing
+    text: bytes = b""  # a part of the replies, or why the job failed
+    options: Options = NO_OPTIONS
 
     def encode(self) -> bytes:
-        return varints(*self)
+        head = _STATUS.pack(
+            self.state, self.receiver, self.serial, self.offered, self.closed & _WRAP,
+            min(round(self.held * 1e4), 0xFFFF), self.symbols & _WRAP, self.lacking & _WRAP, self.written,
+            self.store,
+        )  # fmt: skip
+        head += varints(self.window, self.offset, self.replied, len(self.missing))
+        missing, text = struct.pack(f">{len(self.missing)}H", *self.missing), self.text[:MAX_NAME_BYTES]
+        return head + missing + varints(len(text)) + text + self.options.encode()
 
     @classmethod
-    def decode(cls, value: bytes) -> "JobStatus":
-        cursor = Cursor(value)
-        return cls(min(cursor.varint(), 255), cursor.varint(), cursor.varint())
+    def decode(cls, content: bytes) -> "Status":
+        state, receiver, serial, offered, closed, held, symbols, lacking, written, store = unpack(
+            _STATUS, content
+        )
+        cursor = Cursor(content[_STATUS.size :])
+        window, offset, replied, count = (cursor.varint() for _ in range(4))
+        if state > max(State) or window > _MOST_BLOCKS:
+            raise MalformedError("a status has an impossible field")
+        listed = cursor.take(2 * count)
+        return cls(
+            State(state), receiver, serial, offered, closed, held / 1e4, symbols, lacking, written, store,
+            window, offset, replied, struct.unpack(f">{count}H", listed), bytes(cursor.counted()),
+            _options_at(cursor),
+        )  # fmt: skip
+
+
+class Goodbye(NamedTuple):
+    """The sender has finished with a route."""
+
+    unread: int | None = None  # entries that it could not read; all others have a result. None if it gives up
+    options: Options = NO_OPTIONS
+
+    def encode(self) -> bytes:
+        return varints(0 if self.unread is None else self.unread + 1) + self.options.encode()
+
+    @classmethod
+    def decode(cls, content: bytes) -> "Goodbye":
+        count = (cursor := Cursor(content)).varint()
+        return cls(count - 1 if count else None, _options_at(cursor))
+
+
+def _options_at(cursor: Cursor) -> Options:
+    return Options.decode(bytes(cursor.take(cursor.left)))

@@ -17,26 +17,40 @@ MAX_ENTRIES, MAX_PATH_BYTES, MAX_DEPTH = 1_000_000, 4096, 256
 MAX_RECORDS = 2048  # in a block, which bounds the time that either end spends on one
 
 _CHECKSUM, _STAMP = 4, 8  # bytes
-_KIND, _ASKS, _DIGEST = 0x07, 0x08, 0x10  # a record's first byte
+_KIND, _ASKS, _DIGEST, _MODE = 0x07, 0x08, 0x10, 0x20  # a record's first byte
 _LONGEST_STREAM = 1 << 62  # bytes, so that no offset overflows
 _LENGTH_BYTES = 4  # the most that the length of a record's data takes
 
 
 class EntryKind(IntEnum):
     FILE = 1
-    EXECUTABLE = 2
     FOLDER = 3
     STREAM = 4  # its size is 0 here, and its last record's end is its true one
+    LINK = 5  # a symbolic one. Its data is its target, which is never cut
+
+
+# The kinds on the wire, each with the mode that an entry has unless its record gives one.
+_KINDS = {kind.value: (kind, 0o644) for kind in EntryKind} | {
+    2: (EntryKind.FILE, 0o755),
+    EntryKind.FOLDER: (EntryKind.FOLDER, 0o755),
+}
+_CODES = {described: code for code, described in _KINDS.items()}
 
 
 class Entry(NamedTuple):
-    """One of a job's files or folders."""
+    """One of a job's files, folders or links."""
 
     number: int
     path: bytes  # names joined by slashes
     size: int = 0
     stamp: int = 0  # its modification time in nanoseconds; for a stream, a hash of how it begins
     kind: EntryKind = EntryKind.FILE
+    mode: int = 0o644  # its permission bits
+
+    @property
+    def is_lone_file(self) -> bool:
+        """Whether it is a file that was named by itself."""
+        return self.kind == EntryKind.FILE and b"/" not in self.path
 
     @property
     def key(self) -> bytes:
@@ -69,19 +83,21 @@ class BlockWriter:
         """Returns what does not fit, if anything."""
         entry, offset, data, digest, asks = record
         shared = shared_length(self._path, entry.path)
+        code = _CODES.get((entry.kind, entry.mode))
         head = (
             varints(entry.number, shared, len(entry.path) - shared) + entry.path[shared:]
             + varints(entry.size, offset) + entry.stamp.to_bytes(_STAMP, signed=True)
+            + (b"" if code else varints(entry.mode))
         )  # fmt: skip
         room, rest = self._room - 1 - len(head) - _LENGTH_BYTES, None
         if len(data) + len(digest) > room:
-            if room <= 0 or not data:
+            if room <= 0 or not data or entry.kind == EntryKind.LINK:
                 return record
             view, digest = memoryview(data), b""
             data, rest = view[:room], record._replace(offset=offset + len(view[:room]), data=view[room:])
         if len(self.records) == MAX_RECORDS:
             return record
-        flags = entry.kind | _ASKS * asks | _DIGEST * bool(digest)
+        flags = (code or entry.kind | _MODE) | _ASKS * asks | _DIGEST * bool(digest)
         head = bytes([flags]) + head + digest + varints(len(data))
         self._parts += head, data
         self._room, self._path = self._room - len(head) - len(data), entry.path
@@ -126,16 +142,20 @@ def _records_in(block: bytes | bytearray, entries: int, cut_short: bool) -> Iter
         path = path[:shared] + cursor.counted()
         size, offset = cursor.varint(), cursor.varint()
         stamp = int.from_bytes(cursor.take(_STAMP), signed=True)
+        if flags > _KIND | _ASKS | _DIGEST | _MODE or flags & _KIND not in _KINDS:
+            raise MalformedError("a record is of an unknown kind")
+        kind, mode = _KINDS[flags & _KIND]
+        mode = cursor.varint() & 0o777 if flags & _MODE else mode
         digest = bytes(cursor.take(DIGEST_BYTES)) if flags & _DIGEST else b""
-        kind, length = flags & _KIND, cursor.varint()
+        length = cursor.varint()
         if cut_short and length > cursor.left:
             length, digest = cursor.left, b""
-        if flags > _KIND | _ASKS | _DIGEST or not min(EntryKind) <= kind <= max(EntryKind):
-            raise MalformedError("a record is of an unknown kind")
+        if kind == EntryKind.LINK and (length != size or size > MAX_PATH_BYTES or not digest):
+            raise MalformedError("a link is not whole")
         if len(path) > MAX_PATH_BYTES or path.count(b"/") >= MAX_DEPTH:
             raise MalformedError("a path is too long or too deep")
         beyond = offset + length > (_LONGEST_STREAM if kind == EntryKind.STREAM else size)
         if beyond or number >= entries or count == MAX_RECORDS:
             raise MalformedError("a record is outside its file, its job or its block")
-        entry = Entry(number, path, size, stamp, EntryKind(kind))
+        entry = Entry(number, path, size, stamp, kind, mode)
         yield Record(entry, offset, cursor.take(length), digest, bool(flags & _ASKS))

@@ -5,7 +5,6 @@ import stat
 from pathlib import Path
 
 from relayd.daemon.sources import Sources
-from relayd.daemon.store.naming import Namer
 from relayd.daemon.store.upload import Writer
 from relayd.lab.chains import FileChain
 from relayd.protocol.transfer.files import File, Listing
@@ -22,7 +21,7 @@ class _Upload(Writer):
     """It writes between the node's turns, and stops when the node has gone."""
 
     def __init__(self, chain, delivery):
-        super().__init__(Namer(chain.inbox, False), delivery, False)
+        super().__init__(chain.output, delivery, False)
         self._chain, self._node = chain, chain.hosts[-1].node
         self.look()
 
@@ -45,7 +44,7 @@ class DiskChain(FileChain):
         super().__init__(path, *settings, **options)
 
     def new_receiver(self):
-        open_folder(self.inbox)
+        self.output = open_folder(self.inbox).output
         return Receiver(self.network.rng(), self.settings, lambda delivery: _Upload(self, delivery))
 
     def restart_receiver(self):

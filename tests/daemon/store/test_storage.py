@@ -9,7 +9,7 @@ import time
 
 import pytest
 
-from relayd.daemon.store import naming
+from relayd.daemon.store import naming, renaming
 from tests.daemon.rig import contents
 from tests.daemon.store.uploads import OneFile, open_folder, store
 
@@ -36,29 +36,69 @@ def refusing(monkeypatch):
         def picky_open(path, *rest, **more):
             return failing(code)() if refuses(os.path.basename(path)) else real_open(path, *rest, **more)
 
-        monkeypatch.setattr(naming, "_rename_atomically", lambda *_: False)
+        monkeypatch.setattr(renaming, "rename_atomically", lambda *_: False)
+        monkeypatch.setattr(renaming, "exchange", lambda *_: False)
         monkeypatch.setattr(os, "open", picky_open)
 
     return install
 
 
-def test_a_different_file_gets_the_next_free_name_and_the_same_file_is_kept_once(tmp_path):
-    names = [store(tmp_path, "a", data).text for data in (b"1", b"2", b"3", b"1", b"2")]
-    assert names == ["a", "a.1", "a.2", "a", "a.1"]
-    assert contents(tmp_path) == {"a": b"1", "a.1": b"2", "a.2": b"3"}
+@pytest.fixture(params=["exchange", "links", "plain renames"])
+def _any_file_system(request, monkeypatch):
+    if request.param != "exchange":
+        monkeypatch.setattr(renaming, "_rename", lambda *_: False)
+    if request.param == "plain renames":
+        monkeypatch.setattr(os, "link", lambda *_, **__: failing(errno.EPERM)())
+
+
+@pytest.mark.usefixtures("_any_file_system")
+def test_the_newest_version_takes_the_name_and_each_one_that_it_displaces_is_kept(tmp_path):
+    assert {store(tmp_path, "a", data) for data in (b"A", b"B", b"B", b"A")} == {(True, "a")}
+    assert contents(tmp_path) == {"a": b"A", "a.~1~": b"A", "a.~2~": b"B"}
+
+
+def test_versions_count_on_from_the_highest_even_if_early_ones_were_removed(tmp_path):
+    for name in ("a", "a.~9~", "a.~10~"):
+        (tmp_path / name).write_text(name)
+    store(tmp_path, "a", b"new")
+    assert contents(tmp_path) == {"a": b"new", "a.~9~": b"a.~9~", "a.~10~": b"a.~10~", "a.~11~": b"a"}
+
+
+@pytest.mark.usefixtures("_any_file_system")
+def test_uploads_that_race_for_a_name_all_keep_their_files(tmp_path):
+    files = [b"%d" % number for number in range(14)]
+    uploads = [OneFile(tmp_path, "a", len(data)) for data in files]
+    for upload, data in zip(uploads, files, strict=True):
+        upload.finish(hashlib.sha256(data).digest(), data)
+    assert {upload.outcome() for upload in uploads} == {(True, "a")}
+    assert sorted(contents(tmp_path).values()) == sorted(files)
 
 
 def test_the_longest_name_makes_room_for_its_number_between_characters(tmp_path):
     name = "é" * 127 + "x"
-    assert [store(tmp_path, name, data).text for data in (b"1", b"2")] == [name, "é" * 126 + ".1"]
+    assert [store(tmp_path, name, data).text for data in (b"1", b"2")] == [name, name]
+    assert contents(tmp_path) == {name: b"2", "é" * 125 + ".~1~": b"1"}
 
 
+@pytest.mark.usefixtures("_any_file_system")
 @pytest.mark.parametrize("make", [os.mkdir, os.mkfifo, lambda path: os.symlink("../outside", path)])
-def test_whatever_has_the_name_is_left_alone(tmp_path, make):
+def test_whatever_has_the_name_is_moved_aside_as_it_is(tmp_path, make):
     (tmp_path / "in").mkdir()
     make(tmp_path / "in" / "a")
-    assert store(tmp_path / "in", "a", b"data") == (True, "a.1")
-    assert os.listdir(tmp_path) == ["in"]
+    before = (tmp_path / "in" / "a").lstat()
+    assert store(tmp_path / "in", "a", b"data") == (True, "a")
+    assert os.path.samestat((tmp_path / "in" / "a.~1~").lstat(), before)
+    assert ((tmp_path / "in" / "a").read_bytes(), os.listdir(tmp_path)) == (b"data", ["in"])
+
+
+def test_a_version_that_cannot_be_moved_fails_the_new_one_and_both_are_kept(tmp_path, monkeypatch):
+    upload = OneFile(tmp_path, "a", 3)
+    (tmp_path / "a").write_bytes(b"old")
+    monkeypatch.setattr(renaming, "exchange", failing(errno.EBUSY))
+    upload.finish(hashlib.sha256(b"new").digest(), b"new")
+    outcome = upload.outcome()
+    assert not outcome.ok
+    assert contents(tmp_path) == {"a": b"old", outcome.text.partition("kept as ")[2]: b"new"}
 
 
 def test_a_file_named_like_a_partial_one_survives_the_next_start(tmp_path):
@@ -92,7 +132,7 @@ def test_nothing_is_kept_of_a_file_that_could_not_be_synced(tmp_path, monkeypatc
     assert (outcome.ok, "disk is full" in outcome.text, contents(tmp_path)) == (False, True, {})
 
 
-@pytest.mark.parametrize("name", ["log-12:00.txt", "aux.txt", "what? ", "end.", "..."])
+@pytest.mark.parametrize("name", ["log-12:00.txt", "aux.txt", "what? ", "end.", "a..."])
 def test_a_name_that_the_file_system_takes_is_not_changed(tmp_path, caplog, name):
     assert store(tmp_path, name, b"data") == (True, name)
     assert (contents(tmp_path), caplog.messages) == ({name: b"data"}, [])
@@ -114,7 +154,11 @@ def test_only_what_is_refused_is_changed_and_the_log_says_so(
     refusing(code, refuses)
     first, second = (store(tmp_path, name, data).text for data in (b"1", b"2"))
     assert first.startswith(stored)
-    assert contents(tmp_path) == {first: b"1", second: b"2"}
+    assert (second, contents(tmp_path)[first], sorted(contents(tmp_path).values())) == (
+        first,
+        b"2",
+        [b"1", b"2"],
+    )
     assert (
         caplog.messages[0]
         == f"{name}: the file system refuses the name ({os.strerror(code)}); stored as {first}"
@@ -122,7 +166,7 @@ def test_only_what_is_refused_is_changed_and_the_log_says_so(
 
 
 def test_a_file_that_cannot_be_named_is_kept_even_past_a_restart(tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(naming, "_rename_atomically", lambda *_: False)
+    monkeypatch.setattr(renaming, "rename_atomically", lambda *_: False)
     monkeypatch.setattr(os, "rename", failing(errno.EIO))
     outcome = store(tmp_path, "a", b"data")
     kept = outcome.text.partition("kept as ")[2]
@@ -142,19 +186,20 @@ def test_a_file_whose_partial_name_was_removed_is_still_stored(tmp_path):
 
 
 def test_an_empty_file_is_not_taken_for_a_copy_of_a_placeholder(tmp_path, monkeypatch):
-    real_rename, names = os.rename, []
+    real_rename, rivals = os.rename, []
 
-    def rename_after_a_rival(source, final):
-        if final.name != "a":
-            return real_rename(source, final)
-        monkeypatch.setattr(os, "rename", real_rename)
-        names.append(store(tmp_path, "a", b"").text)
+    def rename_beside_a_rival(source, final):
+        if final.name == "a" and not rivals:
+            rivals.append(rival := OneFile(tmp_path, "a", 0))
+            rival.finish(hashlib.sha256(b"").digest())
+            time.sleep(0.1)
         return real_rename(source, final)
 
-    monkeypatch.setattr(naming, "_rename_atomically", lambda *_: False)
-    monkeypatch.setattr(os, "rename", rename_after_a_rival)
-    assert (store(tmp_path, "a", b"data").text, names) == ("a", ["a.1"])
-    assert contents(tmp_path) == {"a": b"data", "a.1": b""}
+    monkeypatch.setattr(renaming, "_rename", lambda *_: False)
+    monkeypatch.setattr(renaming, "rename_atomically", lambda *_: False)
+    monkeypatch.setattr(os, "rename", rename_beside_a_rival)
+    assert (store(tmp_path, "a", b"data"), rivals[0].outcome()) == ((True, "a"), (True, "a"))
+    assert contents(tmp_path) == {"a.~1~": b"data", "a": b""}
 
 
 def test_an_empty_file_is_otherwise_kept_once(tmp_path):

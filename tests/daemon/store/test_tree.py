@@ -1,4 +1,4 @@
-"""A path from the network never leaves the output folder, and replaces nothing."""
+"""A path from the network never leaves the output folder, and loses nothing that is there."""
 
 import os
 
@@ -30,9 +30,12 @@ def outside(tmp_path):
         (b"caf\xe9/\xe8", "caf%E9/%E8"),
         (b"a\0/\x1b[2J", "a_/_[2J"),
         (b".RELAYD-partial-1/.relayd-partial-2", "_RELAYD-partial-1/_relayd-partial-2"),
+        (b".ssh/authorized_keys", "_ssh/authorized_keys"),
+        (b".profile", "_profile"),
+        (b"a/.profile", "a/.profile"),
         (b"/".join([b"d" * 255] * 15), "/".join(["d" * 255] * 15)),
     ],
-    ids=["parent", "parents", "absolute", "empty names", "not UTF-8", "controls", "reserved", "long"],
+    ids=lambda value: ascii(value)[:30],
 )
 def test_each_name_in_a_path_is_made_plain(inbox, outside, path, stored_as):
     (result,) = put(begin(inbox), whole(0, path, b"data"))
@@ -40,7 +43,7 @@ def test_each_name_in_a_path_is_made_plain(inbox, outside, path, stored_as):
     assert tree(inbox, with_folders=False) == {stored_as: b"data"}
 
 
-def test_a_link_that_is_there_is_neither_followed_nor_replaced(inbox, outside):
+def test_a_link_that_is_there_is_moved_aside_and_never_followed(inbox, outside):
     (inbox / "a").mkdir(parents=True)
     links = {"link": outside, "a/link": outside, "a/file": outside / "secret", "a/new": outside / "new"}
     for name, target in links.items():
@@ -51,9 +54,9 @@ def test_a_link_that_is_there_is_neither_followed_nor_replaced(inbox, outside):
     questions = [record._replace(data=b"", asks=True) for record in records]
     assert [result.verdict for result in put(upload, *questions)] == [Verdict.WANTED] * 4
     results = put(upload, *records, Record(Entry(4, b"link", 0, 0, EntryKind.FOLDER)))
-    stored_as = ["link.1/secret", "a/link.1/x", "a/file.1", "a/new.1", "link.1"]
+    stored_as = ["link/secret", "a/link/x", "a/file", "a/new", "link"]
     assert [result.text for result in results] == stored_as
-    assert {name: (inbox / name).readlink() for name in links} == links
+    assert {name: (inbox / f"{name}.~1~").readlink() for name in links} == links
 
 
 def test_a_folder_that_becomes_a_link_in_mid_file_is_not_followed(inbox, outside):
@@ -72,7 +75,40 @@ def test_a_link_in_place_of_saved_state_is_not_written_through(inbox, outside):
     close(upload)
 
 
-def test_a_file_and_a_folder_of_one_name_are_both_kept(inbox):
+def link(number, path, target):
+    return whole(number, path, target, kind=EntryKind.LINK)
+
+
+@pytest.mark.parametrize(
+    ("path", "target"),
+    [
+        (b"l", b"outside"),
+        (b"a/l", b".."),
+        (b"a/l", b"/etc"),
+        (b"a/b/l", b"../../../outside"),
+        (b"a/b/l", b"up/.."),  # where `up` is a link to `..`
+        (b"a/l", b"./..//a"),
+        (b"a/l", b""),
+    ],
+)
+def test_a_link_that_could_lead_out_of_its_folder_is_refused(inbox, outside, path, target):
+    (result,) = put(begin(inbox), link(0, path, target))
+    assert (result.verdict, os.listdir(inbox)) == (Verdict.FAILED, [])
+
+
+def test_a_link_that_was_received_is_not_followed_by_later_files(inbox):
+    put(begin(inbox), whole(0, b"a/real/x", b"1"), link(1, b"a/l", b"real"))
+    put(begin(inbox), whole(0, b"a/l/x", b"2"))
+    assert tree(inbox, with_folders=False) == {"a/real/x": b"1", "a/l/x": b"2"}
+    assert os.readlink(inbox / "a/l.~1~") == "real"
+
+
+def test_a_links_target_is_respelled_as_the_file_that_it_names_is(inbox):
+    put(begin(inbox), whole(0, b"a/caf\xe9", b"1"), link(1, b"a/b/l", b"../caf\xe9"))
+    assert (inbox / "a/b/l").read_bytes() == b"1"
+
+
+def test_a_file_and_a_folder_of_one_name_in_one_job_are_both_kept(inbox):
     put(
         begin(inbox),
         whole(0, b"a", b"1"),

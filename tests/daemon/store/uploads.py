@@ -17,8 +17,8 @@ def open_folder(path, keep_seconds=WEEK):
     return Folder(str(path), keep_seconds)
 
 
-def begin(folder, one_way=False, resumable=True):
-    return open_folder(folder).begin(Delivery(bytes(12), None, one_way, resumable))
+def begin(folder, one_way=False):
+    return open_folder(folder).begin(Delivery(bytes(12), None, one_way, next(_stamps)))
 
 
 def put(upload, *records):

@@ -57,7 +57,7 @@ def test_a_file_that_cannot_be_read_fails_alone():
     chain = FileChain([LOSSY])
     chain.start_file(Listing.of(in_memory("a", b"1"), File(b"b", 500, read), in_memory("c", b"3")))
     assert chain.finish(60) == (False, "cannot read it: Input/output error")
-    fates = {each.entry.path: each.fate for each in chain.sender.course.ledger.results}
+    fates = {each.entry.path: each.fate for each in chain.sender.bundle.ledger.results}
     assert fates == {b"a": Fate.STORED, b"b": Fate.FAILED, b"c": Fate.STORED}
     assert chain.folder == {"a": b"1", "c": b"3"}
 
@@ -72,7 +72,7 @@ def test_a_job_that_is_cut_off_before_any_status_tells_of_saved_data_can_go_on(s
     else:
         chain.sender.flush(chain.network.now)
     assert not chain.finish(100).ok
-    assert chain.sender.course.can_resume
+    assert chain.sender.bundle.can_resume
 
 
 @pytest.mark.parametrize(
@@ -83,7 +83,7 @@ def test_a_job_that_is_cut_off_before_any_status_tells_of_saved_data_can_go_on(s
 def test_a_job_of_which_nothing_can_have_arrived_has_nothing_to_go_on_from(link, why):
     chain = FileChain([link])
     assert why in chain.send(content(1_000_000)).text
-    assert not chain.sender.course.can_resume
+    assert not chain.sender.bundle.can_resume
 
 
 def piped(read):

@@ -14,7 +14,8 @@ from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
 from relayd.protocol.tunnel.exit import Exit
 from relayd.protocol.wire.codec import MalformedError
-from relayd.protocol.wire.messages import Offer, OfferFlag, State, Status, TunnelNote
+from relayd.protocol.wire.jobs import Goodbye, Offer, OfferFlag, State, Status
+from relayd.protocol.wire.messages import TunnelNote
 from relayd.protocol.wire.notes import Note, PathFlag, PathState
 from relayd.protocol.wire.options import Hop, Options, Sink
 from relayd.protocol.wire.reports import Report
@@ -87,13 +88,16 @@ MESSAGES = [
         "01 0000000700 000003 0c",
     ),
     (
-        Offer(OfferFlag.ONE_WAY, 1, 2, 3, 4, 5, 6, b"a", b""),
-        "02 00000001 00000002 0000000000000003 0004 0005 0006 0161 00",
+        Offer(OfferFlag.ONE_WAY, 1, 2, 3, 4, b"job identity", 5, 6, 7, 300, 8, 9, 10, 11, b"a"),
+        "02 00000001 00000002 0003 00000004 6a6f62206964656e74697479 05 06 07 ac02 08 09 0a 0b 0161",
     ),
     (
-        Status(State.BUSY, 1, 2, 3, 4, 0.5, 6, 7, 8, (9, 10), b"a"),
-        "03 00000001 00000002 00000003 00000004 1388 00000006 00000007 00000008 02 0009000a 0161",
+        Status(State.BUSY, 1, 2, 3, 4, 0.5, 6, 7, 8, 11, 12, 13, 14, (9, 10), b"a"),
+        "03 00000001 00000002 00000003 00000004 1388 00000006 00000007 00000008 0000000b"
+        "0c 0d 0e 02 0009000a 0161",
     ),
+    (Goodbye(), "00"),
+    (Goodbye(2), "03"),
     (
         TunnelNote(SourceSettings(32, 16, 1400, 4, 0.05, 0.75), 1, 2, 3, 4),
         "0578 20 01 04 0000c350 0ee6b280 00000001 00000002 00000003 00000004",

@@ -20,7 +20,7 @@ from relayd.protocol.wire.replies import Reply, Verdict, renamed, renaming, take
 DIGEST = bytes(range(32))
 RECORDS = [
     Record(Entry(0, b"top/a", 300, 1), 298, b"hi", DIGEST),
-    Record(Entry(1, b"top", 0, -1, EntryKind.FOLDER)),
+    Record(Entry(1, b"top", 0, -1, EntryKind.FOLDER, 0o755)),
 ]
 BODY = (
     b"\x11\x00\x00\x05top/a\xac\x02\xaa\x02" + (1).to_bytes(8) + DIGEST + b"\x02hi"
@@ -35,6 +35,20 @@ def test_a_block_has_the_bytes_that_the_manual_gives():
     assert block == zlib.crc32(BODY[:-1]).to_bytes(4) + BODY
     assert read_block(block + bytes(99), 2) == RECORDS
     assert (has_checksum(block + bytes(99)), has_checksum(block + b"x")) == (True, False)
+
+
+def test_a_record_gives_its_mode_only_if_that_is_not_the_usual_one():
+    blocks = []
+    for mode in (0o644, 0o755, 0o600):
+        (writer := BlockWriter(99)).add(record := Record(Entry(0, b"a", mode=mode)))
+        blocks.append(writer.finish(False))
+        assert read_block(blocks[-1], 1) == [record]
+    head = b"\x00\x00\x01a\x00\x00" + bytes(8)
+    assert [block[4:] for block in blocks] == [
+        b"\x01%s\0" % head,
+        b"\x02%s\0" % head,
+        b"\x21%s\x80\x03\0" % head,
+    ]
 
 
 def test_the_start_of_a_block_gives_what_came_of_each_piece_and_no_hash_too_early():
@@ -63,8 +77,9 @@ def test_a_record_is_cut_wherever_a_block_ends_and_its_hash_comes_last():
         (Record(Entry(0, b"a/" * 256 + b"a")), 1),
         (Record(Entry(0, b"a" * 4097)), 1),
         (Record(Entry(0, b"a", kind=7)), 1),
+        (Record(Entry(0, b"a/l", 2, kind=EntryKind.LINK), 0, b"x", DIGEST), 1),
     ],
-    ids=["number", "past its end", "depth", "length", "kind"],
+    ids=["number", "past its end", "depth", "length", "kind", "part of a link"],
 )
 def test_a_record_past_a_limit_is_malformed(record, entries):
     (writer := BlockWriter(9000)).add(record)
