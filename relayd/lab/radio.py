@@ -10,7 +10,7 @@ class HalfDuplex(NamedTuple):
     """Seconds. A side sends until it has nothing left, or has sent for `hold` and the other side waits."""
 
     turnaround: float
-    hold: float = 1.0
+    hold: float = 0.25
 
 
 class Waiting(NamedTuple):

@@ -1,5 +1,6 @@
 """Read recordings of real links. Each reader raises OSError, or a ValueError that names the file."""
 
+import io
 import os
 from collections.abc import Iterator
 from typing import TypeAlias
@@ -9,7 +10,7 @@ from relayd.text import MIB, read_text, shortened
 
 _Path: TypeAlias = str | os.PathLike[str]
 
-MOST_BYTES = 32 * MIB  # about five million lines: ten minutes at 100 Mbit/s
+MOST_BYTES = 16 * MIB  # about five minutes at 100 Mbit/s
 LONGEST = 86_400_000  # milliseconds: a day
 _MOST_DIGITS = 15
 _PROBE_STEP = 0.01  # seconds between the lines of LeoCC's delays, and of irtt's files
@@ -19,11 +20,13 @@ _ORBIT_PACKETS = 300
 def _numbers(path: _Path, what: str, columns: int = 1) -> Iterator[tuple[int, int]]:
     """Each line's number, and the whole number that starts it. Comments and blank lines are skipped."""
     found = False
-    for line, text in enumerate(read_text(path, MOST_BYTES).split("\n"), 1):
+    for line, text in enumerate(io.StringIO(read_text(path, MOST_BYTES)), 1):
         if words := text.partition("#")[0].split():
             first, found = words[0], True
             if len(words) != columns or not (first.isascii() and first.isdigit()) or first[_MOST_DIGITS:]:
-                raise ValueError(f"{path}: line {line} is {shortened(text)!r}; each line must be {what}")
+                raise ValueError(
+                    f"{path}: line {line} is {shortened(text.strip())!r}; each line must be {what}"
+                )
             yield line, int(first)
     if not found:
         raise ValueError(f"{path}: is empty; each line must be {what}")
