@@ -22,6 +22,7 @@ from dataclasses import replace
 
 from relayd.lab.chains import Chain, FileChain, TunnelChain
 from relayd.lab.channel import Impairment
+from relayd.lab.ip_chain import IpChain
 from relayd.lab.memory_disk import MemoryUpload
 from relayd.native.packets import Sealer
 from relayd.planning import independent, parse_loss
@@ -37,7 +38,6 @@ from relayd.protocol.tunnel.entry import Entry
 from relayd.protocol.wire.packets import NUMBERS
 from relayd.protocol.wire.records import Record
 from relayd.protocol.wire.replies import Verdict
-from tools.ip_chain import IpChain
 
 RECOVERY = 2.0
 _RECOVERY_FROM_DELAY = 16.0  # seconds. A link that has not been full for 15 forgets its limit

@@ -2,7 +2,7 @@
 
 import math
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeAlias, cast
 
 from relayd.lab.channel import Impairment
@@ -85,6 +85,25 @@ class FileChain(Chain):
         return self.finish(limit)
 
 
+def endless_file(name: bytes = b"file") -> File:
+    """One that outlasts any measurement."""
+    return File(name, 10**9, lambda _, length: bytes(length))
+
+
+def endless(network: Network, into: Host, start: float = 0.0) -> FileSender:
+    """A further sender of such a file, with a short clean link to that host."""
+    sender = FileSender(network.rng(), LinkSettings(), SourceSettings())
+    host = network.add(sender)
+    network.join(host, into, Impairment(delay=0.001))
+
+    def begin() -> None:
+        sender.start(endless_file(host.address), network.now)
+        network.wake(host)
+
+    network.at(start, begin)
+    return sender
+
+
 class Stream:
     """Numbered datagrams in one direction, and what became of them."""
 
@@ -135,6 +154,9 @@ class TunnelChain(Chain):
         self.entry, self.exit = Entry(self.network.rng(), link, source, paths=paths), self.new_exit()
         super().__init__(self.network, (self.entry, self.exit), path, link)
         self.forward, self.backward = Stream(), Stream()
+        # What comes out at the exit and at the entry goes to these, after its flow and before the time.
+        self.on_request: Callable[[object, bytes, float], None] = lambda *out: self.forward.arrive(*out)
+        self.on_reply: Callable[[object, bytes, float], None] = lambda *out: self.backward.arrive(*out)
         self._client: _Client | None = None
         self.hosts[0].after_turn = self._take_replies
         self.hosts[-1].after_turn = self._take_requests
@@ -143,6 +165,11 @@ class TunnelChain(Chain):
 
     def new_exit(self, alone_since: float = -math.inf) -> Exit:
         return Exit(self.network.rng(), self.settings, alone_since=alone_since)
+
+    def keep_alive(self) -> None:
+        """Have the entry ask after the exit while it has no client, as the daemon's does."""
+        self.entry.watch_paths(self.network.now)
+        self.network.wake(self.hosts[0])
 
     def offer(self, rate: float, size: int, seconds: float, backward: bool = False) -> None:
         """Send datagrams of at least 4 bytes at a steady rate, starting now."""
@@ -156,16 +183,16 @@ class TunnelChain(Chain):
 
         def tick(count: int) -> None:
             if backward:
-                self._reply(size)
+                self.send_reply(self.backward.make(size, network.now))
             else:
-                self._request(size, client)
+                self.send_request(self.forward.make(size, network.now), client)
             if count + 1 < len(times):
                 network.at(start + times[count + 1], lambda: tick(count + 1))
 
         network.at(start + times[0], lambda: tick(0))
 
-    def _request(self, size: int, client: bytes) -> None:
-        host, datagram = self.hosts[0], self.forward.make(size, self.network.now)
+    def send_request(self, datagram: bytes, client: bytes = b"client") -> None:
+        host = self.hosts[0]
 
         def take() -> None:
             if isinstance(host.node, Entry):
@@ -174,8 +201,8 @@ class TunnelChain(Chain):
         if not self.network.offer(host, Way(self.entry.listen.name, client), datagram):
             self.network.hand_over(host, take)
 
-    def _reply(self, size: int) -> None:
-        host, datagram = self.hosts[-1], self.backward.make(size, self.network.now)
+    def send_reply(self, datagram: bytes) -> None:
+        host = self.hosts[-1]
 
         def take() -> None:
             if isinstance(host.node, Exit) and self._client:
@@ -199,9 +226,9 @@ class TunnelChain(Chain):
                 self._on_reply(address, datagram)
 
     def _on_request(self, client: _Client, datagram: bytes) -> None:
-        self.forward.arrive((self.hosts[-1].node, client), datagram, self.network.now)
         if int.from_bytes(datagram[: _STAMP.size]) + 1000 > len(self.forward.sent):
             self._client = client  # a server answers the address it last heard from
+        self.on_request((self.hosts[-1].node, client), datagram, self.network.now)
 
     def _on_reply(self, address: bytes, datagram: bytes) -> None:
-        self.backward.arrive((self.hosts[0].node, address), datagram, self.network.now)
+        self.on_reply((self.hosts[0].node, address), datagram, self.network.now)

@@ -5,13 +5,12 @@ from unittest.mock import patch
 
 import pytest
 
-from relayd.lab.chains import FileChain, TunnelChain
+from relayd.lab.chains import FileChain, TunnelChain, endless_file
 from relayd.lab.channel import Impairment
 from relayd.planning import independent, parse_loss
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.transfer.receiver import Receiver
 from tests.protocol.helpers import BURSTS, CLEAN, DARK, LOSS, LOSSY, carry, onward, run_for
-from tools.endless import endless_file
 
 SATELLITE = Impairment(parse_loss("2%"), delay=0.3)
 

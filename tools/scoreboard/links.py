@@ -6,7 +6,7 @@ from typing import Any
 
 from relayd.lab.bottleneck import Queue
 from relayd.lab.channel import Channel
-from tools.scoreboard.model import Run, Traffic
+from tools.scoreboard.model import Bulk, Run, Traffic
 
 
 def quantile(values: list[float], share: float) -> float:
@@ -19,6 +19,7 @@ class Links:
     def __init__(self, run: Run, carries_ip: bool) -> None:
         self.channels: list[list[tuple[Channel[Any], Channel[Any]]]] = []
         self._shapes = {}
+        self._loaded_side = int(isinstance(run.load, Bulk) and run.load.fetch)
         medium = Queue()  # a fresh one, since a `Run` may be measured more than once
         for path in run.paths:
             self.channels.append([])
@@ -49,8 +50,9 @@ class Links:
             packets.append(counts.packets - before.packets)
             ip_bytes.append(counts.bytes - before.bytes + channel.headers * packets[-1])
             dropped.append((counts.overflowed - before.overflowed) / (packets[-1] or 1))
+        loaded = list(self._shapes)[self._loaded_side :: 2]
         return Traffic(
             *(max(each[side::2]) for each in (ip_bytes, packets) for side in (0, 1)),
             max(dropped),
-            *(max(quantile(each.waits or [], share) for each in self._shapes) for share in (0.5, 0.95)),
+            *(max(quantile(each.waits or [], share) for each in loaded) for share in (0.5, 0.95)),
         )

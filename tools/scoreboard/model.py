@@ -84,6 +84,7 @@ class Run:
     seed: int  # of the links
     latency: float | str | None = None  # the entry's --latency: seconds or "auto". None leaves it out
     delivery: float | None = None  # the entry's --delivery, as a share. None leaves it out
+    policy: str | None = None  # every node's --policy. None leaves it out
     busy: bool = False  # other processes keep every core busy. Virtual time has no cores, and ignores this
 
 
@@ -95,7 +96,9 @@ class Traffic(NamedTuple):
     forward_packets: int = 0
     back_packets: int = 0
     dropped: float = 0.0  # the share of its packets that the worst queue or policer dropped
-    queue_median: float = 0.0  # seconds that packets waited, in the worst queue
+    queue_median: float = (
+        0.0  # seconds that packets waited, in the worst queue on the way that the load takes
+    )
     queue_95th: float = 0.0
 
 
@@ -109,7 +112,43 @@ class Result:
     delays: tuple[float | None, ...] = ()  # Live or thin: seconds for each of `times()`; None if it was lost
     faults: int = 0  # datagrams that came out twice or changed
     reordered: int = 0  # datagrams that came out after a later one
+    late: float = 0.0  # the most seconds by which a rig of real processes ran late
     failure: str = ""  # why there is no measurement. A transfer that is merely slow is not a failure
 
 
-Measure: TypeAlias = Callable[[Run], Result]
+class Draw(NamedTuple):
+    """One sample of a row. Draw(0, 0) takes a recording's first 30 s."""
+
+    seed: int
+    stretch: int
+
+
+@dataclass(frozen=True)
+class Case:
+    """A row's links and load, for one draw."""
+
+    paths: tuple[Path, ...]
+    load: Bulk | Live
+    latency: float | str | None = None
+    delivery: float | None = None
+    policy: str | None = None
+    busy: bool = False
+    only: Carrier | None = None  # for a row that has no bare link beside it
+
+    @property
+    def carriers(self) -> tuple[Carrier, ...]:
+        if self.only:
+            return (self.only,)
+        if isinstance(self.load, Live):
+            return Carrier.UDP, Carrier.TUNNEL
+        if self.load.thin:
+            return Carrier.CUBIC, Carrier.TUN
+        return Carrier.CUBIC, Carrier.BBR, Carrier.FILE, Carrier.TUN
+
+    def run(self, carrier: Carrier, seed: int, only_path: int | None = None) -> Run:
+        paths = self.paths if only_path is None else (self.paths[only_path],)
+        settings = () if carrier.is_bare else (self.latency, self.delivery, self.policy)
+        return Run(paths, self.load, carrier, seed, *settings, busy=self.busy)
+
+
+Row: TypeAlias = Callable[[Draw], Case]

@@ -2,76 +2,19 @@
 
 import pathlib
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from relayd.lab import recordings
 from relayd.lab.channel import IP_AND_UDP, Impairment
 from relayd.lab.radio import HalfDuplex
 from relayd.lab.shapes import Series, Stalls, Wander
-from relayd.planning import independent
-from tools.scoreboard.model import Bulk, Carrier, Hop, KeyFrames, Live, Path, Run
+from tools.scoreboard.model import Bulk, Carrier, Case, Draw, Hop, KeyFrames, Live, Path, Row
+from tools.scoreboard.paths import LEAST_QUEUE_BYTES, MBIT, capacity, link, path
 
-MBIT = 1e6 / 8  # bytes a second
 STRETCH = 30.0  # seconds of a recording that one run takes
-_QUEUE_SECONDS, _LEAST_QUEUE_BYTES = 0.25, 30_000
 _DATAGRAM = 1200  # bytes
-
-
-class Draw(NamedTuple):
-    """One sample of a row. Draw(0, 0) takes a recording's first 30 s."""
-
-    seed: int
-    stretch: int
-
-
-@dataclass(frozen=True)
-class Case:
-    """A row's links and load, for one draw."""
-
-    paths: tuple[Path, ...]
-    load: Bulk | Live
-    latency: float | str | None = None
-    delivery: float | None = None
-    busy: bool = False
-
-    @property
-    def carriers(self) -> tuple[Carrier, ...]:
-        if isinstance(self.load, Live):
-            return Carrier.UDP, Carrier.TUNNEL
-        if self.load.thin:
-            return Carrier.CUBIC, Carrier.TUN
-        return Carrier.CUBIC, Carrier.BBR, Carrier.FILE, Carrier.TUN
-
-    def run(self, carrier: Carrier, seed: int, only_path: int | None = None) -> Run:
-        paths = self.paths if only_path is None else (self.paths[only_path],)
-        return Run(paths, self.load, carrier, seed, self.latency, self.delivery, self.busy)
-
-
-Row = Callable[[Draw], Case]
-
-
-def capacity(path: Path) -> float:
-    """Bytes a second of IP packets that the path's narrowest link delivers, on average."""
-    links = [hop.forward for hop in path if hop.forward.mean_rate]
-    return min(
-        link.mean_rate * (1 - link.loss_rate) * (1 - (link.stalls.share if link.stalls else 0))
-        for link in links
-    )
-
-
-def link(megabits: float | None, delay_ms: float, loss_percent: float = 0, **more: Any) -> Impairment:
-    """Its rate counts IP packets. By default its queue holds 250 ms at the mean rate, or 30 kB if more."""
-    made = Impairment(independent(loss_percent / 100), delay_ms / 1e3, rate=megabits and megabits * MBIT)
-    made = replace(made, framing=0, **more)
-    if made.mean_rate and not {"queue", "queue_packets", "queue_bytes"} & more.keys():
-        return replace(made, queue_bytes=max(round(_QUEUE_SECONDS * made.mean_rate), _LEAST_QUEUE_BYTES))
-    return made
-
-
-def path(each_way: Impairment, hops: int = 1) -> Path:
-    return (Hop(each_way, each_way),) * hops
 
 
 def _fixed(hops: Path, load: Bulk | Live, **more: Any) -> Row:
@@ -80,7 +23,7 @@ def _fixed(hops: Path, load: Bulk | Live, **more: Any) -> Row:
 
 _DEEP = link(8, 25, queue_packets=300)
 _VOICE = Live(50, 172, 30)
-_THIN = Live(20, 100, 20, counted_from=5)  # by then the bulk flow has filled the queue
+THIN = Live(20, 100, 20, counted_from=5)  # by then the bulk flow has filled the queue
 _DIP = Series(2.0, tuple(rate * MBIT for rate in (20, 20, 1, 1, 1, 20, 20, 20)))
 _JITTER = path(link(20, 20, jitter=0.1))
 
@@ -94,7 +37,7 @@ MADE_UP: dict[str, Row] = {
         path(replace(_DEEP, rate=None, capacity=Wander(MBIT, 12 * MBIT, 0.5))), Bulk(12_000_000, 34)
     ),
     "half-duplex": _fixed(path(link(0.0576, 5, half_duplex=HalfDuplex(0.05))), Bulk(80_000, 60)),
-    "deep-queue/thin": _fixed(path(_DEEP), Bulk(None, _THIN.seconds, thin=_THIN)),
+    "deep-queue/thin": _fixed(path(_DEEP), Bulk(None, THIN.seconds, thin=THIN)),
     "key-frames": _fixed(path(link(5, 20, queue_packets=300)), Live(25, 1200, 24, 3, KeyFrames(50, 150))),
     "narrow-voice": _fixed(path(link(0.1, 20, 2)), _VOICE),
     "half-duplex-voice": _fixed(
@@ -104,10 +47,13 @@ MADE_UP: dict[str, Row] = {
     "reordering": _fixed(_JITTER, Live(200, 1200, 20)),
     "reordering/auto": _fixed(_JITTER, Live(200, 1200, 20), latency="auto"),
     "after-a-dip": _fixed(
-        path(link(None, 20, 2, capacity=_DIP, queue_bytes=_LEAST_QUEUE_BYTES)),
+        path(link(None, 20, 2, capacity=_DIP, queue_bytes=LEAST_QUEUE_BYTES)),
         Live(200, 1200, 12, counted_from=10),
     ),
     "busy-cores": _fixed(path(link(None, 1, 20), 4), Live(2000, 1200, 5), busy=True),
+    "radio-and-modem": lambda _: Case(
+        (path(link(6, 3, 10), 2), path(link(9, 35, 2))), Bulk(None, 15), only=Carrier.FILE
+    ),
 }
 
 LONG: dict[str, Row] = {
@@ -140,7 +86,7 @@ def _leocc(folder: pathlib.Path, stretch: int) -> Path:
 
 
 def _irtt(folder: pathlib.Path, stretch: int) -> Path:
-    """The rate was not recorded. The files last 100 s, so a fourth stretch is their last 10 s, repeated."""
+    """Data goes down. The files last 100 s, so the fourth stretch is their last 10 s, repeated."""
 
     def one(way: str) -> Impairment:
         delays, losses = (folder / "irtt" / f"LEO_{way}_{kind}-000001-12h.txt" for kind in ("delay", "loss"))
@@ -151,7 +97,7 @@ def _irtt(folder: pathlib.Path, stretch: int) -> Path:
             blackouts=_stretch(recordings.read_irtt_losses, losses, stretch),
         )
 
-    return (Hop(one("uplink"), one("downlink")),)
+    return (Hop(one("downlink"), one("uplink")),)
 
 
 def _orbit(folder: pathlib.Path, stretch: int) -> Path:
@@ -186,6 +132,6 @@ def recorded(folder: pathlib.Path) -> dict[str, Row]:
         rows[f"{name}/stream"] = partial(case, [name], None)
         if name in ("irtt", "orbit"):
             rows[f"{name}/stream/auto"] = partial(case, [name], None, latency="auto")
-    rows["verizon/thin"] = partial(case, ["verizon"], Bulk(None, _THIN.seconds, thin=_THIN))
+    rows["verizon/thin"] = partial(case, ["verizon"], Bulk(None, THIN.seconds, thin=THIN))
     rows["three-modems/stream"] = partial(case, list(_MODEMS), None)
     return rows

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from relayd.lab.chains import FileChain, TunnelChain
+from relayd.lab.chains import FileChain, TunnelChain, endless
 from relayd.lab.memory_disk import MemoryUpload
 from relayd.planning import independent
 from relayd.protocol.settings import LinkSettings
@@ -22,7 +22,6 @@ from tests.protocol.helpers import (
     onward,
     run_for,
 )
-from tools.endless import endless
 
 RATE = 1.25e6  # 10 Mbit/s
 # No hand-set rate can beat this: 80% of packets arrive, and 1324 of a packet's 1414 bytes are file.

@@ -4,13 +4,12 @@ from dataclasses import replace
 
 import pytest
 
-from relayd.lab.chains import FileChain
+from relayd.lab.chains import FileChain, endless_file
 from relayd.lab.channel import Impairment
 from relayd.lab.fades import Fades
 from relayd.planning import independent
 from relayd.protocol.link.congestion.cubic import Cubic
 from tests.protocol.helpers import BURSTS, onward, run_for
-from tools.endless import endless_file
 
 RATE = 250_000  # 2 Mbit/s
 ROOMY = Impairment(delay=0.01, rate=RATE, queue=0.5)

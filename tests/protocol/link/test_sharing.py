@@ -5,16 +5,14 @@ from dataclasses import replace
 import pytest
 
 from relayd.lab.bottleneck import Queue
-from relayd.lab.chains import FileChain, TunnelChain
+from relayd.lab.chains import FileChain, TunnelChain, endless, endless_file
 from relayd.lab.channel import Impairment
 from relayd.lab.memory_disk import MemoryUpload
-from relayd.lab.tcp import CubicFlow
 from relayd.planning import independent
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.tunnel.exit import Exit
 from tests.protocol.helpers import CLEAN, cost, run_for
-from tools.endless import endless, endless_file
-from tools.paths.sharing import RATE, BesideCubic, beside_file, rates_after
+from tools.scoreboard.sharing import RATE, BesideCubic, beside_file, cubic_flow, rates_after
 
 
 @pytest.mark.parametrize(("queue", "loss"), [(0.1, 0), (0.1, 0.1), (0.03, 0)])
@@ -29,7 +27,7 @@ def test_two_links_through_one_bottleneck_each_get_40_to_60_percent(queue, loss)
 def test_a_file_and_cubic_each_get_a_quarter_and_the_queue_is_short_again_when_cubic_stops(queue, tcp_first):
     both = BesideCubic(queue, 0.01, tcp_first)
     assert min(both.rates()) > RATE / 4
-    chain, both.tcp.stopped = both.chain, True
+    chain, both.tcp.sender.stopped = both.chain, True
     run_for(chain, 20)
     waits = chain.links[0].forward.waits = []
     assert rates_after(chain, 0, 3, lambda: chain.sender.bytes_arrived)[0] > 0.85 * RATE
@@ -41,7 +39,7 @@ def test_competing_does_not_flood_a_link_whose_queue_is_hidden_in_the_base_delay
     chain = FileChain([link])
     chain.links[0].set(link, replace(link, rate=None))
     chain.start_file(endless_file())
-    chain.network.at(3, CubicFlow(chain.network, link.shared, link.rate, link.queue, 2 * link.delay).send)
+    chain.network.at(3, cubic_flow(chain.network, link).connect)
     run_for(chain, 15)
     counts = chain.links[0].forward.counts
     assert counts.overflowed < 0.05 * counts.packets

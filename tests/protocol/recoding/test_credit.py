@@ -4,11 +4,10 @@ from dataclasses import replace
 
 import pytest
 
-from relayd.lab.chains import FileChain
+from relayd.lab.chains import FileChain, endless, endless_file
 from relayd.lab.channel import Impairment
 from relayd.protocol.stats import Drop
 from tests.protocol.helpers import CLEAN, DARK, LOSSY, PAPER, carry, run_for
-from tools.endless import endless, endless_file
 
 SLOW = replace(LOSSY, rate=50_000, queue=1)
 

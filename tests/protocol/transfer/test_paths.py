@@ -7,23 +7,20 @@ import pytest
 
 from relayd.lab.chains import FileChain
 from tests.protocol.helpers import carry, run_for
-from tools.paths import simulate
-from tools.paths.generate import random_path
-from tools.paths.model import Hop, Path
-from tools.paths.reference import REFERENCE
+from tests.simulated import measure
+from tools.scoreboard.generate import PACKET_BYTES, random_file
+from tools.scoreboard.model import Hop
+from tools.scoreboard.paths import capacity, path, round_trip
+from tools.scoreboard.reference import ONE_CHANNEL, PATHS, file_case
 
 
-def measure(path, seed=0):
-    return simulate.measure(path, simulate.size_for(path, 60), seed)
-
-
-def slowed(path, factor):
-    """The faster paths take minutes at full size, which is left to `tools.paths`."""
+def slowed(hops, factor):
+    """The faster paths take minutes at full size, which is left to the scoreboard."""
 
     def scale(link):
         return replace(link, rate=link.rate / factor) if link.rate and link.rate > 1e5 else link
 
-    return replace(path, hops=tuple(Hop(*map(scale, hop)) for hop in path.hops))
+    return tuple(Hop(*map(scale, hop)) for hop in hops)
 
 
 @pytest.mark.parametrize(
@@ -31,24 +28,25 @@ def slowed(path, factor):
     [("slow radio", 1), ("very slow radio", 1), ("one channel", 2), ("narrow way back", 10), ("jitter", 10)],
 )
 def test_a_reference_path_is_filled_with_a_short_queue_and_few_drops(name, factor):
-    path = slowed(REFERENCE[name], factor)
-    result = measure(path)
-    assert result.share >= path.share_wanted
+    hops = slowed(PATHS[name], factor)
+    result = measure(file_case(hops))
+    assert result.share >= (0.75 if name == "very slow radio" else 0.85)
     assert result.dropped < 0.03
-    assert result.queue <= 1
+    assert result.queue_95th <= max(0.03, round_trip(hops) / 4, 3 * PACKET_BYTES / hops[0].forward.rate)
 
 
 def test_random_paths_are_filled():
-    seeds = [seed for seed in range(2_000_000, 2_000_100) if random_path(seed).capacity < 30_000][:21]
-    results = [measure(random_path(seed), seed) for seed in seeds]
-    assert [result.failure for result in results] == [""] * 21
+    cases = {seed: random_file(seed) for seed in range(2_000_000, 2_000_100)}
+    seeds = [seed for seed, case in cases.items() if capacity(case.paths[0], at=0) < 30_000][:21]
+    results = [measure(cases[seed]) for seed in seeds]
+    assert [result.finished for result in results] == [1] * 21
     assert statistics.median(result.share for result in results) >= 0.85
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_file_crosses_eight_links_on_one_slow_channel(seed):
-    path = Path(REFERENCE["very slow radio"].hops * 4, one_channel=True)
-    assert not measure(path, seed).failure
+    hops = path(replace(PATHS["very slow radio"][0].forward, shared=ONE_CHANNEL), 8)
+    assert measure(file_case(hops), seed).finished
 
 
 @pytest.mark.parametrize("size", [100, 4000])
@@ -56,7 +54,7 @@ def test_a_file_crosses_eight_links_on_one_slow_channel(seed):
 def test_a_small_file_brings_no_flood_at_its_start_or_its_end(name, size):
     spent = []
     for seed in range(5):
-        chain = FileChain([hop.forward for hop in REFERENCE[name].hops], seed=seed)
+        chain = FileChain([hop.forward for hop in PATHS[name]], seed=seed)
         carry(chain, size)
         run_for(chain, 300)
         spent.append(chain.busiest_bytes())

@@ -8,6 +8,7 @@ import struct
 import pytest
 
 from relayd.lab.channel import Impairment
+from relayd.lab.ip_chain import FAR, NEAR, IpChain, packet
 from relayd.protocol.settings import SourceSettings
 from relayd.protocol.stats import Drop
 from relayd.protocol.tunnel.addresses import CLAIM_TIME, MOST_SOURCES, Addresses
@@ -15,7 +16,6 @@ from relayd.protocol.tunnel.ip import ACKNOWLEDGEMENTS, marked, read_header
 from relayd.protocol.tunnel.sources import ROUTE_LIFE, Route
 from relayd.protocol.wire.symbols import FIRST_IP_CLIENT
 from tests.protocol.helpers import run_for
-from tools.ip_chain import FAR, NEAR, IpChain, packet
 
 A, B, BEHIND = (ipaddress.ip_address(each).packed for each in ("10.9.0.2", "10.9.0.3", "192.168.7.7"))
 

@@ -1,6 +1,6 @@
 """Measure how a file shares a bottleneck with another file or with TCP, in virtual time.
 
-    python -m tools.paths.sharing
+    python -m tools.scoreboard.sharing
 
 The second flow starts 3 s after the first. The share is the file's, of what both delivered once settled.
 """
@@ -12,11 +12,13 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from relayd.lab.bottleneck import Queue
-from relayd.lab.chains import Chain, FileChain
-from relayd.lab.channel import Impairment
-from relayd.lab.tcp import CubicFlow
+from relayd.lab.chains import Chain, FileChain, endless, endless_file
+from relayd.lab.channel import Channel, Impairment
+from relayd.lab.network import Network
 from relayd.planning import independent
-from tools.endless import endless, endless_file
+from tools.scoreboard.virtual.pipe import LINK_MTU, BarePipe
+from tools.scoreboard.virtual.tcp import Connection
+from tools.scoreboard.virtual.tcp.cubic import Cubic
 
 RATE = 500_000  # bytes a second: 4 Mbit/s
 _HEAD_START = 3.0  # seconds
@@ -42,20 +44,30 @@ def beside_file(queue: float, loss: float, delay: float) -> list[float]:
     return rates_after(chain, 12, 20, lambda: chain.sender.bytes_arrived, lambda: second.bytes_arrived)
 
 
+def cubic_flow(network: Network, link: Impairment) -> Connection:
+    """An endless one, once it is told to connect, on a link of its own through `link.shared`."""
+    out, back = (Channel(each, 0, carries_ip=True) for each in (link, replace(link, rate=None)))
+    pipe = BarePipe(network, [(out, back)])
+    connection = Connection(network, pipe.send, Cubic(), LINK_MTU)
+    pipe.receive = connection.receive
+    return connection
+
+
 class BesideCubic:
     def __init__(self, queue: float, delay: float, tcp_first: bool) -> None:
-        shared = Queue()
-        link = Impairment(delay=delay, rate=RATE, queue=queue, shared=shared)
+        link = Impairment(delay=delay, rate=RATE, queue=queue, shared=Queue())
         chain = self.chain = FileChain([link])
         chain.links[0].set(link, replace(link, rate=None))
-        self.tcp = CubicFlow(chain.network, shared, RATE, queue, 2 * delay)
-        chain.network.at(0 if tcp_first else _HEAD_START, self.tcp.send)
+        self.tcp = cubic_flow(chain.network, link)
+        chain.network.at(0 if tcp_first else _HEAD_START, self.tcp.connect)
         chain.network.at(_HEAD_START if tcp_first else 0, lambda: chain.start_file(endless_file()))
 
     def rates(self) -> list[float]:
         """The file's and TCP's."""
         chain = self.chain
-        return rates_after(chain, 10, 25, lambda: chain.sender.bytes_arrived, lambda: self.tcp.delivered)
+        return rates_after(
+            chain, 10, 25, lambda: chain.sender.bytes_arrived, lambda: self.tcp.receiver.delivered
+        )
 
 
 def _show(beside: str, queue: float, delay: float, rates: list[float]) -> None:

@@ -8,16 +8,21 @@ import math
 import random
 from collections.abc import Callable, Sequence
 from functools import cache
+from typing import NamedTuple
 
 from relayd.lab.channel import Impairment
 from relayd.lab.fades import Fading
-from tools.live.model import Load
 
 _MOST_COPIES = 16  # in one round of selective repeat
 _SLOTS = 64  # in which it reckons the time left
 _PRICES = tuple(2.0**power for power in range(1, 26, 2))  # packets that a lost datagram is worth to it
 _LONGEST_BLOCK = 255  # packets, as Reed-Solomon over GF(256) allows
 _OPEN_SHARES = 1.0, 0.5, 0.25  # of a hop's time, for which a block stays open. Parity is spread over the rest
+
+
+class Task(NamedTuple):
+    links: Sequence[Impairment]
+    latency: float  # seconds that may be added to the links' own delay
 
 
 def _loses(link: Impairment, rng: random.Random) -> Callable[[float], bool]:
@@ -41,16 +46,16 @@ def _least(
     return best
 
 
-def selective_repeat(load: Load, times: list[float], most_lost: float, seed: int) -> float:
+def selective_repeat(task: Task, times: list[float], most_lost: float, seed: int) -> float:
     """Each hop learns of every loss after exactly a round trip, at no cost. All share one deadline.
 
     A round has the number of copies that is best under independent loss, spread over the time that it has.
     """
 
     def attempt(price: float) -> tuple[float, float]:
-        copies, rng, busiest = _copies(load, price), random.Random(seed), 0
-        arrived = [(at, at + load.latency) for at in times]  # each with its deadline, less the links' delays
-        for hop, link in enumerate(load.links):
+        copies, rng, busiest = _copies(task, price), random.Random(seed), 0
+        arrived = [(at, at + task.latency) for at in times]  # each with its deadline, less the links' delays
+        for hop, link in enumerate(task.links):
             loses, round_trip, sent = _loses(link, rng), 2 * link.delay, 0
             events = [(at, deadline, number, True) for number, (at, deadline) in enumerate(arrived)]
             heapq.heapify(events)
@@ -60,7 +65,7 @@ def selective_repeat(load: Load, times: list[float], most_lost: float, seed: int
                 if begins_round:
                     if number in crossed or at > deadline:
                         continue
-                    count = copies(hop, int(_SLOTS * (deadline - at) / load.latency))
+                    count = copies(hop, int(_SLOTS * (deadline - at) / task.latency))
                     step = min(deadline - at, round_trip) / count if _is_bursty(link) else 0
                     for index in range(1, count):
                         heapq.heappush(events, (at + index * step, deadline, number, False))
@@ -78,28 +83,28 @@ def _is_bursty(link: Impairment) -> bool:
     return bool(link.fades) or len(link.loss.state_loss) > 1
 
 
-def _copies(load: Load, price: float) -> Callable[[int, int], int]:
+def _copies(task: Task, price: float) -> Callable[[int, int], int]:
     """By hop and slots of time left: the copies that minimise packets, plus the price of a loss."""
 
     @cache
     def best(hop: int, slots: int) -> tuple[float, int]:
-        if slots < 0 or hop == len(load.links):
+        if slots < 0 or hop == len(task.links):
             return (price if slots < 0 else 0.0), 0
-        link = load.links[hop]
-        again = best(hop, slots - math.ceil(2 * link.delay * _SLOTS / load.latency))[0]
+        link = task.links[hop]
+        again = best(hop, slots - math.ceil(2 * link.delay * _SLOTS / task.latency))[0]
         onward = best(hop + 1, slots)[0]
         return min((n + onward + (again - onward) * link.loss_rate**n, n) for n in range(1, _MOST_COPIES + 1))
 
     return lambda hop, slots: best(hop, slots)[1]
 
 
-def block_code(load: Load, times: list[float], most_lost: float, seed: int) -> float:
+def block_code(task: Task, times: list[float], most_lost: float, seed: int) -> float:
     """A systematic MDS code on each lossy hop, each with an equal share of the latency and of the loss.
 
     Its parity is in a fixed ratio to a block's datagrams, rounded up.
     """
-    lossy = [link for link in load.links if link.loss_rate]
-    seconds, allowed = load.latency / (len(lossy) or 1), most_lost / (len(lossy) or 1)
+    lossy = [link for link in task.links if link.loss_rate]
+    seconds, allowed = task.latency / (len(lossy) or 1), most_lost / (len(lossy) or 1)
     costs = [1.0]
     for link in sorted(lossy, key=lambda link: -link.loss_rate):
         best = math.inf

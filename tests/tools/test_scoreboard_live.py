@@ -6,17 +6,16 @@ import pytest
 
 from relayd.lab.channel import Impairment
 from relayd.planning import parse_loss
-from tools.live import schemes
-from tools.live.generate import random_load
-from tools.live.model import Load
-from tools.live.simulate import measure
+from tests.simulated import measure
+from tools.scoreboard import schemes
+from tools.scoreboard.generate import random_load
 
 LOSS = parse_loss("20%")
 
 
 def packets(scheme, delay, rate=1000, most_lost=1e-2):
-    load = Load(rate, 100, (Impairment(LOSS, delay),), latency=0.1)
-    return scheme(load, load.times(5000 / rate), most_lost, 0)
+    task = schemes.Task([Impairment(LOSS, delay)], latency=0.1)
+    return scheme(task, [number / rate for number in range(5000)], most_lost, 0)
 
 
 def test_selective_repeat_with_time_to_spare_sends_only_what_is_lost():
@@ -37,8 +36,8 @@ def test_a_block_of_100_needs_its_mean_loss_and_about_two_deviations():
 # The last has five links, one of which is in a fade for a third of the time. Two seconds of it vary widely.
 @pytest.mark.parametrize(("seed", "least"), [*((seed, 0.97) for seed in (1, 2, 10, 19, 29)), (13, 0.85)])
 def test_a_random_load_keeps_its_order_its_latency_and_its_cap(seed, least):
-    load = random_load(seed)
-    result = measure(load, 2, seed)
-    assert (result.faults, result.longest <= load.latency) == (0, True)
-    assert result.delivered > least
+    case = random_load(seed, seconds=2)
+    result = measure(case, seed)
+    assert (result.faults, result.reordered, result.longest_added <= case.latency) == (0, 0, True)
+    assert result.in_time > least
     assert result.packets < 4

@@ -1,0 +1,154 @@
+"""The scoreboard: its short form on today's core, and that each of its verdicts can go either way."""
+
+import json
+from dataclasses import replace
+
+import pytest
+
+from tools.scoreboard import generate, report, rows, virtual
+from tools.scoreboard.__main__ import main
+from tools.scoreboard.figures import Figures, figures
+from tools.scoreboard.model import Carrier, Case, Draw, KeyFrames, Live, Result
+from tools.scoreboard.paths import link, path
+from tools.scoreboard.promise import Verdict, promise, soundness
+from tools.scoreboard.scores import Column, Score, score
+from tools.scoreboard.suites import SUITES, Choice
+
+# The lines that today's core misses. A change that mends one takes it off this list.
+NOT_HELD = {
+    ("long-stalls", "file"),
+    ("long-stalls", "TCP in --tun"),
+    ("half-duplex", "TCP in --tun"),
+    ("key-frames", "live, delivered"),
+    ("narrow-voice", "live, delivered"),
+    ("narrow-voice", "live, standing queue"),
+}
+
+
+def test_the_short_form_holds_every_line_but_the_known_ones(tmp_path, capsys):
+    assert main(["quick", "--jobs", "1", "--json", str(tmp_path / "out")]) == bool(NOT_HELD)
+    found = json.loads((tmp_path / "out").read_text())["rows"]
+    lines = [(name, each["line"], each["held"]) for name, row in found.items() for each in row["lines"]]
+    assert {(name, line) for name, line, held in lines if held is False} == NOT_HELD, capsys.readouterr().out
+    assert sum(held is not None for *_, held in lines) >= 11
+
+
+def scored(name, case=None, **columns):
+    """A keyword is a carrier, and after it the number of a path that it has alone."""
+    draws = {
+        Column(Carrier(key.rstrip("01")), int(key[-1]) if key[-1].isdigit() else None): [Figures(**values)]
+        for key, values in columns.items()
+    }
+    return Score(name, {Draw(0, 0): case or rows.MADE_UP[name](Draw(0, 0))}, draws)
+
+
+def missed(verdicts):
+    return [each.line for each in verdicts if each.held is False]
+
+
+@pytest.mark.parametrize(
+    ("cubic", "file", "tun", "queue", "lines"),
+    [
+        (0.6, 0.72, 0.51, 0.1, []),
+        (0.6, 0.71, 0.51, 0.1, ["file"]),
+        (0.6, 0.72, 0.50, 0.1, ["TCP in --tun"]),
+        (0.6, 0.72, 0.51, 0.11, ["queue under a file"]),
+        (0.4, 0.72, 0.51, 0.11, []),
+    ],
+)
+def test_bulk_lines_are_held_at_their_bounds_and_no_further(cubic, file, tun, queue, lines):
+    bare = {"cubic": {"share": cubic, "queue": 0.1}, "bbr": {"share": 0.8}}
+    row = scored("deep-queue", **bare, file={"share": file, "queue": queue}, tun={"share": tun})
+    assert missed(promise(row)) == lines
+
+
+@pytest.mark.parametrize(
+    ("name", "bare", "delivered", "delay", "lines"),
+    [
+        ("after-a-dip", 1, 0.997, 0.045, []),
+        ("after-a-dip", 1, 0.996, 0.046, ["live, delivered", "live, median delay"]),
+        ("after-a-dip", 0.98, 0.98, 1, []),
+        ("reordering", 1, 1, 0.1, []),
+        ("reordering", 1, 1, 0.101, ["live, median delay"]),
+        ("narrow-voice", 1, 1, 0.1, []),
+        ("narrow-voice", 0.98, 1, 0.101, ["live, standing queue"]),
+    ],
+)
+def test_live_lines_are_held_at_their_bounds_and_no_further(name, bare, delivered, delay, lines):
+    udp = {"delivered": bare, "median": 0.02, "standing": 0.02}
+    row = scored(name, udp=udp, tunnel={"delivered": delivered, "median": delay, "standing": delay})
+    assert missed(promise(row)) == lines
+
+
+@pytest.mark.parametrize("is_worse", [False, True])
+def test_a_thin_flow_and_several_paths_are_held_against_their_own_measures(is_worse):
+    thin = scored(
+        "deep-queue/thin", cubic={"slow": 2, "delivered": 1}, tun={"slow": 2 + is_worse, "delivered": 1}
+    )
+    both = scored(
+        "radio-and-modem", file0={"goodput": 3}, file1={"goodput": 5}, file={"goodput": 5 - is_worse}
+    )
+    assert (
+        missed([*promise(thin), *promise(both)]) == ["thin flow, 95th percentile", "several paths"] * is_worse
+    )
+
+
+def test_a_failed_run_or_a_changed_datagram_is_never_held():
+    plan = SUITES["quick"].plan(Choice(wanted=lambda name: name == "key-frames"))
+    (row,) = score(plan, lambda runs: [Result(failure="no root"), Result(faults=1)])
+    assert missed(soundness(row)) == ["every run ends well", "nothing repeated or changed"]
+    assert len(report.lines(report.Judged(row, list(promise(row))))) == 2
+
+
+@pytest.mark.parametrize(("bad", "held"), [(1, True), (2, False)])
+def test_19_of_20_random_shapes_must_hold_all_their_lines(bad, held):
+    judged = [
+        report.Judged(Score(name, cases), [Verdict("line", "share", 1, next(iter(cases)).seed, least=bad)])
+        for name, cases in SUITES["shapes"].plan(Choice()).items()
+    ]
+    assert report.conclusion(SUITES["shapes"], judged)[0] == held
+
+
+def test_tuning_and_reporting_share_no_seed_and_no_stretch():
+    tuning, reporting = (Choice(report).draws(300) for report in (False, True))
+    for one, other in zip(zip(*tuning, strict=True), zip(*reporting, strict=True), strict=True):
+        assert len(set(one)) > 1
+        assert not set(one) & set(other)
+
+
+def test_random_shapes_repeat_and_put_every_load_on_every_shape():
+    assert generate.random_shape(3) == generate.random_shape(3)
+    names = {name for seed in range(200) for name in generate.random_shape(seed)}
+    assert names == {
+        f"{shape}/{load}" for shape in generate.SHAPES for load in ("bulk", "thin", *generate.LOADS)
+    }
+
+
+def test_a_recorded_row_takes_its_stretch_from_the_folder_that_it_is_given(tmp_path, capsys):
+    (tmp_path / "mahimahi").mkdir()
+    for way in ("up", "down"):  # 1.2 Mbit/s for 30 s, and then half of that
+        times = [*range(0, 30_000, 10), *range(30_000, 60_000, 20)]
+        (tmp_path / f"mahimahi/Verizon-LTE-short.{way}").write_text("\n".join(map(str, times)))
+    row = rows.recorded(tmp_path)["verizon/stream"]
+    assert [row(Draw(0, n)).load.frame_rate for n in (0, 1)] == pytest.approx([75_000 / 1228, 37_500 / 1228])
+    for name, words in [("verizon/stream", "nothing after 60 s"), ("att/*", "No such file"), ("x", "no row")]:
+        with pytest.raises(SystemExit, match="2"):
+            main(["--traces", str(tmp_path), "--rows", name])
+        assert words in capsys.readouterr().err
+
+
+def test_live_figures_leave_out_what_is_not_counted():
+    load = Live(1, 100, 4, frame=1, key_frames=KeyFrames(2, 2), counted_from=1)
+    run = Case((path(link(None, 10)),), load, latency=0.05).run(Carrier.TUNNEL, 0)
+    found = figures(run, Result(delays=(None, None, 0.02, 0.03, None, 0.07)))
+    assert (found.delivered, found.in_time, found.whole_key_frames) == (0.75, 0.5, 0)
+    assert (found.whole_frames, found.median, found.longest_added) == pytest.approx((2 / 3, 0.03, 0.06))
+
+
+@pytest.mark.parametrize("echo", [False, True])
+def test_a_bare_path_loses_and_delays_as_its_hops_do_together(echo):
+    case = rows.MADE_UP["telemetry"](Draw(0, 0))
+    run = replace(case, load=replace(case.load, echo=echo)).run(Carrier.UDP, 0)
+    found, hops = figures(run, virtual.measure(run)), 4 if echo else 2
+    assert found.delivered == pytest.approx(0.95**hops, abs=0.025)
+    assert found.median == pytest.approx(hops * (0.02 + 68 / 7200))
