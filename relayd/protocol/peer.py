@@ -161,8 +161,7 @@ class Peer(Timed):
         transmitter = self.neighbour.transmitter
         if not transmitter.is_about_us(report):
             return False
-        # Release 0.1.0 asks for no proof, so its sessions need not be told apart.
-        return self.upstream or transmitter.may_answer(self._origin if self.session.two_way else b"")
+        return self.upstream or transmitter.may_answer(self._origin)
 
     def _take_held(self, until: float = math.inf) -> list[Checked]:
         count = bisect_right(self._held, until, key=attrgetter("at"))

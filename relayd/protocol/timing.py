@@ -2,8 +2,8 @@
 
 A live batch is worthless after its deadline, and nothing can stand in for its datagrams. A file's batch has
 no deadline, and the outer code can replace it. A file is *elastic* if every node before this one slows down
-when the next has no room; one sent one way, or by release 0.1.0, comes at its own pace. The rest of the
-protocol asks a `Timing`, and does not ask which kind of traffic it has. All times are in seconds.
+when the next has no room; one sent one way comes at its own pace. The rest of the protocol asks a `Timing`,
+and does not ask which kind of traffic it has. All times are in seconds.
 """
 
 import math

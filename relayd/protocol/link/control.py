@@ -63,8 +63,7 @@ class LinkControl:
         self._demand = {LIVE_TIMING: Demand(), FILE_TIMING: Demand()}
         self._source_rate, self._probe_rate = math.inf, 0.0
         self._reported_at = self._bursts_at = -math.inf
-        self._reporter = b""
-        self._gives_credit = self._held = False
+        self._held = False
         self._set_pace(-math.inf)
 
     def configure(self, settings: LinkSettings) -> None:
@@ -95,10 +94,8 @@ class LinkControl:
             return False
         only_live = load.live and not load.elastic
         monitor.saturation.on_report(monitor.sample, monitor.queue_delay, self.packet_time, only_live, now)
-        credits = report.options.credits
-        self._gives_credit = credits is not None or (self._gives_credit and reporter == self._reporter)
-        self._reporter, self._reported_at = reporter, now
-        pacer.set_credits(dict(credits or ()))
+        self._reported_at = now
+        pacer.set_credits(dict(report.options.credits))
         self._set_pace(now)
         return True
 
@@ -190,9 +187,9 @@ class LinkControl:
         return self._monitor.reporting
 
     @property
-    def watched(self) -> bool:
-        """Whether the next node reports gaps unasked. Nodes that give credit do, unlike release 0.1.0."""
-        return self._gives_credit
+    def has_reported(self) -> bool:
+        """Whether a report has ever come, so that the link has a way back."""
+        return self._reported_at > -math.inf
 
     @property
     def expects_reports(self) -> bool:
@@ -223,9 +220,9 @@ class LinkControl:
         return controller.model.congested_at >= when or isinstance(controller.state, Startup | ProbeUp)
 
     def is_silent_since(self, pinged_at: float, now: float) -> bool:
-        """Whether a file's packets have drawn no report for long, from a node that would answer a ping."""
+        """Whether a file's packets have drawn no report for long, on a link that has a way back."""
         wait = self.round_time(ELASTIC_TIMING) + self.packet_time
-        return self._gives_credit and now - self._reported_at > 2 * wait and now - pinged_at > wait
+        return self.has_reported and now - self._reported_at > 2 * wait and now - pinged_at > wait
 
     def backlog(self, flow: int) -> int:
         """Bytes of a flow that wait for the pacer."""
@@ -267,12 +264,8 @@ class LinkControl:
             flags |= PathFlag.FIXED | PathFlag.OPEN_LOOP
         if not monitor.reporting:
             flags |= PathFlag.OPEN_LOOP
-        elif not self._gives_credit and timing is not LIVE_TIMING:
-            flags |= PathFlag.NO_CREDIT
         if self.share(timing, now) < 1:
             flags |= PathFlag.RATE_LIMITED
-        if monitor.overflowing(now):
-            flags |= PathFlag.OVERFLOW  # a sender of release 0.1.0 slows down for it
         queue = monitor.queue_delay + self._pacer.backlog[timing] / self.rate
         return PathState(path.hops + 1, flags, path.queue + queue, max(path.slowest, monitor.round_trip or 0))
 
@@ -305,7 +298,7 @@ class LinkControl:
         else:
             fade = min(max(_FADE, _BURST_PACKETS * monitor.packet_bytes / rate), _LONGEST_BLIND)
             flight = rate * (_FLIGHT_ROUNDS * round_time + fade) + _FLIGHT_PACKETS * monitor.packet_bytes
-        silence = now - self._reported_at if self._reported_at > -math.inf else 0
+        silence = now - self._reported_at if self.has_reported else 0
         backed_off = min(silence / _EAGER_PROBES, _LONGEST_PROBE_INTERVAL)
         self._pacer.set_pace(
             Pace(

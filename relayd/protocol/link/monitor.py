@@ -20,7 +20,6 @@ from relayd.protocol.wire.reports import CLOCK_UNIT, REPORTS_PER_ROUND, Report
 _SILENCE, _UNANSWERED = 1.0, 24  # reports have stopped when so many seconds and packets pass with none
 _PAUSE = 1.5  # seconds; a report on what was sent before a pause this long is no longer expected
 _LOSS_LAG = 0.25  # seconds from a loss to the report that counts it
-_FRESH = 0.05  # seconds for which notes tell of an overflow
 # The delay with no queue is remembered for at least so many seconds and rounds, which outlast the gap between
 # two ProbeRtts. Clocks that differ by 100 ppm drift 3 ms in two such windows.
 _BASE_WINDOW, _BASE_ROUNDS = 15.0, 60
@@ -139,9 +138,6 @@ class PathMonitor:
         self._estimator, self.controller = LossEstimator(), CongestionController()
         self._doubtful, self.packet_bytes = [0, 0, 0], MIN_MTU
         self._readings.clear()
-
-    def overflowing(self, now: float) -> bool:
-        return now - self._overflowed_at < _FRESH
 
     def on_sent(self, packets: int, may_be_one_way: bool, now: float) -> None:
         """Packets that deserve a report have left."""

@@ -26,7 +26,7 @@ _LEAST_ROUND = 0.02  # seconds, so that one burst of losses does not take every 
 _LATELY = 5.0  # seconds: a few packets at 9.6 kbit/s
 _STALE = 60.0  # seconds: a node that was stopped for longer starts its search again, if there is still doubt
 _SLOWEST_ROUND = 1.4  # seconds: a probe and its follower at 9.6 kbit/s
-# A node that answers none of so many rounds knows no probes, and is left alone for so many seconds.
+# A search that gets no answer in so many rounds is given up, and the link is left alone for so many seconds.
 _UNANSWERED_ROUNDS, _UNANSWERED_REST = 12, 60.0
 # The chance that loss alone fails a size, and the fewest rounds (the RFC's MAX_PROBES is 3). A mistake about
 # the size in use restarts files, and one in mid-search only wastes some bytes.
@@ -208,6 +208,6 @@ class PathMtu(Timed):
             self.limit = search.fits
             self._on_limit()
             log.warning(
-                "the link to %s drops packets above %d bytes, so sources are told to send smaller ones; "
-                "one of release 0.1.0 needs --mtu %d", self._name(), search.fits, search.fits,
+                "the link to %s drops packets above %d bytes, so sources are told to send smaller ones",
+                self._name(), search.fits,
             )  # fmt: skip

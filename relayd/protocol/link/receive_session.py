@@ -36,7 +36,6 @@ _CALM_INTERVAL = 0.15  # in place of _BUSY_INTERVAL for live traffic with no gap
 # So many of a session's first packets, and of its first elastic ones, are reported at once. The sender then
 # measures the delay before it has a queue, and the link's rate from their spacing.
 _FIRST_PACKETS = 12
-_REMINDER_REPORTS = 8  # one in so many on live batches has the option for credit, which tells the release
 
 
 class Checked(NamedTuple):
@@ -72,7 +71,6 @@ class ReceiveSession:
         self._lateness, self._lateness_at = 0.0, 0.0
         self._ranks: dict[int, list[int]] = {}  # by a file's batch: its rank, and reports yet to carry it
         self.watch = Watch()
-        self._reports = 0  # made so far
         self._reported_at, self._reported_highest = -math.inf, 0
         self.round_time = 0.0  # as an elastic flow last stated it
         self._elastic_arrivals = 0
@@ -93,7 +91,7 @@ class ReceiveSession:
 
     @property
     def wants_chacha(self) -> bool:
-        """Whether its sender has shown that it knows ChaCha20, which this node prefers."""
+        """Whether its sender has shown that it can use ChaCha20, which this node prefers."""
         return self._settings.prefers_chacha and self._passed_as[0] == CHACHA
 
     def configure(self, settings: LinkSettings) -> None:
@@ -200,12 +198,8 @@ class ReceiveSession:
                 del self._ranks[key]
         self._reported_at, self._reported_highest = now, opener.highest
         self._tell_lanes(now)
-        # Release 0.1.0 counts the option as unknown, so it goes out no more often than it must.
-        self._reports += 1
-        reminds = now < self.watch.until and self._reports % _REMINDER_REPORTS == 1
-        tells = reminds or (not self.returning and (self.round_time or opener.packets <= _FIRST_PACKETS))
         asks = self.keyed and self._settings.prefers_chacha
-        options = Options(credits=credits if tells else None, chacha=asks) if tells or asks else NO_OPTIONS
+        options = Options(credits=credits, chacha=asks) if credits or asks else NO_OPTIONS
         return [
             Report(
                 int.from_bytes(self.prefix[5:]), opener.highest, int(self._highest_at / CLOCK_UNIT),

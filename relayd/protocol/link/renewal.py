@@ -54,11 +54,6 @@ class Renewal:
             return Change(two_way=True, continues=True)
         return self._unrelated(two_way=False) if now - self._unanswered_since > _WAY_BACK_LOST else None
 
-    @property
-    def chacha_until(self) -> float:
-        """A next node that stays silent so long may have been replaced by one that knows only AES."""
-        return self._unanswered_since + max(_NO_WAY_BACK, _NO_WAY_BACK_TRIPS * self.round_trip)
-
     def on_sent(self, size: int, ack_eliciting: bool, now: float) -> None:
         self._sent_at = now
         if ack_eliciting:

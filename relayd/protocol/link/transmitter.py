@@ -154,8 +154,6 @@ class Transmitter:
     def _sealer(self, now: float) -> Sealer:
         if not self._datagrams and (change := self._renewal.due(now)):
             self._renew(change)
-        if self._renewal.session.chacha and now > self._renewal.chacha_until:
-            self.use_chacha(False)
         return self._renewal.session.sealer
 
     def _renew(self, change: Change) -> None:

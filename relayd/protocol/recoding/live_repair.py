@@ -154,7 +154,7 @@ class LiveRepair:
             else:
                 kept.flights.on_report(rank, report.settled, report.highest)
                 self._review(kept, kept.asked <= report.settled, now)
-        if self._control.watched and self._kept and 0 < len(report.ranks) < RANKS_PER_REPORT:
+        if self._kept and 0 < len(report.ranks) < RANKS_PER_REPORT:
             self._release_unlisted(report)
 
     def _release_unlisted(self, report: Report) -> None:
@@ -233,7 +233,7 @@ class LiveRepair:
     def _on_silence(self, kept: _Kept, now: float) -> None:
         kept.silent, wait = True, self._answer_wait(kept, now)
         # A packet sent into a fade is wasted, and the answer to a later batch will tell of this one too.
-        covered = self._control.watched and now < self._asked_at + wait and self._control.has_bursts(now)
+        covered = self._control.has_reported and now < self._asked_at + wait and self._control.has_bursts(now)
         if covered and self._can_ask(kept.out, now):
             kept.answer_by = min(self._asked_at + wait + TICK, kept.out.deadline)
             return
@@ -291,7 +291,7 @@ class LiveRepair:
     @property
     def _shortfall_shows(self) -> bool:
         """Whether lacking rank is reported unasked. A random mix that adds none leaves no gap to report."""
-        return self._control.watched and self._control.settings.systematic
+        return self._control.has_reported and self._control.settings.systematic
 
     def _needs_no_repair(self, kept: _Kept) -> bool:
         """Whether the link meets its target as it is, so that the least budget is the rank itself."""

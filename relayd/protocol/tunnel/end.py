@@ -46,7 +46,7 @@ class TunnelEnd(Timed):
         """`traffic` counts what it sends."""
         super().__init__()
         self.legs: list[Leg] = []
-        self.numbering, self.paths = Numbering(), Paths(context, self.legs)
+        self.numbering, self.paths = Numbering(settings.unordered), Paths(context, self.legs)
         self.says = NO_OPTIONS  # what its notes have beside their usual options
         self.ip_queue: FairQueue | None = None  # set while IP packets are carried
         self.settings, self.has_paths = settings, has_paths
@@ -68,7 +68,7 @@ class TunnelEnd(Timed):
         return self.legs[-1]
 
     def configure(self, settings: SourceSettings) -> None:
-        self.settings = settings
+        self.settings, self.numbering.unordered = settings, settings.unordered
         for leg in self.legs:
             leg.source.settings = settings
         self._share_latency()
@@ -103,7 +103,6 @@ class TunnelEnd(Timed):
         source, options = leg.source, content.options
         source.on_note(content, note.path, hops_of(note), now)
         leg.on_note(now)
-        self.numbering.by_client = options.sink is not None and not self.settings.unordered
         self._filter.on_note(content.datagrams, leg.round_trip, now)
         if leg.sink and not self.has_paths:  # a note on one path may overtake datagrams on another
             leg.sink.outlet.expect(content.datagrams, now)
@@ -114,9 +113,9 @@ class TunnelEnd(Timed):
             self._share_latency()
         if self.has_paths:
             self.paths.on_note(now)
-        # Release 0.1.0 tells only of the rank that it lacked, which is no more than the datagrams.
-        lost = options.sink.lost if options.sink else content.lacking
-        self._delivery.on_note(self.numbering.next, lost, note.path.flags, self.settings, source.needs, now)
+        if options.sink:
+            sent, lost = self.numbering.next, options.sink.lost
+            self._delivery.on_note(sent, lost, note.path.flags, self.settings, source.needs, now)
 
     def send_note(self, leg: Leg, now: float, progress: Progress | None = None) -> None:
         """One with `progress` is not answered."""

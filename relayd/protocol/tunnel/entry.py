@@ -136,7 +136,7 @@ class Entry(Node):
                 queue.add(header.client, packet, now)
             elif self._exit_takes_ip is None and len(self._held) < _HELD_PACKETS:
                 self._held.append((header.client, packet))
-            else:  # such an exit would hand it to its --target
+            else:
                 drops[Drop.NO_ROUTE] += 1
 
     def flush(self, now: float) -> None:
@@ -230,7 +230,7 @@ class Entry(Node):
         elif note.route in self._legs:
             (leg, far_end), content = self._legs[note.route], TunnelNote.decode(note.content)
             far_end.on_heard(note.path.hops)
-            if self.end.has_paths:
+            if content.options.end is not None:  # the exit names itself if there are several paths
                 join(self.end.legs, leg, content.options.end, self._started, now)
             if leg.is_joined:
                 self.end.on_note(leg, peer, note, content, now)

@@ -11,8 +11,8 @@ log = logging.getLogger(__name__)
 _SURE = 2.0  # seconds for which a path must name another exit, since one that restarts gets a new name
 
 
-def join(legs: list[Leg], leg: Leg, far_end: int | None, started: float, now: float) -> None:
-    """A note has come on that leg, from an exit of that name. One of release 0.1.0 has none."""
+def join(legs: list[Leg], leg: Leg, far_end: int, started: float, now: float) -> None:
+    """A note has come on that leg, from an exit of that name."""
     is_first, leg.far_end = leg.heard == -math.inf, far_end
     answered = [each for each in legs if each is leg or each.heard > -math.inf]
     reference = answered[-1]
@@ -20,18 +20,13 @@ def join(legs: list[Leg], leg: Leg, far_end: int | None, started: float, now: fl
         return
     if leg is reference and is_first:  # it outranks those that answered before it
         for each in legs:
-            each.is_joined = each is leg or (far_end is not None and each.far_end == far_end)
-    if leg is reference or leg.is_joined or (far_end is not None and far_end == reference.far_end):
+            each.is_joined = each.far_end == far_end
+    if leg.is_joined or far_end == reference.far_end:
         leg.is_joined, leg.is_foreign, leg.differs_since = True, False, math.inf
         return
     leg.differs_since = min(leg.differs_since, now)
     if reference.heard - leg.differs_since > _SURE and not leg.is_foreign:
         leg.is_foreign, numbers = True, (legs.index(leg) + 1, legs.index(reference) + 1)
-        if reference.far_end is None:
-            log.warning(
-                "the exit is release 0.1.0, which takes one path: --next %d is not used, only %d", *numbers
-            )
-        else:
-            log.warning(
-                "--next %d and %d lead to different exits, or workers of one; only the last is used", *numbers
-            )
+        log.warning(
+            "--next %d and %d lead to different exits, or workers of one; only the last is used", *numbers
+        )

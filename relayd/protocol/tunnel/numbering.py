@@ -15,15 +15,17 @@ class Numbered(NamedTuple):
 
 
 class Numbering:
-    def __init__(self) -> None:
+    def __init__(self, unordered: bool) -> None:
         self.next = 0
-        self.by_client = False  # the far end keeps each client's order apart. If not, each follows the last
+        self.unordered = (
+            unordered  # nothing waits then, so each follows the last, which takes no bytes to say
+        )
         self._last: dict[int, int] = {}  # by client
 
     def take(self, client: int, datagrams: list[bytes]) -> list[Numbered]:
         first = self.next
         distance = first - self._last.get(client, -MOST_FOLLOWS - 1)
-        follows = 1 if not self.by_client else distance if distance <= MOST_FOLLOWS else 0
+        follows = 1 if self.unordered else distance if distance <= MOST_FOLLOWS else 0
         self.skip(client, len(datagrams))
         return [
             Numbered(client, first + index, 1 if index else follows, data)

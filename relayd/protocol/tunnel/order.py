@@ -1,8 +1,7 @@
 """Puts each client's datagrams in order, and keeps none waiting past the deadline of the one before it.
 
-Every datagram names the one that it follows, by serial number. That is its own client's last one, or simply
-the flow's last one if the source is of release 0.1.0. Gaps are given up in the order of their numbers, so
-when one is, nothing older is waiting.
+Every datagram names the one that it follows, by serial number. That is its own client's last one. Gaps are
+given up in the order of their numbers, so when one is, nothing older is waiting.
 """
 
 import heapq

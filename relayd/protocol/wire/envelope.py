@@ -6,7 +6,7 @@ VERSION = 1
 # A datagram's first byte. The last two have a key, for AES-256-GCM and for ChaCha20-Poly1305.
 CHECKSUMMED, KEYED, CHACHA = (VERSION << 4 | kind for kind in range(3))
 _CHECKSUMMED_OVERHEAD, KEYED_OVERHEAD = 13 + 4, 13 + 16  # bytes: the envelope, and the checksum or tag
-# A keyed session whose sequence numbers start here is two-way. Release 0.1.0 never gets so far.
+# A keyed session whose sequence numbers start here is two-way. A one-way session ends long before.
 FIRST_TWO_WAY = 0xFF10_0000
 KEY_BYTES = 32
 CIPHERS = "aes-256-gcm", "chacha20-poly1305"

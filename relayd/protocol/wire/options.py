@@ -61,7 +61,7 @@ class Hop(NamedTuple):
 
 
 class Sink(NamedTuple):
-    """From the end of a tunnel that can keep each client's datagrams in order."""
+    """What each end of a tunnel says of the datagrams that it delivers."""
 
     unordered: bool  # the entry's choice
     lost: int  # datagrams towards that end, in all
@@ -108,7 +108,7 @@ class Options(NamedTuple):
     limits: SizeLimits = SizeLimits()
     replaces: int | None = None  # the route of an earlier try at the same file, which has not failed
     # In a report: flows, each with the first batch number that there is no room for. Any other has no limit.
-    credits: tuple[tuple[int, int], ...] | None = None
+    credits: tuple[tuple[int, int], ...] = ()
     sink: Sink | None = None
     hops: tuple[Hop, ...] = ()  # that a note has come along, the nearest first
     chacha: bool = False  # in a report: its sender asks to be sent ChaCha20-Poly1305
@@ -120,7 +120,7 @@ class Options(NamedTuple):
     def encode(self) -> bytes:
         replaces = b"" if self.replaces is None else bytes([_REPLACES, 4]) + self.replaces.to_bytes(4)
         credits = b""
-        if self.credits is not None:
+        if self.credits:
             credits = b"".join(
                 [(flow << 24 | number).to_bytes(_CREDIT_BYTES) for flow, number in self.credits]
             )
@@ -142,7 +142,8 @@ class Options(NamedTuple):
     def decode(cls, tail: bytes) -> "Options":
         if not tail:
             return NO_OPTIONS
-        unknown, sizes, replaces, credits = 0, {_MTU: NO_LIMIT, _UNFRAGMENTED: NO_LIMIT}, None, None
+        unknown, sizes, replaces = 0, {_MTU: NO_LIMIT, _UNFRAGMENTED: NO_LIMIT}, None
+        credits: tuple[tuple[int, int], ...] = ()
         sink, hops, chacha = None, [], False
         job = end = progress = ip = None
         while tail:

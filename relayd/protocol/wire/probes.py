@@ -7,13 +7,11 @@ from relayd.protocol.wire.codec import unpack
 from relayd.protocol.wire.packets import MARK, PROBE, PROBE_ACK
 from relayd.protocol.wire.reports import Report
 
-# A MARK for the first batch of flow 0, of size 1, which asks for a report. It goes forward only to a node
-# that has given credit. In the return direction, a node of any release finds no route for it and reports that
-# it came.
+# A MARK for the first batch of flow 0, of size 1, which asks for a report.
 PING_FLOW = 0
 PING = bytes([MARK]) + bytes(9) + b"\1" + bytes(4)
 
-# A report on no session. A node of any release reads it and does nothing.
+# A report on no session. A node reads it and does nothing.
 FILLER = Report(0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, []).encode()
 
 _PROBE = struct.Struct(">BH")

@@ -36,9 +36,10 @@ def test_either_end_can_ask_and_nothing_is_lost_in_the_change(entry, exit_):
     assert chain.forward.delivered() == chain.backward.delivered() == 1
 
 
-def test_a_next_node_that_is_replaced_by_one_that_knows_only_aes_is_sent_that():
+def test_a_next_node_that_comes_back_with_only_aes_is_sent_that_in_the_next_session():
+    """As when its OpenSSL has been put in FIPS mode. A session with no answer ends after a minute."""
     chain = chain_of(SLOW, SLOW)
     chain.hosts[1].node = Exit(chain.network.rng(), replace(FAST, has_chacha=False))
-    cost(chain, 100, 100, 5)
-    assert chain.forward.delivered(5.5, 7.9) == 1
+    cost(chain, 10, 100, 65)
+    assert chain.forward.delivered(65, 67.9) == 1
     assert ciphers(chain) == {"aes-256-gcm"}

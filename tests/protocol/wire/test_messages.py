@@ -123,7 +123,7 @@ def test_a_note_has_the_specs_layout():
 
 @pytest.mark.parametrize(
     ("credits", "text"),
-    [((), "04 00"), (((0x700, 3), (0x800, 0xFFFFFF)), "04 10 0000000700 000003 0000000800 ffffff")],
+    [((), ""), (((0x700, 3), (0x800, 0xFFFFFF)), "04 10 0000000700 000003 0000000800 ffffff")],
 )
 def test_credit_is_an_option_of_a_report(credits, text):
     (bare, head), options = MESSAGES[0], Options(credits=credits)
