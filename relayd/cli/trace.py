@@ -58,6 +58,8 @@ def command(seconds: float | None, watch: bool, as_json: bool, **given: Any) -> 
         click.echo(f"error: {error}", err=True)
         sys.exit(config.EXIT_CODE)
     show(findings)
+    if settings.user_key_file and not findings.hops:
+        click.echo(f"warning: {advice.user_key_note(settings)}", err=True)
     sys.exit(findings.ending != Ending.END)
 
 

@@ -56,6 +56,11 @@ def test_it_watches_until_interrupted(running):
     assert len(json.loads(ended(watching).stdout.splitlines()[-1])["hops"]) == 1
 
 
+def test_with_no_key_file_and_no_answer_it_says_whose_nodes_it_can_reach(running):
+    tracing = running.start("trace", "--next", running.address(), "--time", "1s")
+    assert "only with the same user's nodes" in ended(tracing, 1).stderr
+
+
 def test_it_needs_a_key_to_leave_the_host(running):
     assert "needs a key" in ended(running.start("trace", "--next", "192.0.2.1:4750"), 78).stderr
 
