@@ -22,7 +22,6 @@ class PathFlag(IntFlag):
     OPEN_LOOP = 2  # it cannot top up
     CAPPED = 4  # the delivery target needs more than its cap allows
     RATE_LIMITED = 8  # it is shedding packets to keep to a rate
-    NO_CREDIT = 32  # its far end is of release 0.1.0, which cannot slow a file
     HOLDING = 64  # it has rank of this route that its far end has not confirmed
 
 

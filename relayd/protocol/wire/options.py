@@ -8,9 +8,8 @@ from relayd.protocol.wire.codec import Cursor, MalformedError
 from relayd.protocol.wire.packets import MAX_MTU, MIN_MTU
 
 NO_LIMIT = MAX_MTU
-_MTU, _UNFRAGMENTED, _REPLACES, _CREDITS, _SINK, _HOP, _CHACHA, _JOB, _END, _PROGRESS, _ADDRESSES = range(
-    1, 12
-)
+_MTU, _UNFRAGMENTED, _REPLACES, _CREDITS, _SINK, _HOP, _CHACHA = range(1, 8)
+_END, _PROGRESS, _ADDRESSES = range(9, 12)
 MAX_PATHS = 8  # a tunnel's routes differ only in their last three bits
 MAX_ADDRESSES = 8
 _HIGHEST = struct.Struct(">BI")
@@ -112,7 +111,6 @@ class Options(NamedTuple):
     sink: Sink | None = None
     hops: tuple[Hop, ...] = ()  # that a note has come along, the nearest first
     chacha: bool = False  # in a report: its sender asks to be sent ChaCha20-Poly1305
-    job: bytes | None = None  # in a file's notes; wire/jobs.py reads it
     end: int | None = None  # from an entry with several paths, 0; in the answers, the exit's random name
     progress: Progress | None = None
     ip: IpEnd | None = None
@@ -128,7 +126,6 @@ class Options(NamedTuple):
         hops = b"".join([hop.encode() for hop in reversed(self.hops)])
         sink, chacha = self.sink.encode() if self.sink else b"", bytes([_CHACHA, 0]) * self.chacha
         values = (
-            (_JOB, self.job),
             (_END, None if self.end is None else self.end.to_bytes(4)),
             (_PROGRESS, self.progress and self.progress.value()),
             (_ADDRESSES, self.ip and self.ip.value()),
@@ -145,7 +142,7 @@ class Options(NamedTuple):
         unknown, sizes, replaces = 0, {_MTU: NO_LIMIT, _UNFRAGMENTED: NO_LIMIT}, None
         credits: tuple[tuple[int, int], ...] = ()
         sink, hops, chacha = None, [], False
-        job = end = progress = ip = None
+        end = progress = ip = None
         while tail:
             if len(tail) < 2 or len(tail) < 2 + tail[1]:
                 raise MalformedError("an option is cut short")
@@ -166,8 +163,6 @@ class Options(NamedTuple):
                 hops.append(Hop.from_value(value))
             elif kind == _CHACHA and not value:
                 chacha = True
-            elif kind == _JOB:
-                job = value
             elif kind == _END and len(value) == 4:
                 end = int.from_bytes(value)
             elif kind == _PROGRESS and len(value) % _HIGHEST.size == 4:
@@ -184,7 +179,6 @@ class Options(NamedTuple):
             sink,
             tuple(reversed(hops)),
             chacha,
-            job,
             end,
             progress,
             ip,
