@@ -9,7 +9,7 @@ import sysconfig
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-RELEASES = {"0.1.0": "9ef9c4b", "0.2.0": "47b74a0"}
+RELEASES = {"0.2.0": "47b74a0"}
 
 
 class RevisionError(Exception):
