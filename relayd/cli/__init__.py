@@ -11,8 +11,8 @@ from relayd import __version__
 from relayd.daemon.signals import keep_exits
 
 COMMANDS = (
-    "demo", "send", "receive", "relay", "entry", "exit", "run", "check", "status", "trace",
-    "keygen", "plan", "simulate", "link",
+    "demo", "send", "receive", "relay", "entry", "exit", "run", "check", "reload", "status",
+    "trace", "keygen", "plan", "simulate", "link",
 )  # fmt: skip
 
 

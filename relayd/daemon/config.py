@@ -25,6 +25,7 @@ MAX_FILE_BYTES = MIB  # the examples, comments and all, take under 2 kB
 # tomllib's time and memory grow with the square of a dotted key's parts. A valid config has bare dots only in
 # a few numbers.
 _MAX_BARE_DOTS = 256
+_KEY_OPTIONS = "key-file", "next-key-file"
 _STRING_OR_COMMENT = re.compile(
     r'"""(?:\\.?|[^\\])*?(?:"{3,5}|\Z)|"(?:\\.|[^"\\\n])*+"?'
     r"|'''.*?(?:'{3,5}|\Z)|'[^'\n]*+'?"
@@ -45,6 +46,7 @@ class Config:
     next_link: LinkSettings
     paths: tuple[Next, ...] = ()  # the option `next` has the address of the last
     key_files: tuple[Path, ...] = ()
+    file: str | None = None  # that the settings came from, unless they are flags
     user_key_file: Path | None = None  # set by `with_user_key`
 
     def __getitem__(self, name: str) -> Any:
@@ -90,6 +92,21 @@ class Config:
         link = _link(self.values, keys)
         next_link = self.next_link if self.next_link.keys else link
         return replace(self, listen_link=link, next_link=next_link, user_key_file=path)
+
+    def with_keys_read_again(self) -> "Config":
+        """The same settings with the keys that are on disk now. A link keeps its keys if none can be read.
+
+        A link's key file is the one that the config file names now, or else the one that it had.
+        """
+        values, links, named = dict(self.values), {}, _key_files_named(self.file, self.role)
+        for name in _KEY_OPTIONS:
+            for given in filter(None, (named.get(name), values.get(name))):
+                with suppress(ConfigError):
+                    links[name], values[name] = _link(values, _keys({name: given}, name, self.file)), given
+                    break
+        listen_link = links.get("key-file", self.listen_link)
+        next_link = links.get("next-key-file" if values.get("next-key-file") else "key-file", self.next_link)
+        return replace(self, values=values, listen_link=listen_link, next_link=next_link)
 
     def check_reload(self, new: "Config") -> None:
         fixed = [name for name, option in options_of(self.role).items() if not option.reloads]
@@ -137,10 +154,8 @@ def _checked(role: str, given: Mapping[str, object], file: str | None) -> Config
     for name, address in [("target", values.get("target")), *(("next", path.address) for path in paths)]:
         if address and values.get("listen") and values["listen"].receives(address):
             raise ConfigError(f"{_named(name, address, file)} is this node itself; name another address")
-    key_files = {
-        _locate(values[name], file): None for name in ("key-file", "next-key-file") if values.get(name)
-    }
-    return Config(role, values, _link(values, listen_keys), _link(values, next_keys), paths, tuple(key_files))
+    key_files = tuple({_locate(values[name], file): None for name in _KEY_OPTIONS if values.get(name)})
+    return Config(role, values, _link(values, listen_keys), _link(values, next_keys), paths, key_files, file)
 
 
 def _as_tuple(value: Any) -> tuple[Next, ...]:
@@ -207,6 +222,17 @@ def check(file: str) -> Config:
             example = "/var/lib/relayd" if option.metavar == "DIR" else "HOST:PORT"
             raise ConfigError(f'{file}: {name} is missing; add {name} = "{example}"')
     return _checked(role, given, file)
+
+
+def _key_files_named(file: str | None, role: str) -> dict[str, object]:
+    """What a file says of keys, even if its other settings are wrong."""
+    named = {}
+    if file:
+        with suppress(ConfigError):
+            for key, value in _read_toml(file).items():
+                if (name := key.replace("_", "-")) in _KEY_OPTIONS and name in options_of(role):
+                    named[name] = _parse(name, role, value, file)
+    return named
 
 
 def _read_toml(file: str) -> dict[str, Any]:
@@ -280,6 +306,8 @@ def _keys(values: dict[str, Any], name: str, file: str | None) -> tuple[bytes, .
         return keyfile.load(str(path))
     except OSError as error:
         mend = f"; make one with `relayd keygen {path}`" if isinstance(error, FileNotFoundError) else ""
+        if isinstance(error, PermissionError) and "RUNTIME_DIRECTORY" in os.environ:
+            mend = "; a service is handed its keys only at a start and by `systemctl reload`"
         raise ConfigError(
             f"{_named(name, given, file)}: cannot read {path}: {error.strerror}{mend}"
         ) from None
@@ -290,13 +318,18 @@ def _keys(values: dict[str, Any], name: str, file: str | None) -> tuple[bytes, .
 def _locate(given: str, file: str | None) -> Path:
     """A relative path in a config file names a copy that systemd made, or else a file beside the config.
 
-    systemd does not refresh credentials on a reload, so the unit then copies them to its runtime folder. It
-    names the files of a credential folder after that folder.
+    The unit puts copies in its runtime folder for the length of a start or a reload. A unit may also pass a
+    key as a credential, or a whole folder of them as the credential `relayd`.
     """
     if file is None:
         return Path(given)
     places = ("RUNTIME_DIRECTORY", ""), ("CREDENTIALS_DIRECTORY", ""), ("CREDENTIALS_DIRECTORY", "relayd_")
-    copies = [Path(os.environ[folder], prefix + given) for folder, prefix in places if os.environ.get(folder)]
+    copies = [
+        Path(folder, prefix + given)
+        for variable, prefix in places
+        for folder in os.environ.get(variable, "").split(":")
+        if folder
+    ]
     return next(filter(os.path.exists, copies), Path(file).parent / given)
 
 

@@ -1,4 +1,4 @@
-"""A node's life as a process: bind, start, reload on SIGHUP, and stop cleanly on SIGTERM."""
+"""A node's life as a process: bind, start, reload when asked, and stop cleanly on SIGTERM."""
 
 import asyncio
 import gc
@@ -12,8 +12,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
-from relayd.daemon import advice, binding, event_loop, logs, snapshot, systemd, wording, workers
-from relayd.daemon.config import Config, ConfigError
+from relayd.daemon import advice, binding, event_loop, logs, reloading, snapshot, systemd, wording, workers
+from relayd.daemon.config import Config
 from relayd.daemon.listener import Listener
 from relayd.daemon.service import Service
 from relayd.daemon.tasks import spawn
@@ -61,7 +61,7 @@ class _Process:
         self, listener: Listener | None, web: socket.socket | None, children: list[workers.Child]
     ) -> int:
         loop = asyncio.get_running_loop()
-        self._children, self._asking = children, asyncio.Lock()
+        self._children, self._asking, self._reloading = children, asyncio.Lock(), asyncio.Lock()
         stopping = asyncio.Event()
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             loop.add_signal_handler(number, stopping.set)
@@ -76,6 +76,7 @@ class _Process:
         if web:
             self._server = await WebServer(self._snapshot_of_all).start(web)
         if is_service:
+            self._control = await reloading.serve_control(self._reload_all)
             log.info("%s", self._summary())
             await systemd.notify("READY=1", f"STATUS={self._summary()}")
             spawn(self._feed_watchdog())
@@ -130,6 +131,7 @@ class _Process:
         lost_worker = any(task.done() for task in ended)
         if lost_worker:
             log.error("a worker has died; stopping")
+        await self._reloading.acquire()  # for good: a reload would open sockets that are being closed
         await systemd.notify("STOPPING=1")
         for child in self._children:
             child.stop()
@@ -153,32 +155,37 @@ class _Process:
     def _bound(self) -> Address | None:
         return self._listener.bound if self._listener else None
 
-    async def _reload(self) -> str | None:
-        """Returns why it was refused, if it was."""
-        try:
-            config = self._load()
-            self._config.check_reload(config)
-            binding.check_fwmark(config)
-        except ConfigError as error:
-            log.error("%s; keeping the running settings", error)
-            return " ".join(str(error).split())
+    async def _reload(self, config: Config) -> None:
         self._config = config
         logs.set_up(config["log-level"])
         self._follow_log_level()
         await self._service.reload(config)
-        return None
 
-    async def _reload_all(self) -> None:
-        await systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
-        refusal = await self._reload()
-        self._config_ok = refusal is None
-        if self._config_ok:
-            for child in self._children:
-                child.reload()
-            advice.tell(self._config, self._bound)
-            log.info("reloaded")
-        status = f"reload refused: {refusal}" if refusal else self._summary()
-        await systemd.notify("READY=1", f"STATUS={status}")
+    async def _reload_all(self) -> str | None:
+        """Returns once every worker has the new settings, or else with what went wrong."""
+        async with self._reloading:
+            await systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+            config, problem = await reloading.read_again(self._load, self._config)
+            if not problem or config != self._config:
+                for child in self._children:
+                    child.reload(config)
+                await self._reload(config)
+            try:
+                await self._snapshot_of_all()
+            except TimeoutError:
+                problem = (
+                    problem or "a worker does not answer, so it may still have the old settings and keys"
+                )
+            self._config_ok = not problem
+            if problem:
+                problem = " ".join(problem.split())
+                log.error("%s", problem, extra=logs.UNLIMITED)
+            else:
+                advice.tell(config, self._bound)
+                log.info("reloaded")
+            status = f"reload refused: {problem}" if problem else self._summary()
+            await systemd.notify("READY=1", f"STATUS={status}")
+            return problem
 
     def _snapshot(self) -> snapshot.Snapshot:
         self._service.turn()  # only a node whose data loop works may look healthy

@@ -5,36 +5,37 @@ import asyncio
 import json
 import logging
 import os
+import pickle
 import signal
 import socket
 import struct
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import suppress
 
+from relayd.daemon.config import Config
 from relayd.daemon.listener import Listener
 from relayd.daemon.snapshot import Snapshot
+from relayd.native import linux
 
 log = logging.getLogger(__name__)
 
-_SO_ATTACH_FILTER, _SO_ATTACH_REUSEPORT_CBPF = 26, 51
 _LOAD_WORD, _MODULO, _JUMP_IF_EQUAL, _RETURN, _RETURN_CONSTANT = 0x20, 0x94, 0x15, 0x16, 0x06  # classic BPF
 _SESSION_LOW_WORD = 5  # its offset in a datagram
 _PACKET_TYPE, _TO_THIS_HOST = 0xFFFFF004, 0  # SKF_AD_OFF + SKF_AD_PKTTYPE, and PACKET_HOST
 _ANSWER_TIME = 3.0
-_SNAPSHOT, _RELOAD = b"s", b"r"
 
 
 def steer_by_session(sock: socket.socket, workers: int) -> None:
     """By default the kernel picks a worker by address. A session must keep its worker, which holds its
     replay window, when a NAT changes its port."""
     steps = (_LOAD_WORD, 0, _SESSION_LOW_WORD), (_MODULO, 0, workers), (_RETURN, 0, 0)
-    _attach(sock, _SO_ATTACH_REUSEPORT_CBPF, steps)
+    _attach(sock, linux.SO_ATTACH_REUSEPORT_CBPF, steps)
 
 
 def take_unicast_only(sock: socket.socket) -> None:
     """The kernel gives a broadcast or multicast to every socket on the port. The first worker takes those."""
     steps = (_LOAD_WORD, 0, _PACKET_TYPE), (_JUMP_IF_EQUAL, 1, _TO_THIS_HOST)
-    _attach(sock, _SO_ATTACH_FILTER, (*steps, (_RETURN_CONSTANT, 0, 0), (_RETURN_CONSTANT, 0, 0xFFFFFFFF)))
+    _attach(sock, linux.SO_ATTACH_FILTER, (*steps, (_RETURN_CONSTANT, 0, 0), (_RETURN_CONSTANT, 0, 0xFFFFFFFF)))
 
 
 def _attach(sock: socket.socket, option: int, steps: Sequence[tuple[int, int, int]]) -> None:
@@ -53,16 +54,12 @@ class Child:
 
     async def listen(self) -> None:
         """Take the worker's answers. Returns when it has ended."""
-        loop, pending = asyncio.get_running_loop(), b""
-        self.channel.setblocking(False)
         with suppress(ConnectionError):
-            while data := await loop.sock_recv(self.channel, 65536):
-                *lines, pending = (pending + data).split(b"\n")
-                for line in lines:
-                    self._answers.put_nowait(line)
+            async for line in _lines(self.channel):
+                self._answers.put_nowait(line)
 
     async def snapshot(self) -> Snapshot:
-        self._tell(_SNAPSHOT)
+        self._tell(None)
         self._asked += 1
         async with asyncio.timeout(_ANSWER_TIME):
             while True:  # answers that came too late for their callers are passed over
@@ -72,8 +69,10 @@ class Child:
                     snapshot: Snapshot = json.loads(line)
                     return snapshot
 
-    def reload(self) -> None:
-        self._tell(_RELOAD)
+    def reload(self, config: Config) -> None:
+        """The worker reads no file itself, so it cannot differ from its parent. It has taken these settings
+        once it gives its next snapshot."""
+        self._tell(config)
 
     def stop(self) -> None:
         self.channel.shutdown(socket.SHUT_WR)
@@ -82,9 +81,10 @@ class Child:
         os.kill(self.pid, signal.SIGKILL)
         os.waitpid(self.pid, 0)
 
-    def _tell(self, request: bytes) -> None:
-        with suppress(BlockingIOError):  # it has hung, which the timeout reports
-            self.channel.send(request)
+    def _tell(self, config: Config | None) -> None:
+        """A request is a line that holds new settings, or None to ask for a snapshot."""
+        with suppress(BlockingIOError, ConnectionError):  # it has hung or ended, which the timeout reports
+            self.channel.send(pickle.dumps(config).hex().encode() + b"\n")
 
 
 def fork(listeners: list[Listener], work: Callable[[Listener, socket.socket], int]) -> list[Child]:
@@ -118,14 +118,23 @@ def fork(listeners: list[Listener], work: Callable[[Listener, socket.socket], in
 
 
 async def obey(
-    channel: socket.socket, snapshot: Callable[[], Snapshot], reload: Callable[[], Awaitable[object]]
+    channel: socket.socket, snapshot: Callable[[], Snapshot], reload: Callable[[Config], Awaitable[None]]
 ) -> None:
     """In a worker: do as the parent asks, until it says to stop or is gone."""
-    loop = asyncio.get_running_loop()
-    channel.setblocking(False)
     with suppress(ConnectionError):
-        while request := await loop.sock_recv(channel, 1):
-            if request == _RELOAD:
-                await reload()
+        async for line in _lines(channel):
+            if config := pickle.loads(bytes.fromhex(line.decode())):
+                await reload(config)
             else:
-                await loop.sock_sendall(channel, json.dumps(snapshot()).encode() + b"\n")
+                await asyncio.get_running_loop().sock_sendall(
+                    channel, json.dumps(snapshot()).encode() + b"\n"
+                )
+
+
+async def _lines(channel: socket.socket) -> AsyncIterator[bytes]:
+    loop, pending = asyncio.get_running_loop(), b""
+    channel.setblocking(False)
+    while data := await loop.sock_recv(channel, 65536):
+        *lines, pending = (pending + data).split(b"\n")
+        for line in lines:
+            yield line

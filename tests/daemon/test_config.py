@@ -181,6 +181,17 @@ def test_a_relative_key_is_a_credential_or_else_lies_beside_the_config(tmp_path,
     assert (loaded.listen_link.keys, loaded.next_link.keys) == ((b"c" * 32,), (b"b" * 32,))
 
 
+def test_each_key_file_is_read_again_by_itself(load, tmp_path):
+    for name in ("one", "two"):
+        key_file(tmp_path / name, b"a")
+    before = load(RELAY + 'key-file = "one"\nnext-key-file = "two"')
+    (tmp_path / "one").write_text("damaged")
+    key_file(tmp_path / "two", b"b")
+    (tmp_path / "node.toml").write_text(RELAY + 'key-file = "one"\nnext-key-fil = "two"')
+    after = before.with_keys_read_again()
+    assert (after.listen_link.keys, after.next_link.keys) == ((b"a" * 32,), (b"b" * 32,))
+
+
 def test_a_reload_says_which_changes_need_a_restart(load):
     before = load(RELAY)
     before.check_reload(load(RELAY.replace("9001", "9002") + "budget = 20"))

@@ -6,10 +6,25 @@ import socket
 
 import pytest
 
-from relayd.daemon import binding
+from relayd.cli import reload as reload_command
+from relayd.daemon import binding, config, reloading
 from relayd.daemon.config import ConfigError
 from relayd.daemon.values import Address, address
-from tests.daemon.rig import PATIENCE, children, echo, ended, eventually, metric, name_of, waiting
+from relayd.native.packets import Sealer
+from relayd.protocol.wire.envelope import KEYED, session_cipher
+from tests.cli.test_commands import invoke
+from tests.daemon.rig import (
+    PATIENCE,
+    children,
+    dropped,
+    echo,
+    ended,
+    eventually,
+    key_file,
+    metric,
+    name_of,
+    waiting,
+)
 
 
 def reload(node, file, text, words):
@@ -72,6 +87,110 @@ def test_a_reload_reaches_every_worker(running, udp, tmp_path):
         return len(sources) == 2
 
     assert eventually(both_have_moved)
+
+
+@pytest.fixture
+def controlled(running, tmp_path):
+    """Starts a node from a config. Its `reload()` gives the exit code and message of `relayd reload`."""
+
+    def start(text, **variables):
+        control = tmp_path / "control"
+        (tmp_path / "node.toml").write_text(text)
+        environment = os.environ | {"RELAYD_CONTROL": str(control), **variables}
+        node = running.start("run", tmp_path / "node.toml", env=environment)
+        node.wait_for("listening on")
+        node.reload = lambda: ((result := invoke(reload_command, control)).exit_code, result.stderr)
+        return node
+
+    return start
+
+
+@pytest.mark.parametrize(
+    ("mistake", "key_name", "words"),
+    [
+        ("", "key", ""),
+        ('output = "in"', "key", "a change of output needs a restart"),
+        ('rate = "fast"', "renamed", 'rate = "fast"'),
+        ("= not TOML", "key", "not valid TOML"),
+    ],
+)
+def test_a_revoked_key_goes_from_every_worker_whatever_else_the_file_says(
+    running, controlled, udp, tmp_path, mistake, key_name, words
+):
+    exit_ = running.address()
+    base = (
+        f'role = "exit"\nlisten = "{exit_}"\nmetrics = "{exit_}"\ntarget = "{name_of(udp())}"\nworkers = 2\n'
+    )
+    key_file(tmp_path / "key", b"a", b"b")
+    node, sock = controlled(base + 'key-file = "key"'), udp(exit_)
+    prefixes = [bytes([KEYED]) + name.to_bytes(8) for name in (10, 21, 30, 41)]  # even and odd: one a worker
+    old, new = (
+        [Sealer(prefix, 0, 0, session_cipher(key * 32, prefix)) for prefix in pair]
+        for key, pair in ((b"a", prefixes[:2]), (b"b", prefixes[2:]))
+    )
+
+    def taken(sealers):
+        """How many packets pass the key's check, of one from each session."""
+        datagrams = []
+        for sealer in sealers:
+            sealer.message(b"\x63", datagrams)
+
+        def counts():
+            failed = dropped(exit_, "damaged") + dropped(exit_, "wrong_key")
+            return metric(exit_, "received_bytes_total") // len(datagrams[0]), failed
+
+        before = counts()
+        for datagram in datagrams:
+            sock.send(datagram)
+        eventually(lambda: sum(counts()) == sum(before) + len(datagrams))
+        return counts()[0] - before[0]
+
+    assert taken(old) == 2
+    key_file(tmp_path / key_name, b"b")
+    (tmp_path / "node.toml").write_text(f'{base}key-file = "{key_name}"\n{mistake}')
+    code, said = node.reload()
+    assert (code, words in said, "with the new keys" in said) == (int(bool(mistake)), True, bool(mistake))
+    assert (taken(old), taken(new)) == (0, 2)
+    assert metric(exit_, "config_last_reload_successful") == (not mistake)
+
+
+def test_a_reload_fails_if_a_worker_has_not_taken_it(running, controlled, udp):
+    node = controlled(
+        f'role = "relay"\nlisten = "{running.address()}"\nnext = "{name_of(udp())}"\nworkers = 2'
+    )
+    (worker,) = children(node)
+    os.kill(worker, signal.SIGSTOP)
+    try:
+        code, said = node.reload()
+    finally:
+        os.kill(worker, signal.SIGCONT)
+    assert (code, "a worker does not answer" in said) == (1, True)
+    assert node.reload() == (0, "")
+
+
+def test_a_reload_does_not_claim_to_have_renewed_a_credential(running, controlled, udp, tmp_path):
+    (credentials := tmp_path / "credentials").mkdir()
+    key_file(credentials / "key", b"a")
+    text = f'role = "relay"\nlisten = "{running.address()}"\nnext = "{name_of(udp())}"\nkey-file = "key"'
+    node = controlled(text, CREDENTIALS_DIRECTORY=str(credentials))
+    node.popen.send_signal(signal.SIGHUP)
+    node.wait_for("renews only at a restart")
+    assert node.reload()[0] == 1
+    assert "reloaded" not in node.stderr
+
+
+async def test_a_reload_gives_up_on_a_pipe_with_no_writer(tmp_path, monkeypatch):
+    monkeypatch.setattr(reloading, "_READ_TIME", 0.01)
+    running = config.build("receive", {"listen": address("9000"), "output": str(tmp_path)})
+    os.mkfifo(pipe := tmp_path / "pipe")
+    kept, problem = await reloading.read_again(lambda: config.load(str(pipe)), running)
+    pipe.write_text("")  # which ends the reader
+    assert (kept, "were not read" in problem) == (running, True)
+
+
+def test_reload_fails_where_no_node_listens(tmp_path):
+    result = invoke(reload_command, tmp_path / "control")
+    assert (result.exit_code, "no node answers" in result.stderr) == (1, True)
 
 
 @pytest.fixture

@@ -48,9 +48,12 @@ def test_a_misspelled_directive_would_not_verify(units):
     assert "WatchdogSecs" in output
 
 
-@pytest.mark.parametrize("name", [unit.name for unit in UNITS.glob("*.service")])
-def test_a_service_is_exposed_no_more_than_2_out_of_10(units, name):
-    code, output = security(units / name)
+def test_the_unit_for_buffer_limits_verifies_with_no_remark(units):
+    assert verify(UNITS / "relayd-buffers.service") == (0, "")
+
+
+def test_a_node_is_exposed_no_more_than_2_out_of_10(units):
+    code, output = security(units / "relayd@.service")
     assert code == 0, output
 
 

@@ -13,6 +13,7 @@ from relayd import __version__
 from relayd.cli import COMMANDS
 from tests.tools.released import released
 from tests.tools_needed import require
+from tools.package import archive
 
 pytestmark = pytest.mark.timeout(600)
 
@@ -63,6 +64,17 @@ def test_the_package_depends_on_its_own_python_and_on_libcrypto(libraries):
     assert {libraries.parent.name, "libssl3", "libc6", "libstdc++6", "systemd"} <= set(
         re.split("[ ,]", depends)
     )
+
+
+def test_the_maintainer_is_the_one_that_the_build_was_given():
+    maintainer = output("dpkg-deb", "--field", released("*.deb"), "Maintainer")
+    assert maintainer == "Test Builder <builder@example.invalid>\n"
+
+
+def test_debemail_may_hold_the_name_too(monkeypatch):
+    monkeypatch.delenv("DEBFULLNAME", raising=False)
+    monkeypatch.setenv("DEBEMAIL", "Test Builder <builder@example.invalid>")
+    assert archive.maintainer() == "Test Builder <builder@example.invalid>"
 
 
 def test_every_file_is_roots_and_only_root_can_write_it():

@@ -1,4 +1,4 @@
-"""What the install page builds on the host: the release, wheels from source, and those of release 0.1.0."""
+"""What the install page builds on the host: the release, wheels from source, and the last release."""
 
 import fcntl
 import hashlib
@@ -13,12 +13,13 @@ from .image import GuestError, run
 from .page import ROOT, blocks
 
 TOOLS = ("gcc", "git", "make", "dpkg-shlibdeps", "/usr/bin/pip3")
-OLD_RELEASE = RELEASES["0.1.0"]
+OLD_RELEASE = RELEASES["0.2.0"]
 
 _FILES = ("Makefile", "pyproject.toml", "setup.py", "MANIFEST.in", "README.md", "LICENSE")
 _FOLDERS = ("relayd", "config", "systemd", "docs", "tools/package")
 # The system's Python is the guest's too, so the wheels suit it. An outer make must not steer an inner one.
 _ENVIRONMENT = os.environ | {"PATH": "/usr/bin:/bin", "MAKEFLAGS": "", "PYTHONDONTWRITEBYTECODE": ""}
+_ENVIRONMENT |= {"DEBFULLNAME": "Test Builder", "DEBEMAIL": "builder@example.invalid"}
 _IMPORTED_BY_NODES = "relayd.cli.run, relayd.cli.keygen, relayd.daemon.web, asyncio_dgram"
 
 
@@ -33,20 +34,20 @@ def from_source() -> Path:
 
 
 def old_release() -> Path:
-    """Release 0.1.0, built as its own page says. Needs the project's history."""
+    """The last release's `dist` folder, built as its own page says. Needs the project's history."""
 
     def build(folder: Path) -> None:
         run("git", "archive", "--output", folder / "sources.tar", OLD_RELEASE, cwd=ROOT)
         run("tar", "-xf", "sources.tar", cwd=folder)
-        run("sh", "-ec", blocks(folder)["build"], cwd=folder, env=_ENVIRONMENT)
+        run("sh", "-ec", blocks(folder)["dist"], cwd=folder, env=_ENVIRONMENT)
 
-    return _cached("old", OLD_RELEASE, build)
+    return _cached("old", OLD_RELEASE, build) / "dist"
 
 
-def make_environment(clone: Path, target: Path, install: str, upgrade: str | None = None) -> None:
-    """Run those blocks' `python3` lines, with `target` for /opt/relayd. The guest runs their other lines.
+def make_environment(clone: Path, target: Path) -> None:
+    """Run the `python3` lines of a source install and upgrade, with `target` for /opt/relayd.
 
-    An emulated CPU takes most of a minute over what pip does here in seconds.
+    The guest runs the other lines. It would take most of a minute over what pip does here in seconds.
     """
 
     def follow(block: str) -> None:
@@ -54,13 +55,12 @@ def make_environment(clone: Path, target: Path, install: str, upgrade: str | Non
         commands = "\n".join(lines).replace("/opt/relayd", str(target))
         run("sh", "-ec", commands, cwd=clone, env=_ENVIRONMENT | {"PIP_NO_COMPILE": "false"})  # sic
 
-    follow(install)
-    if upgrade:
-        (marker,) = target.glob("lib/*/site-packages/relayd/py.typed")
-        marker.write_text("the old release")
-        follow(upgrade)
-        if marker.read_text():
-            raise GuestError(f"the block `{upgrade}` did not replace relayd")
+    follow("source-install")
+    (marker,) = target.glob("lib/*/site-packages/relayd/py.typed")
+    marker.write_text("the old release")
+    follow("source-upgrade")
+    if marker.read_text():
+        raise GuestError("the block `source-upgrade` did not replace relayd")
     # This compiles what a node needs, and no more.
     run(target / "bin/python", "-c", f"import {_IMPORTED_BY_NODES}", cwd=target, env=_ENVIRONMENT)
     script = target / "bin/relayd"

@@ -15,7 +15,20 @@ from pathlib import Path
 from typing import TypeVar
 
 from . import installs
-from .nodes import ENTRY, EXIT, INBOX, NODES, RECEIVE, RELAY, Node, follow, shell, unit_property, wait_until
+from .nodes import (
+    ENTRY,
+    EXIT,
+    INBOX,
+    NODES,
+    RECEIVE,
+    RELAY,
+    Node,
+    copies_in_run,
+    follow,
+    shell,
+    unit_property,
+    wait_until,
+)
 from .traffic import TRAIN, Echoes, arrivals_of_trains, make_room_for_netem, netem, netem_drops
 
 T = TypeVar("T")
@@ -30,8 +43,13 @@ def in_parallel(work: Callable[[T], object], items: Sequence[T]) -> None:
 
 
 def send(name: str, size: int = 20_000, port: int = RELAY.port, flags: str = "") -> None:
-    Path(name).write_bytes(random.Random(name).randbytes(size))
-    shell(f"relayd send {name} --next {port} --key-file {RELAY.folder}/link.key --timeout 200s {flags}")
+    """A file in a folder is sent with that folder."""
+    file = Path(name)
+    file.parent.mkdir(0o750, exist_ok=True)
+    file.write_bytes(random.Random(name).randbytes(size))
+    file.chmod(0o600 if name.startswith("private") else 0o640)
+    key = RELAY.folder / "link.key"
+    shell(f"relayd send {file.parts[0]} --next {port} --key-file {key} --timeout 200s {flags}")
     assert filecmp.cmp(name, INBOX / name, shallow=False)
 
 
@@ -88,7 +106,7 @@ def a_reload_takes_a_good_file() -> None:
     pid = RELAY["MainPID"]
     RELAY.set("gso", "on")
     RELAY.set("rate", "900mbit")
-    RELAY.reload()
+    RELAY.follow("reload")
     assert RELAY.status()["links"]["forward"]["rate_limit"] == 900e6 / 8
     assert RELAY["MainPID"] == pid
 
@@ -113,12 +131,12 @@ def a_file_crosses_netem_that_loses_datagrams() -> None:
 
 def a_file_crosses_plain_netem_that_loses_trains() -> None:
     assert arrivals_of_trains("20%") == {0, TRAIN}
-    lost, _ = send_over_netem("trains.bin", "20%", per_datagram=False)
+    lost, _ = send_over_netem("private.bin", "20%", per_datagram=False)
     assert lost > 0.05
 
 
 def a_file_crosses_netem_that_loses_bursts() -> None:
-    lost, in_a_drop = send_over_netem("bursts.bin", "gemodel 6.25% 25%", per_datagram=True)
+    lost, in_a_drop = send_over_netem("folder/bursts.bin", "gemodel 6.25% 25%", per_datagram=True)
     assert 0.05 < lost < 0.35
     assert in_a_drop <= 1
 
@@ -132,11 +150,18 @@ def the_operator_reads_files_and_no_keys() -> None:
     assert not can_read(INBOX / "random.bin")
     follow("reader", OPERATOR="ada")
     assert can_read(INBOX / "random.bin")
-    for key in ("/etc/relayd/relay/", "/run/relayd/relay/", "/run/credentials/relayd@relay.service/relayd_"):
-        assert not can_read(Path(key + "link.key"))
+    assert can_read(INBOX / "folder/bursts.bin")
+    assert not can_read(RELAY.folder / "link.key")
+
+
+def a_plain_sighup_does_not_claim_to_have_read_the_keys() -> None:
+    os.kill(int(ENTRY["MainPID"]), signal.SIGHUP)
+    wait_until(lambda: "reload refused" in ENTRY["StatusText"], "a refusal")
+    assert "by `systemctl reload`" in ENTRY["StatusText"]
 
 
 def a_key_rotates_with_no_loss() -> None:
+    """The exit's last reload also has a change that needs a restart. It fails, and the key still goes."""
     ends = ENTRY, EXIT
     pids = [node["MainPID"] for node in ends]
     ENTRY.follow("new-key")
@@ -145,7 +170,13 @@ def a_key_rotates_with_no_loss() -> None:
     with Echoes(ENTRY.port, SERVER_PORT) as echoes:
         for step in ("accept-key", "use-key", "retire-key"):
             for node in ends:
-                node.reload(step)
+                if (node, step) == (EXIT, "retire-key"):
+                    EXIT.set("metrics", 9999)
+                    assert EXIT.follow(step, check=False).returncode
+                    EXIT.set("metrics", EXIT.port + 5000)
+                    assert "a change of metrics needs a restart" in EXIT["StatusText"]
+                else:
+                    node.follow(step)
                 sent = echoes.wait_for_new_answer()
         try:
             wait_until(lambda: echoes.answered >= set(range(sent)), "every datagram's answer")
@@ -155,6 +186,8 @@ def a_key_rotates_with_no_loss() -> None:
                 error.add_note(f"{node.name}: {node.status()['traffic']}\n{node.journal('warning')}")
             raise
     assert [node["MainPID"] for node in ends] == pids
+    copies = copies_in_run(RELAY.folder / "link.key") + copies_in_run(EXIT.folder / "link.key")
+    assert not [path for path in copies if "entry" in path or "exit" in path]  # the others may be reloading
     for node in ends:
         assert (node.folder / "link.key").read_text() == new_key
         for traffic in node.status()["traffic"].values():
@@ -182,8 +215,14 @@ def the_watchdog_restarts_a_hung_node() -> None:
 
 
 def ip_packets_cross_devices_that_were_made_beforehand() -> None:
-    """Both ends share the guest's routes, so the packet is between addresses that the guest does not have."""
+    """Both ends share the guest's routes, so the packet is between addresses that the guest does not have.
+
+    Neither end has a key file any longer, so they use the key of the user `relayd`.
+    """
     EXIT.set("workers", None)
+    EXIT.set("listen", EXIT.port)
+    for node in (ENTRY, EXIT):
+        node.set("key-file", None)
     ends = (ENTRY, "10.9.0.2/24"), (EXIT, "10.9.1.1/24")
     in_parallel(lambda end: end[0].follow("tun", DEVICE=f"{end[0].name}0", ADDRESS=end[1]), ends)
     shell("ip route add 10.9.2.0/24 dev exit0")  # a network behind the entry
@@ -197,6 +236,7 @@ def ip_packets_cross_devices_that_were_made_beforehand() -> None:
 
     wait_until(has_crossed, "a packet at the exit's device")
     assert "MTU" not in ENTRY.journal()
+    assert "/var/lib/relayd/.local/state/relayd/user.key" in EXIT.journal()
 
 
 def a_stop_is_clean() -> None:
@@ -212,20 +252,20 @@ def the_first_packet_starts_a_node_with_a_socket_unit() -> None:
     assert RECEIVE["ActiveState"] == "active"
 
 
-def a_bad_config_is_not_tried_again() -> None:
+def a_socket_that_is_wider_than_listen_is_refused_and_not_tried_again() -> None:
     """Neither by Restart=, nor by the socket unit while a packet waits."""
     shell("systemctl stop relayd@receive")
-    RECEIVE.set("outptu", "x")
+    RECEIVE.set("listen", f"127.0.0.1:{RECEIVE.port}")
     try:
         with socket.socket(type=socket.SOCK_DGRAM) as sock:
             sock.sendto(b"wake up", ("127.0.0.1", 475))
         wait_until(lambda: RECEIVE["ActiveState"] == "failed", "the failure")
         wait_until(lambda: unit_property("relayd@receive.socket", "ActiveState") == "inactive", "the socket")
-        wait_until(lambda: "did you mean output?" in RECEIVE.journal("err"), "an error in the journal")
+        wait_until(lambda: "widen listen" in RECEIVE.journal("err"), "an error in the journal")
     finally:
-        RECEIVE.set("outptu", None)
+        RECEIVE.set("listen", f"[::]:{RECEIVE.port}")
     assert [RECEIVE[name] for name in ("ActiveState", "ExecMainStatus", "NRestarts")] == ["failed", "78", "0"]
-    assert RECEIVE.journal().count("did you mean") == 1
+    assert RECEIVE.journal().count("widen listen") == 1
 
 
 # Each list runs in order. The two in the middle use different nodes, and run side by side.
@@ -239,9 +279,10 @@ _FILES = [
     a_file_crosses_netem_that_loses_bursts,
     the_operator_reads_files_and_no_keys,
     the_first_packet_starts_a_node_with_a_socket_unit,
-    a_bad_config_is_not_tried_again,
+    a_socket_that_is_wider_than_listen_is_refused_and_not_tried_again,
 ]
 _TUNNEL = [
+    a_plain_sighup_does_not_claim_to_have_read_the_keys,
     a_key_rotates_with_no_loss,
     the_old_key_is_refused_with_a_warning_in_the_journal,
     the_watchdog_restarts_a_hung_node,
@@ -249,12 +290,15 @@ _TUNNEL = [
     a_stop_is_clean,
 ]
 _REMOVAL = [
-    installs.an_upgrade_restarts_the_running_nodes,
     installs.removal_stops_the_nodes_and_keeps_their_files,
     installs.only_the_operator_deletes_keys_and_received_files,
 ]
 _SOURCE = [installs.a_source_install_runs_and_upgrades, installs.removal_of_a_source_install_leaves_nothing]
-NEED_HISTORY = [installs.release_0_1_0_installs_and_runs, installs.the_package_takes_over_from_release_0_1_0]
+NEED_HISTORY = [
+    installs.the_last_release_installs_and_runs,
+    installs.an_upgrade_restarts_the_running_nodes_and_keeps_what_was_stored,
+    installs.the_package_takes_over_from_a_source_install,
+]
 CHECKS = [*_FIRST, *_FILES, *_TUNNEL, *_REMOVAL, *_SOURCE, *NEED_HISTORY]
 
 

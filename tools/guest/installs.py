@@ -1,31 +1,31 @@
 """Runs inside the guest: the checks that install, upgrade and remove relayd, in each of the page's ways."""
 
 import shutil
-import sys
 from pathlib import Path
 
-from .nodes import ENTRY, INBOX, RECEIVE, RELAY, follow, shell, unit_property
+from .nodes import INBOX, RECEIVE, RELAY, copies_in_run, follow, shell, unit_property
 from .page import ROOT, blocks
 
 SOURCE, OLD = ROOT / "source", ROOT / "old"
 EXAMPLES = "/usr/share/relayd/examples"
 
-_SITE = f"lib/python3.{sys.version_info.minor}/site-packages"
 _PACKAGED, _FROM_SOURCE = Path("/usr/lib/relayd"), Path("/opt/relayd")
 _UNITS = Path("/etc/systemd/system")
 _KEPT = {"/etc/relayd", "/var/lib/relayd"}
+_BUFFER_LIMITS = Path("/proc/sys/net/core/rmem_max"), Path("/proc/sys/net/core/wmem_max")
+_SMALL, _ENOUGH, _LARGE = 212992, 4 << 20, 25 << 20  # bytes: Linux's default, relayd's need and an admin's
 
 
-def _follow_beside_the_package(block: str) -> str:
-    done = shell(f"cd {ROOT}/dist\n{blocks()[block]}")
+def _follow_beside_the_package(block: str, folder: Path = ROOT / "dist") -> str:
+    done = shell(f"cd {folder}\n{blocks()[block]}")
     return done.stdout + done.stderr
 
 
-def _follow_from_source(block: str, clone: Path) -> None:
+def _follow_from_source(block: str) -> None:
     """The host has run the block's `python3` lines, in `builds.make_environment`."""
     if not _FROM_SOURCE.exists():
-        _FROM_SOURCE.symlink_to(clone / "environment")
-    shell(f"cd {clone}\npython3() {{ :; }}\n{blocks(clone)[block]}")
+        _FROM_SOURCE.symlink_to(SOURCE / "environment")
+    shell(f"cd {SOURCE}\npython3() {{ :; }}\n{blocks()[block]}")
 
 
 def _left() -> set[str]:
@@ -42,27 +42,34 @@ def _operators_files() -> dict[Path, tuple[bytes, int, int]]:
     }
 
 
-def _buffer_limit() -> int:
-    return int(Path("/proc/sys/net/core/rmem_max").read_text())
+def _set_buffer_limits(*sizes: int) -> None:
+    for limit, size in zip(_BUFFER_LIMITS, sizes, strict=True):
+        limit.write_text(str(size))
+
+
+def _buffer_limits() -> list[int]:
+    return [int(limit.read_text()) for limit in _BUFFER_LIMITS]
+
+
+def _check_buffer_limits_at_a_boot() -> None:
+    """This runs the units that a boot would. The host's own setting is in a file that sorts first."""
+    assert "relayd-buffers.service" in unit_property("sysinit.target", "Wants")
+    (own := Path("/etc/sysctl.d/10-own.conf")).write_text(f"net.core.rmem_max = {_LARGE}\n")
+    _set_buffer_limits(_SMALL, _SMALL)
+    shell("systemctl restart systemd-sysctl relayd-buffers")
+    own.unlink()
+    assert _buffer_limits() == [_LARGE, _ENOUGH]
 
 
 def the_package_installs_and_starts_nothing() -> None:
     assert not shutil.which("cc")
+    _set_buffer_limits(_LARGE, _SMALL)
     assert "in place of" not in _follow_beside_the_package("install")
-    assert _buffer_limit() == 4 << 20
+    assert _buffer_limits() == [_LARGE, _ENOUGH]
+    _check_buffer_limits_at_a_boot()
     assert "relayd" in Path("/etc/passwd").read_text()
-    assert shell("systemctl list-units --all --no-legend 'relayd*'").stdout == ""
+    assert shell("systemctl list-units --all --no-legend 'relayd@*'").stdout == ""
     assert not list(_UNITS.rglob("relayd*"))
-
-
-def an_upgrade_restarts_the_running_nodes() -> None:
-    pid, marker = RELAY["MainPID"], _PACKAGED / _SITE / "relayd/py.typed"
-    marker.write_text("the old release")
-    _follow_beside_the_package("upgrade")
-    assert marker.read_text() == ""
-    assert RELAY["MainPID"] != pid
-    assert RELAY.get("/healthz") == "ok\n"
-    assert ENTRY["ActiveState"] == "inactive"
 
 
 def removal_stops_the_nodes_and_keeps_their_files() -> None:
@@ -88,14 +95,15 @@ def only_the_operator_deletes_keys_and_received_files() -> None:
 
 
 def a_source_install_runs_and_upgrades() -> None:
-    shell("echo 212992 > /proc/sys/net/core/rmem_max")
-    _follow_from_source("source-install", SOURCE)
-    assert _buffer_limit() == 4 << 20
-    RECEIVE.follow("configure", clone=SOURCE, EXAMPLES="config", EDITOR="true")
+    _set_buffer_limits(_SMALL, _LARGE)
+    _follow_from_source("source-install")
+    assert _buffer_limits() == [_ENOUGH, _LARGE]
+    _check_buffer_limits_at_a_boot()
+    RECEIVE.follow("configure", EXAMPLES=SOURCE / "config", EDITOR="true")
     for block in ("keygen", "start"):
         RECEIVE.follow(block)
     pid = RECEIVE["MainPID"]
-    _follow_from_source("source-upgrade", SOURCE)
+    _follow_from_source("source-upgrade")
     assert RECEIVE["MainPID"] != pid
     assert RECEIVE.get("/healthz") == "ok\n"
     assert RECEIVE.program().startswith(f"{_FROM_SOURCE}/")
@@ -111,23 +119,39 @@ def removal_of_a_source_install_leaves_nothing() -> None:
     assert "relayd" not in Path("/etc/passwd").read_text()
 
 
-def release_0_1_0_installs_and_runs() -> None:
+def the_last_release_installs_and_runs() -> None:
     """With a node that has a socket unit and a drop-in, and one that is enabled but stopped."""
-    _follow_from_source("install", OLD)
-    RECEIVE.follow("configure", clone=OLD, EDITOR="true")
+    _follow_beside_the_package("install", OLD)
+    for node in (RECEIVE, RELAY):
+        node.follow("configure", EXAMPLES=EXAMPLES, EDITOR="true")
     for block in ("keygen", "socket", "start"):
-        RECEIVE.follow(block, clone=OLD, LISTEN=475)
-    RELAY.follow("configure", clone=OLD, EDITOR="true")
+        RECEIVE.follow(block, LISTEN=475)
     shell(f"systemctl enable relayd@relay; echo received > {INBOX}/earlier")
-    assert 'version="0.1.0"' in RECEIVE.get("/metrics")
 
 
-def the_package_takes_over_from_release_0_1_0() -> None:
-    files = _operators_files()
-    assert "/usr/local/bin/relayd is used in place of" in _follow_beside_the_package("install")
+def an_upgrade_restarts_the_running_nodes_and_keeps_what_was_stored() -> None:
+    pid, files = RECEIVE["MainPID"], _operators_files()
+    _follow_beside_the_package("upgrade")
+    assert RECEIVE["MainPID"] != pid
+    assert RELAY["ActiveState"] == "inactive"
+    assert _operators_files() == files
+    assert not copies_in_run(RECEIVE.folder / "link.key")
+    _check_buffer_limits_at_a_boot()
+    shell(f"relayd send docs/install.md --next 475 --key-file {RECEIVE.folder}/link.key --timeout 200s")
+    assert (INBOX / "install.md").read_text() == Path("docs/install.md").read_text()
+
+
+def the_package_takes_over_from_a_source_install() -> None:
+    _follow_from_source("source-install")
+    shell("systemctl reenable relayd@receive relayd@relay relayd@receive.socket")
+    assert (_UNITS / "multi-user.target.wants/relayd@relay.service").samefile(_UNITS / "relayd@.service")
+    pid, files = RECEIVE["MainPID"], _operators_files()
+    said = shell("/var/lib/dpkg/info/relayd.postinst configure").stderr
+    assert "/usr/local/bin/relayd is used in place of" in said
     follow("take-over")
-    version = shell("dpkg-query --show --showformat '${Version}' relayd").stdout
-    assert f'version="{version}"' in RECEIVE.get("/metrics")
+    assert RECEIVE["MainPID"] != pid
+    assert RECEIVE.get("/healthz") == "ok\n"
+    assert not list(_UNITS.rglob("relayd-buffers.service"))
     assert RECEIVE.program() == f"{_PACKAGED}/bin/python"
     assert shutil.which("relayd") == "/usr/bin/relayd"
     assert not _FROM_SOURCE.exists()
@@ -142,5 +166,3 @@ def the_package_takes_over_from_release_0_1_0() -> None:
         assert link.samefile(packaged)
         assert Path(unit_property(link.name, "FragmentPath")).samefile(packaged)
         assert unit_property(link.name, "UnitFileState") == "enabled"
-    shell(f"relayd send docs/install.md --next 475 --key-file {RECEIVE.folder}/link.key --timeout 200s")
-    assert (INBOX / "install.md").read_text() == Path("docs/install.md").read_text()

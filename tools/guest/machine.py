@@ -45,17 +45,17 @@ def run_checks(show_console: bool = False) -> Outcome:
 def _make_disk(folder: Path, disk: Path) -> None:
     for name in ("docs", "tools/guest"):
         shutil.copytree(ROOT / name, folder / name)
-    shutil.copytree(builds.release(), folder / "dist")
-    _add_clone(builds.from_source(), folder / "source", "source-install", "source-upgrade")
-    if in_history(builds.OLD_RELEASE):
-        _add_clone(builds.old_release(), folder / "old", "install")
+    with ThreadPoolExecutor() as pool:
+        packages = {"dist": pool.submit(builds.release)}
+        if in_history(builds.OLD_RELEASE):
+            packages["old"] = pool.submit(builds.old_release)
+        clone = builds.from_source()
+        for name in ("config", "systemd", "docs"):
+            shutil.copytree(clone / name, folder / "source" / name)
+        builds.make_environment(clone, folder / "source/environment")
+        for name, built in packages.items():
+            shutil.copytree(built.result(), folder / name)
     run("mke2fs", "-q", "-t", "ext4", "-O", "^has_journal", "-d", folder, disk, "1G")
-
-
-def _add_clone(clone: Path, target: Path, install: str, upgrade: str | None = None) -> None:
-    for name in ("config", "systemd", "docs"):
-        shutil.copytree(clone / name, target / name)
-    builds.make_environment(clone, target / "environment", install, upgrade)
 
 
 def _boot(image: Image, files: Path, console: str, results: Path) -> None:

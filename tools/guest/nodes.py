@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .page import ROOT, blocks
+from .page import blocks
 
 PATIENCE = 240.0  # for anything that takes a moment on a real CPU
 
@@ -23,11 +23,9 @@ def shell(commands: str, check: bool = True, **variables: object) -> subprocess.
     return done
 
 
-def follow(
-    block: str, check: bool = True, clone: Path = ROOT, **variables: object
-) -> subprocess.CompletedProcess[str]:
-    """Run a block of a clone's install page, from the top of that clone."""
-    return shell(f"cd {clone}\n{blocks(clone)[block]}", check, **variables)
+def follow(block: str, check: bool = True, **variables: object) -> subprocess.CompletedProcess[str]:
+    """Run a block of the install page."""
+    return shell(blocks()[block], check, **variables)
 
 
 def wait_until(condition: Callable[[], object], what: str) -> None:
@@ -35,6 +33,13 @@ def wait_until(condition: Callable[[], object], what: str) -> None:
     while not condition():
         assert time.monotonic() < give_up, f"timed out waiting for {what}"
         time.sleep(1)  # a look costs an emulated CPU a good part of that
+
+
+def copies_in_run(key_file: Path) -> list[str]:
+    """The files under /run that hold any of its keys."""
+    found = shell(f"grep -rlF -f {key_file} /run", check=False)
+    assert found.returncode < 2, found.stderr
+    return found.stdout.split()
 
 
 def unit_property(unit: str, name: str) -> str:
@@ -50,21 +55,13 @@ class Node:
     def folder(self) -> Path:
         return Path("/etc/relayd", self.name)
 
-    def follow(
-        self, block: str, check: bool = True, clone: Path = ROOT, **variables: object
-    ) -> subprocess.CompletedProcess[str]:
-        return follow(block, check, clone, NAME=self.name, **variables)
+    def follow(self, block: str, check: bool = True, **variables: object) -> subprocess.CompletedProcess[str]:
+        return follow(block, check, NAME=self.name, **variables)
 
     def set(self, key: str, value: object) -> None:
         config = self.folder / "relayd.toml"
         rest = re.sub(rf"(?m)^{key} = .*\n", "", config.read_text())
         config.write_text(rest if value is None else f"{rest}{key} = {json.dumps(value)}\n")
-
-    def reload(self, block: str = "reload") -> None:
-        """Returns when the node has acted on the signal."""
-        before = self.journal().count("reloaded\n")
-        self.follow(block)
-        wait_until(lambda: self.journal().count("reloaded\n") > before, f"{self.name} to reload")
 
     def __getitem__(self, name: str) -> str:
         return unit_property(f"relayd@{self.name}.service", name)

@@ -2,9 +2,10 @@
 
 import gzip
 import hashlib
+import os
 import shutil
 import subprocess
-from email.utils import formatdate
+from email.utils import formatdate, parseaddr
 from pathlib import Path
 
 from .contents import LIBRARIES, PYTHON
@@ -18,7 +19,9 @@ def build(tree: Path, version: str, output: Path) -> None:
     def run(*command: str | Path) -> None:
         subprocess.run(command, cwd=tree.parents[1], check=True)
 
-    shutil.copy(_DEBIAN / "control", tree.parent)
+    (tree.parent / "control").write_text(
+        (_DEBIAN / "control").read_text().replace("@MAINTAINER@", maintainer())
+    )
     changelog = _changelog(version)
     (tree.parent / "changelog").write_text(changelog)
     (tree / "usr/share/doc/relayd/changelog.gz").write_bytes(gzip.compress(changelog.encode(), mtime=0))
@@ -41,7 +44,13 @@ def build(tree: Path, version: str, output: Path) -> None:
     run("dpkg-deb", "--root-owner-group", "-Zzstd", "-z9", "--build", tree, output)
 
 
+def maintainer() -> str:
+    """As in Debian's own tools, DEBEMAIL may be a bare address or `Name <address>`."""
+    name, address = parseaddr(os.environ.get("DEBEMAIL", ""))
+    name = os.environ.get("DEBFULLNAME") or name or "The relayd authors"
+    return f"{name} <{address or 'relayd@example.invalid'}>"
+
+
 def _changelog(version: str) -> str:
-    maintainer = (_DEBIAN / "control").read_text().split("Maintainer: ")[1].splitlines()[0]
     heading = f"relayd ({version}) unstable; urgency=medium"
-    return f"{heading}\n\n  * Release {version}.\n\n -- {maintainer}  {formatdate(localtime=True)}\n"
+    return f"{heading}\n\n  * Release {version}.\n\n -- {maintainer()}  {formatdate(localtime=True)}\n"

@@ -22,8 +22,8 @@ LIBRARIES = ENVIRONMENT / "lib" / PYTHON / "site-packages"
 _COPIES = {
     "systemd/relayd@.service": "usr/lib/systemd/system/relayd@.service",
     "systemd/relayd@.socket": "usr/lib/systemd/system/relayd@.socket",
+    "systemd/relayd-buffers.service": "usr/lib/systemd/system/relayd-buffers.service",
     "systemd/sysusers.conf": "usr/lib/sysusers.d/relayd.conf",
-    "systemd/sysctl.conf": "usr/lib/sysctl.d/30-relayd.conf",
     "README.md": "usr/share/doc/relayd/README.md",
     "tools/package/debian/lintian-overrides": "usr/share/lintian/overrides/relayd",
 }
@@ -43,6 +43,8 @@ def lay_out(wheel: Path, tree: Path) -> None:
     for source, target in _COPIES.items():
         (tree / target).parent.mkdir(parents=True, exist_ok=True)
         shutil.copy(ROOT / source, tree / target)
+    (at_boot := tree / "usr/lib/systemd/system/sysinit.target.wants").mkdir()
+    (at_boot / "relayd-buffers.service").symlink_to("../relayd-buffers.service")
     for source, target in _FOLDERS.items():
         shutil.copytree(ROOT / source, tree / target, ignore=shutil.ignore_patterns("*.test.yml"))
     (tree / "usr/share/doc/relayd/copyright").write_text(_copyright(tree / LIBRARIES))
