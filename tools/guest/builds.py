@@ -15,7 +15,7 @@ from .page import ROOT, blocks
 TOOLS = ("gcc", "git", "make", "dpkg-shlibdeps", "/usr/bin/pip3")
 OLD_RELEASE = RELEASES["0.2.0"]
 
-_FILES = ("Makefile", "pyproject.toml", "setup.py", "MANIFEST.in", "README.md", "LICENSE")
+_FILES = ("Makefile", "pyproject.toml", "setup.py", "MANIFEST.in", "README.md", "CHANGELOG.md", "LICENSE")
 _FOLDERS = ("relayd", "config", "systemd", "docs", "tools/package")
 # The system's Python is the guest's too, so the wheels suit it. An outer make must not steer an inner one.
 _ENVIRONMENT = os.environ | {"PATH": "/usr/bin:/bin", "MAKEFLAGS": "", "PYTHONDONTWRITEBYTECODE": ""}

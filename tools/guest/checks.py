@@ -151,6 +151,7 @@ def the_operator_reads_files_and_no_keys() -> None:
     follow("reader", OPERATOR="ada")
     assert can_read(INBOX / "random.bin")
     assert can_read(INBOX / "folder/bursts.bin")
+    assert not can_read(INBOX / "private.bin")
     assert not can_read(RELAY.folder / "link.key")
 
 

@@ -24,6 +24,7 @@ _COPIES = {
     "systemd/relayd@.socket": "usr/lib/systemd/system/relayd@.socket",
     "systemd/relayd-buffers.service": "usr/lib/systemd/system/relayd-buffers.service",
     "systemd/sysusers.conf": "usr/lib/sysusers.d/relayd.conf",
+    "CHANGELOG.md": "usr/share/doc/relayd/CHANGELOG.md",
     "README.md": "usr/share/doc/relayd/README.md",
     "tools/package/debian/lintian-overrides": "usr/share/lintian/overrides/relayd",
 }
