@@ -35,7 +35,9 @@ def steer_by_session(sock: socket.socket, workers: int) -> None:
 def take_unicast_only(sock: socket.socket) -> None:
     """The kernel gives a broadcast or multicast to every socket on the port. The first worker takes those."""
     steps = (_LOAD_WORD, 0, _PACKET_TYPE), (_JUMP_IF_EQUAL, 1, _TO_THIS_HOST)
-    _attach(sock, linux.SO_ATTACH_FILTER, (*steps, (_RETURN_CONSTANT, 0, 0), (_RETURN_CONSTANT, 0, 0xFFFFFFFF)))
+    _attach(
+        sock, linux.SO_ATTACH_FILTER, (*steps, (_RETURN_CONSTANT, 0, 0), (_RETURN_CONSTANT, 0, 0xFFFFFFFF))
+    )
 
 
 def _attach(sock: socket.socket, option: int, steps: Sequence[tuple[int, int, int]]) -> None:
