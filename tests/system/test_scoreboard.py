@@ -33,6 +33,7 @@ def test_each_carrier_meets_the_same_recording_from_the_start_of_its_load(monkey
     dark_later = path(link(None, 10, blackouts=Series(1.0, (0,) + (1,) * 99)), hops=2)
     runs = [Run((dark_later,), Live(100, 200, 1.5), each, 0) for each in (Carrier.UDP, Carrier.TUNNEL)]
     runs += [Run((falling,), Bulk(None, 2), each, 0) for each in (Carrier.CUBIC, Carrier.TUN)]
+    runs += [Run((falling,), Bulk(1_000_000, 2), Carrier.FILE, 0)]
     results = real.measure_all(runs)
     assert [result.failure for result in results] == [""] * len(runs)
     for result in results[:2]:
