@@ -4,6 +4,7 @@ import math
 import secrets
 import select
 import socket
+import tempfile
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -25,11 +26,14 @@ _CONNECT_TIME, _PROBE_GAP = 60.0, 0.02  # seconds
 
 def start(host: Host, port: int, *command: object) -> None:
     """Start a program, and wait until it has bound the port."""
-    program = host.start(*command)
+    log = tempfile.TemporaryFile("a+", errors="replace")  # noqa: SIM115 - a full pipe would stop the program
+    host.at_close(log.close)
+    program = host.start(*command, output=log.fileno())
 
     def is_bound() -> bool:
         if program.poll() is not None:
-            raise LabError(f"{command[0]} ended: {''.join(program.communicate()).strip()}")
+            log.seek(0)
+            raise LabError(f"{command[0]} ended: {log.read().strip()}")
         return bool(host.run("ss", "-Hlntu", f"sport = :{port}"))
 
     wait_until(is_bound, f"{command[0]} to listen")

@@ -115,13 +115,13 @@ class Host:
             raise LabError(f"`{given}` failed: {(errors or output).strip()}")
         return output
 
-    def start(self, *command: object, stdin: int = subprocess.DEVNULL) -> subprocess.Popen[str]:
+    def start(
+        self, *command: object, stdin: int = subprocess.DEVNULL, output: int = subprocess.PIPE
+    ) -> subprocess.Popen[str]:
         """Start a program, which is stopped when the network closes."""
         try:
             with self.entered():
-                program = children.start(
-                    command, stdin=stdin, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
-                )
+                program = children.start(command, stdin=stdin, stdout=output, stderr=output, text=True)
         except FileNotFoundError:
             raise LabError(f"{command[0]} is not installed, or not on PATH") from None
         self._cleanup.callback(_stop, program)

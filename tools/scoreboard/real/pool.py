@@ -1,7 +1,9 @@
 """Many runs at once, each in a process of its own, as far as the cores allow."""
 
+import ctypes
 import multiprocessing
 import os
+import signal
 import sys
 import time
 from collections.abc import Iterator, Sequence
@@ -9,16 +11,19 @@ from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from typing import NamedTuple
 
+from relayd.lab.processes import state_folder
 from tools.netlab.hosts import exit_on_signals
-from tools.scoreboard.model import Live, Result, Run
+from tools.scoreboard.model import Carrier, Live, Result, Run
 from tools.scoreboard.real.runs import measure
 from tools.scoreboard.rows import capacity
 
 # CPU seconds for a packet to cross a hop, with its share of those that come back.
-_BARE_PACKET, _RELAYD_PACKET = 100e-6, 400e-6
+_BARE_PACKET, _RELAYD_PACKET, _REPAIRED_PACKET = 100e-6, 400e-6, 2e-3
+_LOSSY = 0.08  # above this loss, a tunnel takes several turns to repair each packet
 _IDLE_RUN = 0.03  # cores
 _USABLE = 0.55  # of the cores. Beyond that, a process that wakes would often have to wait for one
 _START_GAP = 0.5  # seconds for each host, so that relayd's start-ups take one core between them
+_PR_SET_PDEATHSIG = 1
 
 
 class _Running(NamedTuple):
@@ -35,7 +40,9 @@ def _cores(run: Run) -> float:
         packets = len(run.load.times()) / run.load.seconds * (1 + run.load.echo) * max(map(len, run.paths))
     else:
         packets = sum(len(path) * capacity(path) / 1400 for path in run.paths)
-    return _IDLE_RUN + packets * (_BARE_PACKET if run.carrier.is_bare else _RELAYD_PACKET)
+    is_lossy = any(hop.forward.loss_rate > _LOSSY for path in run.paths for hop in path)
+    through_relayd = _REPAIRED_PACKET if is_lossy and run.carrier != Carrier.FILE else _RELAYD_PACKET
+    return _IDLE_RUN + packets * (_BARE_PACKET if run.carrier.is_bare else through_relayd)
 
 
 def measure_all(runs: Sequence[Run]) -> list[Result]:
@@ -49,6 +56,7 @@ def measure_all(runs: Sequence[Run]) -> list[Result]:
 
 def as_they_end(runs: Sequence[Run]) -> Iterator[tuple[int, Result]]:
     """Each run's index and result. A run that fails beside others is made again alone."""
+    state_folder()  # made here, since a forked process would not remove one of its own
     again = []
     for index, result in _at_once(dict(enumerate(runs)), _USABLE * len(os.sched_getaffinity(0))):
         if result.failure:
@@ -94,4 +102,5 @@ def _at_once(runs: dict[int, Run], cores: float) -> Iterator[tuple[int, Result]]
 
 def _work(run: Run, results: Connection) -> None:
     exit_on_signals()
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)  # clean up even if the parent is killed
     results.send(measure(run))

@@ -46,8 +46,8 @@ class Rig:
         return self.paths[0][-1].far.v4
 
     @property
-    def key(self) -> tuple[object, ...]:
-        return "--key-file", self.folder / "key"
+    def _common_flags(self) -> tuple[object, ...]:
+        return "--key-file", self.folder / "key", *(("--policy", self.run.policy) if self.run.policy else ())
 
     @property
     def nodes(self) -> list[Process]:
@@ -56,21 +56,26 @@ class Rig:
 
     def chain(self, role: str, *flags: object, relay_flags: Sequence[object] = ()) -> list[object]:
         """Start relayd on the far host, and a relay on each between. Returns the near host's flags."""
-        nodes = [self.far.serve(role, f"0.0.0.0:{RELAYD_PORT}", *self.key, *flags)]
+        nodes = [self.far.serve(role, f"0.0.0.0:{RELAYD_PORT}", *self._common_flags, *flags)]
         for link in (link for path in self.paths for link in path[1:]):
             onward = "--next", f"{link.far.v4}:{RELAYD_PORT}", *relay_flags
-            nodes.append(link.near.host.serve("relay", f"0.0.0.0:{RELAYD_PORT}", *self.key, *onward))
+            nodes.append(
+                link.near.host.serve("relay", f"0.0.0.0:{RELAYD_PORT}", *self._common_flags, *onward)
+            )
         self.ready(*nodes)
-        return [*self.key, *(f"--next={path[0].far.v4}:{RELAYD_PORT}" for path in self.paths)]
+        return [*self._common_flags, *(f"--next={path[0].far.v4}:{RELAYD_PORT}" for path in self.paths)]
 
     def ready(self, *nodes: Process) -> None:
         for node in nodes:
             node.wait_for(" listening on ")
             self._waits[node] = _waits_for_a_core(node)
 
-    def check_not_starved(self) -> None:
-        """Raises LabError if the figures would describe a busy machine, and not the links."""
-        self.wires.check_on_time()
+    def check_not_starved(self) -> float:
+        """Raises LabError if the figures would describe a busy machine, and not the links.
+
+        Otherwise returns the most seconds by which the wires delivered a packet late.
+        """
+        late = self.wires.check_on_time()
         for node, (seconds_before, turns_before) in self._waits.items():
             if self.run.busy or node.popen.poll() is not None:
                 continue
@@ -80,6 +85,7 @@ class Rig:
                 raise LabError(
                     f"starved: relayd {node.arguments[0]} waited {waited:.1f} s for a core, in {turns} turns"
                 )
+        return late
 
     def keep_cores_busy(self) -> None:
         for _ in os.sched_getaffinity(0):

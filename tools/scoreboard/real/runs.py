@@ -29,9 +29,7 @@ def measure(run: Run) -> Result:
 def attempt(run: Run, tunnel: Tunnel | None = None) -> Result:
     """Raises where `measure` reports a failure. A bare carrier's traffic can go through a peer's `tunnel`."""
     with rig_for(run) as rig:
-        result = carry_load(rig, tunnel)
-        rig.check_not_starved()
-        return result
+        return replace(carry_load(rig, tunnel), late=rig.check_not_starved())
 
 
 def carry_load(rig: Rig, tunnel: Tunnel | None = None) -> Result:

@@ -56,8 +56,8 @@ class Wires:
         self._control.send(_TRAFFIC)
         return self._answer()
 
-    def check_on_time(self) -> None:
-        """Since the clock started."""
+    def check_on_time(self) -> float:
+        """Since the clock started. Returns the worst lateness."""
         self._control.send(_LATENESS)
         lateness = self._answer()
         if lateness.late > _MOST_LATE * lateness.packets or lateness.worst > _LONGEST_PAUSE:
@@ -65,6 +65,7 @@ class Wires:
                 f"starved: the wires ran late, {lateness.late} of {lateness.packets} packets by over "
                 f"{1000 * LATE:g} ms, and the worst by {1000 * lateness.worst:.0f} ms"
             )
+        return lateness.worst
 
     def _answer(self) -> Any:
         with suppress(EOFError):
