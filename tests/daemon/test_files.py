@@ -88,18 +88,17 @@ def send_as(name, sock, size=3):
 
 
 def test_a_hostile_name_stays_plain_in_the_folder_and_the_log(receive, udp, inbox, tmp_path):
-    names = [b"../up", os.fsencode(tmp_path / "absolute"), b"..", b".", b"a/b", b"nul\0", b"\xff\xfe"]
+    names = [b"../up", os.fsencode(tmp_path / "absolute"), b"..", b".", b"", b"a/b", b"nul\0", b"\xff\xfe"]
     names += [b"\x1b[2Jclear", b"two\nlines\r", "\x9b1m\u202egpj.exe".encode(), b"%s{0}[bold]", b"x" * 255]
-    names += [b"/again", b""]
     receiver, sock = receive("--insecure"), udp(receive.address)
-    for name in names:
-        outcome = send_as(name, sock)
+    for size, name in enumerate(names):
+        outcome = send_as(name, sock, size)
         assert outcome.ok, outcome
-        assert tree(inbox)[outcome.text] == bytes(3)
+        assert tree(inbox)[outcome.text] == bytes(size)
     assert not send_as(b"huge\x1b[2J\nerror: forged", sock, size=2 * 10**13).ok
     receiver.wait_for("forged")
     assert os.listdir(tmp_path) == ["inbox"]
-    assert list(tree(inbox, with_folders=False).values()) == [bytes(3)] * len(names)
+    assert sorted(tree(inbox, with_folders=False).values()) == list(map(bytes, range(len(names))))
     lines = receiver.stdout.split("\n")[:-1], receiver.stderr.split("\n")[:-1]
     assert [len(each) for each in lines] == [len(names), 2]
     assert all(text.isprintable() for text in (*tree(inbox), *lines[0], *lines[1]))
