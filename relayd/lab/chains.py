@@ -1,8 +1,10 @@
 """Ready-made chains for the simulator: one that carries a file, and one that carries live traffic."""
 
+import itertools
 import math
 import struct
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TypeAlias, cast
 
 from relayd.lab.channel import Impairment
@@ -185,20 +187,22 @@ class TunnelChain(Chain):
             if backward:
                 self.send_reply(self.backward.make(size, network.now))
             else:
-                self.send_request(self.forward.make(size, network.now), client)
+                self.send_requests([self.forward.make(size, network.now)], client)
             if count + 1 < len(times):
                 network.at(start + times[count + 1], lambda: tick(count + 1))
 
         network.at(start + times[0], lambda: tick(0))
 
-    def send_request(self, datagram: bytes, client: bytes = b"client") -> None:
-        host = self.hosts[0]
+    def send_requests(self, datagrams: list[bytes], client: bytes = b"client") -> None:
+        """As one read of the entry's socket."""
+        host, way = self.hosts[0], Way(self.entry.listen.name, client)
+        rest = list(itertools.dropwhile(partial(self.network.offer, host, way), datagrams))
 
         def take() -> None:
             if isinstance(host.node, Entry):
-                host.node.handle_client(client, [datagram], self.network.now)
+                host.node.handle_client(client, rest, self.network.now)
 
-        if not self.network.offer(host, Way(self.entry.listen.name, client), datagram):
+        if rest:
             self.network.hand_over(host, take)
 
     def send_reply(self, datagram: bytes) -> None:

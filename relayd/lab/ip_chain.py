@@ -36,8 +36,9 @@ class IpChain(TunnelChain):
         self.entry.claim((NEAR.packed,), self.network.now)
         super().keep_alive()
 
-    def send_request(self, datagram: bytes, client: bytes = b"client") -> None:
-        self.send_packet(0, packet(NEAR.packed, FAR.packed, datagram, sum(client)))
+    def send_requests(self, datagrams: list[bytes], client: bytes = b"client") -> None:
+        for datagram in datagrams:
+            self.send_packet(0, packet(NEAR.packed, FAR.packed, datagram, sum(client)))
 
     def send_reply(self, datagram: bytes) -> None:
         self.send_packet(1, packet(FAR.packed, NEAR.packed, datagram))

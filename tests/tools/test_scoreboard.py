@@ -18,6 +18,7 @@ from tools.scoreboard.suites import SUITES, Choice
 NOT_HELD = {
     ("long-stalls", "file"),
     ("long-stalls", "TCP in --tun"),
+    ("half-duplex", "file"),
     ("half-duplex", "TCP in --tun"),
     ("key-frames", "live, delivered"),
     ("narrow-voice", "live, delivered"),

@@ -19,6 +19,7 @@ def measure(name, carrier):
     [
         ("long-stalls", CUBIC, 16.24, 0.01),
         ("long-stalls", BBR, 16.48, 0.01),
+        ("half-duplex", CUBIC, 15.2, 0.03),  # its first timeout is needless, and is undone
         ("satellite-fetch/100kB", CUBIC, 3.02, 0.02),
         ("satellite-fetch/100kB", BBR, 3.32, 0.02),
         ("satellite-fetch/1MB", CUBIC, 27.8, 0.1),

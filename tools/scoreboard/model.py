@@ -9,7 +9,7 @@ from relayd.lab.channel import Impairment
 
 WARM_UP = 2.0  # seconds that a tunnel is up and idle, on steady links, before the clock starts
 DRAIN = 3.0  # seconds after a live load's last datagram, in which datagrams may still arrive
-_IN_A_FRAME = 2e-5  # seconds between a frame's datagrams, as an encoder writes them
+IN_A_FRAME = 2e-5  # seconds between a frame's datagrams, as an encoder writes them
 
 
 class Hop(NamedTuple):
@@ -63,7 +63,7 @@ class Live:
 
     def times(self) -> list[float]:
         """When each datagram is sent, in seconds from the start of the clock."""
-        return sorted(at + index * _IN_A_FRAME for at, count, _ in self.frames() for index in range(count))
+        return sorted(at + index * IN_A_FRAME for at, count, _ in self.frames() for index in range(count))
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,12 @@ from relayd.lab.chains import Chain, TunnelChain
 from relayd.lab.checked import CheckedChain
 from relayd.lab.ip_chain import IpChain
 from tools.scoreboard.links import Links
-from tools.scoreboard.model import Carrier, Result, Run
+from tools.scoreboard.model import IN_A_FRAME, Carrier, Result, Run
+from tools.scoreboard.virtual.timer import Timer
 
 _KEY = bytes(range(32))
 _ENDLESS = 10**10  # bytes
+_DATAGRAMS_IN_A_READ = 64  # the most that the daemon takes from a socket at once
 
 
 def _chain(kind: type[Chain], role: str, run: Run, links: Links, keyed: bool) -> tuple[Chain, config.Config]:
@@ -43,6 +45,26 @@ def send_file(run: Run, links: Links, keyed: bool) -> Result:
     )
 
 
+class _Socket:
+    """The entry's. An application writes a frame faster than the entry reads, so one read takes many."""
+
+    def __init__(self, chain: TunnelChain, has_bursts: bool) -> None:
+        self._chain, self._most = chain, _DATAGRAMS_IN_A_READ if has_bursts else 1
+        self._waiting: list[bytes] = []
+        self._timer = Timer(chain.network, self._read)
+
+    def put(self, datagram: bytes) -> None:
+        self._waiting.append(datagram)
+        if len(self._waiting) >= self._most:
+            self._read()
+        else:
+            self._timer.set(self._chain.network.now + 2 * IN_A_FRAME)
+
+    def _read(self) -> None:
+        datagrams, self._waiting = self._waiting, []
+        self._chain.send_requests(datagrams)
+
+
 class Tunnel:
     """An entry and an exit, as a `Pipe`."""
 
@@ -55,7 +77,8 @@ class Tunnel:
             self.send = chain.send_packet
             chain.on_packet = lambda side, packet: self.receive(side, packet)
         else:
-            self.send = lambda side, data: (chain.send_reply if side else chain.send_request)(data)
+            requests = _Socket(chain, has_bursts=run.load.frame > 1 or run.load.key_frames is not None)
+            self.send = lambda side, data: (chain.send_reply if side else requests.put)(data)
             chain.on_request = lambda _, data, now: self.receive(1, data)
             chain.on_reply = lambda _, data, now: self.receive(0, data)
         chain.keep_alive()

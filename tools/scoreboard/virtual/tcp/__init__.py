@@ -1,8 +1,8 @@
 """TCP for virtual time, with the behaviour of Linux's that decides how fast a bulk flow goes.
 
 It has SACK, RACK and tail loss probes (RFC 8985), proportional rate reduction (RFC 6937), the retransmission
-timeout (RFC 6298), the undoing of needless cuts (RFC 3522, RFC 3708), delayed acknowledgements, Cubic and
-BBR. It has no ECN, segmentation offload or growing socket buffers. It shares no code with relayd's own
+timeout (RFC 6298), the undoing of needless cuts (RFC 3522, 3708 and 5682), delayed acknowledgements, Cubic
+and BBR. It has no ECN, segmentation offload or receive window. It shares no code with relayd's own
 congestion control, so that it checks that instead of repeating it.
 """
 

@@ -3,6 +3,7 @@
 import math
 from collections import OrderedDict
 from dataclasses import dataclass
+from itertools import takewhile
 
 from tools.scoreboard.virtual.tcp.segments import Segment
 
@@ -18,6 +19,7 @@ class Sent:
     delivered: int
     delivered_at: float
     interval_began: float
+    was_overtaken: bool = False  # RACK has marked it as lost
 
 
 class Flight:
@@ -59,7 +61,8 @@ class Flight:
         for sent in arrived:
             self.has_reordered |= sent.number < highest and not sent.is_repeat
             self._highest = max(self._highest, sent.number)
-            is_ambiguous = sent.is_repeat and now - sent.at < self.least_rtt
+            echoes_earlier = sent.number < self.first and ack.echo < sent.at - 1e-6
+            is_ambiguous = sent.is_repeat and (echoes_earlier or now - sent.at < self.least_rtt)
             if not is_ambiguous and (sent.at, sent.number) > self._newest:
                 self._newest, self._newest_rtt = (sent.at, sent.number), now - sent.at
         return arrived
@@ -77,12 +80,11 @@ class Flight:
         """Mark what a later segment has overtaken for long enough. Returns when to look again."""
         is_sure = not self.has_reordered and (is_recovering or self.sacked >= _DUPLICATE_ACKS)
         wait = self._newest_rtt + (0 if is_sure else min(self.patience * self.least_rtt / 4, smoothed_rtt))
-        while self.flying:
-            sent = next(iter(self.flying.values()))
-            if (sent.at, sent.number) >= self._newest:
-                break
+        overtaken = takewhile(lambda sent: (sent.at, sent.number) < self._newest, self.flying.values())
+        for sent in [sent for sent in overtaken if not sent.was_overtaken]:
             if sent.at + wait > now + 1e-9:
                 return sent.at + wait
+            sent.was_overtaken = True
             self.lost[sent.number] = self.flying.pop(sent.number)
         return math.inf
 
@@ -92,5 +94,6 @@ class Flight:
                 self.lost[sent.number] = self.flying.pop(sent.number)
 
     def take_back_losses(self) -> None:
+        """As in Linux, RACK does not mark a segment twice, so one that really is lost waits for a timeout."""
         everything = sorted((*self.flying.values(), *self.lost.values()), key=lambda s: (s.at, s.number))
         self.flying, self.lost = OrderedDict((sent.number, sent) for sent in everything), {}

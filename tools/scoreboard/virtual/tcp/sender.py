@@ -64,6 +64,7 @@ class Sender:
         self._first_repeat_at: float | None = None  # in this recovery
         self._unexplained: int | None = None  # its repeats not yet reported as duplicates; None once undone
         self._probe: tuple[int, bool] | None = None  # `flight.next` when one went, and if it was a repeat
+        self._doubts_timeout = False  # the next news may show that it was needless (F-RTO)
         self._next_send = 0.0
         self._timeout, self._probe_timer = Timer(network, self._on_timeout), Timer(network, self._send_probe)
         self._loss_timer, self._pacer = Timer(network, self._on_loss_timer), Timer(network, self._fill)
@@ -91,6 +92,10 @@ class Sender:
             self._backoffs = 0
             self._timeout.set(math.inf)
         self._judge_probe(is_duplicate)
+        if arrived and self._doubts_timeout:
+            self._doubts_timeout = False
+            if self.state is State.TIMEOUT and not all(sent.is_repeat for sent in arrived):
+                self._undo()
         self._judge_recovery(ack, has_advanced)
         was_lost = len(flight.lost)
         self._find_losses()
@@ -143,12 +148,15 @@ class Sender:
         if self._unexplained is not None and self._first_repeat_at is not None:
             original_arrived = has_advanced and ack.echo < self._first_repeat_at - 1e-6
             if not self._unexplained or (original_arrived and self.state is not State.OPEN):
-                self._unexplained, self.state = None, State.OPEN
-                self.flight.take_back_losses()
-                self._controller.undo()
+                self._undo()
         if self.state is not State.OPEN and self.flight.first >= self._recovery_end:
             self._controller.on_recovered(self.state)
             self.state = State.OPEN
+
+    def _undo(self) -> None:
+        self._unexplained, self.state = None, State.OPEN
+        self.flight.take_back_losses()
+        self._controller.undo()
 
     def _find_losses(self) -> None:
         now, flight = self._network.now, self.flight
@@ -169,6 +177,7 @@ class Sender:
         self._fill()
 
     def _on_timeout(self) -> None:
+        self._doubts_timeout = self.state is State.OPEN or self._backoffs > 0
         self._backoffs += 1
         self.flight.lose_on_timeout(self._network.now)
         self._enter(State.TIMEOUT)
