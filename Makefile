@@ -10,7 +10,7 @@ PART_2 := tests/protocol/link
 PART_3 := tests/protocol/tunnel
 PART_4 := tests/planning tests/coding tests/lab tests/native
 IN_SPARE_TIME := nice -n 10 $(BIN)/pytest -q -p no:cacheprovider --timeout 900
-NATIVE := $(wildcard relayd/native/*.[ch]) setup.py pyproject.toml
+NATIVE := $(wildcard relayd/native/*.[ch] relayd/native/*/*.[ch]) setup.py pyproject.toml
 
 # The tests start relayd about a thousand times. Compiling it for each would cost minutes.
 unexport PYTHONDONTWRITEBYTECODE

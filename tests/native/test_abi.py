@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-SOURCES = sorted((Path(__file__).parents[2] / "relayd/native").glob("*.[ch]"))
+SOURCES = sorted((Path(__file__).parents[2] / "relayd/native").rglob("*.[ch]"))
 
 
 def test_no_source_uses_a_macro_that_assumes_immortal_objects():

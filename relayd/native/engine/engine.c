@@ -1,0 +1,199 @@
+/* The engine's memory, its links, flows and ends, and their timers. */
+#include "engine.h"
+
+#include <stdlib.h>
+
+void *take(Engine *engine, size_t size) {
+    void *memory = engine->memory + size <= engine->most_memory ? calloc(1, size) : NULL;
+    if (memory) engine->memory += size;
+    else drop(engine, DROP_memory);
+    return memory;
+}
+
+void give_back(Engine *engine, void *memory, size_t size) {
+    if (memory) engine->memory -= size;
+    free(memory);
+}
+
+/* SplitMix64. It picks coefficients, which need to be even and not secret. */
+uint64_t draw(uint64_t *state) {
+    uint64_t z = *state += 0x9E3779B97F4A7C15u;
+    z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9u;
+    z = (z ^ z >> 27) * 0x94D049BB133111EBu;
+    return z ^ z >> 31;
+}
+
+bool seen_has(const Seen *seen, int64_t number) {
+    return number >= 0 && number <= seen->highest && number > seen->highest - WINDOW &&
+           seen->bits[number % WINDOW / 8] >> number % 8 & 1;
+}
+
+bool seen_add(Seen *seen, int64_t number) {
+    if (number < 0 || number <= seen->highest - WINDOW || seen_has(seen, number)) return false;
+    if (number - seen->highest >= WINDOW) {
+        memset(seen->bits, 0, sizeof seen->bits);
+        seen->highest = number;
+    }
+    while (seen->highest < number) {
+        seen->highest++;
+        seen->bits[seen->highest % WINDOW / 8] &= ~(1 << seen->highest % 8);
+    }
+    seen->bits[number % WINDOW / 8] |= 1 << number % 8;
+    return true;
+}
+
+#define FREE_SLOT(table, slot) \
+    for (slot = 0; slot < (int)(sizeof table / sizeof *table) && table[slot]; slot++) {} \
+    if (slot == (int)(sizeof table / sizeof *table)) return NULL
+
+#define UNLINK(head, item, next) \
+    for (__typeof__(item) *at = &(head); *at; at = &(*at)->next) \
+        if (*at == (item)) { *at = (item)->next; break; }
+
+Link *link_new(Engine *engine) {
+    int slot;
+    FREE_SLOT(engine->links, slot);
+    Link *link = take(engine, sizeof *link);
+    if (!link) return NULL;
+    link->slot = slot;
+    link->seen.highest = link->largest_acked = -1;
+    link->ack_at = link->loss_at = link->blocked_until = link->set.wake_after = INFINITY;
+    link->count.least_rtt = link->count.least_live_wait = INFINITY;
+    link->last_ack_at = link->paced_at = link->capped_at = -INFINITY;
+    link->next = engine->first_link;
+    return engine->links[slot] = engine->first_link = link;
+}
+
+void link_free(Engine *engine, Link *link) {
+    while (link->flows_in) flow_free(engine, link->flows_in);
+    while (link->flows_out) flow_free(engine, link->flows_out);
+    recovery_clear(engine, link);
+    for (Message *next; link->messages; link->messages = next) {
+        next = link->messages->next;
+        message_free(engine, link, link->messages);
+    }
+    for (int i = 0; i < SESSIONS; i++) session_clear(engine, &link->sessions[i]);
+    for (Rule *rule = link->rules; rule < link->rules + KINDS; rule++)
+        give_back(engine, rule->packets, sizeof *rule->packets * rule->rounds * rule->width);
+    UNLINK(engine->first_link, link, next);
+    engine->links[link->slot] = NULL;
+    give_back(engine, link, sizeof *link);
+}
+
+Flow *flow_new(Engine *engine, Link *in, uint32_t name) {
+    int slot;
+    FREE_SLOT(engine->flows, slot);
+    Flow *flow = in && in->flows_in_count >= LINK_FLOWS ? NULL : take(engine, sizeof *flow);
+    if (!flow) return NULL;
+    *flow = (Flow){.slot = slot, .set = engine->new_flow, .in = in, .in_name = name};
+    flow->wake = flow->credit = flow->advertised = INFINITY;
+    if (in) {
+        flow->next_in = in->flows_in;
+        in->flows_in = flow;
+        in->flows_in_count++;
+    }
+    if (slot >= engine->flow_room) engine->flow_room = slot + 1;
+    return engine->flows[slot] = flow;
+}
+
+/* Batches that came before their flow had a route go on from here. */
+void flow_route(Engine *engine, Flow *flow, Link *out, uint32_t name, End *end, bool gives_rows) {
+    flow->out = out, flow->out_name = name, flow->end = end, flow->gives_rows = gives_rows;
+    if (out) {
+        flow->next_out = out->flows_out;
+        out->flows_out = flow;
+    }
+    if (out && end) {
+        flow->next_at_end = end->sources;
+        end->sources = flow;
+    }
+    for (Batch *batch = flow->open.first, *next; batch; batch = next) {
+        next = batch->next;
+        batch_review(engine, batch);
+    }
+}
+
+void flow_free(Engine *engine, Flow *flow) {
+    while (flow->open.first) batch_free(engine, flow->open.first);
+    while (flow->finished.first) batch_free(engine, flow->finished.first);
+    if (flow->in) {
+        UNLINK(flow->in->flows_in, flow, next_in);
+        flow->in->flows_in_count--;
+    }
+    if (flow->out) UNLINK(flow->out->flows_out, flow, next_out);
+    if (flow->end) UNLINK(flow->end->sources, flow, next_at_end);
+    engine->flows[flow->slot] = NULL;
+    give_back(engine, flow, sizeof *flow);
+}
+
+End *end_new(Engine *engine) {
+    int slot;
+    FREE_SLOT(engine->ends, slot);
+    End *end = take(engine, sizeof *end);
+    if (!end) return NULL;
+    end->slot = slot, end->wake = INFINITY;
+    if (slot >= engine->end_room) engine->end_room = slot + 1;
+    return engine->ends[slot] = end;
+}
+
+Client *client_of(Engine *engine, End *end, int name) {
+    if (name >= end->client_room) {
+        int room = 2 * name + 1;
+        Client **clients = take(engine, room * sizeof *clients);
+        if (!clients) return NULL;
+        for (int i = 0; i < end->client_room; i++) clients[i] = end->clients[i];
+        give_back(engine, end->clients, end->client_room * sizeof *clients);
+        end->clients = clients, end->client_room = room;
+    }
+    if (!end->clients[name] && (end->clients[name] = take(engine, sizeof(Client)))) {
+        end->clients[name]->name = name;
+        end->clients[name]->seen.highest = -1;
+    }
+    return end->clients[name];
+}
+
+void end_free(Engine *engine, End *end) {
+    for (int i = 0; i < engine->flow_room; i++)
+        if (engine->flows[i] && engine->flows[i]->end == end) flow_free(engine, engine->flows[i]);
+    for (int i = 0; i < end->client_room; i++) {
+        Client *client = end->clients[i];
+        if (!client) continue;
+        datagrams_free(engine, client->first);
+        datagrams_free(engine, client->held);
+        datagrams_free(engine, client->assembly);
+        give_back(engine, client, sizeof *client);
+    }
+    datagrams_free(engine, end->cutting);
+    datagrams_free(engine, end->copies);
+    give_back(engine, end->clients, end->client_room * sizeof *end->clients);
+    engine->ends[end->slot] = NULL;
+    give_back(engine, end, sizeof *end);
+}
+
+void engine_run_timers(Engine *engine) {
+    for (Link *link = engine->first_link; link; link = link->next) recovery_run_timers(engine, link);
+    for (int i = 0; i < engine->flow_room; i++)
+        if (engine->flows[i] && engine->flows[i]->wake <= engine->now) batches_run_timers(engine, engine->flows[i]);
+    for (int i = 0; i < engine->end_room; i++)
+        if (engine->ends[i] && engine->ends[i]->wake <= engine->now) order_run_timers(engine, engine->ends[i]);
+}
+
+double engine_deadline(const Engine *engine) {
+    double due = INFINITY;
+    for (const Link *link = engine->first_link; link; link = link->next)
+        if (link->current)
+            due = fmin(fmin(due, fmin(link->ack_at, link->loss_at)), fmin(link->blocked_until, recovery_probe_time(link)));
+    for (int i = 0; i < engine->flow_room; i++)
+        if (engine->flows[i]) due = fmin(due, engine->flows[i]->wake);
+    for (int i = 0; i < engine->end_room; i++)
+        if (engine->ends[i]) due = fmin(due, engine->ends[i]->wake);
+    return due;
+}
+
+void engine_clear(Engine *engine) {
+    while (engine->first_link) link_free(engine, engine->first_link);
+    for (int i = 0; i < engine->end_room; i++)
+        if (engine->ends[i]) end_free(engine, engine->ends[i]);
+    for (int i = 0; i < engine->flow_room; i++)
+        if (engine->flows[i]) flow_free(engine, engine->flows[i]);
+}

@@ -1,0 +1,329 @@
+/* The engine does all that is done for each packet, at relays and at both ends.
+
+   It has no sockets, clock or Python objects. It is given datagrams and the time, and gives back datagrams, a
+   deadline, counters and events. A packet's way through it:
+
+     session.c   opens it                     packet.c    reads its frames
+     ack.c       notes it for acknowledging   batch.c     finds each symbol's batch
+     span.c      eliminates                   order.c     at a sink, hands datagrams out in order
+     queue.c     at a source, makes symbols   repair.c    the one rule: how many more packets a batch is owed
+     window.c    picks what goes next         recovery.c  detects loss, and tells each batch its packets' fate */
+#ifndef RELAYD_ENGINE_H
+#define RELAYD_ENGINE_H
+
+#include "../field.h"
+#include "settings.h"
+#include "wire.h"
+
+enum { MOST_LINKS = 4096, MOST_FLOWS = 8192, MOST_ENDS = 4096, BUCKETS = 4096, CLOSED_RING = 4096 };
+enum { LINK_FLOWS = 1024 };    /* that one neighbour may have open here */
+enum { LINK_MESSAGES = 256 };  /* that may await their acknowledgement */
+enum { WINDOW = 8192 };        /* how far behind the newest a packet or a client's datagram is still told apart */
+enum { ACK_REPEATS = 8 };      /* acknowledgements that tell of each packet, so that few losses of them matter */
+enum { SESSIONS = 4 };         /* of one link at once: the one in use, the last, and those that it may move to */
+enum { MOST_ROUNDS = 8 };      /* rows of a table. The last stands for any more */
+enum { FRACTION = 256 };       /* a table counts packets in these parts */
+enum { SESSION_TAG_BITS = 12 }; /* a session's name is its link's slot, and then so many bits */
+enum { LIVE, BULK, KINDS };
+
+typedef struct Engine Engine;
+typedef struct Link Link;
+typedef struct Flow Flow;
+typedef struct End End;
+
+/* Of a batch's symbols, or of its rows. */
+typedef struct { uint64_t words[MOST_SIZE / 64]; } Set;
+static inline bool set_has(const Set *set, int i) { return set->words[i >> 6] >> (i & 63) & 1; }
+static inline void set_add(Set *set, int i) { set->words[i >> 6] |= 1ull << (i & 63); }
+static inline void set_remove(Set *set, int i) { set->words[i >> 6] &= ~(1ull << (i & 63)); }
+
+/* One linear combination of a batch's symbols. Bytes beyond `length` count as zeros. */
+typedef struct Row {
+    struct Row *next;
+    double at, ttl;          /* when it came, and the time to its batch's deadline just then */
+    int index;               /* of the symbol that it is, or -1 if it is a mixture */
+    int pivot;
+    uint16_t length, room;
+    uint8_t vector[MOST_SIZE];
+    uint8_t payload[];
+} Row;
+
+/* The space that some rows span. Each symbol in it is `known`; the rest of it is `pending`, in reduced echelon form. */
+typedef struct {
+    int rank;
+    Set known;
+    Row **symbols; /* by index, or NULL if only coefficients are kept */
+    Row *pending;
+} Span;
+
+typedef struct {
+    Row *symbols[MOST_SIZE];
+    Row *rows[MOST_SIZE]; /* one for each unit of rank, to pass on. Those that are symbols are shared */
+} Contents;
+
+typedef struct Batch {
+    struct Batch *next, *previous, *in_bucket;
+    Flow *flow;
+    Contents *contents; /* NULL once it is finished, and only remembered */
+    uint32_t number, serial, label;
+    int size;    /* 0 until it is known */
+    int columns; /* one more than the highest symbol that any row involves */
+    bool has_successor;
+    double opened_at, changed_at, deadline, wake;
+    Span span;
+    Set handed_out; /* at a sink, to the application. At a source, to another path, or from one */
+    /* Towards the next node. Here a column is one of `rows`. */
+    Span confirmed;
+    Set lost;
+    int passed; /* rows that have been sent once */
+    int flying, owed, sent, last_shortfall, dither;
+    double sent_at, spare_at;
+} Batch;
+
+typedef struct { Batch *first, *last; } Batches;
+
+struct Flow {
+    int slot;
+    FlowSettings set;
+    FlowCounters count;
+    Link *in, *out; /* a source has no `in`, and a sink no `out` */
+    End *end;       /* of a source or sink of datagrams */
+    bool gives_rows; /* a sink of batches as they are */
+    uint32_t in_name, out_name;
+    Flow *next_in, *next_out, *next_at_end;
+    Batches open, finished;
+    double wake;
+    double credit, flying_bytes, advertised;
+    bool has_fresh, has_owed; /* false only if no open batch has */
+    uint32_t next_number;
+};
+
+typedef struct {
+    RuleSettings set;
+    int rounds, width;
+    uint32_t *packets; /* [rounds left][shortfall] */
+} Rule;
+
+typedef struct Message {
+    struct Message *next;
+    uint16_t length;
+    uint8_t bytes[];
+} Message;
+
+/* A frame whose fate matters. */
+typedef struct Frame {
+    struct Frame *next;
+    Message *message;
+    int flow, row; /* `row` is -1 for a spare packet, whose coefficients follow from `seed` and `mixed` */
+    uint32_t number, serial, bytes;
+    uint64_t seed;
+    Set mixed;
+} Frame;
+
+typedef enum { SETTLED, FLYING, ACKED, LOST } Fate;
+typedef struct {
+    double at, overtaken_at;
+    Frame *frames;
+    uint16_t size;
+    uint8_t fate;
+    bool met_queue, is_missing; /* the latter once an ACK has said so */
+} Sent;
+
+typedef struct {
+    void *opener, *sealer;
+    uint32_t name, peers_name;
+    uint64_t order; /* later sessions have higher ones */
+} Session;
+
+typedef struct { uint8_t bits[WINDOW / 8]; int64_t highest; } Seen;
+
+struct Link {
+    int slot;
+    Link *next;
+    LinkSettings set;
+    LinkCounters count;
+    Rule rules[KINDS];
+    Session sessions[SESSIONS], *current;
+    Flow *flows_in, *flows_out;
+    int flows_in_count;
+    /* Receiving. */
+    Seen seen;
+    double highest_at, ack_at, last_ack_at;
+    int64_t ack_floors[ACK_REPEATS];
+    /* Sending. `sent` is a ring of the packets from `oldest` up to `next_number`. */
+    Sent *sent;
+    int64_t capacity, oldest, unsettled, next_number, largest_acked;
+    bool in_loss_run, has_queue; /* as of the last packet that was counted */
+    double loss_at, waiting_since, paced_at, capped_at, blocked_until, unflagged_bytes;
+    double epoch_at, epoch_bytes;
+    Message *messages;
+    int message_count, ping_size;
+};
+
+typedef struct Datagram {
+    struct Datagram *next;
+    double at; /* when it was queued, or until when it waits for an earlier one */
+    int64_t serial;
+    uint32_t length;
+    uint8_t flags;
+    uint8_t bytes[];
+} Datagram;
+
+typedef struct Client {
+    int name;
+    /* Into the tunnel. */
+    struct Client *next_queued;
+    Datagram *first, *last;
+    double bytes, deficit, above_since, drop_at;
+    int drops;
+    bool is_listed, is_dropping;
+    int64_t next_serial;
+    /* Out of it. */
+    struct Client *next_holding;
+    bool is_holding;
+    Seen seen;
+    int64_t expected;
+    Datagram *held, *last_held, *assembly;
+} Client;
+
+typedef struct { Client *first, *last; } Clients;
+
+struct End {
+    int slot;
+    EndSettings set;
+    EndCounters count;
+    Flow *sources;
+    Client **clients; /* by name */
+    int client_room;
+    Clients fresh, old; /* RFC 8290's two lists */
+    Datagram *cutting;  /* the one that is going in fragments */
+    Client *cutting_client;
+    uint32_t cut_at;
+    Datagram *copies; /* symbols that a silent path holds, for another */
+    Client *holding;
+    double wake;
+};
+
+typedef struct { int link, kind, rank, last_shortfall, sent, confirmed; } Closed;
+
+/* What the engine needs of its host. No call may come back into the engine. */
+typedef struct {
+    const Field *field;
+    bool (*seal)(void *cipher, uint64_t number, uint8_t *packet, size_t length); /* in place; adds the tag */
+    bool (*open)(void *cipher, uint64_t number, const uint8_t *packet, size_t length, uint8_t *frames);
+    void (*free_cipher)(void *cipher);
+    void (*on_message)(Engine *, Link *, const uint8_t *message, size_t length);
+    void (*on_new_flow)(Engine *, Flow *);
+    void (*on_datagram)(Engine *, End *, int client, const uint8_t *datagram, size_t length);
+    void (*on_rows)(Engine *, const Batch *);
+} Host;
+
+struct Engine {
+    const Host *host;
+    double now;
+    uint64_t random, sessions;
+    size_t memory, most_memory;
+    double drops[DROP_REASONS];
+    FlowSettings new_flow; /* for one that a neighbour opens, until it is routed */
+    bool wants_turn;
+    uint32_t next_serial, dither;
+    Link *first_link, *links[MOST_LINKS];
+    Flow *flows[MOST_FLOWS];
+    End *ends[MOST_ENDS];
+    int flow_room, end_room; /* one more than the highest slot that has been used */
+    Batch *buckets[BUCKETS];
+    Closed closed[CLOSED_RING];
+    int closed_count;
+};
+
+static inline void drop(Engine *engine, Drop why) { engine->drops[why]++; }
+static inline bool has_memory_for(const Engine *engine, size_t batches) {
+    return engine->memory + batches * MOST_SIZE * (sizeof(Row) + MOST_MTU) <= engine->most_memory;
+}
+static inline Rule *rule_of(const Flow *flow) { return &flow->out->rules[flow->set.is_bulk ? BULK : LIVE]; }
+
+/* engine.c. `take` gives zeroed memory, or NULL at the limit. */
+void *take(Engine *, size_t size);
+void give_back(Engine *, void *memory, size_t size);
+uint64_t draw(uint64_t *state);
+bool seen_add(Seen *, int64_t number); /* false if it came before, or is too old to tell */
+bool seen_has(const Seen *, int64_t number);
+Link *link_new(Engine *);
+void link_free(Engine *, Link *);
+Flow *flow_new(Engine *, Link *in, uint32_t name);
+void flow_route(Engine *, Flow *, Link *out, uint32_t name, End *end, bool gives_rows);
+void flow_free(Engine *, Flow *);
+End *end_new(Engine *);
+void end_free(Engine *, End *);
+Client *client_of(Engine *, End *, int name);
+void engine_run_timers(Engine *);
+double engine_deadline(const Engine *);
+void engine_clear(Engine *);
+
+/* session.c */
+void session_add(Engine *, Link *, Session, bool is_proven);
+void session_clear(Engine *, Session *);
+Link *session_open(Engine *, const uint8_t *packet, size_t length, uint8_t *frames, int64_t *number);
+size_t session_seal(Engine *, Link *, uint8_t *packet, size_t length, bool ack_now);
+
+/* packet.c */
+Link *packet_receive(Engine *, const uint8_t *packet, size_t length);
+size_t packet_make(Engine *, Link *, uint8_t *packet); /* 0 if there is nothing to send now */
+bool message_send(Engine *, Link *, const uint8_t *bytes, size_t length);
+void message_free(Engine *, Link *, Message *);
+
+/* ack.c */
+void ack_note(Engine *, Link *, int64_t number, int64_t highest_before, bool elicits, bool at_once, bool is_live);
+void ack_on_ping(Link *);
+uint8_t *ack_write(Engine *, Link *, uint8_t *at, const uint8_t *end);
+void credit_review(Engine *, Flow *);
+
+/* recovery.c */
+bool recovery_make_room(Engine *, Link *);
+void recovery_on_sent(Engine *, Link *, Frame *frames, size_t size, bool elicits);
+void recovery_on_ack(Engine *, Link *, Reader *, bool follows_gap);
+double recovery_probe_time(const Link *);
+void recovery_run_timers(Engine *, Link *);
+void recovery_clear(Engine *, Link *);
+
+/* window.c */
+typedef enum { NOTHING, FRESH, OWED } Work;
+Work window_next(Engine *, Link *, Batch **batch);
+void window_on_sent(Engine *, Link *, double bytes, bool is_paced);
+
+/* span.c */
+Row *row_new(Engine *, size_t room);
+void row_free(Engine *, Row *);
+bool span_add(Engine *, Span *, Row *, Row **reduced);
+void span_clear(Engine *, Span *);
+
+/* batch.c */
+Batch *batch_find(Engine *, const Flow *, uint32_t number);
+Batch *batch_new(Engine *, Flow *, uint32_t number);
+bool batch_is_whole(const Batch *);
+void batch_add(Engine *, Batch *, Row *);
+void batch_review(Engine *, Batch *);
+void batch_free(Engine *, Batch *);
+void batches_run_timers(Engine *, Flow *);
+void symbol_receive(Engine *, Link *, uint8_t flags, Reader *);
+bool batch_write(Engine *, Flow *, uint32_t number, uint32_t label, const uint8_t *data, size_t length, size_t step);
+
+/* repair.c */
+void repair_review(Engine *, Batch *);
+uint8_t *repair_write(Engine *, Batch *, Work, uint8_t *at, const uint8_t *end, Frame **frames);
+void repair_on_fate(Engine *, const Frame *, Fate before, Fate fate);
+
+/* queue.c */
+void queue_offer(Engine *, End *, int client, const uint8_t *datagram, size_t length);
+bool queue_has_work(const End *);
+void queue_feed(Engine *, Flow *);
+void queue_copy_unconfirmed(Engine *, Flow *);
+Datagram *datagram_new(Engine *, const uint8_t *bytes, size_t length);
+void datagrams_free(Engine *, Datagram *);
+
+/* order.c */
+void order_take(Engine *, End *, const Row *symbol, double deadline);
+void order_restart(Engine *, End *);
+void order_run_timers(Engine *, End *);
+
+#endif

@@ -1,0 +1,166 @@
+/* Loss detection, after RFC 9002: packet numbers, ACK ranges, a reordering threshold and a probe timeout.
+
+   The threshold is a time, as in RACK (RFC 8985). One of three packets would cost a thin flow most of its latency. */
+#include "engine.h"
+
+enum { FIRST_CAPACITY = 64, MOST_CAPACITY = 1 << 17 }; /* packets: 1.5 Gbit/s over a round trip of 1 s */
+
+static Sent *sent_of(const Link *link, int64_t number) { return &link->sent[number & (link->capacity - 1)]; }
+
+static void forget(Engine *engine, Link *link, Sent *sent) {
+    for (Frame *frame; (frame = sent->frames);) {
+        sent->frames = frame->next;
+        if (frame->message) message_free(engine, link, frame->message);
+        give_back(engine, frame, sizeof *frame);
+    }
+}
+
+void recovery_clear(Engine *engine, Link *link) {
+    for (; link->oldest < link->next_number; link->oldest++) forget(engine, link, sent_of(link, link->oldest));
+    give_back(engine, link->sent, link->capacity * sizeof(Sent));
+}
+
+/* For one more packet in the ring. */
+bool recovery_make_room(Engine *engine, Link *link) {
+    while (link->unsettled < link->next_number && sent_of(link, link->unsettled)->fate == SETTLED) link->unsettled++;
+    for (; link->oldest < link->unsettled; link->oldest++) {
+        Sent *sent = sent_of(link, link->oldest);
+        if (sent->fate == LOST && engine->now - sent->overtaken_at < link->set.memory) break;
+        forget(engine, link, sent);
+    }
+    if (link->next_number - link->oldest < link->capacity) return true;
+    int64_t capacity = link->capacity ? 2 * link->capacity : FIRST_CAPACITY;
+    Sent *ring = capacity <= MOST_CAPACITY ? take(engine, capacity * sizeof *ring) : NULL;
+    if (!ring) return false;
+    for (int64_t number = link->oldest; number < link->next_number; number++)
+        ring[number & (capacity - 1)] = *sent_of(link, number);
+    give_back(engine, link->sent, link->capacity * sizeof *ring);
+    link->sent = ring, link->capacity = capacity;
+    return true;
+}
+
+void recovery_on_sent(Engine *engine, Link *link, Frame *frames, size_t size, bool elicits) {
+    *sent_of(link, link->next_number++) = (Sent){engine->now, INFINITY, frames, (uint16_t)size, elicits ? FLYING : SETTLED, false, false};
+    link->count.sent_packets++, link->count.sent_bytes += size + link->set.header_bytes;
+    if (!elicits) return;
+    if (!link->count.in_flight) link->waiting_since = engine->now;
+    link->count.in_flight += size + link->set.header_bytes;
+    link->count.most_in_flight = fmax(link->count.most_in_flight, link->count.in_flight);
+}
+
+static void set_fate(Engine *engine, Link *link, Sent *sent, Fate fate) {
+    Fate before = sent->fate;
+    double bytes = sent->size + link->set.header_bytes;
+    if (before == FLYING) link->count.in_flight = fmax(link->count.in_flight - bytes, 0);
+    else link->count.late_packets += sent->is_missing, link->count.lost_bytes -= bytes;
+    *(fate == ACKED ? &link->count.acked_bytes : &link->count.lost_bytes) += bytes;
+    sent->fate = fate;
+    for (Frame *frame = sent->frames; frame; frame = frame->next) {
+        if (frame->serial) repair_on_fate(engine, frame, before, fate);
+        if (frame->message && fate == LOST) {
+            frame->message->next = link->messages;
+            link->messages = frame->message, frame->message = NULL;
+        }
+    }
+    if (fate == ACKED) forget(engine, link, sent);
+}
+
+/* Packets are counted in their order, so that runs of losses are those that the link made. A queue overflows
+   only when it is long, so the losses that follow a packet which met none are the link's own. */
+static void detect_losses(Engine *engine, Link *link) {
+    link->loss_at = INFINITY;
+    for (; link->unsettled <= link->largest_acked; link->unsettled++) {
+        Sent *sent = sent_of(link, link->unsettled);
+        if (sent->fate == FLYING) {
+            link->loss_at = sent->overtaken_at + link->set.reordering;
+            if (engine->now < link->loss_at) return;
+            link->loss_at = INFINITY;
+            set_fate(engine, link, sent, LOST);
+            if (!sent->is_missing) continue;
+            link->count.lost_packets++;
+            if (!link->has_queue) link->count.calm_packets++, link->count.calm_lost++, link->count.calm_runs += !link->in_loss_run;
+            link->in_loss_run = true;
+        } else if (sent->fate == ACKED) {
+            link->count.acked_packets++, link->count.calm_packets += !link->has_queue;
+            link->in_loss_run = false, link->has_queue = sent->met_queue;
+        }
+    }
+}
+
+static void on_acked(Engine *engine, Link *link, Sent *sent, double rtt) {
+    LinkCounters *count = &link->count;
+    if (sent->is_missing) count->most_reordering = fmax(count->most_reordering, engine->now - sent->overtaken_at);
+    count->largest_acked = fmax(count->largest_acked, sent->size);
+    if (sent->at >= count->acked_sent_at) count->acked_sent_at = sent->at, count->acked_at = engine->now;
+    sent->met_queue = rtt > link->set.calm_rtt;
+    if (link->set.slow_start && !sent->met_queue && 2 * count->most_in_flight >= link->set.window) {
+        double growth = 1 + (sent->size + link->set.header_bytes) / link->set.window;
+        link->set.window *= growth, link->set.pacing_rate *= growth;
+    }
+    engine->wants_turn |= sent->at >= link->set.wake_after;
+    set_fate(engine, link, sent, ACKED);
+}
+
+static void sample_round_trip(Engine *engine, Link *link, const Sent *sent, double ack_delay) {
+    double rtt = fmax(engine->now - sent->at - ack_delay, 0);
+    link->count.least_rtt = fmin(link->count.least_rtt, rtt), link->count.most_rtt = fmax(link->count.most_rtt, rtt);
+    link->count.rtt_sum += rtt, link->count.rtt_samples++;
+}
+
+/* BBR's estimate of aggregation: the most by which acknowledgements have run ahead of the bandwidth. */
+static void measure_aggregation(Engine *engine, Link *link, double newly_acked) {
+    double expected = link->set.bandwidth * (engine->now - link->epoch_at);
+    if (link->epoch_bytes <= expected) link->epoch_at = engine->now, link->epoch_bytes = expected = 0;
+    link->epoch_bytes += newly_acked;
+    link->count.extra_acked = fmax(link->count.extra_acked, link->epoch_bytes - expected);
+}
+
+/* `follows_gap` says that an earlier ACK may have been lost, so that only the newest packet's time tells of a queue. */
+void recovery_on_ack(Engine *engine, Link *link, Reader *reader, bool follows_gap) {
+    int64_t largest = expand(read_fixed(reader, NUMBER_BYTES), link->next_number), number = largest;
+    double ack_delay = read_varint(reader) * ACK_DELAY_UNIT, acked_before = link->count.acked_bytes;
+    int ranges = read_fixed(reader, 1);
+    reader->broken |= largest >= link->next_number;
+    if (reader->broken) return;
+    for (int i = 0; i < ranges && !reader->broken; i++) {
+        int64_t below = number - read_varint(reader);
+        for (; number > below && number >= link->oldest; number--) {
+            Sent *sent = sent_of(link, number);
+            if (i % 2) sent->is_missing = true;
+            else if (sent->fate == FLYING || sent->fate == LOST)
+                on_acked(engine, link, sent, engine->now - (follows_gap ? sent_of(link, largest) : sent)->at);
+        }
+        number = below;
+    }
+    if (largest > link->largest_acked && largest >= link->oldest) {
+        sample_round_trip(engine, link, sent_of(link, largest), ack_delay);
+        /* A packet would have been acknowledged so much earlier than the largest, had it kept its place. */
+        double largest_at = sent_of(link, largest)->at + ack_delay;
+        for (number = largest; number > link->largest_acked && number >= link->oldest; number--)
+            sent_of(link, number)->overtaken_at = engine->now - (largest_at - sent_of(link, number)->at);
+    }
+    if (largest > link->largest_acked) link->largest_acked = largest;
+    link->count.probes = 0, link->waiting_since = engine->now;
+    measure_aggregation(engine, link, link->count.acked_bytes - acked_before);
+    detect_losses(engine, link);
+}
+
+/* The silence counts from the last ACK and not the last packet, so that it shows even while traffic goes on.
+   A flow that has no credit probes too, in case the news that it has some was lost. */
+double recovery_probe_time(const Link *link) {
+    double gap = link->set.probe_timeout * pow(link->set.probe_backoff, link->count.probes);
+    if (link->count.in_flight) return link->waiting_since + fmin(gap, fmax(link->set.longest_probe_gap, link->set.probe_timeout));
+    for (const Flow *flow = link->flows_out; flow; flow = flow->next_out)
+        if (!flow->credit) return link->waiting_since + fmax(link->set.longest_probe_gap, link->set.probe_timeout);
+    return INFINITY;
+}
+
+void recovery_run_timers(Engine *engine, Link *link) {
+    if (link->loss_at <= engine->now) detect_losses(engine, link);
+    if (!link->current || recovery_probe_time(link) > engine->now) return;
+    link->waiting_since = engine->now;
+    if (!link->ping_size) link->ping_size = 1;
+    if (link->count.probes++) return;
+    for (Flow *flow = link->flows_out; flow; flow = flow->next_out)
+        if (flow->end) queue_copy_unconfirmed(engine, flow);
+}

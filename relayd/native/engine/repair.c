@@ -1,0 +1,167 @@
+/* The one rule, and the packets that it calls for.
+
+       shortfall = my rank - the rank that the next node has confirmed
+       send        table[rounds left][shortfall] - packets in flight
+
+   New rank goes on at once. A row that was lost is sent again as it was, since it is of use on its own. Any further
+   packet is a spare one, which mixes the rows that are not yet confirmed. */
+#include "engine.h"
+
+static int shortfall_of(const Batch *batch) { return batch->span.rank - batch->confirmed.rank; }
+
+/* Beyond the table's last column, each further unit of shortfall gets as much as the mean of those before it. */
+static int packets_for(const Rule *rule, int rounds, int shortfall, int dither) {
+    if (!rule->packets) return shortfall;
+    int column = shortfall < rule->width ? shortfall : rule->width - 1;
+    uint64_t parts = (uint64_t)rule->packets[rounds * rule->width + column] * shortfall / column;
+    return (int)((parts + dither) / FRACTION);
+}
+
+static void pass(Batch *batch) { batch->flow->count.backlog -= batch->contents->rows[batch->passed++]->length; }
+
+/* Sets how many packets the batch is owed, beside its rows that have yet to be sent once. */
+void repair_review(Engine *engine, Batch *batch) {
+    const Rule *rule = rule_of(batch->flow);
+    double now = engine->now, ends_at = batch->deadline + rule->set.guard;
+    while (rule->set.mixes_all && batch->passed < batch->span.rank) pass(batch);
+    int shortfall = shortfall_of(batch), coming = batch->flying + batch->span.rank - batch->passed;
+    int wanted = rule->set.mixes_all ? 0 : shortfall;
+    if (shortfall && (batch_is_whole(batch) || now >= batch->deadline)) {
+        /* A round that is under way is judged by the time at which it left, or else every round would be topped up
+           to a last one while its acknowledgements were on their way. */
+        double from = shortfall > coming || now >= batch->deadline || !batch->sent ? now : batch->sent_at;
+        int rounds = (int)fmax(fmin((batch->deadline - from) / rule->set.round_time, rule->rounds - 1), 0);
+        wanted = packets_for(rule, rounds, shortfall, batch->dither);
+        if (!rounds && batch->last_shortfall < 0) batch->last_shortfall = shortfall;
+    }
+    bool is_over = now > ends_at && !rule->set.open_loop;
+    batch->owed = wanted > coming && !is_over ? wanted - coming : 0;
+    batch->flow->has_owed |= batch->owed > 0;
+    if (shortfall && now < batch->deadline) batch->wake = fmin(batch->wake, batch->deadline);
+    if (batch->owed && now < batch->spare_at) batch->wake = fmin(batch->wake, batch->spare_at);
+}
+
+static void coefficients_of(const Frame *frame, uint8_t *coefficients) {
+    uint64_t state = frame->seed;
+    for (int i = 0; i < MOST_SIZE; i++)
+        coefficients[i] = set_has(&frame->mixed, i) ? (uint8_t)draw(&state) : 0;
+}
+
+static Row *mix(Engine *engine, const Batch *batch, Frame *frame) {
+    int length = 0;
+    for (int i = 0; i < batch->span.rank; i++)
+        if (!set_has(&batch->confirmed.known, i)) {
+            set_add(&frame->mixed, i);
+            if (batch->contents->rows[i]->length > length) length = batch->contents->rows[i]->length;
+        }
+    Row *mixture = row_new(engine, length);
+    if (!mixture) return NULL;
+    uint8_t coefficients[MOST_SIZE];
+    frame->seed = draw(&engine->random), mixture->length = length;
+    coefficients_of(frame, coefficients);
+    for (int i = 0; i < batch->span.rank; i++) {
+        const Row *row = batch->contents->rows[i];
+        if (!coefficients[i]) continue;
+        engine->host->field->add_scaled(mixture->vector, row->vector, coefficients[i], batch->columns);
+        engine->host->field->add_scaled(mixture->payload, row->payload, coefficients[i], row->length);
+    }
+    return mixture;
+}
+
+static int first_lost_row(const Batch *batch) {
+    for (int i = 0; batch->flying < shortfall_of(batch) && i < batch->passed; i++)
+        if (set_has(&batch->lost, i) && !set_has(&batch->confirmed.known, i)) return i;
+    return -1;
+}
+
+/* Returns NULL if the frame does not fit. */
+static uint8_t *write_symbol(const Batch *batch, const Row *row, double ttl, uint8_t *at, const uint8_t *end) {
+    int first = row->index, count = 0;
+    if (row->index < 0) {
+        for (first = 0; first < batch->columns - 1 && !row->vector[first];) first++;
+        for (count = batch->columns - first; count > 1 && !row->vector[first + count - 1];) count--;
+    }
+    uint8_t head[SYMBOL_HEAD + MOST_SIZE], *to = head;
+    *to++ = SYMBOL | (count ? CODED : 0) | (batch->size ? SIZED : 0) | (ttl < INFINITY ? TIMED : 0) | (batch->label ? LABELLED : 0);
+    to = write_varint(write_varint(to, batch->flow->out_name), batch->number);
+    if (batch->size) *to++ = (uint8_t)batch->size;
+    if (ttl < INFINITY) *to++ = ttl_code(ttl);
+    if (batch->label) to = write_fixed(to, 3, batch->label);
+    *to++ = (uint8_t)first;
+    if (count) to = write_bytes(write_fixed(to, 1, count), row->vector + first, count);
+    to = write_varint(to, row->length);
+    if (to - head + row->length > end - at) return NULL;
+    return write_bytes(write_bytes(at, head, to - head), row->payload, row->length);
+}
+
+static void count_sent(Engine *engine, Batch *batch, Work work, const Frame *frame) {
+    Flow *flow = batch->flow;
+    LinkCounters *count = &flow->out->count;
+    if (work == FRESH) {
+        count->originals++;
+        if (!flow->set.is_bulk) {
+            count->live_bytes += frame->bytes + HEADER + TAG + flow->out->set.header_bytes;
+            count->least_live_wait = fmin(count->least_live_wait, engine->now - batch->contents->rows[frame->row]->at);
+        }
+        pass(batch);
+        credit_review(engine, flow);
+    } else if (frame->row >= 0) {
+        count->resent++;
+        set_remove(&batch->lost, frame->row);
+    } else {
+        count->spares++;
+        double left = fmax(batch->deadline - engine->now, 0);
+        batch->spare_at = engine->now + fmin(rule_of(flow)->set.spare_gap, left / batch->owed);
+    }
+    /* A spare packet belongs to the round that is under way. */
+    if (batch->flying < shortfall_of(batch)) batch->sent_at = engine->now;
+    batch->flying++, batch->sent++, batch->changed_at = engine->now;
+    flow->flying_bytes += frame->bytes;
+}
+
+/* Adds the batch's next SYMBOL frame to a packet. Returns NULL if the packet has no room for it. */
+uint8_t *repair_write(Engine *engine, Batch *batch, Work work, uint8_t *at, const uint8_t *end, Frame **frames) {
+    Flow *flow = batch->flow;
+    Frame *frame = take(engine, sizeof *frame);
+    if (!frame) return NULL;
+    frame->row = work == FRESH ? batch->passed : first_lost_row(batch);
+    Row *mixture = frame->row < 0 ? mix(engine, batch, frame) : NULL;
+    const Row *row = frame->row < 0 ? mixture : batch->contents->rows[frame->row];
+    /* The latency bounds repair and ordering. A wait for the window is neither, so it moves the deadline. */
+    if (work == FRESH) batch->deadline = fmax(batch->deadline, engine->now + row->ttl);
+    double ttl = fmax(batch->deadline - engine->now, 0) + rule_of(flow)->set.guard;
+    uint8_t *after = row ? write_symbol(batch, row, ttl, at, end) : NULL;
+    bool never_fits = row && !after && end - at == (ptrdiff_t)flow->out->set.mtu - HEADER - TAG;
+    row_free(engine, mixture);
+    if (after) {
+        frame->flow = flow->slot, frame->number = batch->number, frame->serial = batch->serial;
+        frame->bytes = (uint32_t)(after - at), frame->next = *frames, *frames = frame;
+        count_sent(engine, batch, work, frame);
+        batch_review(engine, batch);
+        return after;
+    }
+    give_back(engine, frame, sizeof *frame);
+    if (!never_fits) return NULL;
+    drop(engine, DROP_too_big); /* the source will hear of the path's MTU */
+    batch_free(engine, batch);
+    return at;
+}
+
+/* A packet that was taken for lost may yet be acknowledged. */
+void repair_on_fate(Engine *engine, const Frame *frame, Fate before, Fate fate) {
+    Flow *flow = engine->flows[frame->flow];
+    if (!flow || !flow->out) return;
+    if (before == FLYING) flow->flying_bytes = fmax(flow->flying_bytes - frame->bytes, 0);
+    Batch *batch = batch_find(engine, flow, frame->number);
+    if (!batch || batch->serial != frame->serial || !batch->contents || rule_of(flow)->set.open_loop) return;
+    if (before == FLYING) batch->flying--;
+    Row *row = fate == ACKED ? row_new(engine, 0) : NULL;
+    if (row) {
+        row->index = frame->row;
+        if (frame->row < 0) coefficients_of(frame, row->vector);
+        span_add(engine, &batch->confirmed, row, NULL);
+    } else if (frame->row >= 0) {
+        set_add(&batch->lost, frame->row);
+    }
+    batch_review(engine, batch);
+}

@@ -1,0 +1,93 @@
+/* All that passes between the engine and whoever steers it, apart from packets, datagrams and messages.
+
+   The engine has no tuning constant: each comes in here. Every field is a double. Times are in seconds, and sizes
+   in bytes. A packet's size counts `header_bytes` for IP and UDP, except where it is compared with the MTU. */
+#ifndef RELAYD_ENGINE_SETTINGS_H
+#define RELAYD_ENGINE_SETTINGS_H
+
+#define LINK_SETTINGS(X) \
+    X(mtu)               /* the largest UDP payload */ \
+    X(header_bytes) \
+    X(window)            /* the congestion window: the most bytes in flight */ \
+    X(slow_start)        /* 1 if a full window, and the pacing rate, grow with each packet that met no queue */ \
+    X(calm_rtt)          /* a packet that is acknowledged within this time has met no queue */ \
+    X(live_window)       /* the same, for live traffic's originals and for what is sent again of them */ \
+    X(pacing_rate)       /* bytes a second, for all but live traffic's originals */ \
+    X(rate_cap)          /* bytes a second, for everything */ \
+    X(burst)             /* seconds' worth of either rate that may leave at once */ \
+    X(repair_first)      /* 1 if live traffic that was lost goes before its new originals */ \
+    X(reordering)        /* how long a packet may be overtaken before it counts as lost */ \
+    X(probe_timeout)     /* the silence after which a PING asks for an acknowledgement */ \
+    X(probe_backoff)     /* the factor by which that grows for each PING that is not answered */ \
+    X(longest_probe_gap) \
+    X(memory)            /* for how long a lost packet is remembered, in case it was only late */ \
+    X(ack_delay)         /* the longest that a packet from the peer waits for its acknowledgement */ \
+    X(gap_ack_delay)     /* the least time between acknowledgements that a gap in live traffic calls for */ \
+    X(ack_bytes)         /* the peer is asked to acknowledge at once, after each so many bytes */ \
+    X(bandwidth)         /* bytes a second, against which `extra_acked` is measured */ \
+    X(wake_after)        /* `wants_turn` is set once a packet that was sent from this time on is acknowledged */
+
+/* Running totals. */
+#define LINK_COUNTERS(X) \
+    X(sent_packets) X(sent_bytes) X(received_packets) X(received_bytes) \
+    X(live_bytes)      /* of live traffic's originals, as first sent */ \
+    X(originals) X(resent) X(spares) /* symbols */ \
+    X(acked_bytes) X(lost_bytes) \
+    X(acked_packets) X(lost_packets) /* not those whose acknowledgements were all lost */ \
+    X(calm_packets) X(calm_lost) X(calm_runs) /* of the packets that followed one which met no queue */ \
+    X(late_packets)    /* acknowledged after they were counted as lost */ \
+    X(starved)         /* times that the window and the pacer were open, and there was nothing to send */ \
+    X(rtt_sum) X(rtt_samples) \
+    /* The latest values. */ \
+    X(in_flight) X(probes) X(heard_at) \
+    X(acked_at) X(acked_sent_at) /* when the newest acknowledged packet was acknowledged, and sent */ \
+    X(largest_acked)   /* the largest UDP payload that has crossed */ \
+    /* Extremes since the counters were last read. */ \
+    X(least_rtt) X(most_rtt) X(most_reordering) X(extra_acked) X(most_in_flight) X(least_live_wait)
+
+/* How one kind of traffic is repaired on one link. Its table of packets comes with these. */
+#define RULE_SETTINGS(X) \
+    X(round_time)   /* from sending a packet to knowing whether it arrived */ \
+    X(guard)        /* the time that a last round takes to leave. The next node's deadline is that much later */ \
+    X(spare_gap)    /* between a batch's spare packets, on a link with fades */ \
+    X(open_loop)    /* 1 if acknowledgements play no part, so that the table's numbers are the paper's t_r */ \
+    X(mixes_all)    /* 1 for random recoding: nothing goes on as it came */
+
+#define FLOW_SETTINGS(X) \
+    X(is_bulk)      /* 1 for a file or a stream, which goes after live traffic and has a rule of its own */ \
+    X(allowance)    /* the bytes that may wait here or be on their way here. 0 gives the sender no limit */ \
+    X(patience)     /* a batch that waits for this long, for rank or for the link, is given up */ \
+    X(linger)       /* for how long a finished batch is remembered, so that repeats do not open it again */ \
+    /* At a source of datagrams. */ \
+    X(latency)      /* from a batch's first symbol to its deadline */ \
+    X(batch_size) X(batch_span) /* a batch closes at so many symbols, or after so long */ \
+    X(symbol_size)  /* the longest that the path carries. A datagram that needs more goes in fragments */ \
+    X(delay)        /* of its path. Datagrams take the quickest path whose window is open */
+
+#define FLOW_COUNTERS(X) X(symbols) X(bytes) X(backlog) X(batches)
+
+#define END_SETTINGS(X) \
+    X(queue_bytes)  /* beyond this, the fair queue drops from its longest client */ \
+    X(quantum)      /* a client's bytes in each turn */ \
+    X(codel_target) X(codel_interval) /* RFC 8289's. A target of 0 turns it off */ \
+    X(unordered)
+
+#define END_COUNTERS(X) X(offered) X(delivered) X(lost) X(late) X(queued_bytes)
+
+#define DROPS(X) \
+    X(short) X(no_session) X(wrong_key) X(replayed) X(malformed) X(memory) X(too_many_flows) X(too_big) \
+    X(expired) X(queue_full) X(codel) X(duplicate) X(incomplete)
+
+#define AS_FIELD(name) double name;
+typedef struct { LINK_SETTINGS(AS_FIELD) } LinkSettings;
+typedef struct { LINK_COUNTERS(AS_FIELD) } LinkCounters;
+typedef struct { RULE_SETTINGS(AS_FIELD) } RuleSettings;
+typedef struct { FLOW_SETTINGS(AS_FIELD) } FlowSettings;
+typedef struct { FLOW_COUNTERS(AS_FIELD) } FlowCounters;
+typedef struct { END_SETTINGS(AS_FIELD) } EndSettings;
+typedef struct { END_COUNTERS(AS_FIELD) } EndCounters;
+
+#define AS_DROP(name) DROP_##name,
+typedef enum { DROPS(AS_DROP) DROP_REASONS } Drop;
+
+#endif

@@ -1,0 +1,84 @@
+/* What a link sends next, if its window, its pacer and the next node's credit allow anything.
+
+   In order: the originals of live traffic; their repair; then files and streams. Flows of one rank take turns. Live
+   originals wait only for the window, which acknowledgements open, so they stop and start with the link. */
+#include "engine.h"
+
+static bool has_window(const Link *link, double window) { return link->count.in_flight < window; }
+
+/* A path is out of the running once it has left a probe unanswered. */
+static bool is_best_path(const Flow *flow) {
+    for (const Flow *other = flow->end->sources; other; other = other->next_at_end) {
+        const Link *link = other->out;
+        if (other == flow || !link->current || link->count.probes) continue;
+        bool is_open = has_window(link, link->set.live_window) && other->flying_bytes < other->credit;
+        if (flow->out->count.probes || (is_open && other->set.delay < flow->set.delay)) return false;
+    }
+    return true;
+}
+
+static Batch *with_fresh_row(Engine *engine, Flow *flow) {
+    if (flow->flying_bytes >= flow->credit) return NULL;
+    for (int fed = 0; fed < 2; fed++) {
+        for (Batch *batch = flow->open.first; flow->has_fresh && batch; batch = batch->next)
+            if (batch->passed < batch->span.rank) return batch;
+        flow->has_fresh = false;
+        if (!fed && flow->end && queue_has_work(flow->end) && is_best_path(flow)) queue_feed(engine, flow);
+    }
+    return NULL;
+}
+
+/* `spares` says whether a packet beyond the shortfall will do. */
+static Batch *with_debt(Engine *engine, Flow *flow, bool spares) {
+    bool has_owed = false;
+    for (Batch *batch = flow->open.first, *next; flow->has_owed && batch; batch = next) {
+        next = batch->next;
+        if (batch->owed && engine->now > batch->deadline) batch_review(engine, batch);
+        if (!batch->contents || !batch->owed) continue;
+        bool is_short = batch->flying + batch->span.rank - batch->passed < batch->span.rank - batch->confirmed.rank;
+        if (is_short || (spares && engine->now >= batch->spare_at && batch->passed == batch->span.rank)) return batch;
+        has_owed = true;
+    }
+    flow->has_owed = has_owed;
+    return NULL;
+}
+
+/* The flow that is served goes to the back of its link's list. */
+static Batch *take_turn(Engine *engine, Link *link, bool is_bulk, Work work, bool spares) {
+    for (Flow **at = &link->flows_out, *flow; (flow = *at); at = &flow->next_out) {
+        if (!flow->set.is_bulk == is_bulk) continue;
+        Batch *batch = work == FRESH ? with_fresh_row(engine, flow) : with_debt(engine, flow, spares);
+        if (!batch) continue;
+        for (*at = flow->next_out; *at;) at = &(*at)->next_out;
+        *at = flow, flow->next_out = NULL;
+        return batch;
+    }
+    return NULL;
+}
+
+Work window_next(Engine *engine, Link *link, Batch **batch) {
+    link->blocked_until = INFINITY;
+    if (engine->now < link->capped_at) return link->blocked_until = link->capped_at, NOTHING;
+    if (has_window(link, link->set.live_window)) {
+        bool has_room = has_window(link, link->set.window) || !link->has_queue;
+        if (link->set.repair_first && (*batch = take_turn(engine, link, false, OWED, false))) return OWED;
+        if ((*batch = take_turn(engine, link, false, FRESH, false))) return FRESH;
+        if ((*batch = take_turn(engine, link, false, OWED, has_room))) return OWED;
+    }
+    if (!has_window(link, link->set.window)) return NOTHING;
+    /* The rate may have risen since the last packet. */
+    link->paced_at = fmin(link->paced_at, engine->now + (link->set.mtu + link->set.header_bytes) / link->set.pacing_rate);
+    if (engine->now < link->paced_at) return link->blocked_until = link->paced_at, NOTHING;
+    if ((*batch = take_turn(engine, link, true, OWED, true))) return OWED;
+    if ((*batch = take_turn(engine, link, true, FRESH, false))) return FRESH;
+    link->count.starved++;
+    return NOTHING;
+}
+
+void window_on_sent(Engine *engine, Link *link, double bytes, bool is_paced) {
+    double earliest = engine->now - link->set.burst;
+    link->capped_at = fmax(link->capped_at, earliest) + bytes / link->set.rate_cap;
+    /* Live traffic takes its time from a file's, but runs up no debt: alone, it would seem to be held back. */
+    double paced_at = fmax(link->paced_at, earliest) + bytes / link->set.pacing_rate;
+    link->paced_at = is_paced || link->paced_at > engine->now ? paced_at : fmin(paced_at, engine->now);
+}

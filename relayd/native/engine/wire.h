@@ -1,0 +1,85 @@
+/* Wire format 2: its constants, and the reading and writing of its fields. docs/engine.md specifies the bytes. */
+#ifndef RELAYD_ENGINE_WIRE_H
+#define RELAYD_ENGINE_WIRE_H
+
+#include <math.h>
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+enum { PACKET = 0x20, ACK_NOW = 0x01 }; /* a packet's first byte */
+enum { SESSION_BYTES = 3, NUMBER_BYTES = 3, HEADER = 1 + SESSION_BYTES + NUMBER_BYTES, TAG = 16, KEY = 32 };
+enum { LEAST_MTU = 512, MOST_MTU = 9000 };
+
+enum { PADDING = 0, PING = 1, ACK = 2, MESSAGE = 3, CREDIT = 4, SYMBOL = 0x80 }; /* frames */
+enum { CODED = 0x01, SIZED = 0x02, TIMED = 0x04, LABELLED = 0x08 };              /* a SYMBOL frame's flags */
+enum { SYMBOL_HEAD = 1 + 2 + 5 + 1 + 1 + 3 + 2 + 2 }; /* the most that one takes, beside coefficients and payload */
+enum { MOST_MESSAGE = 400 };                          /* so that one fits any packet */
+enum { MOST_SIZE = 128 };                             /* symbols in a batch */
+enum { FLOW_NAMES = 1 << 14, LIVE_NUMBERS = 1 << 14 }; /* each takes at most two bytes */
+
+/* A live symbol is a client, a serial number, a datagram or part of one, and these flags, which are never 0. */
+enum { CLIENTS = 1 << 14, SERIAL_BYTES = 3, RECORD_HEAD = 2 + SERIAL_BYTES + 1, MOST_DATAGRAM = 65535 };
+enum { RECORD_END = 0x80, FOLLOWS = 0x01, IS_FOLLOWED = 0x02 };
+
+#define ACK_DELAY_UNIT 1e-4 /* seconds */
+#define CREDIT_UNIT 256     /* bytes */
+
+/* A time to live is one byte: 14 steps to a doubling, from 0.1 ms up to 30 s. It is rounded down. */
+static inline double ttl_seconds(uint8_t code) { return 1e-4 * (exp2(code / 14.0) - 1); }
+static inline uint8_t ttl_code(double seconds) { return (uint8_t)fmin(14 * log2(fmax(seconds, 0) / 1e-4 + 1), 255); }
+
+/* Reading past the end sets `broken` and gives zeros, so a parser checks once for each frame. */
+typedef struct {
+    const uint8_t *at, *end;
+    bool broken;
+} Reader;
+
+static inline const uint8_t *read_bytes(Reader *reader, uint64_t length) {
+    if (reader->broken || length > (uint64_t)(reader->end - reader->at)) return reader->broken = true, NULL;
+    reader->at += length;
+    return reader->at - length;
+}
+
+static inline uint32_t read_fixed(Reader *reader, int length) {
+    const uint8_t *at = read_bytes(reader, length);
+    uint32_t value = 0;
+    for (int i = 0; at && i < length; i++) value = value << 8 | at[i];
+    return value;
+}
+
+/* Seven bits to a byte, the lowest first, up to 32 bits. */
+static inline uint32_t read_varint(Reader *reader) {
+    uint32_t value = 0;
+    for (int shift = 0; shift < 32; shift += 7) {
+        uint32_t byte = read_fixed(reader, 1);
+        value |= (byte & 0x7F) << shift;
+        if (byte < 0x80) return value;
+    }
+    return reader->broken = true, 0;
+}
+
+static inline uint8_t *write_fixed(uint8_t *at, int length, uint64_t value) {
+    for (int i = length - 1; i >= 0; i--, value >>= 8) at[i] = (uint8_t)value;
+    return at + length;
+}
+
+static inline uint8_t *write_varint(uint8_t *at, uint32_t value) {
+    for (; value > 0x7F; value >>= 7) *at++ = (uint8_t)(value | 0x80);
+    *at++ = (uint8_t)value;
+    return at;
+}
+
+static inline uint8_t *write_bytes(uint8_t *at, const uint8_t *bytes, size_t length) {
+    memcpy(at, bytes, length);
+    return at + length;
+}
+
+/* The number nearest to `expected` that ends in those three bytes, as in RFC 9000, appendix A.3. */
+static inline int64_t expand(uint32_t low, int64_t expected) {
+    const int64_t half = 1 << 23;
+    return expected + ((low - expected + half) & (2 * half - 1)) - half;
+}
+
+#endif
