@@ -14,6 +14,7 @@ from collections.abc import Callable
 from tools.fuzz import sanitizers
 
 TARGETS = {
+    "engine": "native:fuzz_engine",
     "field": "native:fuzz_field",
     "outer": "native:fuzz_outer",
     "packets": "native:fuzz_packets",

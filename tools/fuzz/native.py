@@ -7,6 +7,7 @@ from random import Random
 from typing import Any
 
 from relayd.native import field, outer, packets, udp
+from tools.fuzz.engine import fuzz_engine as fuzz_engine
 from tools.fuzz.forge import envelop, packet
 from tools.fuzz.mutate import blob, length, mutate, number
 

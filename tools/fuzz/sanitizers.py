@@ -9,7 +9,7 @@ from importlib import import_module
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-MODULES = ("field", "outer", "packets", "udp")
+MODULES = ("engine", "field", "outer", "packets", "udp")
 
 CACHE = ROOT / ".cache" / "fuzz"
 
@@ -38,7 +38,7 @@ def prepare() -> dict[str, str]:
 
 
 def build_modules(compiler: str, flags: tuple[str, ...], also_depends_on: bytes) -> Path:
-    contents = b"".join(path.read_bytes() for path in sorted(_SOURCES.glob("*.[ch]")))
+    contents = b"".join(path.read_bytes() for path in sorted(_SOURCES.rglob("*.[ch]")))
     command = compiler, *_FLAGS, *flags, "-fno-sanitize-recover=all"
     folder = CACHE / hashlib.sha256(f"{command}".encode() + also_depends_on + contents).hexdigest()[:16]
     folder.mkdir(parents=True, exist_ok=True)
@@ -79,5 +79,6 @@ def compile_with(compiler: str, *arguments: str) -> str:
 def _build(command: tuple[str, ...], name: str, folder: Path) -> None:
     library, draft = folder / f"{name}.abi3.so", folder / f"{name}.{os.getpid()}"
     if not library.exists():
-        compile_with(*command, *map(str, sorted(_SOURCES.glob(f"{name}*.c"))), "-o", str(draft))
+        sources = sorted([*_SOURCES.glob(f"{name}*.c"), *_SOURCES.glob(f"{name}/*.c")])
+        compile_with(*command, *map(str, sources), "-o", str(draft))
         draft.rename(library)

@@ -15,7 +15,7 @@ from pathlib import Path
 from tools.fuzz import sanitizers
 from tools.fuzz.guided.targets import seeds
 
-TARGETS = "packets", "lanes", "decoder", "sockets"
+TARGETS = "packets", "lanes", "decoder", "sockets", "engine"
 _SANITIZERS = "address,undefined,float-cast-overflow"
 _LONGEST_INPUT = 12_000  # bytes: more than the longest packet
 

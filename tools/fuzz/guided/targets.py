@@ -13,6 +13,7 @@ from relayd.native import field, outer, udp
 from relayd.native.packets import Batch, Cipher, Gate, Lane, Lanes, MemoryUse, Opener, Sealer, by_session
 from relayd.protocol.wire.packets import ACK_ELICITING, CLOSED, LIVE
 from relayd.protocol.wire.symbols import to_symbols
+from tools.fuzz import engine as engine_rig
 
 SEPARATOR, _SETTINGS = b"\xfe\xfd", 8
 _PREFIX, _FLOW, _CLIENT = b"\x10session!", 7 << 8, 9
@@ -176,8 +177,15 @@ def sockets(data: bytes) -> None:
     assert len(left) + sum(len(run.times) for run in engine.take_runs()) == len(datagrams)
 
 
+def engine(data: bytes) -> None:
+    """The new core's frames, queues and timers."""
+    engine_rig.run(_split(data)[1])
+
+
 def seeds(target: str) -> list[bytes]:
     """Well-formed traffic, for the fuzzer to start from."""
+    if target == "engine":
+        return [bytes(_SETTINGS) + SEPARATOR.join(engine_rig.examples() * 2)]
     if target == "decoder":
         rows = [bytes([seed, 3, 0, 12]) + bytes(range(seed, seed + 32)) for seed in range(0, 16, 2)]
         return [bytes([0, 0, 11, checks, 3, 0, 0, 0]) + SEPARATOR.join(rows) for checks in (0, 1)]
