@@ -5,6 +5,7 @@ import logging
 import multiprocessing
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 from tools.scoreboard import paths, virtual
@@ -61,12 +62,13 @@ def packets(case: Case) -> float:
     return hops * (load.size or load.seconds * max(map(paths.capacity, case.paths))) / 1400
 
 
-def in_virtual_time(runs: list[Run], jobs: int | None = None) -> Iterator[Result]:
+def in_virtual_time(runs: list[Run], jobs: int | None = None, on_engine: bool = False) -> Iterator[Result]:
+    measure = partial(virtual.measure, on_engine=on_engine)
     if jobs == 1:
-        yield from map(virtual.measure, runs)
+        yield from map(measure, runs)
         return
     with multiprocessing.Pool(jobs, logging.disable, [logging.WARNING]) as pool:
-        yield from pool.imap(virtual.measure, runs)
+        yield from pool.imap(measure, runs)
 
 
 def score(plan: Plan, measure_all: MeasureAll) -> Iterator[Score]:
