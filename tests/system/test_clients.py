@@ -9,11 +9,11 @@ from tests.namespaces_needed import require_wires
 from tools.bench import peers
 from tools.bench.tunnel import payload_bytes
 from tools.scoreboard.model import Bulk, Carrier, Live, Run
+from tools.scoreboard.paths import link, path
 from tools.scoreboard.real import tunnels
 from tools.scoreboard.real.rig import rig_for
 from tools.scoreboard.real.runs import carry_load
 from tools.scoreboard.real.tunnels import SERVER_PORT
-from tools.scoreboard.rows import link, path
 
 PATHS = (path(link(None, 0, 20), 4),)
 # iperf3 stops counting while the stream's tail is in repair, so nftables counts too.

@@ -17,8 +17,8 @@ from tests.pages import ROOT
 from tools.netlab.hosts import LabError
 from tools.scoreboard import real
 from tools.scoreboard.model import Bulk, Carrier, Live, Run
+from tools.scoreboard.paths import MBIT, link, path
 from tools.scoreboard.real.rig import Rig, rig_for
-from tools.scoreboard.rows import MBIT, link, path
 
 
 @pytest.fixture(autouse=True)
@@ -63,8 +63,8 @@ def test_a_run_whose_wires_were_held_up_is_refused():
 
 LONG_RUNS = """
 from tools.scoreboard import real, rows
-from tools.scoreboard.model import Carrier
-real.measure_all([rows.MADE_UP["narrow-voice"](rows.Draw(0, 0)).run(Carrier.TUNNEL, 0)])
+from tools.scoreboard.model import Carrier, Draw
+real.measure_all([rows.MADE_UP["narrow-voice"](Draw(0, 0)).run(Carrier.TUNNEL, 0)])
 """
 
 

@@ -11,8 +11,8 @@ from tools.bench import peers
 from tools.bench.report import Figures, Section, figure, ratio
 from tools.bench.rig import Rig, peak_mib
 from tools.scoreboard.model import Bulk, Carrier, Run
+from tools.scoreboard.paths import link, path
 from tools.scoreboard.real import rig as real
-from tools.scoreboard.rows import link, path
 
 SECONDS, WIRE = "seconds", "wire MB"
 PATH = path(link(20, 150, 5))

@@ -5,10 +5,10 @@ from functools import partial
 
 from tools.bench import peers
 from tools.bench.report import Figures, Section
-from tools.scoreboard.model import Carrier, Run
+from tools.scoreboard.model import Carrier, Draw, Run
 from tools.scoreboard.real.runs import attempt
 from tools.scoreboard.real.tunnels import Tunnel
-from tools.scoreboard.rows import LONG, Draw
+from tools.scoreboard.rows import LONG
 
 
 def fetch(run: Run, tunnel: Tunnel | None) -> Figures:

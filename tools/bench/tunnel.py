@@ -10,12 +10,12 @@ from relayd.lab.channel import IP_AND_UDP
 from tools.bench import peers
 from tools.bench.report import Figures, Options, Rows, Section, add_ratios, figure
 from tools.scoreboard.model import Carrier, Live, Run, Traffic
+from tools.scoreboard.paths import link, path
 from tools.scoreboard.real import tunnels
 from tools.scoreboard.real.file import random_file
 from tools.scoreboard.real.rig import Rig
 from tools.scoreboard.real.runs import attempt
 from tools.scoreboard.real.tunnels import SERVER_PORT, Entrance, Tunnel
-from tools.scoreboard.rows import link, path
 
 HOPS, RATE, SIZE, LATENCY_MS = 4, 2000, 1200, 50
 DELIVERED, MEDIAN, TAIL, COST = "delivered %", "median added ms", "p99 added ms", "wire bytes a byte"

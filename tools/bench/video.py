@@ -12,10 +12,10 @@ from tools.bench.report import Figures, Section, figure
 from tools.bench.rig import BUFFER_BYTES
 from tools.bench.tunnel import COST, payload_bytes
 from tools.scoreboard.model import Carrier, Live, Run
+from tools.scoreboard.paths import link, path
 from tools.scoreboard.real import tunnels
 from tools.scoreboard.real.rig import rig_for
 from tools.scoreboard.real.tunnels import SERVER_PORT, Tunnel
-from tools.scoreboard.rows import link, path
 
 FRAMES, LATENCY_MS, HOPS = 200, 120, 3
 INTACT = "frames intact"

@@ -8,8 +8,8 @@ import numpy as np
 
 from tools.netlab.hosts import LabError
 from tools.scoreboard.model import WARM_UP, Bulk, Result
+from tools.scoreboard.paths import capacity
 from tools.scoreboard.real.rig import RELAYD_PORT, Rig
-from tools.scoreboard.rows import capacity
 
 _TOO_LARGE = 1.5  # times what the links carry in the time, for a file that must not end
 _CHUNK = 16 << 20

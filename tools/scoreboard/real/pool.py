@@ -14,8 +14,8 @@ from typing import NamedTuple
 from relayd.lab.processes import state_folder
 from tools.netlab.hosts import exit_on_signals
 from tools.scoreboard.model import Carrier, Live, Result, Run
+from tools.scoreboard.paths import capacity
 from tools.scoreboard.real.runs import measure
-from tools.scoreboard.rows import capacity
 
 # CPU seconds for a packet to cross a hop, with its share of those that come back.
 _BARE_PACKET, _RELAYD_PACKET, _REPAIRED_PACKET = 100e-6, 400e-6, 2e-3
