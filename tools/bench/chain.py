@@ -19,6 +19,7 @@ BUDGET, REPORTS = "worst budget error %", "return bytes %"
 
 
 def measure(file: FilePath, hops: int, loss: str, delay: str, *flags: object) -> Figures:
+    flags = "--insecure", *flags
     with Rig() as rig:
         sink, output = rig.address(), rig.folder / "out"
         receiver = rig.serve("receive", sink, "--output", output, *flags)
