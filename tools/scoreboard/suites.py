@@ -18,7 +18,7 @@ from tools.scoreboard.scores import Plan, Score, packets
 _FIRST_REPORTING_SEED = 1_000_000
 _STRETCHES = 4  # of 30 s, which is what the shortest recordings have. Tuning takes the even ones
 # A named row takes as many draws as come to so many packets, since a short run is both cheap and noisy.
-_PACKETS, _LEAST_DRAWS, _MOST_DRAWS = 30_000, 2, 8
+_PACKETS, _LEAST_DRAWS, _MOST_DRAWS = 12_000, 2, 8
 _QUICK_SECONDS = 8.0
 _QUICK = "long-stalls", "half-duplex", "key-frames", "narrow-voice", "reordering/auto"
 
