@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import pytest
 
-from tools.scoreboard import generate, report, rows, virtual
+from tools.scoreboard import floor, generate, report, rows, virtual
 from tools.scoreboard.__main__ import main
 from tools.scoreboard.figures import Figures, figures
 from tools.scoreboard.model import Carrier, Case, Draw, KeyFrames, Live, Result
 from tools.scoreboard.paths import link, path
 from tools.scoreboard.promise import Verdict, promise, soundness
+from tools.scoreboard.reference import REFERENCE
 from tools.scoreboard.scores import Column, Score, score
 from tools.scoreboard.suites import SUITES, Choice
 
@@ -56,13 +57,18 @@ def missed(verdicts):
         (0.6, 0.71, 0.51, 0.1, ["file"]),
         (0.6, 0.72, 0.50, 0.1, ["TCP in --tun"]),
         (0.6, 0.72, 0.51, 0.11, ["queue under a file"]),
-        (0.4, 0.72, 0.51, 0.11, []),
     ],
 )
 def test_bulk_lines_are_held_at_their_bounds_and_no_further(cubic, file, tun, queue, lines):
     bare = {"cubic": {"share": cubic, "queue": 0.1}, "bbr": {"share": 0.8}}
     row = scored("deep-queue", **bare, file={"share": file, "queue": queue}, tun={"share": tun})
     assert missed(promise(row)) == lines
+
+
+@pytest.mark.parametrize(("cubic", "lines"), [(0.84, []), (0.85, ["queue under a file"])])
+def test_the_queue_is_not_judged_where_random_loss_holds_cubic_back(cubic, lines):
+    full, case = {"share": 1, "queue": 0.1}, rows.LONG["3-hop-fetch/20MB"](Draw(0, 0))
+    assert missed(promise(scored("", case, cubic={"share": cubic}, bbr=full, file=full, tun=full))) == lines
 
 
 @pytest.mark.parametrize(
@@ -101,6 +107,19 @@ def test_a_failed_run_or_a_changed_datagram_is_never_held():
     (row,) = score(plan, lambda runs: [Result(failure="no root"), Result(faults=1)])
     assert missed(soundness(row)) == ["every run ends well", "nothing repeated or changed"]
     assert len(report.lines(report.Judged(row, list(promise(row))))) == 2
+
+
+def test_the_floor_has_several_seeds_of_every_reference_row_and_can_be_fallen_under():
+    assert floor.saved().keys() == REFERENCE.keys()
+    for name, seeds in floor.saved().items():
+        assert len(seeds["seeds"]) >= 3
+        same = {key: sum(values) / len(values) for key, values in seeds.items() if key != "seeds"}
+        worse = {
+            key: 1.11 * value if key == "cost" else min(seeds[key]) - 0.031 for key, value in same.items()
+        }
+        for values, held in ((same, True), (worse, False)):
+            row = scored(name, REFERENCE[name], **{REFERENCE[name].only: values | {"cost_back": 0}})
+            assert {each.held for each in floor.floor(row)} == {held}
 
 
 @pytest.mark.parametrize(("bad", "held"), [(1, True), (2, False)])

@@ -16,7 +16,7 @@ _NARROW = 128e3 / 8  # bytes a second
 _CLEAN = 0.99  # the share that a bare link must deliver for its delay to be the measure
 _SUM_AIM = 0.90  # of several paths
 _QUEUE_AIM, _THIN_AIM = 1 / 2, 1 / 3  # of the bare link's delay
-_FILLS = 0.5  # the share of capacity under which Cubic has no queue to compare with, since loss holds it back
+_FILLS = 0.85  # of the capacity. Cubic gets 0.96 at most, since headers take the rest
 
 
 class Verdict(NamedTuple):
@@ -51,7 +51,7 @@ def promise(score: Score) -> Iterator[Verdict]:
     if isinstance(case.load, Live):
         yield from _live(score)
     elif case.load.thin:
-        yield _thin(score.mean(Carrier.CUBIC), score.mean(Carrier.TUN))
+        yield _thin(score)
     elif len(case.paths) == 1:
         yield from _bulk(score)
     if len(case.paths) > 1:
@@ -70,6 +70,12 @@ def _cost(ours: Figures) -> str:
     return f"cost {ours.cost:.2f}, back {ours.cost_back:.2f}" if ours.cost is not None else ""
 
 
+def _cubic_queues(score: Score) -> bool:
+    """Where random loss keeps Cubic from filling the link, it makes no queue to compare with."""
+    is_lossy = any(hop.forward.loss_rate for hop in score.case.paths[0])
+    return not is_lossy or score.mean(Carrier.CUBIC).share >= _FILLS
+
+
 def _bulk(score: Score) -> Iterator[Verdict]:
     cubic, bbr, file, tun = map(score.mean, (Carrier.CUBIC, Carrier.BBR, Carrier.FILE, Carrier.TUN))
     best, bare = max(cubic.share, bbr.share), cubic.share
@@ -78,13 +84,15 @@ def _bulk(score: Score) -> Iterator[Verdict]:
     note = f"{_timed(tun=tun)}; {_cost(tun)}"
     yield Verdict("TCP in --tun", "share", bare, tun.share, _TUN * bare, aim=_TUN_AIM * bare, note=note)
     queue = Verdict("queue under a file", "seconds", cubic.queue, file.queue)
-    yield queue._replace(most=cubic.queue, aim=_QUEUE_AIM * cubic.queue) if bare >= _FILLS else queue
+    yield queue._replace(most=cubic.queue, aim=_QUEUE_AIM * cubic.queue) if _cubic_queues(score) else queue
 
 
-def _thin(bare: Figures, ours: Figures) -> Verdict:
+def _thin(score: Score) -> Verdict:
+    bare, ours = score.mean(Carrier.CUBIC), score.mean(Carrier.TUN)
     note = f"delivered {bare.delivered:.1%} and {ours.delivered:.1%}"
     verdict = Verdict("thin flow, 95th percentile", "seconds", bare.slow, ours.slow, note=note)
-    return verdict._replace(most=bare.slow, aim=_THIN_AIM * bare.slow) if bare.slow else verdict
+    is_judged = bare.slow is not None and _cubic_queues(score)
+    return verdict._replace(most=bare.slow, aim=_THIN_AIM * bare.slow) if is_judged else verdict
 
 
 def _live(score: Score) -> Iterator[Verdict]:
