@@ -85,9 +85,9 @@ class Pipe:
 
 
 def run_command(command: str) -> File:
-    """Its output ends only if it succeeds, as does each command of a pipeline. Raises OSError."""
+    """Its output ends only if it succeeds, as does each command of a list or pipeline. Raises OSError."""
     shell = shutil.which("bash") or "/bin/sh"  # Debian 12's sh has no pipefail; BusyBox's has
-    process = subprocess.Popen([shell, "-o", "pipefail", "-c", command], stdout=subprocess.PIPE)
+    process = subprocess.Popen([shell, "-eo", "pipefail", "-c", command], stdout=subprocess.PIPE)
     assert process.stdout
 
     def check_end() -> None:
