@@ -27,7 +27,7 @@ def _read_again(load: Callable[[], Config], running: Config) -> tuple[Config, st
         binding.check_fwmark(config)
     except ConfigError as error:
         config = running.with_keys_read_again()  # a revoked key must not outlive a mistake in another setting
-        keys = "" if config == running else ", but with the new keys"
+        keys = ", and the keys" if config == running else ", but with the new keys"
         return config, f"{error}; keeping the running settings{keys}"
     credentials = os.environ.get("CREDENTIALS_DIRECTORY")
     for path in config.key_files:
