@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from relayd.daemon.hashing import BackgroundHash
+from relayd.daemon.namesakes import Namesakes
 from relayd.daemon.readers import Pipe, open_file, run_command, version_of
 from relayd.daemon.store.saved import PARTIAL, is_working_file
 from relayd.protocol.transfer.files import File, Listing
@@ -74,11 +75,12 @@ class Sources:
                 continue
             kind, shown = self.entries[-1].kind, command if command and path == STDIN else path
             self.arguments.append(Argument(os.fsencode(shown), first, len(self.entries), kind, left_out))
+        self._namesakes = Namesakes(self.entries)
 
     @property
     def listing(self) -> Listing:
         left_out = len(self.unreadable) + sum(len(each.left_out) for each in self.arguments)
-        return Listing(self.entries, self._open, BackgroundHash, left_out)
+        return Listing(self.entries, self._open, BackgroundHash, left_out, self._namesakes.numbers)
 
     def argument_of(self, entry: Entry) -> Argument:
         return self.arguments[bisect_right(self.arguments, entry.number, key=lambda each: each.first) - 1]
@@ -93,7 +95,9 @@ class Sources:
         if entry.kind == EntryKind.STREAM:
             return run_command(self._command) if self._command else File(entry.path, 0, Pipe(0).read)
         if entry.kind == EntryKind.LINK:
-            target = self._targets[entry.number]
+            target, argument = self._targets[entry.number], self.argument_of(entry)
+            if self._namesakes.misleads(entry, target, range(argument.first, argument.end)):
+                raise OSError(errno.EEXIST, "it is a symbolic link to a name that an earlier file has")
             return File(entry.path, len(target), lambda at, length: target[at : at + length], entry.stamp)
         if b"/" in entry.path:
             return open_file(self.path_of(entry), follow_link=False)

@@ -63,7 +63,8 @@ class Summary:
             inside = entry.path.partition(b"/")[2]
             if inside and not self._one_way and text.partition("/")[2].encode() != inside:
                 tally.fates[_RENAMED] += 1
-                log.warning("%s is stored as %s", plain_text(path), text, extra=logs.VERDICT)
+                shown = plain_text(path) if plain_text(path).encode() == path else repr(path)[1:]
+                log.warning("%s is stored as %s", shown, text, extra=logs.VERDICT)
             self._print_json(path, entry.size, fate, None if self._one_way else text, digest.hex() or None)
 
     def print_finished(self, wire_bytes: int, now: float) -> None:

@@ -49,6 +49,8 @@ def test_a_commands_output_is_stored_if_it_succeeds(running, receive, inbox, tmp
         ("head -c 300000 /dev/zero; exit 2", "exit code 2"),
         ("echo half; kill -KILL $$", "killed"),
         ("(echo half; exit 3) | cat", "exit code 3"),
+        ("(echo half; exit 4) | cat; echo done >&2", "exit code 4"),
+        ("cd no-such-folder; echo the wrong one", "exit code 1"),
         ("no-such-program", "exit code 127"),
     ],
 )
@@ -58,6 +60,22 @@ def test_the_output_of_a_command_that_fails_is_not_stored(running, receive, inbo
     assert why in ended(sender, 1).stderr
     ended(receiver, 1)
     assert stored(inbox) == {}
+
+
+def test_a_link_to_a_name_that_an_earlier_file_has_fails(running, receive, inbox, tmp_path):
+    receive()
+    for side in "ab":
+        (folder := tmp_path / side / "d").mkdir(parents=True)
+        (folder / "data").write_text(side)
+        (folder / side).symlink_to("data")
+    sender = running.start("send", tmp_path / "a/d", tmp_path / "b/d", "--next", receive.address)
+    assert "b/d/b: cannot read it: it is a symbolic link to a name that" in ended(sender, 1).stderr
+    found = {path.name: path.read_text() for path in (inbox / "d").iterdir()}
+    assert found == {
+        "a": "a",
+        "data": "a",
+        "data.1": "b",
+    }
 
 
 def test_paths_to_two_receivers_fail_the_send(running, receive, tmp_path):

@@ -169,12 +169,14 @@ def test_a_dot_name_at_the_top_is_respelled(receive, send, inbox, tmp_path):
     assert sorted(tree(inbox)) == ["_profile", "_ssh", "_ssh/authorized_keys"]
 
 
-def test_an_output_folder_that_is_removed_is_made_again_no_more_open(receive, send, inbox, tmp_path):
-    inbox.mkdir(0o700)
+@pytest.mark.parametrize("mode", [0o700, 0o2770], ids=oct)
+def test_an_output_folder_that_is_removed_is_made_again_as_it_was(receive, send, inbox, tmp_path, mode):
+    inbox.mkdir()
+    inbox.chmod(mode)
     receive(umask=0o022)
     for size in (10, 500_000):
         for path in inbox.iterdir():
             path.unlink()
         inbox.rmdir()
         send(file := make_file(tmp_path / "file", size))
-        assert (contents(inbox), stat.S_IMODE(inbox.stat().st_mode)) == ({"file": file.read_bytes()}, 0o700)
+        assert (contents(inbox), stat.S_IMODE(inbox.stat().st_mode)) == ({"file": file.read_bytes()}, mode)

@@ -88,6 +88,23 @@ def test_more_pipes_than_places_pause_for_minutes_and_all_arrive(inbox):
     assert (contents(inbox), chain.receiver.files.failed) == (datas, 0)
 
 
+def test_a_pipe_with_something_to_send_does_not_wait_for_idle_ones(inbox):
+    chain, data = DiskChain(inbox, [LINK]), content(300_000)
+    for n in range(8):
+        start(chain, timed_pipe(chain, b"%d" % n, data, lambda now: 200_000))
+    run_for(chain, 10)
+    assert finish(chain, [start(chain, stream(b"urgent"))], 10) == [(True, "stream")]
+
+
+def test_a_pipe_that_lost_its_place_takes_an_idle_ones_when_it_goes_on(inbox):
+    chain, data = DiskChain(inbox, [LINK]), content(300_000)
+    first = start(chain, timed_pipe(chain, b"first", data, lambda now: 200_000 if now < 40 else 10**9))
+    for n in range(8):
+        run_for(chain, 2)
+        start(chain, timed_pipe(chain, b"%d" % n, data, lambda now: 200_000))
+    assert finish(chain, [first], 40) == [(True, "first")]
+
+
 def test_a_file_does_not_wait_for_pipes_that_trickle_in_every_place(inbox):
     chain, data = DiskChain(inbox, [LINK]), content(6000)
     senders = [start(chain, timed_pipe(chain, b"%d" % n, data, lambda now: int(100 * now))) for n in range(8)]

@@ -34,6 +34,10 @@ class Attributes:
         if entry.kind != EntryKind.STREAM and status.st_mtime_ns != entry.stamp:
             set_time(descriptor, entry.stamp)
 
+    def narrow_folder(self, entry: Entry, descriptor: int) -> None:
+        if os.fstat(descriptor).st_mode & 0o077:  # or else it is private, and perhaps unfinished
+            self.finish_folder(entry, descriptor)
+
     def finish_folder(self, entry: Entry, descriptor: int) -> None:
         """One that was there already may become more private, and never less."""
         old = os.fstat(descriptor).st_mode

@@ -17,7 +17,7 @@ class Output:
         self.can_exchange = False
         disk.make_folders(self.path)
         status = self.path.stat()
-        self._mode = stat.S_IMODE(status.st_mode)
+        self._mode, self._group = stat.S_IMODE(status.st_mode), status.st_gid
         # Clones of one disk image differ in their boot, and containers on one host in their folder.
         self.identity = zlib.crc32(f"{disk.boot_id()} {status.st_dev} {status.st_ino}".encode())
         first, second = (saved.scratch_path(self.path) for _ in range(2))
@@ -34,5 +34,10 @@ class Output:
             second.unlink(missing_ok=True)
 
     def restore(self) -> None:
-        """Make it again if it has been removed, no more open than it was. Raises OSError."""
-        disk.make_folders(self.path, self._mode)
+        """Make it again if it has been removed, for the same readers as before. Raises OSError."""
+        if not self.path.is_dir():
+            disk.make_folders(self.path, self._mode & 0o700)
+            with suppress(OSError):  # it stays private, if this user cannot give it to that group
+                os.chown(self.path, -1, self._group)
+                self.path.chmod(self._mode & 0o777)
+                self.path.chmod(self._mode)  # systemd's RestrictSUIDSGID may refuse this one

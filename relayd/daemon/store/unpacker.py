@@ -43,7 +43,10 @@ class Unpacker:
 
     def add(self, records: list[Record]) -> None:
         for record in records:
-            self._records.setdefault(record.entry, []).append(record)
+            if record.asks and record.entry.kind == EntryKind.FOLDER:
+                self._narrow_folder(record.entry)
+            else:
+                self._records.setdefault(record.entry, []).append(record)
 
     def commit(self) -> list[Result]:
         work, self._records = self._records, {}
@@ -99,6 +102,11 @@ class Unpacker:
             self._settle(Result(entry, Verdict.FAILED, f"cannot store it: {disk.cause(error)}"), None)
             if partial := self._partials.get(entry):  # once the cause is mended, it may go on
                 self._let_go(partial, discards=error.errno == errno.EFBIG)
+
+    def _narrow_folder(self, entry: Entry) -> None:
+        with suppress(OSError):  # it is not there, and so will begin private
+            if (descriptor := self._tree.place(entry.path, create=False).descriptor) is not None:
+                self._attributes.narrow_folder(entry, descriptor)
 
     def _finish_folder(self, entry: Entry) -> None:
         self._absent, place = None, self._tree.place(entry.path)

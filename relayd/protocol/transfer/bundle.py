@@ -14,6 +14,7 @@ from relayd.protocol.transfer.attempt import Attempt, Job
 from relayd.protocol.transfer.feed import Feed
 from relayd.protocol.transfer.files import Listing
 from relayd.protocol.transfer.ledger import Ledger
+from relayd.protocol.transfer.names import plain_text
 from relayd.protocol.transfer.offers import Offers
 from relayd.protocol.transfer.packer import Packer
 from relayd.protocol.transfer.parcels import Parcels
@@ -60,6 +61,7 @@ class Bundle:
         self._parcels = Parcels(self._packer, job.one_way, len(neighbours))
         self._receiver: int | None = None  # its identity in this run
         self._store = 0  # the identity of its output folder
+        self._has_moved = False  # that has changed, as it also does when the receiver's host starts again
         self._restarts = 0  # of the receiver, since it last stored anything
         self._paths = [
             _Path(number, each, self._try(each, NO_OPTIONS, now)) for number, each in enumerate(neighbours, 1)
@@ -77,6 +79,8 @@ class Bundle:
 
     def on_status(self, attempt: Attempt, status: Status, path: PathState, now: float) -> None:
         way = next(each for each in self._paths if each.attempt is attempt)
+        if status.state == State.BUSY:
+            self._packer.poll_stream(now)
         is_ours = self._receiver in (None, status.receiver)
         if way.is_joined or is_ours or not status.receiver:
             way.is_joined, way.stranger = way.is_joined or bool(status.receiver), None
@@ -101,7 +105,11 @@ class Bundle:
             if way.stranger and way in self._paths:
                 self._judge(way, way.stranger, now)
         ledger.is_held = len(self._paths) > 1 and any(self._may_answer(way, now) for way in self._paths)
-        if self._paths and not (self._job.one_way or ledger.left or ledger.is_held):
+        is_done = not (ledger.left or ledger.is_held or packer.reminders.awaited)
+        if self._paths and self._has_moved and (missing := packer.reminders.missing):
+            self.can_resume = True
+            self._fail(f"the receiver came back without {plain_text(missing.path)}, which it had stored", now)
+        elif self._paths and is_done and not self._job.one_way:
             self._end(Goodbye(ledger.unread), now)
         elif self._paths and ledger.left and packer.drained and self._parcels.answered:
             packer.on_all_answered()
@@ -125,6 +133,7 @@ class Bundle:
         elif is_forgotten or (status.receiver and self._receiver not in (None, status.receiver)):
             self._on_restart(now)
         else:
+            self._has_moved |= bool(status.store) and self._store not in (0, status.store)
             self._receiver, self._store = status.receiver or self._receiver, status.store or self._store
             attempt.on_status(status, path, now)
             self._mtu = min(limits) if len(self._paths) == 1 else min(self._mtu, *limits)
@@ -196,6 +205,7 @@ class Bundle:
     def _start_again(self, now: float) -> None:
         """As another run, so the receiver's replies start again too."""
         self._parcels.give_back()
+        self._packer.give_back(self._packer.reminders.questions())
         self._parcels, self._receiver = Parcels(self._packer, False, len(self._paths)), None
         self._offer = self._offers.of_run(self._offer.run + 1, self._mtu)
         for way in self._paths:

@@ -54,6 +54,7 @@ class Listing:
     open: Callable[[Entry], File]  # raises OSError. The file may have changed since it was listed
     new_hash: Callable[[], Hash] = hashlib.sha256
     left_out: int = 0  # files and folders that were asked for, and have no entry
+    namesakes: frozenset[int] = frozenset()  # the numbers of entries that come to one name
 
     @classmethod
     def of(cls, *files: File) -> "Listing":

@@ -17,6 +17,7 @@ from relayd.protocol.transfer.ledger import Fate, Ledger, Sent
 from relayd.protocol.transfer.names import plain_text
 from relayd.protocol.transfer.ranges import Ranges
 from relayd.protocol.transfer.reading import Step, Stream
+from relayd.protocol.transfer.reminders import Reminders
 from relayd.protocol.wire.codec import MalformedError
 from relayd.protocol.wire.records import MAX_RECORDS, BlockWriter, Entry, EntryKind, Record
 from relayd.protocol.wire.replies import Reply, Verdict, decode_ranges, renamed
@@ -30,6 +31,7 @@ _OPENING, _WORK_PER_TURN, _LONGEST_HOLD = 32 << 10, 4 << 20, 64 << 20
 # Seconds for which a block that is not full waits for a pipe. One way it waits longer, since a short block
 # costs more, and later passes can add to a block only if they cut it at the same place.
 _PIPE_HOLD, _ONE_WAY_PIPE_HOLD = 2.0, 20.0
+_OPEN_TO_OTHERS = 0o055  # a folder's mode bits
 _RETRIES = 2  # of a file whose saved part proves to be wrong or gone
 _FATES = {Verdict.STORED: Fate.STORED, Verdict.PRESENT: Fate.UNCHANGED}
 
@@ -47,6 +49,7 @@ class Packer:
         """With `aligned`, each block is one record of so many bytes of data."""
         self.bytes_done = 0  # given out in blocks, or found at the receiver
         self.busy = False  # `take` gave nothing only because its turn was over
+        self.reminders = Reminders(listing.namesakes)
         self._listing, self._ledger, self._one_way = listing, ledger, one_way
         self._aligned, self._now, self._starved_since = aligned, 0.0, math.inf
         self._asks: bool | None = False if one_way else None  # until the receiver has said
@@ -69,8 +72,8 @@ class Packer:
 
     @property
     def is_starved(self) -> bool:
-        """Whether all that a pipe has given so far has been given out."""
-        return self.waits_for_stream and not self._queue
+        """Whether a pipe has been opened, and all that it has given so far has been given out."""
+        return self.waits_for_stream and bool(self._streams) and not self._queue
 
     def take(self, room: int, now: float) -> BlockWriter | None:
         """The next block, if there is one now. One way it is the same in every pass, unless a pipe pauses."""
@@ -87,6 +90,12 @@ class Packer:
                 break
         return self._cut(room) if self._queue else None
 
+    def poll_stream(self, now: float) -> None:
+        """While no block is being taken, so that `is_starved` shows when a pipe goes on."""
+        self._now = now
+        while self.is_starved and self._step(self._reading):
+            pass
+
     def give_back(self, records: list[Record]) -> None:
         """These were given out, and may not have arrived."""
         size = sum(len(record.data) for record in records)
@@ -101,6 +110,7 @@ class Packer:
         if reply.entries > len(self._ledger.entries):
             raise MalformedError("a reply is about more entries than the job has")
         for number in range(reply.first, reply.first + reply.entries):
+            self.reminders.on_reply(number, reply.verdict)
             if (each := self._open.get(number)) is None:
                 continue
             if reply.verdict == Verdict.WANTED:
@@ -109,6 +119,7 @@ class Packer:
                 self._settle(each, Fate.FAILED, f"the receiver failed: {plain_text(reply.detail)}")
             else:
                 self._settle(each, _FATES[reply.verdict], plain_text(renamed(each.entry.path, reply.detail)))
+                self.reminders.on_stored(each.entry, each.digest)
 
     def on_all_answered(self) -> None:
         """The receiver has dealt with every block. So an entry with no result is not whole there."""
@@ -146,7 +157,8 @@ class Packer:
         block, queue, self._held_for, self._starved_since = BlockWriter(room), self._queue, 0, math.inf
         while queue and not (self._aligned and block.records):
             record = queue.popleft()
-            wanted = not self._ledger.is_settled(record.entry.number)
+            number = record.entry.number
+            wanted = not self._ledger.is_settled(number) or (record.asks and number in self.reminders.awaited)
             rest = block.add(record) if wanted else None
             size = len(record.data) - (len(rest.data) if rest else 0)
             self._queued_bytes, self.bytes_done = self._queued_bytes - size, self.bytes_done + size
@@ -165,9 +177,14 @@ class Packer:
         self._ledger.settle(Sent(each.entry, fate, text, each.digest))
 
     def _ask_each(self) -> Generator[Step, None, None]:
+        while self._asks is None:
+            yield None
+        for entry in self._listing.entries if self._asks else ():
+            if entry.kind == EntryKind.FOLDER and ~entry.mode & _OPEN_TO_OTHERS:
+                yield Record(entry, asks=True)  # if it is there, it becomes private before anything is added
         while True:
             far_ahead = len(self._unread) >= _AHEAD_ENTRIES or self._ahead_bytes > _AHEAD_BYTES
-            if self._asks is None or far_ahead or not self._unasked:
+            if far_ahead or not self._unasked:
                 yield None
                 continue
             entry = self._unasked[0]

@@ -45,7 +45,9 @@ class DiskChain(FileChain):
 
     def new_receiver(self):
         self.output = open_folder(self.inbox).output
-        return Receiver(self.network.rng(), self.settings, lambda delivery: _Upload(self, delivery))
+        receiver = Receiver(self.network.rng(), self.settings, lambda delivery: _Upload(self, delivery))
+        receiver.file_receiver.store = self.output.identity
+        return receiver
 
     def restart_receiver(self):
         self.receiver = self.hosts[-1].node = self.new_receiver()
