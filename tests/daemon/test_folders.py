@@ -93,7 +93,7 @@ def test_a_file_that_gets_another_name_or_cannot_be_opened_is_named(running, rec
     sender = ended(running.start("send", tmp_path / "dangling", source, "--next", receive.address), 1)
     assert sender.stderr.splitlines() == [
         f"error: {tmp_path}/dangling: cannot read it: No such file or directory",
-        f"warning: {source}/a_log is stored as top/a_log",
+        f"warning: '{source}/a\\tlog' is stored as top/a_log",
     ]
     assert sender.stdout.endswith("as top; 1 there already; 1 under other names\n")
 
