@@ -19,6 +19,7 @@ _LINK = {
     "mtu": 1400, "window": 20_000, "live_window": 20_000, "pacing_rate": 1e6, "rate_cap": math.inf,
     "probe_timeout": 0.05, "probe_backoff": 2, "longest_probe_gap": 1, "ack_delay": 0.01, "memory": 1,
     "ack_bytes": 5000, "calm_rtt": 0.02, "reordering": 0, "slow_start": 0, "repair_first": 0, "burst": 0.002,
+    "is_elastic": 0,
 }  # fmt: skip
 _FLOW = {
     "patience": 1, "linger": 0.5, "latency": 0.05, "batch_size": 8, "batch_span": 0.02, "symbol_size": 1000,

@@ -15,6 +15,7 @@
     X(pacing_rate)       /* bytes a second, for all but live traffic's originals */ \
     X(rate_cap)          /* bytes a second, for everything */ \
     X(burst)             /* seconds' worth of either rate that may leave at once */ \
+    X(is_elastic)        /* 1 if live traffic slows down when it waits, so it keeps to `window` once there is a queue */ \
     X(repair_first)      /* 1 if live traffic that was lost goes before its new originals */ \
     X(reordering)        /* how long a packet may be overtaken before it counts as lost */ \
     X(probe_timeout)     /* the silence after which a PING asks for an acknowledgement */ \

@@ -6,12 +6,17 @@
 
 static bool has_window(const Link *link, double window) { return link->count.in_flight < window; }
 
+/* Python hears of a queue only at the end of a round, by when TCP's slow start has doubled again. */
+static bool has_live_window(const Link *link) {
+    return has_window(link, link->set.is_elastic && link->has_queue ? link->set.window : link->set.live_window);
+}
+
 /* A path is out of the running once it has left a probe unanswered. */
 static bool is_best_path(const Flow *flow) {
     for (const Flow *other = flow->end->sources; other; other = other->next_at_end) {
         const Link *link = other->out;
         if (other == flow || !link->current || link->count.probes) continue;
-        bool is_open = has_window(link, link->set.live_window) && other->flying_bytes < other->credit;
+        bool is_open = has_live_window(link) && other->flying_bytes < other->credit;
         if (flow->out->count.probes || (is_open && other->set.delay < flow->set.delay)) return false;
     }
     return true;
@@ -59,7 +64,7 @@ static Batch *take_turn(Engine *engine, Link *link, bool is_bulk, Work work, boo
 Work window_next(Engine *engine, Link *link, Batch **batch) {
     link->blocked_until = INFINITY;
     if (engine->now < link->capped_at) return link->blocked_until = link->capped_at, NOTHING;
-    if (has_window(link, link->set.live_window)) {
+    if (has_live_window(link)) {
         bool has_room = has_window(link, link->set.window) || !link->has_queue;
         if (link->set.repair_first && (*batch = take_turn(engine, link, false, OWED, false))) return OWED;
         if ((*batch = take_turn(engine, link, false, FRESH, false))) return FRESH;

@@ -137,7 +137,7 @@ class Link:
             self.slot, mtu=self.mtu_search.mtu, slow_start=is_in_startup,
             calm_rtt=controller.calm_rtt + self._ack_wait, bandwidth=controller.bandwidth,
             live_window=controller.live_window(is_elastic or is_overloaded),
-            repair_first=is_elastic or not is_overloaded,
+            is_elastic=is_elastic, repair_first=is_elastic or not is_overloaded,
             reordering=self._reordering.value * _REORDERING_MARGIN, probe_timeout=self._probe_timeout,
             ack_bytes=controller.window / _ACKS_A_ROUND, wake_after=self._wake_after,
         )  # fmt: skip
