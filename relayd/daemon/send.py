@@ -74,6 +74,8 @@ class SendService(ServiceWithBars[FileSender]):
             again = "; the same command goes on from what has arrived" if self.node.bundle.can_resume else ""
             path = plain_text(self._sources.argument_of(unsettled[0]).path)
             log.error("%s: %s%s%s", path, why, rest, again, extra=logs.VERDICT)
+        else:
+            log.error("%s: %s", self._label, why, extra=logs.VERDICT)
 
     def _transfers(self) -> progress.Transfers:
         return {} if self.node.outcome else {self: (self._label, self.node.bytes_arrived, self._size)}

@@ -3,9 +3,11 @@
 import mmap
 import os
 import subprocess
+from unittest.mock import Mock
 
 import pytest
 
+from relayd.daemon.send import SendService
 from tests.daemon.rig import contents, ended, eventually, make_file, make_tree, stored
 from tests.tools_needed import require
 
@@ -76,6 +78,14 @@ def test_a_link_to_a_name_that_an_earlier_file_has_fails(running, receive, inbox
         "data": "a",
         "data.1": "b",
     }
+
+
+def test_a_job_that_fails_after_its_last_result_says_why(caplog):
+    """As when a receiver comes back with another folder, just in time for the last file."""
+    service = Mock(_label="job")
+    service.node.bundle.ledger.unsettled.return_value = []
+    SendService._give_up(service, "the receiver came back without job/a")
+    assert (caplog.messages, service._summary.ok) == (["job: the receiver came back without job/a"], False)
 
 
 def test_paths_to_two_receivers_fail_the_send(running, receive, tmp_path):
