@@ -24,3 +24,10 @@ def running():
 @pytest.fixture
 def inbox(tmp_path):
     return tmp_path / "inbox"
+
+
+@pytest.fixture
+def usual_umask():
+    before = os.umask(0o022)
+    yield
+    os.umask(before)

@@ -2,7 +2,9 @@
 
 import hashlib
 import json
+import os
 import shutil
+import stat
 from pathlib import Path
 
 import pytest
@@ -13,7 +15,7 @@ from relayd.planning import independent
 from tests.daemon.rig import contents, stored, tree
 from tests.daemon.store.disk_chain import DiskChain
 from tests.daemon.store.uploads import begin, close, put, whole
-from tools.capture import DARK, ONE_WAY, SAVED_SIZE, saved_source, saved_tree
+from tools.capture import DARK, ONE_WAY, ONE_WAY_JOBS, PRIVATE_LINKS, PRIVATE_MODES, SAVED_SIZE, saved_source
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -22,6 +24,13 @@ def each(pattern):
     paths = sorted(FIXTURES.glob(f"*/{pattern}"))
     assert paths
     return pytest.mark.parametrize("path", paths, ids=lambda path: f"{path.parent.name}/{path.name}")
+
+
+def pass_that_falls_short(source, inbox):
+    chain = DiskChain(inbox, [DARK], *ONE_WAY, seed=1, one_way=True)
+    chain.links[0].set(Impairment(independent(0.45)), DARK)
+    chain.carry(source)
+    chain.network.run(3600)
 
 
 @each("*.toml")
@@ -42,14 +51,24 @@ def test_a_transfer_that_an_old_receiver_saved_goes_on(path, tmp_path):
 @each("saved-one-way*")
 def test_a_one_way_pass_that_an_old_receiver_saved_adds_to_the_next(path, tmp_path):
     (sources := tmp_path / "sources").mkdir()
-    source = (saved_tree if path.name.endswith("tree") else saved_source)(sources)
+    source = ONE_WAY_JOBS[path.name](sources)
     kept = shutil.copytree(path, tmp_path / "kept", copy_function=shutil.copy)
-    for inbox, expected in ((tmp_path / "empty", {}), (kept, tree(sources))):
-        chain = DiskChain(inbox, [DARK], *ONE_WAY, seed=1, one_way=True)
-        chain.links[0].set(Impairment(independent(0.45)), DARK)
-        chain.carry(source)
-        chain.network.run(3600)
-        assert stored(inbox) == expected
+    for inbox in (empty := tmp_path / "empty", kept):
+        pass_that_falls_short(source, inbox)
+    assert not any(stored(empty).values())
+    assert stored(kept) == tree(sources)
+
+
+@each("saved-one-way-private-tree")
+def test_files_that_an_old_receivers_rows_complete_get_their_modes_and_links(path, tmp_path, usual_umask):
+    source = ONE_WAY_JOBS[path.name](tmp_path)
+    inbox = shutil.copytree(path, tmp_path / "in", copy_function=shutil.copy)
+    pass_that_falls_short(source, inbox)
+    top = inbox / source.name
+    modes = {name: stat.S_IMODE((top / name).stat().st_mode) for name in PRIVATE_MODES}
+    assert modes == PRIVATE_MODES | {"run": 0o600}  # the receiver has no --allow-execute
+    assert {name: os.readlink(top / name) for name in PRIVATE_LINKS} == PRIVATE_LINKS
+    assert list(inbox.iterdir()) == [top]
 
 
 def test_the_part_that_an_old_receiver_decoded_of_a_lone_one_way_file_is_used(inbox, tmp_path):

@@ -20,6 +20,8 @@ ROOT = Path(__file__).resolve().parents[1]
 DARK = Impairment(independent(1))
 SAVED_SIZE = 150_000
 ONE_WAY = LinkSettings(loss=independent(0.05), rate=1e6), SourceSettings(hops=1, mtu=512)
+PRIVATE_MODES = {".": 0o750, "inner": 0o700, "inner/key": 0o600, "notes": 0o640, "run": 0o700, "text": 0o644}
+PRIVATE_LINKS = {"first": "notes", "inner/up": "../text"}
 
 
 def saved_source(folder: Path) -> Path:
@@ -40,18 +42,39 @@ def saved_tree(folder: Path) -> Path:
     return top
 
 
+def saved_private_tree(folder: Path) -> Path:
+    """The same for one with other modes, and with links among its files."""
+    (top := folder / "private").mkdir()
+    (top / "inner").mkdir()
+    for name in PRIVATE_MODES.keys() - {".", "inner"}:
+        (top / name).write_bytes(random.Random(name).randbytes(SAVED_SIZE // 10))
+    for name, target in PRIVATE_LINKS.items():
+        (top / name).symlink_to(target)
+    for name, mode in PRIVATE_MODES.items():
+        (top / name).chmod(mode)
+        os.utime(top / name, ns=(10**18, 10**18))
+    return top
+
+
+ONE_WAY_JOBS = {
+    "saved-one-way": saved_source,
+    "saved-one-way-tree": saved_tree,
+    "saved-one-way-private-tree": saved_private_tree,
+}
+
+
 def capture_saved_state(folder: Path) -> None:
     """Of a transfer that was cut off, and of one-way passes that lost too much."""
     with tempfile.TemporaryDirectory() as work:
         chain = DiskChain(folder / "saved-cut", [Impairment(delay=0.005, rate=20_000)])
-        chain.begin(source := saved_source(Path(work)))
+        chain.begin(saved_source(Path(work)))
         chain.network.run(6)
         chain.links[0].set(DARK)
         chain.network.run(3600)
-        for name, job in (("saved-one-way", source), ("saved-one-way-tree", saved_tree(Path(work)))):
+        for name, job in ONE_WAY_JOBS.items():
             chain = DiskChain(folder / name, [DARK], *ONE_WAY, one_way=True)
             chain.links[0].set(Impairment(independent(0.45)), DARK)
-            chain.carry(job)
+            chain.carry(job(Path(work)))
             chain.network.run(3600)
 
 

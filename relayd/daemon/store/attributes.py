@@ -34,9 +34,12 @@ class Attributes:
         if entry.kind != EntryKind.STREAM and status.st_mtime_ns != entry.stamp:
             set_time(descriptor, entry.stamp)
 
-    def narrow_folder(self, entry: Entry, descriptor: int) -> None:
-        if os.fstat(descriptor).st_mode & 0o077:  # or else it is private, and perhaps unfinished
+    def narrow_folder(self, entry: Entry, descriptor: int) -> bool:
+        """Returns whether it was more open than the entry."""
+        is_wider = bool(os.fstat(descriptor).st_mode & ~entry.mode & 0o077)
+        if is_wider:
             self.finish_folder(entry, descriptor)
+        return is_wider
 
     def finish_folder(self, entry: Entry, descriptor: int) -> None:
         """One that was there already may become more private, and never less."""

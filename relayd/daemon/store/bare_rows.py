@@ -1,4 +1,6 @@
-"""Adds saved rows of a lone file's bare bytes, which format 1 may hold, to rows of its aligned blocks.
+"""Adds saved rows of a *bare* block, which format 1 may hold, to rows of a block that has more around it.
+
+A block with a trailer begins with the bare block's symbols, so both kinds of row make one linear system.
 
 An aligned block is a head of h bytes and then the bare block. So its columns from h on are the first columns
 of the bare block's symbols, and its first h columns are the last ones of the bare symbol before. The code
@@ -19,7 +21,19 @@ _HEADS = range(16, 340)  # bytes that a record's head can have, where its path i
 _SPARE_ROWS = 64  # beyond the unknowns. More add only time
 
 
-def candidates(
+def with_trailer(
+    batches: Batches, symbols: int, bare: Batches, bare_symbols: int, symbol_size: int
+) -> Iterator[bytes]:
+    """What the block would be, if there are enough rows."""
+    if sum(len(rows) for *_, rows in batches + bare) < symbols:
+        return
+    new, old = _equations(batches, symbols, symbol_size), _equations(bare, bare_symbols, symbol_size)
+    system = np.vstack([new, np.insert(old, [bare_symbols] * (symbols - bare_symbols), 0, axis=1)])
+    if (solution := _solve(system, symbols)) is not None:
+        yield solution.tobytes()
+
+
+def aligned(
     batches: Batches, symbols: int, bare: Batches, bare_symbols: int, symbol_size: int
 ) -> Iterator[bytes]:
     """What the block would be for each length of head, if there are enough rows. Its checksum tells which."""
@@ -34,7 +48,7 @@ def candidates(
         covered = min(bare_symbols, symbols - shift)  # any symbol beyond is padding in those columns
         system[len(new) :, shift : shift + covered] = old[:, :covered]
         system[len(new) :, -symbol_size:] = old[:, bare_symbols:]
-        if (solution := _solve(system[: symbols + max(_SPARE_ROWS, symbols // 8)], symbols)) is None:
+        if (solution := _solve(system, symbols)) is None:
             return
         solutions.append(np.hsplit(solution, 2))
     (new_rest, old_rest), (new_first, old_first) = solutions
@@ -58,6 +72,7 @@ def _equations(batches: Batches, symbols: int, symbol_size: int) -> _Matrix:
 
 def _solve(system: _Matrix, unknowns: int) -> _Matrix | None:
     """Gauss-Jordan elimination in place. Returns the right-hand sides, or None if the rank is short."""
+    system = system[: unknowns + max(_SPARE_ROWS, unknowns // 8)]
     rows, multiples = [memoryview(row) for row in system], bytearray(256)
     for column in range(unknowns):
         if not (usable := np.flatnonzero(system[column:, column])).size:

@@ -7,7 +7,7 @@ from pathlib import Path
 from relayd.coding.outer import BlockDecoder
 from relayd.daemon.store import bare_rows, saved
 from relayd.protocol.transfer.files import Delivery, Undecoded
-from relayd.protocol.wire.records import Record
+from relayd.protocol.wire.records import TRAILER_SYMBOLS, Record
 
 _MOST_ROWS = 3  # for each symbol. So many that still do not decode are of no use
 
@@ -27,18 +27,20 @@ class Shelf:
             return records
         is_useless = data is not None or sum(len(rows) for *_, rows in batches) > _MOST_ROWS * block.symbols
         saved.save_rows(path, block.batches if is_useless else batches)
-        for symbols in (block.symbols - 1, block.symbols) if self._is_aligned else ():
+        added = (1, 0) if self._is_aligned else range(1, TRAILER_SYMBOLS + 1)  # symbols, to a bare block
+        for symbols in (block.symbols - each for each in added):
             if self._path_of(block, symbols, False).exists():
                 self._with_bare_rows.append((block._replace(batches=[]), symbols))
         return []
 
     def add_bare_rows(self) -> Iterator[list[Record]]:
         """The records of the blocks that those complete. It takes seconds a block, so it follows the pass."""
+        candidates = bare_rows.aligned if self._is_aligned else bare_rows.with_trailer
         for block, symbols in self._with_bare_rows:
-            rows = saved.load_rows(self._path_of(block, block.symbols, True))
+            rows = saved.load_rows(self._path_of(block, block.symbols, self._is_aligned))
             bare = saved.load_rows(self._path_of(block, symbols, False))
             with suppress(ValueError, OverflowError):  # the rows do not fit the block
-                blocks = bare_rows.candidates(rows, block.symbols, bare, symbols, block.symbol_size)
+                blocks = candidates(rows, block.symbols, bare, symbols, block.symbol_size)
                 if records := next(filter(None, map(block.read, blocks)), None):
                     yield records
 

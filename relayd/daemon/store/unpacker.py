@@ -105,8 +105,9 @@ class Unpacker:
 
     def _narrow_folder(self, entry: Entry) -> None:
         with suppress(OSError):  # it is not there, and so will begin private
-            if (descriptor := self._tree.place(entry.path, create=False).descriptor) is not None:
-                self._attributes.narrow_folder(entry, descriptor)
+            descriptor = self._tree.place(entry.path, create=False).descriptor
+            if descriptor is not None and self._attributes.narrow_folder(entry, descriptor):
+                disk.sync(descriptor)  # or a power cut could keep a new file in it, and the old mode
 
     def _finish_folder(self, entry: Entry) -> None:
         self._absent, place = None, self._tree.place(entry.path)

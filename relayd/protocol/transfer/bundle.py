@@ -57,7 +57,7 @@ class Bundle:
         self._offers, self._mtu = Offers(listing, job, neighbours[-1].control, context.rng), NO_LIMIT
         self._offer = offer = self._offers.of_run(0, self._mtu)
         aligned = (offer.block_symbols - 1) * offer.symbol_size if offer.flags & OfferFlag.ALIGNED else None
-        self._packer = Packer(listing, ledger, job.one_way, aligned)
+        self._packer = Packer(listing, ledger, job.one_way, aligned, offer.symbol_size)
         self._parcels = Parcels(self._packer, job.one_way, len(neighbours))
         self._receiver: int | None = None  # its identity in this run
         self._store = 0  # the identity of its output folder

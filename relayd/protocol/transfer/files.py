@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeAlias
 
 from relayd.protocol.transfer.ranges import Ranges
-from relayd.protocol.wire.records import KEY_BYTES, Entry, Record
+from relayd.protocol.wire.records import KEY_BYTES, Entry, EntryKind, Record
 from relayd.protocol.wire.replies import Verdict
 
 CHANGED = "it changed while it was being sent"
@@ -62,10 +62,12 @@ class Listing:
         return cls(entries, lambda entry: files[entry.number])
 
     def identity(self) -> bytes:
-        if len(self.entries) == 1:
-            return self.entries[0].key
+        """Links have no part in it, as in format 1 of the saved state. Their folders' times follow them."""
+        entries = [entry for entry in self.entries if entry.kind != EntryKind.LINK]
+        if len(entries) == 1:
+            return entries[0].key
         keys = hashlib.sha256()
-        for entry in self.entries:
+        for entry in entries:
             keys.update(entry.key)
         return keys.digest()[:KEY_BYTES]
 

@@ -10,7 +10,7 @@ from relayd.protocol.transfer.attempt import BYTES_PER_OFFER, CONTACT_TIMEOUT, S
 from relayd.protocol.transfer.files import Listing
 from relayd.protocol.wire.jobs import Offer, OfferFlag
 from relayd.protocol.wire.messages import MAX_NAME_BYTES
-from relayd.protocol.wire.records import EntryKind
+from relayd.protocol.wire.records import TRAILER_SYMBOLS, EntryKind
 
 _RECORD_BYTES = 64  # a file's record beside its path and data, at most
 _LOST_OFFERS = 16  # in a row, that a one-way receiver must outwait, however slow the link
@@ -33,7 +33,8 @@ class Offers:
             0, len(entries), listing.left_out, size, 0, 0, 0, 0, name[:MAX_NAME_BYTES],
         )  # fmt: skip
         # Symbols are no longer than lone files need. The sizes of a folder's files may yet change.
-        self._most_bytes = size + len(entries) * (_RECORD_BYTES + len(name))
+        sizes_but_links = (entry.size for entry in entries if entry.kind != EntryKind.LINK)
+        self._most_bytes = sum(each + _RECORD_BYTES + len(name) for each in sizes_but_links)
         if not are_lone:
             has_stream = any(entry.kind == EntryKind.STREAM for entry in entries)
             self._most_bytes = max(self._most_bytes, sizes.LARGE_FILE if has_stream else job.source.mtu)
@@ -45,5 +46,6 @@ class Offers:
     def of_run(self, run: int, mtu: int) -> Offer:
         symbol_size = self.symbol_size(mtu)
         symbols = sizes.block_symbols(symbol_size, self._control.settings, self._job.one_way)
-        symbols += OfferFlag.ALIGNED in self._offer.flags  # one more, for the record's head
+        if self._job.one_way:  # more, for an aligned record's head or for a trailer
+            symbols += 1 if OfferFlag.ALIGNED in self._offer.flags else TRAILER_SYMBOLS
         return self._offer._replace(run=run, symbol_size=symbol_size, block_symbols=symbols)

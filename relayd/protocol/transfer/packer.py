@@ -15,6 +15,7 @@ from relayd.protocol.transfer import reading
 from relayd.protocol.transfer.files import File, Listing
 from relayd.protocol.transfer.ledger import Fate, Ledger, Sent
 from relayd.protocol.transfer.names import plain_text
+from relayd.protocol.transfer.one_way import OneWayLayout, OneWayWriter
 from relayd.protocol.transfer.ranges import Ranges
 from relayd.protocol.transfer.reading import Step, Stream
 from relayd.protocol.transfer.reminders import Reminders
@@ -31,7 +32,6 @@ _OPENING, _WORK_PER_TURN, _LONGEST_HOLD = 32 << 10, 4 << 20, 64 << 20
 # Seconds for which a block that is not full waits for a pipe. One way it waits longer, since a short block
 # costs more, and later passes can add to a block only if they cut it at the same place.
 _PIPE_HOLD, _ONE_WAY_PIPE_HOLD = 2.0, 20.0
-_OPEN_TO_OTHERS = 0o055  # a folder's mode bits
 _RETRIES = 2  # of a file whose saved part proves to be wrong or gone
 _FATES = {Verdict.STORED: Fate.STORED, Verdict.PRESENT: Fate.UNCHANGED}
 
@@ -45,7 +45,9 @@ class _Open(NamedTuple):
 
 
 class Packer:
-    def __init__(self, listing: Listing, ledger: Ledger, one_way: bool, aligned: int | None) -> None:
+    def __init__(
+        self, listing: Listing, ledger: Ledger, one_way: bool, aligned: int | None, symbol_size: int
+    ) -> None:
         """With `aligned`, each block is one record of so many bytes of data."""
         self.bytes_done = 0  # given out in blocks, or found at the receiver
         self.busy = False  # `take` gave nothing only because its turn was over
@@ -53,7 +55,9 @@ class Packer:
         self._listing, self._ledger, self._one_way = listing, ledger, one_way
         self._aligned, self._now, self._starved_since = aligned, 0.0, math.inf
         self._asks: bool | None = False if one_way else None  # until the receiver has said
-        self._unasked, self._unread = deque(listing.entries), deque[Entry]()
+        self._layout = OneWayLayout(listing.entries, symbol_size) if one_way and not aligned else None
+        self._unasked = deque(self._layout.order if self._layout else listing.entries)
+        self._unread = deque[Entry]()
         self._open: dict[int, _Open] = {}
         self._streams: dict[int, Stream] = {}
         self._queue: deque[Record] = deque()
@@ -78,6 +82,7 @@ class Packer:
     def take(self, room: int, now: float) -> BlockWriter | None:
         """The next block, if there is one now. One way it is the same in every pass, unless a pipe pauses."""
         work, self.busy, self._now = 0, False, now
+        room -= self._layout.trailer_bytes if self._layout else 0
         while self._queued_bytes < room and len(self._queue) < MAX_RECORDS:
             done = self._step(self._asking) + self._step(self._reading)
             work, self._held_for = work + done, self._held_for + done
@@ -154,8 +159,28 @@ class Packer:
         return len(step.data) + 1
 
     def _cut(self, room: int) -> BlockWriter | None:
-        block, queue, self._held_for, self._starved_since = BlockWriter(room), self._queue, 0, math.inf
-        while queue and not (self._aligned and block.records):
+        self._held_for, self._starved_since = 0, math.inf
+        if self._layout:
+            block = self._cut_with_trailer(room, self._layout)
+        else:
+            self._fill(block := BlockWriter(room), 1 if self._aligned else MAX_RECORDS)
+        for record in block.records if self._one_way else ():
+            is_last = record.digest or record.entry.kind == EntryKind.FOLDER
+            if is_last and (each := self._open.get(record.entry.number)):
+                self._settle(each, Fate.SENT, plain_text(each.entry.path))
+        self.busy |= not block.records
+        return block if block.records else None
+
+    def _cut_with_trailer(self, room: int, layout: OneWayLayout) -> BlockWriter:
+        self._fill(block := OneWayWriter(room, layout), MAX_RECORDS)
+        while not block.add_trailer():
+            self.give_back(records := block.records)
+            self._fill(block := OneWayWriter(room, layout), len(records) // 2)
+        return block
+
+    def _fill(self, block: BlockWriter, most_records: int) -> None:
+        queue = self._queue
+        while queue and len(block.records) < most_records:
             record = queue.popleft()
             number = record.entry.number
             wanted = not self._ledger.is_settled(number) or (record.asks and number in self.reminders.awaited)
@@ -165,12 +190,6 @@ class Packer:
             if rest:
                 queue.appendleft(rest)
                 break
-        for record in block.records if self._one_way else ():
-            is_last = record.digest or record.entry.kind == EntryKind.FOLDER
-            if is_last and (each := self._open.get(record.entry.number)):
-                self._settle(each, Fate.SENT, plain_text(each.entry.path))
-        self.busy |= not block.records
-        return block if block.records else None
 
     def _settle(self, each: _Open, fate: Fate, text: str) -> None:
         del self._open[each.entry.number]
@@ -180,7 +199,7 @@ class Packer:
         while self._asks is None:
             yield None
         for entry in self._listing.entries if self._asks else ():
-            if entry.kind == EntryKind.FOLDER and ~entry.mode & _OPEN_TO_OTHERS:
+            if entry.is_private_folder:
                 yield Record(entry, asks=True)  # if it is there, it becomes private before anything is added
         while True:
             far_ahead = len(self._unread) >= _AHEAD_ENTRIES or self._ahead_bytes > _AHEAD_BYTES

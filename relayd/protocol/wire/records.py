@@ -1,9 +1,13 @@
-"""The blocks of a bundle. Each holds records that name their own file, so it is of use without the others."""
+"""The blocks of a bundle. Each holds records that name their own file, so it is of use without the others.
+
+A block may end with a *trailer*, which has the modes of its records and of the folders that they are in.
+"""
 
 import hashlib
 import itertools
+import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from enum import IntEnum
 from typing import NamedTuple
@@ -15,6 +19,8 @@ KEY_BYTES = 12
 # Of a job: its files and folders, and the bytes and names in one path. Linux has the same limit on bytes.
 MAX_ENTRIES, MAX_PATH_BYTES, MAX_DEPTH = 1_000_000, 4096, 256
 MAX_RECORDS = 2048  # in a block, which bounds the time that either end spends on one
+_MOST_MODES = 2 * MAX_RECORDS + MAX_DEPTH  # in a trailer: enough for any run of a tree's files and folders
+TRAILER_SYMBOLS = 2  # at most. They hold the modes of the deepest path, even with the smallest symbols
 
 _CHECKSUM, _STAMP = 4, 8  # bytes
 _KIND, _ASKS, _DIGEST, _MODE = 0x07, 0x08, 0x10, 0x20  # a record's first byte
@@ -53,6 +59,17 @@ class Entry(NamedTuple):
         return self.kind == EntryKind.FILE and b"/" not in self.path
 
     @property
+    def usual_mode(self) -> int:
+        """The nearest that a record's kind can stand for."""
+        is_executable = self.kind == EntryKind.FILE and self.mode & 0o100
+        return 0o755 if is_executable or self.kind == EntryKind.FOLDER else 0o644
+
+    @property
+    def is_private_folder(self) -> bool:
+        """Whether it shuts out anyone whom the usual mode lets in."""
+        return self.kind == EntryKind.FOLDER and bool(self.usual_mode & ~self.mode & 0o077)
+
+    @property
     def key(self) -> bytes:
         """It names what a receiver has saved of this version of the file."""
         described = b"%d %d %d %s" % (self.kind == EntryKind.STREAM, self.size, self.stamp, self.path)
@@ -81,7 +98,8 @@ class BlockWriter:
 
     def add(self, record: Record) -> Record | None:
         """Returns what does not fit, if anything."""
-        entry, offset, data, digest, asks = record
+        _, offset, data, digest, asks = record
+        entry = self._as_written(record.entry)
         shared = shared_length(self._path, entry.path)
         code = _CODES.get((entry.kind, entry.mode))
         head = (
@@ -101,12 +119,37 @@ class BlockWriter:
         head = bytes([flags]) + head + digest + varints(len(data))
         self._parts += head, data
         self._room, self._path = self._room - len(head) - len(data), entry.path
-        self.records.append(Record(entry, offset, data, digest, asks))
+        self.records.append(Record(record.entry, offset, data, digest, asks))
         return rest
 
     def finish(self, with_checksum: bool) -> bytes:
         block = b"".join([bytes(_CHECKSUM), *self._parts])
         return _checksum_of(block) + block[_CHECKSUM:] if with_checksum else block
+
+    def _as_written(self, entry: Entry) -> Entry:
+        return entry
+
+
+def trailer_of(records: list[Record], folder_modes: Mapping[bytes, int]) -> bytes | None:
+    """Empty if every mode is the usual one, and None if there are too many for a trailer."""
+    folders = [folder_modes.get(each.path, each.mode) for each in _folders_of(records)]
+    if set(folders) <= {0o755} and all(entry.mode == entry.usual_mode for entry, *_ in records):
+        return b""
+    modes = [entry.mode for entry, *_ in records] + folders
+    # The zero ends the records, even if they fill their last symbol.
+    return (
+        b"\0" + zlib.compress(struct.pack(f">{len(modes)}H", *modes)) if len(modes) <= _MOST_MODES else None
+    )
+
+
+def _folders_of(records: Iterable[Record]) -> Iterator[Entry]:
+    """Those that the records are in, each once, and with the number of the first entry in it."""
+    seen = set[bytes]()
+    for entry, *_ in records:
+        path = entry.path
+        while b"/" in path and (path := path.rpartition(b"/")[0]) not in seen:
+            seen.add(path)
+            yield Entry(entry.number, path, kind=EntryKind.FOLDER, mode=0o755)
 
 
 def _checksum_of(block: bytes | bytearray) -> bytes:
@@ -115,25 +158,55 @@ def _checksum_of(block: bytes | bytearray) -> bytes:
 
 
 def has_checksum(block: bytes | bytearray) -> bool:
-    return block[:_CHECKSUM] == _checksum_of(block)
+    """Whether its records have theirs, and a trailer its own."""
+    cursor = Cursor(block)
+    try:
+        count = sum(1 for _ in _records_in(cursor, MAX_ENTRIES, False))
+        _modes_in(block[cursor.at :], count)
+    except MalformedError:
+        return False
+    return block[:_CHECKSUM] == _checksum_of(block[: cursor.at])
 
 
 def read_block(block: bytes | bytearray, entries: int) -> list[Record]:
-    """The job has so many entries. Raises MalformedError."""
-    return list(_records_in(block, entries, False))
+    """The job has so many entries. Raises MalformedError.
+
+    With a trailer, a question about each private folder comes first, so that none is added to while open.
+    """
+    records = list(_records_in(cursor := Cursor(block), entries, False))
+    if not (modes := _modes_in(block[cursor.at :], len(records))):
+        return records
+    entries_and_folders = itertools.chain((record.entry for record in records), _folders_of(records))
+    given = [entry._replace(mode=mode) for mode, entry in zip(modes, entries_and_folders, strict=False)]
+    questions = [Record(folder, asks=True) for folder in given[len(records) :] if folder.is_private_folder]
+    return questions + [record._replace(entry=entry) for record, entry in zip(records, given, strict=False)]
 
 
 def read_start_of_block(start: bytes | bytearray, entries: int) -> list[Record]:
     """What can be used of a block whose rest never came."""
+    if any(start[:_CHECKSUM]):  # it went one way, so its modes may have been in a trailer
+        return []
     records = []
     with suppress(MalformedError):
-        for record in _records_in(start, entries, True):
+        for record in _records_in(Cursor(start), entries, True):
             records.append(record)
     return records
 
 
-def _records_in(block: bytes | bytearray, entries: int, cut_short: bool) -> Iterator[Record]:
-    cursor, path = Cursor(block), b""
+def _modes_in(rest: bytes | bytearray, records: int) -> list[int]:
+    """From what follows so many records. Raises MalformedError."""
+    if not (trailer := rest.lstrip(b"\0")):
+        return []
+    inflater = zlib.decompressobj()
+    with suppress(zlib.error, struct.error):
+        packed = inflater.decompress(trailer, 2 * _MOST_MODES + 1)
+        if inflater.eof and len(packed) >= 2 * records:
+            return [mode & 0o777 for (mode,) in struct.iter_unpack(">H", packed)]
+    raise MalformedError("a block's modes are damaged")
+
+
+def _records_in(cursor: Cursor, entries: int, cut_short: bool) -> Iterator[Record]:
+    path = b""
     cursor.take(_CHECKSUM)
     for count in itertools.count():
         if not (cursor.left and (flags := cursor.take(1)[0])):

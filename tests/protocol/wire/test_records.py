@@ -14,6 +14,7 @@ from relayd.protocol.wire.records import (
     has_checksum,
     read_block,
     read_start_of_block,
+    trailer_of,
 )
 from relayd.protocol.wire.replies import Reply, Verdict, renamed, renaming, take_replies
 
@@ -49,6 +50,32 @@ def test_a_record_gives_its_mode_only_if_that_is_not_the_usual_one():
         b"\x02%s\0" % head,
         b"\x21%s\x80\x03\0" % head,
     ]
+
+
+def test_a_trailer_gives_the_modes_of_the_records_and_then_of_their_folders():
+    trailer = b"\0" + zlib.compress(b"\x01\x80" + b"\x01\xc0" * 2)
+    private = [
+        record._replace(entry=record.entry._replace(mode=mode))
+        for record, mode in zip(RECORDS, (0o600, 0o700), strict=True)
+    ]
+    assert (trailer_of(private, {b"top": 0o700}), trailer_of(RECORDS, {b"top": 0o755})) == (trailer, b"")
+    question = Record(Entry(0, b"top", kind=EntryKind.FOLDER, mode=0o700), asks=True)
+    for padding in (b"", bytes(9)):
+        block = zlib.crc32(BODY[:-1]).to_bytes(4) + BODY + padding + trailer + padding
+        assert (has_checksum(block), read_block(block, 2)) == (True, [question, *private])
+        assert read_start_of_block(block[: 4 + len(BODY)], 2) == []
+
+
+@pytest.mark.parametrize(
+    "trailer",
+    [b"x", zlib.compress(bytes(6))[:-1] + b"x", *(zlib.compress(bytes(size)) for size in (2, 5, 1 << 20))],
+    ids=["not deflated", "damaged", "too few", "half a mode", "too many"],
+)
+def test_a_block_with_a_bad_trailer_gives_no_records(trailer):
+    block = zlib.crc32(BODY[:-1]).to_bytes(4) + BODY + b"\0" + trailer
+    assert not has_checksum(block)
+    with pytest.raises(MalformedError):
+        read_block(block, 2)
 
 
 def test_the_start_of_a_block_gives_what_came_of_each_piece_and_no_hash_too_early():
