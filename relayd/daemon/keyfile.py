@@ -2,11 +2,11 @@
 
 import base64
 import binascii
-import errno
 import os
 import secrets
 from pathlib import Path
 
+from relayd.daemon.store.disk import sync_path
 from relayd.protocol.wire.envelope import KEY_BYTES
 from relayd.text import MIB, read_text
 
@@ -23,26 +23,10 @@ def create(path: str) -> None:
             file.write(base64.b64encode(secrets.token_bytes(KEY_BYTES)) + b"\n")
             file.flush()
             os.fsync(descriptor)
-        sync_folder_of(path)
+        sync_path(Path(path).parent)
     except OSError:
         os.unlink(path)
         raise
-
-
-def sync_folder_of(path: str | Path) -> None:
-    """A new file can vanish in a power cut until its folder is synced too."""
-    try:
-        descriptor = os.open(Path(path).parent, os.O_RDONLY | os.O_DIRECTORY)
-    except PermissionError:  # a folder that may be written but not listed
-        os.sync()
-        return
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno != errno.EINVAL:  # which a file system gives that cannot sync a folder
-            raise
-    finally:
-        os.close(descriptor)
 
 
 def load(path: str) -> tuple[bytes, ...]:

@@ -14,6 +14,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from relayd.daemon import keyfile
+from relayd.daemon.store.disk import sync_path
 
 _IN_STATE_FOLDER = "relayd/user.key"
 
@@ -64,7 +65,7 @@ def _create(path: Path) -> None:
             os.link(draft, path)
     finally:
         os.unlink(draft)
-    keyfile.sync_folder_of(path)
+    sync_path(path.parent)
 
 
 def _read(path: Path) -> tuple[bytes, ...]:

@@ -50,6 +50,18 @@ def test_keygen_syncs_the_key_and_then_its_folder(tmp_path, monkeypatch):
     assert synced[0].st_size == 45
 
 
+def test_keygen_syncs_every_disk_if_its_folder_cannot_be_listed(tmp_path, monkeypatch):
+    def open_all_but_the_folder(path, *rest, real=os.open):
+        if path == tmp_path:
+            raise PermissionError
+        return real(path, *rest)
+
+    synced = []
+    monkeypatch.setattr(os, "open", open_all_but_the_folder)
+    monkeypatch.setattr(os, "sync", lambda: synced.append(os.listdir(tmp_path)))
+    assert (invoke(keygen, tmp_path / "key").exit_code, synced) == (0, [["key"]])
+
+
 @pytest.mark.parametrize("name", COMMANDS)
 def test_an_option_that_takes_one_value_may_not_repeat(name):
     for option in _relayd.get_command(None, name).params:

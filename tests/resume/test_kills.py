@@ -41,7 +41,7 @@ def run_with_a_cut(chain, job, nth, names_survive, monkeypatch):
         chain.inbox, chain.hosts[-1].node = survivor, None
         chain.network.at(chain.network.now + 0.5, chain.restart_receiver)
 
-    monkeypatch.setattr(disk, "sync_all", lambda paths: list(map(disk.sync_path, paths)))
+    monkeypatch.setattr(disk, "sync_all", lambda paths: list(map(disk.try_sync, paths)))
     power = PowerSupply(monkeypatch, nth, cut)
     chain.begin(job)
     outcome = chain.finish(120)

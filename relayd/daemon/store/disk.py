@@ -46,15 +46,23 @@ def sync(descriptor: int) -> None:
             raise
 
 
-def sync_path(path: Path) -> OSError | None:
-    """A file's contents, or a folder's names. Returns what went wrong."""
+def sync_path(path: Path) -> None:
+    """A file's contents, or a folder's names."""
     try:
-        with suppress(PermissionError):  # a drop box may be written to but not opened
-            descriptor = os.open(path, os.O_RDONLY)
-            try:
-                sync(descriptor)
-            finally:
-                os.close(descriptor)
+        descriptor = os.open(path, os.O_RDONLY)
+    except PermissionError:  # a drop box may be written to but not opened
+        os.sync()
+        return
+    try:
+        sync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def try_sync(path: Path) -> OSError | None:
+    """Returns what went wrong."""
+    try:
+        sync_path(path)
     except OSError as error:
         return error
     return None
@@ -63,7 +71,7 @@ def sync_path(path: Path) -> OSError | None:
 def sync_all(paths: Sequence[Path]) -> list[OSError | None]:
     step = -(-len(paths) // _SYNCS_AT_ONCE) or 1
     shares = [paths[at : at + step] for at in range(0, len(paths), step)]
-    done = (_syncers().map if len(shares) > 1 else map)(lambda share: list(map(sync_path, share)), shares)
+    done = (_syncers().map if len(shares) > 1 else map)(lambda share: list(map(try_sync, share)), shares)
     return [error for share in done for error in share]
 
 
@@ -94,8 +102,7 @@ def make_folders(path: Path, mode: int = 0o777) -> None:
     if not path.is_dir():
         make_folders(path.parent)
         path.mkdir(mode, exist_ok=True)
-        if error := sync_path(path.parent):
-            raise error
+        sync_path(path.parent)
 
 
 @functools.cache
@@ -151,8 +158,7 @@ def replace_file(path: Path, draft: Path, contents: bytes) -> None:
         write_at(descriptor, contents, 0)
         sync(descriptor)
     os.rename(draft, path)
-    if error := sync_path(path.parent):
-        raise error
+    sync_path(path.parent)
 
 
 def check_room(descriptor: int, size: int) -> None:

@@ -77,7 +77,7 @@ class Tree:
                 place = Place(namer, descriptor, next(known, os.fstat(descriptor).st_mtime_ns))
                 if parent.namer.claim(stored):  # whoever made the folder may not have synced its name
                     _restore_time(parent)
-                    if error := disk.sync_path(parent.namer.path):
+                    if error := disk.try_sync(parent.namer.path):
                         _close(place)
                         raise error
             finally:
