@@ -62,17 +62,27 @@ def test_keygen_syncs_every_disk_if_its_folder_cannot_be_listed(tmp_path, monkey
     assert (invoke(keygen, tmp_path / "key").exit_code, synced) == (0, [["key"]])
 
 
-@pytest.mark.parametrize("name", COMMANDS)
+def options_of(name):
+    return [each for each in _relayd.get_command(None, name).params if isinstance(each, click.Option)]
+
+
+@pytest.mark.parametrize("name", [name for name in COMMANDS if options_of(name)])
 def test_an_option_that_takes_one_value_may_not_repeat(name):
-    for option in _relayd.get_command(None, name).params:
-        if isinstance(option, click.Option):
-            flag = option.opts[0]
-            twice = [flag, flag] if option.is_flag else [flag, "1", f"{flag}=2"]
-            result = CliRunner().invoke(_relayd, [name, *twice, "--help"])
-            if option.is_flag or option.multiple:
-                assert result.exit_code == 0
-            else:
-                assert (result.exit_code, f"{flag} is given 2 times" in result.stderr) == (2, True)
+    for option in options_of(name):
+        flag = option.opts[0]
+        twice = [flag, flag] if option.is_flag else [flag, "1", f"{flag}=2"]
+        result = CliRunner().invoke(_relayd, [name, *twice, "--help"])
+        if option.is_flag or option.multiple:
+            assert result.exit_code == 0
+        else:
+            assert (result.exit_code, f"{flag} is given 2 times" in result.stderr) == (2, True)
+
+
+@pytest.mark.parametrize("name", [name for name in COMMANDS if not options_of(name)])
+def test_a_command_that_takes_one_path_refuses_a_second(name, tmp_path):
+    (first := tmp_path / "first").touch()
+    result = CliRunner().invoke(_relayd, [name, str(first), str(tmp_path / "second")])
+    assert (result.exit_code, "unexpected extra argument" in result.stderr) == (2, True)
 
 
 def test_the_demo_takes_one_file():
