@@ -10,6 +10,8 @@ import stat
 import subprocess
 import threading
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 
 from relayd.protocol.transfer.files import CHANGED, File
 
@@ -95,4 +97,23 @@ def run_command(command: str) -> File:
             how = f"ended with exit code {code}" if code > 0 else f"was killed ({signal.strsignal(-code)})"
             raise OSError(errno.EPIPE, f"the command {how}, so its output is not stored")
 
-    return File(b"", 0, Pipe(process.stdout.fileno(), check_end).read, close=process.terminate)
+    def close() -> None:
+        if process.poll() is None:
+            _terminate_tree(process.pid)
+
+    return File(b"", 0, Pipe(process.stdout.fileno(), check_end).read, close=close)
+
+
+def _terminate_tree(pid: int) -> None:
+    """A process group would be simpler, but a command in one of its own could not ask for a password.
+
+    Each parent goes before its children, so that a shell does not go on to its next command.
+    """
+    children = []
+    with suppress(OSError):  # it has ended, or is another user's
+        for listed in Path(f"/proc/{pid}/task").glob("*/children"):
+            children += listed.read_text().split()
+    with suppress(OSError):
+        os.kill(pid, signal.SIGTERM)
+    for child in children:
+        _terminate_tree(int(child))

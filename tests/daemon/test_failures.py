@@ -2,13 +2,14 @@
 
 import mmap
 import os
+import signal
 import subprocess
 from unittest.mock import Mock
 
 import pytest
 
 from relayd.daemon.send import SendService
-from tests.daemon.rig import contents, ended, eventually, make_file, make_tree, stored
+from tests.daemon.rig import alive, contents, ended, eventually, make_file, make_tree, stored
 from tests.tools_needed import require
 
 
@@ -62,6 +63,21 @@ def test_the_output_of_a_command_that_fails_is_not_stored(running, receive, inbo
     assert why in ended(sender, 1).stderr
     ended(receiver, 1)
     assert stored(inbox) == {}
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGHUP], ids=lambda each: each.name)
+def test_a_sender_that_is_stopped_ends_all_that_its_command_runs(running, receive, inbox, tmp_path, number):
+    """These sleep, so no broken pipe ends them."""
+    receive()
+    (pids := tmp_path / "pids").touch()
+    sleeper = f"sh -c 'echo $$ >> {pids}; exec sleep 100'"
+    command = f"echo $$ >> {pids}; echo half; ({sleeper}; :) | {sleeper} || :; touch {tmp_path}/went-on"
+    sender = running.start("send", "--exec", command, "--name", "dump", "--next", receive.address)
+    eventually(lambda: len(pids.read_text().split()) == 3)
+    sender.popen.send_signal(number)
+    ended(sender, 1)
+    eventually(lambda: not any(map(alive, pids.read_text().split())))
+    assert (stored(inbox), (tmp_path / "went-on").exists()) == ({}, False)
 
 
 def test_a_link_to_a_name_that_an_earlier_file_has_fails(running, receive, inbox, tmp_path):
