@@ -32,7 +32,11 @@ def _read_again(load: Callable[[], Config], running: Config) -> tuple[Config, st
     credentials = os.environ.get("CREDENTIALS_DIRECTORY")
     for path in config.key_files:
         if credentials and path.is_relative_to(credentials):
-            return config, f"the key {path} is a credential, which systemd renews only at a restart"
+            # Its source is out of sight, so success could be claimed for a key that has been revoked.
+            return config, (
+                f"the settings have taken effect, but the key {path} is a credential, which systemd renews "
+                "only at a restart; restart the node if the key has changed, or keep it beside the config"
+            )
     return config, None
 
 

@@ -171,11 +171,16 @@ def test_a_reload_fails_if_a_worker_has_not_taken_it(running, controlled, udp):
 def test_a_reload_does_not_claim_to_have_renewed_a_credential(running, controlled, udp, tmp_path):
     (credentials := tmp_path / "credentials").mkdir()
     key_file(credentials / "key", b"a")
-    text = f'role = "relay"\nlisten = "{running.address()}"\nnext = "{name_of(udp())}"\nkey-file = "key"'
+    listen = running.address()
+    text = f'role = "entry"\nlisten = "{listen}"\nmetrics = "{listen}"\nkey-file = "key"\n'
+    text += f'next = "{name_of(udp())}"'
     node = controlled(text, CREDENTIALS_DIRECTORY=str(credentials))
     node.popen.send_signal(signal.SIGHUP)
     node.wait_for("renews only at a restart")
-    assert node.reload()[0] == 1
+    (tmp_path / "node.toml").write_text(f'{text}\nrate = "8mbit"')
+    code, said = node.reload()
+    assert (code, "the settings have taken effect" in said) == (1, True)
+    assert metric(listen, "link_rate_limit_bytes_per_second") == 1_000_000
     assert "reloaded" not in node.stderr
 
 
