@@ -14,7 +14,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from relayd.daemon import keyfile
-from relayd.daemon.store.disk import sync_path
+from relayd.daemon.store.disk import make_folders, sync_path
 
 _IN_STATE_FOLDER = "relayd/user.key"
 
@@ -51,7 +51,7 @@ def _make_own_folder(folder: Path) -> None:
     """Make nothing inside another user's folder, as root could."""
     if not folder.exists():
         _make_own_folder(folder.parent)
-        folder.mkdir(0o700, exist_ok=True)
+        make_folders(folder, 0o700)
     elif folder.stat().st_uid != os.geteuid():
         raise ValueError(f"{folder} belongs to another user")
 

@@ -15,7 +15,8 @@ from relayd.cli import check
 from relayd.daemon import config, keyfile, user_key
 from relayd.lab.processes import Path
 from tests.cli.test_commands import invoke
-from tests.daemon.rig import contents, ended, key_file, make_file
+from tests.daemon.rig import contents, ended, key_file, make_file, tree
+from tests.daemon.store.disk_chain import PowerSupply
 from tests.tools_needed import require
 
 STRANGER = 54321  # a user with no entry in passwd
@@ -98,6 +99,14 @@ def test_processes_that_start_together_get_one_private_key(home, monkeypatch):
         ((path, _),) = set(pool.map(lambda _: user_key.load(), range(8)))
     assert list(path.parent.iterdir()) == [path] == [home / ".local/state/relayd/user.key"]
     assert [stat.S_IMODE(each.stat().st_mode) for each in (path, path.parent)] == [0o600, 0o700]
+
+
+def test_a_new_key_and_the_folders_made_for_it_outlast_a_power_cut(home, tmp_path, monkeypatch):
+    power = PowerSupply(monkeypatch)
+    path, _ = user_key.load()
+    power.cut(home, tmp_path / "after", names_survive=False)
+    power.close()
+    assert tree(tmp_path / "after", with_folders=False) == {".local/state/relayd/user.key": path.read_bytes()}
 
 
 @pytest.mark.parametrize("has_key", [False, True])
