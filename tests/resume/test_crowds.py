@@ -78,7 +78,7 @@ def test_a_command_that_is_run_again_at_once_goes_on_from_what_its_killed_run_st
     assert wire_bytes < 0.7 * 6_000_000
 
 
-def test_more_pipes_than_places_pause_for_minutes_and_all_arrive(inbox):
+def test_more_pipes_than_places_pause_for_minutes_and_all_arrive(inbox, caplog):
     chain, datas = DiskChain(inbox, [LINK]), {f"pipe {n}": content(300_000 + n) for n in range(9)}
     pipes = [
         timed_pipe(chain, name.encode(), data, lambda now: 200_000 if now < 150 else 10**9)
@@ -86,6 +86,7 @@ def test_more_pipes_than_places_pause_for_minutes_and_all_arrive(inbox):
     ]
     assert finish(chain, [start(chain, pipe) for pipe in pipes], 200) == [(True, name) for name in datas]
     assert (contents(inbox), chain.receiver.files.failed) == (datas, 0)
+    assert "restarted" not in caplog.text
 
 
 def test_a_pipe_with_something_to_send_does_not_wait_for_idle_ones(inbox):

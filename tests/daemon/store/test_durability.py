@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from relayd.daemon.store import disk, expiry
+from relayd.daemon.store import disk
 from relayd.protocol.wire.records import Entry, Record
 from relayd.protocol.wire.replies import Verdict
 from tests.daemon.rig import contents, tree
@@ -47,7 +47,7 @@ def host(monkeypatch):
     class Host:
         uptime, boot = 100.0, 0
 
-    monkeypatch.setattr(expiry, "_uptime", lambda: Host.uptime)
+    monkeypatch.setattr(time, "clock_gettime", lambda clock: {time.CLOCK_BOOTTIME: Host.uptime}[clock])
     monkeypatch.setattr(disk, "boot_id", lambda: str(Host.boot))
     return Host
 
