@@ -19,6 +19,6 @@ def extension(name: str) -> Extension:
 
 
 setup(
-    ext_modules=[extension(name) for name in ("engine", "field", "linux", "outer", "packets", "udp")],
+    ext_modules=[extension(name) for name in ("engine", "field", "linux", "outer", "udp")],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

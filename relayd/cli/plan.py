@@ -267,7 +267,7 @@ def _path(links: Sequence[LossModel], coding: _Coding, mtu: int, progress: Progr
 
 def _payload_share(mtu: int, batch_size: int, field: float) -> float:
     """The share of a full coded packet that is data, or 0 if the wire cannot carry such a batch."""
-    from relayd.protocol.wire.packets import payload_size
+    from relayd.protocol.wire.limits import payload_size
 
     if batch_size > max(_BATCH_SIZES_TO_TRY):
         return 0.0

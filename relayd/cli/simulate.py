@@ -17,8 +17,7 @@ from relayd.lab import simulation
 from relayd.lab.simulation import Experiment, SimulationError
 from relayd.planning import LossModel, PlanningError, parse_loss
 from relayd.planning.line import Progress
-from relayd.protocol.wire.notes import MAX_HOPS
-from relayd.protocol.wire.packets import FIELDS, MAX_BATCH_SIZE, MAX_MTU, MIN_MTU
+from relayd.protocol.wire.limits import FIELDS, MAX_BATCH_SIZE, MAX_HOPS, MAX_MTU, MIN_MTU
 
 _BUDGET = Parsed("auto|N", quoting(options_of("send")["budget"].parse))
 _COMPARED_LOSSES, _COMPARED_HOPS = ("20%", "gemodel 6.25% 25%"), (1, 2, 4, 8)

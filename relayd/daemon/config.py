@@ -14,10 +14,9 @@ from typing import Any
 from relayd.daemon import keyfile, user_key
 from relayd.daemon.options import OPTIONS, SERVICES, options_of
 from relayd.daemon.values import Address, Next, check_length
-from relayd.native.packets import HAS_AES, Cipher
+from relayd.native.engine import HAS_AES, check_cipher
 from relayd.protocol.settings import LinkSettings, SourceSettings
-from relayd.protocol.wire.envelope import CIPHERS
-from relayd.protocol.wire.options import MAX_ADDRESSES, MAX_PATHS
+from relayd.protocol.wire.limits import CIPHERS, MAX_ADDRESSES, MAX_PATHS
 from relayd.text import MIB, read_text, shortened
 
 EXIT_CODE = 78  # EX_CONFIG, which the systemd unit does not restart on
@@ -54,8 +53,11 @@ class Config:
 
     @property
     def source(self) -> SourceSettings:
-        names = ("batch-size", "field", "mtu", "hops", "latency", "delivery", "unordered")
-        return SourceSettings(**{name.replace("-", "_"): self[name] for name in names if name in self.values})
+        names = ("batch-size", "field", "hops", "latency", "delivery", "unordered")
+        source = SourceSettings(
+            **{name.replace("-", "_"): self[name] for name in names if name in self.values}
+        )
+        return replace(source, mtu=self["mtu"], blind_mtu=self["mtu"]) if self.values.get("mtu") else source
 
     @property
     def destination(self) -> object:
@@ -89,23 +91,25 @@ class Config:
                 f"no key file is given, and this user's own key cannot be kept anywhere ({error}); "
                 "make one with `relayd keygen FILE`, and give it to both ends as key-file"
             ) from None
-        link = _link(self.values, keys)
-        next_link = self.next_link if self.next_link.keys else link
-        return replace(self, listen_link=link, next_link=next_link, user_key_file=path)
+        listen_link, next_link = (
+            replace(each, keys=each.keys or keys) for each in (self.listen_link, self.next_link)
+        )
+        return replace(self, listen_link=listen_link, next_link=next_link, user_key_file=path)
 
     def with_keys_read_again(self) -> "Config":
         """The same settings with the keys that are on disk now. A link keeps its keys if none can be read.
 
         A link's key file is the one that the config file names now, or else the one that it had.
         """
-        values, links, named = dict(self.values), {}, _key_files_named(self.file, self.role)
+        values, keys, named = dict(self.values), {}, _key_files_named(self.file, self.role)
         for name in _KEY_OPTIONS:
             for given in filter(None, (named.get(name), values.get(name))):
                 with suppress(ConfigError):
-                    links[name], values[name] = _link(values, _keys({name: given}, name, self.file)), given
+                    keys[name], values[name] = _keys({name: given}, name, self.file), given
                     break
-        listen_link = links.get("key-file", self.listen_link)
-        next_link = links.get("next-key-file" if values.get("next-key-file") else "key-file", self.next_link)
+        next_option = "next-key-file" if values.get("next-key-file") else "key-file"
+        listen_link = replace(self.listen_link, keys=keys.get("key-file", self.listen_link.keys))
+        next_link = replace(self.next_link, keys=keys.get(next_option, self.next_link.keys))
         return replace(self, values=values, listen_link=listen_link, next_link=next_link)
 
     def check_reload(self, new: "Config") -> None:
@@ -115,6 +119,8 @@ class Config:
             changed = ["the number of paths"]
         if not changed and bool(new.values.get("target")) != bool(self.values.get("target")):
             changed = ["whether there is a target"]
+        if not changed and new.paths and new.next_link.one_way != self.next_link.one_way:
+            changed = ["whether the next link is one-way"]
         if changed:
             raise ConfigError(f"a change of {' and '.join(changed)} needs a restart")
 
@@ -149,13 +155,18 @@ def _checked(role: str, given: Mapping[str, object], file: str | None) -> Config
     for name, address, keys in links + [("next", path.address, next_keys) for path in paths]:
         if not keys and not values["insecure"]:
             _require_loopback(name, address, file)
-    if values.get("one-way") and values["loss"] is None:
-        raise ConfigError('--one-way cannot measure loss; give it with --loss, as in --loss "20%"')
+    if values["one-way"] and values["loss"] is None and role in ("send", "entry"):
+        mend = f'{file}: one-way cannot measure loss; add loss = "20%"'
+        raise ConfigError(
+            mend if file else '--one-way cannot measure loss; give it with --loss, as in --loss "20%"'
+        )
     for name, address in [("target", values.get("target")), *(("next", path.address) for path in paths)]:
         if address and values.get("listen") and values["listen"].receives(address):
             raise ConfigError(f"{_named(name, address, file)} is this node itself; name another address")
     key_files = tuple({_locate(values[name], file): None for name in _KEY_OPTIONS if values.get(name)})
-    return Config(role, values, _link(values, listen_keys), _link(values, next_keys), paths, key_files, file)
+    listen_link = _link(values, listen_keys)
+    next_link = replace(listen_link, keys=next_keys, one_way=values["one-way"] and values["loss"] is not None)
+    return Config(role, values, listen_link, next_link, paths, key_files, file)
 
 
 def _as_tuple(value: Any) -> tuple[Next, ...]:
@@ -168,6 +179,10 @@ def _check_ends(role: str, values: dict[str, Any], paths: tuple[Next, ...], file
     if len(paths) > MAX_PATHS or len(values.get("tun-address") or ()) > MAX_ADDRESSES:
         raise ConfigError(
             f"{where}give at most {MAX_PATHS} of {dashes}next, and {MAX_ADDRESSES} of {dashes}tun-address"
+        )
+    if values["one-way"] and len(paths) > 1:
+        raise ConfigError(
+            f"{where}{dashes}one-way takes one {dashes}next, since nothing would show where others lead"
         )
     if udp and not (values[udp] or values["tun"]):
         mend = (
@@ -342,20 +357,22 @@ def _link(values: dict[str, Any], keys: tuple[bytes, ...]) -> LinkSettings:
         systematic=values["recoding"] == "systematic",
         interleave=values["interleave"],
         rate=values["rate"],
+        one_way=values["one-way"],
         keys=keys,
-        has_chacha=(has_chacha := bool(keys) and _has_chacha(keys[0])),
-        prefers_chacha=bool(keys) and _wants_chacha() and has_chacha,
+        has_chacha=(has_chacha := _has_chacha()),
+        prefers_chacha=_wants_chacha() and has_chacha,
     )
 
 
-def _has_chacha(key: bytes) -> bool:
+def _has_chacha() -> bool:
     """Also finds out now, and not at the first packet, whether OpenSSL can be used at all."""
     try:
-        Cipher(key, b"trial", False)
+        check_cipher(False)
     except OSError as error:
         raise ConfigError(str(error)) from None
     with suppress(OSError):
-        return bool(Cipher(key, b"trial", True))
+        check_cipher(True)
+        return True
     return False
 
 

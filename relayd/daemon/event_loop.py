@@ -1,49 +1,55 @@
-"""An event loop whose wait runs the fast path, and whose timers are finer than a millisecond.
-
-epoll rounds every wait up to whole milliseconds. A fast link would then be paced in bursts that a short queue
-cannot hold.
-"""
+"""An event loop whose wait runs the engine, and whose timers are finer than a millisecond."""
 
 import asyncio
 import math
 import os
 import select
 import selectors
-from collections.abc import Coroutine, Hashable
+from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
 from relayd.native import udp
-from relayd.native.packets import Lanes
-from relayd.protocol.context import STALL
+from relayd.native.engine import Engine
+from relayd.protocol.context import MEMORY_LIMIT
 
 T = TypeVar("T")
 
-_FINE_WAIT = 0.0005  # seconds. Longer waits are left to epoll, where timers that are close share a wake-up
-_SELECT_LIMIT = 1024  # FD_SETSIZE: select takes no higher descriptor
-
 
 class Pump:
-    """A node's lanes, and the sockets that they use."""
+    """An engine, and the sockets of its links."""
 
     def __init__(self) -> None:
-        self.lanes = Lanes()
         self.by_fd: dict[int, udp.Socket] = {}
-        self.by_name: dict[Hashable, udp.Socket] = {}
+        self.by_port: dict[int, udp.Socket] = {}
+        self._past_packets = 0  # of sockets that have gone
+        self.stop()
+
+    @property
+    def packets(self) -> int:
+        return self._past_packets + sum(each.sent + each.received for each in self.by_fd.values())
+
+    def start(self, engine: Engine, on_turn: Callable[[], None]) -> None:
+        """`on_turn` must take the engine's events."""
+        self.engine, self.on_turn = engine, on_turn
+
+    def stop(self) -> None:
+        self.start(Engine(0, MEMORY_LIMIT), lambda: None)
 
     def add(self, fd: int, socket: udp.Socket) -> None:
-        """It takes the place of any other of its name."""
-        self.by_fd[fd] = self.by_name[socket.name] = socket
+        """It takes the place of any other on its port."""
+        self.by_fd[fd] = self.by_port[socket.port] = socket
 
     def remove(self, fd: int) -> None:
-        socket = self.by_fd.pop(fd, None)
-        if socket and self.by_name.get(socket.name) is socket:
-            del self.by_name[socket.name]
+        if socket := self.by_fd.pop(fd, None):
+            self._past_packets += socket.sent + socket.received
+            if self.by_port.get(socket.port) is socket:
+                del self.by_port[socket.port]
 
 
 class _Selector(selectors.EpollSelector):
-    def __init__(self, pump: Pump) -> None:
+    def __init__(self, pump: Pump, call_soon: Callable[[Callable[[], None]], object]) -> None:
         super().__init__()
-        self._pump, self._epoll = pump, self.fileno()
+        self._pump, self._epoll, self._call_soon = pump, self.fileno(), call_soon
         self._alarm = udp.alarm(self._epoll)
 
     def close(self) -> None:
@@ -51,16 +57,11 @@ class _Selector(selectors.EpollSelector):
         super().close()
 
     def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
-        if timeout is None:
-            timeout = math.inf
-        elif 0 < timeout < _FINE_WAIT and self._epoll < _SELECT_LIMIT:
-            if not select.select([self], [], [], timeout)[0]:
-                return []
-            timeout = 0
-        pump, keys, ready = self._pump, self.get_map(), []
-        for fd, events in udp.pump(
-            self._epoll, self._alarm, timeout, pump.lanes, pump.by_fd, pump.by_name, STALL
-        ):
+        pump, keys, ready, timeout = self._pump, self.get_map(), [], math.inf if timeout is None else timeout
+        found, wants_turn = udp.pump(self._epoll, self._alarm, timeout, pump.engine, pump.by_fd, pump.by_port)
+        if wants_turn:
+            self._call_soon(pump.on_turn)
+        for fd, events in found:
             if key := keys.get(fd):  # an error counts as both
                 readable = selectors.EVENT_READ if events & ~select.EPOLLOUT else 0
                 writable = selectors.EVENT_WRITE if events & ~select.EPOLLIN else 0
@@ -71,13 +72,13 @@ class _Selector(selectors.EpollSelector):
 class _Loop(asyncio.SelectorEventLoop):
     def __init__(self) -> None:
         self.pump = Pump()
-        super().__init__(_Selector(self.pump))
+        super().__init__(_Selector(self.pump, self.call_soon))
 
 
 def running_pump() -> Pump:
-    """On any other kind of loop it is never run, and every packet takes the slow path."""
     loop = asyncio.get_running_loop()
-    return loop.pump if isinstance(loop, _Loop) else Pump()
+    assert isinstance(loop, _Loop), "only this module's loop runs an engine"
+    return loop.pump
 
 
 def run(main: Coroutine[Any, Any, T]) -> T:

@@ -18,7 +18,6 @@ from relayd.daemon.sockets import Marks, Target
 from relayd.daemon.tasks import spawn
 from relayd.daemon.tun import Tun
 from relayd.daemon.values import Address
-from relayd.protocol.fast_path import Way
 from relayd.protocol.stats import Drop
 from relayd.protocol.tunnel.clients import ANSWER_TIME, MAX_CLIENTS, ClientTable
 from relayd.protocol.tunnel.exit import Exit
@@ -45,9 +44,7 @@ _SHORTAGE_SHARE, _SHORTAGE = 0.97, 5.0
 
 class ExitService(ReceiveService[Exit]):
     def __init__(self, config: Config) -> None:
-        # An entry moves to another worker when the node before this one restarts.
-        alone_since = math.inf if config["workers"] > 1 else asyncio.get_running_loop().time()
-        super().__init__(config, partial(Exit, alone_since=alone_since, carries_ip=bool(config["tun"])))
+        super().__init__(config, partial(Exit, carries_ip=bool(config["tun"])))
         self._tun = None
         if self.node.addresses:
             self._tun = Tun(config, self._on_packets, self.node.traffic.forward.drop, self.finished)
@@ -154,7 +151,7 @@ class ExitService(ReceiveService[Exit]):
             else:
                 self._clients.add(client, endpoint, datagrams, now)
                 return endpoint
-        self.node.traffic.forward.drop(reason, datagrams)
+        self.node.context.traffic.forward.drop(reason, datagrams)
         return None
 
     def _make_room(self, now: float) -> bool:
@@ -168,12 +165,10 @@ class ExitService(ReceiveService[Exit]):
         return True
 
     def _connect(self, target: Target, client: Client) -> Endpoint:
-        marks, (forward, back) = self._marks_of("target", self.config), self.node.traffic
+        marks, (forward, back) = self._marks_of("target", self.config), self.node.context.traffic
         sock = sockets.for_many(target[0], marks) if self._address else sockets.connect(target, marks)
         try:
-            return self._endpoint(
-                sock, Way(client, self._address), back, forward, partial(self._on_replies, client)
-            )
+            return self._endpoint(sock, back, forward, partial(self._on_replies, client))
         except OSError:
             sock.close()
             raise
@@ -181,7 +176,7 @@ class ExitService(ReceiveService[Exit]):
     def _on_replies(self, client: Client, groups: Groups) -> None:
         now = self.loop.time()
         self._clients.use(client, 0, now)
-        for _, datagrams, _ in groups:
+        for _, datagrams in groups:
             self.node.handle_reply(client, datagrams, now)
         self.turn()
 

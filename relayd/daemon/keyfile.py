@@ -7,7 +7,7 @@ import secrets
 from pathlib import Path
 
 from relayd.daemon.store.disk import sync_path
-from relayd.protocol.wire.envelope import KEY_BYTES
+from relayd.protocol.wire.limits import KEY_BYTES
 from relayd.text import MIB, read_text
 
 MAX_KEYS = 4  # a packet that fails the check is tried with each

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 from relayd.daemon.endpoint import Groups
 from relayd.daemon.tasks import spawn
-from relayd.protocol.fast_path import FastPath
 from relayd.protocol.stats import Drop
 
 log = logging.getLogger(__name__)
@@ -35,9 +34,8 @@ class Hooks(NamedTuple):
 
 
 class LoopGuard:
-    def __init__(self, hooks: Hooks, fast_path: FastPath) -> None:
-        self._fast_path = fast_path  # its packets come from clients, as long as the next node is silent
-        self.has_found_loop = self._looping = False
+    def __init__(self, hooks: Hooks) -> None:
+        self._looping = False
         self._hooks, self._loop = hooks, asyncio.get_running_loop()
         self._last_heard, self._heard_at = hooks.heard(), self._loop.time()
         self._tried = False  # in this silence
@@ -46,12 +44,12 @@ class LoopGuard:
         self._held_bytes = 0
 
     def on_input(self, groups: Groups) -> None:
-        self._arrived += sum([len(datagrams) for _, datagrams, _ in groups])
+        self._arrived += sum([len(datagrams) for _, datagrams in groups])
         if self._looping or self._held_bytes > _HELD_BYTES:
             self._hooks.drop(groups, Drop.LOOP if self._looping else Drop.QUEUE_FULL)
         elif self._held is not None:
             self._held += groups
-            self._held_bytes += sum(len(datagram) for _, datagrams, _ in groups for datagram in datagrams)
+            self._held_bytes += sum(len(datagram) for _, datagrams in groups for datagram in datagrams)
         else:
             self._hooks.take(groups)
             if (now := self._loop.time()) >= self._window_end:
@@ -66,14 +64,13 @@ class LoopGuard:
             self._hooks.take(held)
 
     def _review(self, now: float) -> None:
-        arrived = self._arrived + self._fast_path.packets
+        arrived = self._arrived
         surge = (arrived - self._before_window) * _WINDOW / (now - self._window_end + _WINDOW)
         self._window_end, self._before_window = now + _WINDOW, arrived
         if self._answered():
             self._last_heard, self._heard_at, self._tried = self._hooks.heard(), now, False
         elif surge >= _SURGE and now - self._heard_at > _SILENCE and not self._tried:
             self._tried, self._held = True, []
-            self._fast_path.close_all()
             spawn(self._try(surge))
 
     def _answered(self) -> bool:
@@ -85,12 +82,11 @@ class LoopGuard:
         self.release()
         if not self._looping:
             return
-        self.has_found_loop = True
         log.error(
             "routing loop: what this entry sends to %s comes back to it as its client's traffic, so that is "
             "being dropped. %s", self._hooks.next_node(), MEND,
         )  # fmt: skip
-        # Notes still go out, and are answered as soon as the route is right.
+        # Calls still go out, and are answered as soon as the route is right.
         checked_at = self._loop.time()
         while not self._answered():
             await asyncio.sleep(_WINDOW)

@@ -16,13 +16,17 @@ _RANK_BUCKETS = (*range(33), *range(40, 129, 8))
 _TRAFFIC = (  # key in the snapshot, name, help
     ("packets_received", "packets_received", "Data packets that passed the checks."),
     ("packets_sent", "packets_sent", "Data packets sent."),
-    ("control_received", "control_messages_received", "Reports, notes and marks that passed the checks."),
-    ("control_sent", "control_messages_sent", "Reports, notes and marks sent."),
+    (
+        "control_received",
+        "control_messages_received",
+        "Packets with no data, and handshakes, that passed the checks.",
+    ),
+    ("control_sent", "control_messages_sent", "Packets with no data, and handshakes, sent."),
     ("bytes_received", "received_bytes", "UDP payload received on links."),
     ("bytes_sent", "sent_bytes", "UDP payload sent on links."),
     ("batches_sent", "batches_sent", "Batches that the budget was spent on, those of rank 0 included."),
     ("top_ups_sent", "top_up_packets_sent", "Data packets sent because the next node lacked rank."),
-    ("unknown_options", "unknown_options", "Options of an unknown type, skipped."),
+    ("unknown_options", "unknown_options", "Messages of an unknown type, skipped."),
     ("datagrams_accepted", "datagrams_accepted", "Application datagrams taken into a tunnel."),
     ("datagrams_delivered", "datagrams_delivered", "Application datagrams that came out of a tunnel."),
     ("datagrams_recovered", "datagrams_recovered", "Delivered datagrams that had to be decoded."),
@@ -58,7 +62,7 @@ _PLAN = (
 _TOTALS = (
     ("workers", "workers", "Processes that serve this node."),
     ("flows", "flows", "Routes at a relay, clients at an entry, entries at an exit, or files under way."),
-    ("peers", "peers", "Sessions known on the listening side."),
+    ("peers", "peers", "Links on the listening side."),
     ("memory_bytes", "batch_memory_bytes", "Memory held by batches."),
     ("config_ok", "config_last_reload_successful", "0 if the last reload was refused."),
 )

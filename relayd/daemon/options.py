@@ -5,9 +5,15 @@ from dataclasses import dataclass
 
 from relayd.daemon import values
 from relayd.planning.loss import parse_loss
-from relayd.protocol.wire.notes import MAX_HOPS
-from relayd.protocol.wire.options import MAX_ADDRESSES, MAX_PATHS
-from relayd.protocol.wire.packets import FIELDS, MAX_BATCH_SIZE, MAX_MTU, MIN_MTU
+from relayd.protocol.wire.limits import (
+    FIELDS,
+    MAX_ADDRESSES,
+    MAX_BATCH_SIZE,
+    MAX_HOPS,
+    MAX_MTU,
+    MAX_PATHS,
+    MIN_MTU,
+)
 
 SERVICES = ("relay", "receive", "entry", "exit")  # the long-lived roles
 _LINKED = ("relay", "receive", "exit")  # those that listen for another relayd
@@ -29,8 +35,9 @@ class Option:
     with_tun: str | None = None  # its default where there is a --tun
 
 
-def _switch(name: str, roles: tuple[str, ...], help: str) -> Option:
-    return Option(name, roles, "", values.choice({"true": True, "false": False}), "false", help)
+def _switch(name: str, roles: tuple[str, ...], help: str, reloads: bool = True) -> Option:
+    parse = values.choice({"true": True, "false": False})
+    return Option(name, roles, "", parse, "false", help, reloads=reloads)
 
 
 def _choice(name: str, roles: tuple[str, ...], words: tuple[str, ...], help: str) -> Option:
@@ -76,9 +83,8 @@ OPTIONS = (
         "Serve /metrics, /healthz and /status. A bare port binds to loopback.", reloads=False,
     ),
     Option(
-        "latency", ("entry",), "auto|TIME", values.auto_or(values.duration("2ms", "30s")), "50ms",
-        "The most delay that repair and ordering may add over the whole path. With --tun, auto.",
-        with_tun="auto",
+        "latency", ("entry",), "auto|TIME", values.auto_or(values.duration("2ms", "30s")), "auto",
+        "The most delay that repair and ordering may add over the whole path.",
     ),
     _switch("unordered", ("entry",), "Pass each datagram on at once, even if an earlier one is missing."),
     Option(
@@ -101,7 +107,7 @@ OPTIONS = (
     _choice("recoding", _ALL, ("systematic", "random"), "systematic passes useful packets on at once."),
     Option(
         "interleave", _ALL, "auto|N", values.auto_or(values.whole(1, 32)), "auto",
-        "Batches mixed on the wire; 1 is off.",
+        "A file's batches mixed on the wire, where nothing is sent again; 1 is off.",
     ),
     Option("rate", _ALL, "RATE", values.rate, None, "Cap on each outgoing link, in tc's units: 25mbit."),
     Option(
@@ -113,14 +119,19 @@ OPTIONS = (
         "The recoding field.",
     ),
     Option(
-        "mtu", _SOURCES, "BYTES", values.whole(MIN_MTU, MAX_MTU), "1400",
-        "The largest UDP payload on any link.",
+        "mtu", _SOURCES, "BYTES", values.whole(MIN_MTU, MAX_MTU), None,
+        "The largest UDP payload on any link. By default 1400, or 1200 where there is no way back.",
     ),
     Option(
         "hops", _SOURCES, "N", values.whole(1, MAX_HOPS), "8",
         "The path's length, used only while nothing comes back.",
     ),
     _switch("one-way", ("send",), "Expect no answers. The exit code then says only that all was sent."),
+    _switch("one-way", ("entry",), "The link has no way back. It needs --loss.", reloads=False),
+    _switch(
+        "one-way", ("relay",), "Take one-way links too. With --loss, the next link is one-way.", reloads=False
+    ),
+    _switch("one-way", ("receive", "exit"), "Take one-way links too.", reloads=False),
     Option(
         "timeout", ("send",), "TIME", values.duration("1s", "18h"), None,
         "Give up after this long a silence. By default 10s at first, then 60s; longer on a very slow path.",

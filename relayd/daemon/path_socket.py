@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from relayd.daemon.endpoint import Endpoint
 from relayd.daemon.remote import Health
 from relayd.daemon.sockets import Target
-from relayd.protocol.port import NextPort
+from relayd.protocol.ports.onward import NextPort
 
 
 @dataclass
@@ -25,10 +25,10 @@ class PathSocket:
         self.connect(target)
 
     def probe(self) -> Health:
-        error, heard = None, self.port.bytes_received
+        error, heard = None, self.port.datagrams_received
         if endpoint := self.endpoint():
             error, endpoint.error = endpoint.error, None
-        return Health(error, self.port.neighbour.transmitter.datagrams, heard, not self.port.is_one_way)
+        return Health(error, self.port.datagrams_sent, heard, not self.port.is_one_way)
 
     def on_error(self, error: str) -> None:
-        self.port.neighbour.health.on_error(error)
+        self.port.health.on_error(error)

@@ -145,7 +145,7 @@ class _Process:
 
     def _is_unanswered(self) -> bool:
         paths = self._service.node.paths
-        return not self._config["one-way"] and not any(port.bytes_received for port in paths)
+        return not self._config["one-way"] and not any(port.datagrams_received for port in paths)
 
     def _summary(self) -> str:
         config = self._config
@@ -190,7 +190,9 @@ class _Process:
     def _snapshot(self) -> snapshot.Snapshot:
         self._service.turn()  # only a node whose data loop works may look healthy
         config, service = self._config, self._service
-        return snapshot.take(config.role, service.node, service.loop.time(), config.paths)
+        return snapshot.take(
+            config.role, service.node, service.loop.time(), config.paths, service.pump.packets
+        )
 
     async def _snapshot_of_all(self) -> snapshot.Snapshot:
         async with self._asking:

@@ -12,21 +12,24 @@ from relayd.daemon import routes, sockets
 from relayd.daemon.config import Config
 from relayd.daemon.endpoint import Endpoint, Groups, Handlers
 from relayd.daemon.event_loop import running_pump
+from relayd.daemon.one_way_state import SavedFreshness, Stamps
 from relayd.daemon.path_socket import PathSocket
 from relayd.daemon.remote import Remote, Sockets
 from relayd.daemon.sockets import Marks, Target
 from relayd.daemon.values import Address
-from relayd.protocol.fast_path import Way
 from relayd.protocol.node import Node
-from relayd.protocol.port import NextPort, Port
+from relayd.protocol.ports.one_way import OneWayPort
+from relayd.protocol.ports.onward import NextPort
+from relayd.protocol.ports.port import Port
 from relayd.protocol.stats import Drop, Traffic
+from relayd.protocol.wire.limits import MIN_MTU
 
 log = logging.getLogger(__name__)
 
 N = TypeVar("N", bound=Node)
 
 _NEEDLESS_WAKE = 0.001  # seconds. A timer that is earlier than that is moved, since a wake-up costs more
-_DRAIN_TIME = 2.2  # seconds that a stopping node may take: enough to find that a link has no way back
+_DRAIN_TIME = 2.2  # seconds that a stopping node may take: a few rounds of repair by satellite
 
 
 class Service(Generic[N]):
@@ -39,10 +42,16 @@ class Service(Generic[N]):
         self._timer: asyncio.TimerHandle | None = None
         self._timer_due = math.inf
         node.context.address_of = self._address_of
-        running_pump().lanes = node.context.fast_path.lanes
+        self.pump = running_pump()
+        self.pump.start(node.engine, self.turn)
+        for port in node.paths:
+            if isinstance(port, OneWayPort):
+                port.stamp = Stamps()
 
     async def start(self, listener: socket.socket | None) -> None:
         await self._follow_remotes()
+        if listener and self.config.is_link("listen") and self.config["one-way"]:
+            self.node.listen.freshness = SavedFreshness(listener.getsockname()[1])
         if listener:
             self.listen_on(listener)
 
@@ -52,7 +61,7 @@ class Service(Generic[N]):
 
     async def reload(self, config: Config) -> None:
         old, self.config = self.config, config
-        self.node.configure(config.listen_link, config.next_link)
+        self.node.configure(config.listen_link, config.next_link, self.loop.time())
         for option, endpoint in self._sockets():
             endpoint.gso = config["gso"]
             self._marks_of(option, config).undoing(self._marks_of(option, old)).apply(endpoint.sock)
@@ -65,12 +74,13 @@ class Service(Generic[N]):
         while True:
             self.node.flush(self.loop.time())
             self.turn()
+            await asyncio.sleep(0.005)
             if self._drained() or self.loop.time() > give_up:
                 break
-            await asyncio.sleep(0.005)
         self.close()
 
     def close(self) -> None:
+        self.pump.stop()
         for remote in self.remotes:
             remote.close()
         for endpoint in self._endpoints.values():
@@ -80,16 +90,18 @@ class Service(Generic[N]):
             self._timer.cancel()
 
     def turn(self) -> None:
-        """Send what the node has to send, and set the timer for its next deadline."""
+        """Give the node a turn, and set the timer for its next. The event loop sends the engine's packets."""
         now = self.loop.time()
-        for port, address, datagrams in self.node.poll_transmit(now):
+        for port, address, datagrams in self.node.turn(now):
             endpoint = self._endpoints.get(port)
             if endpoint:
                 endpoint.send(datagrams, address, now)
             else:
                 port.sent.drops[Drop.SEND_ERROR] += len(datagrams)
         self._after_turn(now)
-        due = self.node.next_deadline()
+        for endpoint in self._endpoints.values():
+            endpoint.review(now)
+        due = self.node.context.next_deadline()
         if not self._timer_due <= due <= self._timer_due + _NEEDLESS_WAKE:
             if self._timer:
                 self._timer.cancel()
@@ -104,7 +116,7 @@ class Service(Generic[N]):
         """Hand the node's results to the world outside the chain."""
 
     def _drained(self) -> bool:
-        return all(neighbour.drained for neighbour in self.node.neighbours())
+        return self.node.is_drained
 
     # Sockets
 
@@ -129,27 +141,26 @@ class Service(Generic[N]):
 
     def _link_endpoint(self, sock: socket.socket, port: Port) -> Endpoint:
         receive, too_big = partial(self._on_link, port), partial(self._on_too_big, sock, port)
-        return self._endpoint(sock, Way(port.name), port.received, port.sent, receive, too_big)
+        return Endpoint(
+            sock,
+            Handlers(receive, port.received.drop, port.sent.drop, too_big),
+            self.config["gso"],
+            port.name,
+        )
 
     def _endpoint(
-        self,
-        sock: socket.socket,
-        way: Way,
-        received: Traffic,
-        sent: Traffic,
-        receive: Callable[[Groups], None],
-        too_big: Callable[[bytes], None] | None = None,
+        self, sock: socket.socket, received: Traffic, sent: Traffic, receive: Callable[[Groups], None]
     ) -> Endpoint:
-        handlers = Handlers(receive, received.drop, sent.drop, self.node.context.on_stall, too_big)
-        return Endpoint(sock, handlers, self.config["gso"], way)
+        """For an application's datagrams."""
+        return Endpoint(sock, Handlers(receive, received.drop, sent.drop), self.config["gso"])
 
     def _on_link(self, port: Port, groups: Groups) -> None:
         now = self.loop.time()
-        for address, datagrams, waited in groups:
-            self.node.handle_datagrams(port, address, datagrams, now, waited)
-        self.turn()
+        for address, datagrams in groups:
+            self.node.handle_datagrams(port, address, datagrams, now)
 
-    def _on_too_big(self, sock: socket.socket, port: Port, address: bytes) -> None:
+    def _on_too_big(self, sock: socket.socket, port: Port, address: bytes) -> bool:
+        """Returns whether fragments are needed, as they are where the source cannot be told."""
         try:
             target = sockets.target_of(sock.family, address) if address else (sock.family, sock.getpeername())
             marks = (
@@ -157,17 +168,18 @@ class Service(Generic[N]):
             )
             size = routes.largest_payload(target, marks)
         except OSError:  # the route has gone, which is told elsewhere
-            return
-        for neighbour in port.neighbours():
-            if neighbour.link.address == address:
-                neighbour.mtu.on_too_big(size, self.loop.time())
-        self._warn_of_fragments(self._address_of(port.name, address), size)
-
-    def _warn_of_fragments(self, address: str, size: int) -> None:
-        log.warning(
-            "a link's MTU is too small, so packets to %s go in fragments, which multiplies their loss. "
-            "Tunnels and later files adapt; --mtu %d on `send` or `entry` avoids it", address, size,
-        )  # fmt: skip
+            return False
+        neighbours = [each for each in port.neighbours() if each.address == address]
+        for neighbour in neighbours:
+            neighbour.on_too_big(size, self.loop.time())
+        self.loop.call_soon(self.turn)
+        needs_fragments = size < MIN_MTU or any(each.link.mtu > size for each in neighbours)
+        if needs_fragments:
+            log.warning(
+                "a link's MTU is too small, so packets to %s go in fragments, which multiplies their loss. "
+                "--mtu %d on `send` or `entry` avoids it", self._address_of(port.name, address), size,
+            )  # fmt: skip
+        return needs_fragments
 
     # The next nodes
 
@@ -195,5 +207,7 @@ class Service(Generic[N]):
         def connect(target: Target) -> None:
             sock = sockets.connect(target, self.remotes[port.name - 1].marks)
             self._replace(port, self._link_endpoint(sock, port))
+            port.on_new_socket(self.loop.time())
+            self.loop.call_soon(self.turn)
 
         return PathSocket(port, connect, partial(self._endpoints.get, port))

@@ -9,7 +9,8 @@ from relayd import __version__
 from relayd.daemon.values import Next
 from relayd.native import field
 from relayd.protocol.node import Node
-from relayd.protocol.recoding.neighbour import Neighbour
+from relayd.protocol.ports.port import Port
+from relayd.protocol.ports.status import describe
 from relayd.protocol.tracing.far_end import FarEnd
 
 Snapshot: TypeAlias = dict[str, Any]
@@ -19,11 +20,10 @@ _IN_USE = 5.0  # seconds: a link that sent this shortly before the latest one is
 _ADDITIVE = ("queue_packets", "sent_bytes")  # of a link's figures; the rest describe the busiest link
 
 
-def take(role: str, node: Node, now: float, nexts: Sequence[Next] = ()) -> Snapshot:
-    links = (
-        [port.neighbour for port in node.paths],
-        node.listen.neighbours(),
-    )
+def take(role: str, node: Node, now: float, nexts: Sequence[Next] = (), pumped: int = 0) -> Snapshot:
+    """`pumped` counts the packets that have passed between the sockets and the engine with no Python."""
+    traffics = node.traffic
+    links = _describe_links(node.paths, now), _describe_links([node.listen], now)
     far_ends = [_describe_far_end(each) for each in node.far_ends]
     return {
         "role": role,
@@ -33,18 +33,18 @@ def take(role: str, node: Node, now: float, nexts: Sequence[Next] = ()) -> Snaps
             "workers": 1,
             "flows": node.flow_count,
             "peers": len(node.listen.peers),
-            "memory_bytes": node.context.memory.used,
-            "fast_path_packets": node.context.fast_path.packets,
+            "memory_bytes": node.engine.memory(),
+            "fast_path_packets": pumped,
             "files": asdict(node.files),
             "bytes_arrived": node.bytes_arrived,
         },
-        "traffic": {name: asdict(traffic) for name, traffic in zip(DIRECTIONS, node.traffic, strict=True)},
-        "links": {
-            name: _describe_links(each, now) for name, each in zip(DIRECTIONS, links, strict=True) if each
-        },
+        "traffic": {name: asdict(traffic) for name, traffic in zip(DIRECTIONS, traffics, strict=True)},
+        "links": {name: each for name, each in zip(DIRECTIONS, links, strict=True) if each},
         "far_end": max(far_ends, key=_hope, default=None),
         "paths": [
-            {"next": str(next_), "up": up, "far_end": far_end} | _describe_links([port.neighbour], now)
+            {"next": str(next_), "up": up, "far_end": far_end}
+            | _describe_links([port], now)
+            | {"sent_bytes": port.bytes_sent}
             for next_, port, up, far_end in zip(nexts, node.paths, node.paths_up(now), far_ends, strict=True)
         ]
         if len(nexts) > 1
@@ -88,36 +88,20 @@ def _hope(far_end: dict[str, Any]) -> int:
     return (False, None, True).index(far_end["up"])
 
 
-def _finite(value: float) -> float | None:
-    return value if math.isfinite(value) else None
-
-
-def _describe_links(neighbours: list[Neighbour], now: float) -> dict[str, Any]:
+def _describe_links(ports: Sequence[Port], now: float) -> dict[str, Any]:
     """Return traffic has a link for each peer. The one described is the busiest of those in use."""
-    statuses = {neighbour: neighbour.control.status(now) for neighbour in neighbours}
-    latest = max(status.measured.last_sent for status in statuses.values())
-    in_use = [each for each, status in statuses.items() if status.measured.last_sent >= latest - _IN_USE]
-    busiest = max(in_use, key=lambda neighbour: statuses[neighbour].sent_bytes)
-    link, plan = statuses[busiest], busiest.plan()
-    measured, planned = link.measured, link.planned_loss
-    loss, burst = measured.loss or (planned.loss_rate, planned.mean_burst)
-    return {
-        "state": measured.state,
-        "idle": _finite(now - latest),
-        "keyed": link.keyed,
-        "cipher": busiest.transmitter.cipher,
-        "reporting": measured.reporting,
-        "silent": measured.silent,
-        "measured": measured.loss is not None,
-        "loss": loss,
-        "burst": _finite(burst),
-        "planned_loss": planned.loss_rate,
-        "round_trip": measured.round_trip,
-        "queue_delay": measured.queue_delay,
-        "rate_limit": _finite(link.rate),
-        "budget_share": link.budget_share,
-        "mtu": busiest.mtu.known(now),
-        "plan": plan and plan._asdict(),
-        "queue_packets": sum(status.queued_packets for status in statuses.values()),
-        "sent_bytes": sum(status.sent_bytes for status in statuses.values()),
+    links = {
+        each: port
+        for port in ports
+        for each in port.neighbours()
+        if not (port.upstream and each.link.is_one_way)
+    }
+    if not links:
+        return {}
+    sent, latest = {each: each.bytes_sent for each in links}, max(each.link.sent_at for each in links)
+    busiest = max((each for each in links if each.link.sent_at >= latest - _IN_USE), key=sent.__getitem__)
+    waiting = sum(each.link.engine.waiting(each.link.slot) for each in links)
+    return describe(links[busiest], busiest, now) | {
+        "queue_packets": waiting,
+        "sent_bytes": sum(sent.values()),
     }

@@ -40,6 +40,6 @@ async def _trace(config: Config, seconds: float | None, show: Callable[[Findings
             await asyncio.wait_for(stopping.wait(), left if 0 < left < _LOOK_GAP else _LOOK_GAP)
         findings = survey.findings(loop.time())
         if stopping.is_set() or (loop.time() >= end and (seconds or survey.rounds >= _ROUNDS)):
-            service.close()
+            await service.stop()
             return findings
         show(findings)

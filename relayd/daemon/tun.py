@@ -17,18 +17,18 @@ from contextlib import suppress
 from relayd.daemon.config import Config, ConfigError
 from relayd.daemon.netlink import Interface, Netlink
 from relayd.native import linux
+from relayd.native.engine import RECORD_HEAD
 from relayd.protocol.settings import PAPER_BATCH_SIZE, SourceSettings
 from relayd.protocol.stats import Drop
+from relayd.protocol.tunnel.end import LIVE_BATCH
 from relayd.protocol.tunnel.mss import clamped
 from relayd.protocol.tunnel.sources import Route
-from relayd.protocol.wire.packets import payload_size
-from relayd.protocol.wire.symbols import MOST_HEAD
+from relayd.protocol.wire.limits import payload_size
 
 log = logging.getLogger(__name__)
 
 _IFF_TUN, _IFF_NO_PI = 0x0001, 0x1000
 _IPV6_MTU = 1280  # the least that IPv6 runs on. Linux takes the IPv6 addresses from a device with less
-_BATCH = 64  # symbols whose coefficients a packet leaves room for: 35 ms at 20 Mbit/s
 _PACKETS_PER_TURN, _LONGEST = 64, 65535
 # At a start, these errors may only mean that whoever makes the device has not finished yet.
 _PASSING = errno.EPERM, errno.EACCES, errno.EBUSY
@@ -39,8 +39,8 @@ _STATE = {"state_of": "tun"}
 def device_mtu(source: SourceSettings, needs_ipv6: bool) -> int:
     """The most that makes a packet one symbol, unless IPv6 needs more."""
     roomy, tight = (
-        payload_size(source.mtu, source.batch_size or size, source.field) - MOST_HEAD
-        for size in (_BATCH, PAPER_BATCH_SIZE)
+        payload_size(source.mtu, source.batch_size or size, source.field) - RECORD_HEAD
+        for size in (LIVE_BATCH, PAPER_BATCH_SIZE)
     )
     return max(roomy, _IPV6_MTU) if needs_ipv6 or tight >= _IPV6_MTU else roomy
 

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-from relayd.protocol.wire.messages import MAX_NAME_BYTES
+from relayd.protocol.wire.limits import MAX_NAME_BYTES
 from relayd.text import shortened
 
 T = TypeVar("T")

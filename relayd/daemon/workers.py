@@ -16,19 +16,20 @@ from relayd.daemon.config import Config
 from relayd.daemon.listener import Listener
 from relayd.daemon.snapshot import Snapshot
 from relayd.native import linux
+from relayd.protocol.ports.handshake import STEERING_BYTE
 
 log = logging.getLogger(__name__)
 
+_LOAD_BYTE = 0x30
 _LOAD_WORD, _MODULO, _JUMP_IF_EQUAL, _RETURN, _RETURN_CONSTANT = 0x20, 0x94, 0x15, 0x16, 0x06  # classic BPF
-_SESSION_LOW_WORD = 5  # its offset in a datagram
 _PACKET_TYPE, _TO_THIS_HOST = 0xFFFFF004, 0  # SKF_AD_OFF + SKF_AD_PKTTYPE, and PACKET_HOST
 _ANSWER_TIME = 3.0
 
 
 def steer_by_session(sock: socket.socket, workers: int) -> None:
-    """By default the kernel picks a worker by address. A session must keep its worker, which holds its
-    replay window, when a NAT changes its port."""
-    steps = (_LOAD_WORD, 0, _SESSION_LOW_WORD), (_MODULO, 0, workers), (_RETURN, 0, 0)
+    """By default the kernel picks a worker by address. A link must keep its worker, which holds its
+    keys, when a NAT changes its port."""
+    steps = (_LOAD_BYTE, 0, STEERING_BYTE), (_MODULO, 0, workers), (_RETURN, 0, 0)
     _attach(sock, linux.SO_ATTACH_REUSEPORT_CBPF, steps)
 
 

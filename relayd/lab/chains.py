@@ -1,16 +1,13 @@
 """Ready-made chains for the simulator: one that carries a file, and one that carries live traffic."""
 
-import itertools
-import math
 import struct
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import TypeAlias, cast
+from dataclasses import replace
+from typing import TypeAlias
 
 from relayd.lab.channel import Impairment
 from relayd.lab.memory_disk import MemoryUpload
 from relayd.lab.network import Host, Link, Network
-from relayd.protocol.fast_path import Way
 from relayd.protocol.node import Node
 from relayd.protocol.relay import Relay
 from relayd.protocol.settings import LinkSettings, SourceSettings
@@ -61,6 +58,7 @@ class FileChain(Chain):
         one_way: bool = False,
         paths: int = 1,
     ) -> None:
+        link = replace(link, one_way=True) if one_way else link
         self.network, self.settings = Network(seed), link
         self.folder: dict[str, bytes] = {}
         self.sender = FileSender(self.network.rng(), link, source, one_way, paths=paths)
@@ -162,11 +160,9 @@ class TunnelChain(Chain):
         self._client: _Client | None = None
         self.hosts[0].after_turn = self._take_replies
         self.hosts[-1].after_turn = self._take_requests
-        self.hosts[0].deliver = lambda way, datagram: self._on_reply(way.address, datagram)
-        self.hosts[-1].deliver = lambda way, datagram: self._on_request(cast(_Client, way.socket), datagram)
 
-    def new_exit(self, alone_since: float = -math.inf) -> Exit:
-        return Exit(self.network.rng(), self.settings, alone_since=alone_since)
+    def new_exit(self) -> Exit:
+        return Exit(self.network.rng(), self.settings)
 
     def keep_alive(self) -> None:
         """Have the entry ask after the exit while it has no client, as the daemon's does."""
@@ -195,15 +191,13 @@ class TunnelChain(Chain):
 
     def send_requests(self, datagrams: list[bytes], client: bytes = b"client") -> None:
         """As one read of the entry's socket."""
-        host, way = self.hosts[0], Way(self.entry.listen.name, client)
-        rest = list(itertools.dropwhile(partial(self.network.offer, host, way), datagrams))
+        host = self.hosts[0]
 
         def take() -> None:
             if isinstance(host.node, Entry):
-                host.node.handle_client(client, rest, self.network.now)
+                host.node.handle_client(client, datagrams, self.network.now)
 
-        if rest:
-            self.network.hand_over(host, take)
+        self.network.hand_over(host, take)
 
     def send_reply(self, datagram: bytes) -> None:
         host = self.hosts[-1]
@@ -212,8 +206,7 @@ class TunnelChain(Chain):
             if isinstance(host.node, Exit) and self._client:
                 host.node.handle_reply(self._client, [datagram], self.network.now)
 
-        if not self.network.offer(host, Way(self._client), datagram):
-            self.network.hand_over(host, take)
+        self.network.hand_over(host, take)
 
     def _take_requests(self, now: float) -> None:
         node = self.hosts[-1].node

@@ -1,7 +1,6 @@
 """A simulated tunnel whose datagrams travel as IP packets, as they do with --tun."""
 
 import ipaddress
-import math
 import struct
 
 from relayd.lab.chains import TunnelChain
@@ -26,8 +25,8 @@ def packet(source: bytes, destination: bytes, data: bytes = b"", port: int = 9, 
 
 
 class IpChain(TunnelChain):
-    def new_exit(self, alone_since: float = math.inf) -> Exit:
-        node = Exit(self.network.rng(), self.settings, alone_since=alone_since, carries_ip=True)
+    def new_exit(self) -> Exit:
+        node = Exit(self.network.rng(), self.settings, carries_ip=True)
         if node.addresses:
             node.addresses.set_own([FAR])
         return node

@@ -45,7 +45,7 @@ class LossyLink:
 
     def _receive(self, channel: Channel[bytes], sender: bytes | None, groups: Groups) -> None:
         now = self._loop.time()
-        for path, datagrams, _ in groups:
+        for path, datagrams in groups:
             channel.put(sender or path, datagrams, now)
         self._deliver()
 

@@ -4,15 +4,12 @@ import heapq
 import itertools
 import math
 import random
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 from relayd.lab.channel import Channel, Impairment
-from relayd.protocol.fast_path import Way
 from relayd.protocol.node import Node
-from relayd.protocol.port import Port, Transmit
-from relayd.protocol.tunnel.entry import Entry
+from relayd.protocol.ports.port import Transmit
 
 _TICK = 0.0002  # a node is woken no more often than this, as a real event loop gathers its work
 
@@ -43,8 +40,6 @@ class Host:
         self.address = address  # as the next node sees it; a NAT may change it
         self.links: list[Link] = []  # onward, one for each path
         self.inward: list[Link] = []
-        self.uses_lanes = True
-        self.deliver: Callable[[Way, bytes], None] = lambda way, datagram: None  # from a lane to a client
         self.after_turn: Callable[[float], None] = lambda now: None
         self.due = math.inf
         self.woken = False  # its node has been handed something, and has yet to have its turn
@@ -84,28 +79,6 @@ class Network:
         host.woken = True
         self._look_at(host, self.now)
 
-    def offer(self, host: Host, way: Way, datagram: bytes) -> bool:
-        """Whether the host's fast path takes a datagram, as the daemon's event loop would have it do."""
-        node, out = host.node, list[tuple[Hashable, bytes, bytes]]()
-        if node is None or host.woken or not host.uses_lanes or host.paused_until > self.now:
-            return False
-        taken = node.context.fast_path.lanes.offer(*way, datagram, self.now, out)
-        for socket, address, sent in out:
-            port = next((port for port in (node.listen, *node.paths) if port.name == socket), None)
-            if port and not (port.upstream and isinstance(node, Entry)):
-                self._send(host, Transmit(port, address, [sent]))
-            else:
-                host.deliver(Way(socket, address), sent)
-        return taken
-
-    def _receive(
-        self, host: Host, node: Node, port: Port, address: bytes, datagrams: list[bytes], arrived: float
-    ) -> None:
-        rest = list(itertools.dropwhile(partial(self.offer, host, Way(port.name, address)), datagrams))
-        if rest:
-            host.woken = True
-            node.handle_datagrams(port, address, rest, self.now, self.now - arrived)
-
     def _look_at(self, host: Host, when: float) -> None:
         when = max(when, self.now, host.paused_until)
         if when < host.due:
@@ -115,7 +88,7 @@ class Network:
     def pause(self, host: Host, seconds: float) -> None:
         """Stop the host's process, in the least lucky way: after a turn's work and before its sending.
 
-        It resumes by sending that, and by looking at its timers before it reads what has waited.
+        It resumes by sending that, and then reads what has waited.
         """
         node, end = host.node, self.now + seconds
         if node is None or host.paused_until > self.now:
@@ -124,9 +97,8 @@ class Network:
 
         def resume() -> None:
             if host.node is node:
-                for transmit in unsent + node.poll_transmit(end):
+                for transmit in unsent:
                     self._send(host, transmit)
-                node.context.on_stall(seconds, end)  # as the daemon does, from the age of what it reads
             self.wake(host)
 
         host.paused_until, host.due = end, math.inf
@@ -163,20 +135,27 @@ class Network:
         for channel in inputs:
             for address, datagrams in channel.take(now):
                 if node:
-                    self._receive(host, node, node.listen, address, datagrams, channel.last_arrival)
+                    node.handle_datagrams(node.listen, address, datagrams, now)
         for link in host.links:
             inputs.append(channel := link.backward)
             for address, datagrams in channel.take(now):
                 if node and address == link.address:
-                    self._receive(host, node, node.paths[link.port], address, datagrams, channel.last_arrival)
-        if node and (host.woken or node.next_deadline() <= now):
-            host.woken = False
-            for transmit in node.poll_transmit(now):
-                self._send(host, transmit)
-            host.after_turn(now)
+                    node.handle_datagrams(node.paths[link.port], b"", datagrams, now)
+        if node:
+            self._run_node(host, node, now)
         due = min([node.next_deadline() if node else math.inf, *(each.next_arrival() for each in inputs)])
         if due < math.inf:
             self._look_at(host, max(due, now + _TICK))
+
+    def _run_node(self, host: Host, node: Node, now: float) -> None:
+        """As in the daemon, Python has a turn only if it needs one."""
+        transmits = [] if host.woken else node.poll_engine(now)
+        if host.woken or node.next_deadline() <= now:
+            host.woken = False
+            transmits += node.poll_transmit(now)
+            host.after_turn(now)
+        for transmit in transmits:
+            self._send(host, transmit)
 
     def _send(self, host: Host, transmit: Transmit) -> None:
         port, address, datagrams = transmit

@@ -13,8 +13,7 @@ from relayd.planning import LossModel, independent, line_ranks
 from relayd.planning.line import Progress, mean_rank
 from relayd.protocol.node import Node
 from relayd.protocol.settings import LinkSettings, SourceSettings
-from relayd.protocol.wire.notes import MAX_HOPS
-from relayd.protocol.wire.packets import payload_size
+from relayd.protocol.wire.limits import MAX_HOPS, payload_size
 
 _RATE = 5e6  # bytes a second at the source; the links themselves have no limit
 _GROUPS, _T_95 = 20, 2.093  # neighbouring batches share bursts, so the interval comes from means of groups
@@ -161,7 +160,9 @@ def _chain(experiment: Experiment) -> CheckedChain:
     chain = CheckedChain(path, links[0], source, experiment.seed)
     for host, behind, ahead in zip(chain.hosts, [links[0], *links], [*links, links[-1]], strict=True):
         if host.node:
-            host.node.configure(behind, replace(ahead, rate=_RATE if host.node is chain.sender else None))
+            host.node.configure(
+                behind, replace(ahead, rate=_RATE if host.node is chain.sender else None), 0.0
+            )
     return chain
 
 

@@ -17,14 +17,28 @@ SYMBOL_HEAD: int
 RECORD_HEAD: int
 FLOW_NAMES: int
 LEAST_MTU: int
+MOST_MESSAGE: int
+CLIENTS: int
+MOST_MTU: int
+SESSIONS: int
+LINK_MESSAGES: int
+KEY: int
+HAS_AES: bool  # whether the CPU has the instructions that make AES-GCM fast
 
-# A link and its message; or a link, and the name and slot of a flow that its peer has begun.
-_Event: TypeAlias = tuple[Literal["message"], int, bytes] | tuple[Literal["flow"], int, tuple[int, int]]
-# An end, a client and its datagram; or a flow, a batch's number, and its label, size and rows.
-_Output: TypeAlias = (
-    tuple[Literal["datagram"], int, int, bytes]
-    | tuple[Literal["rows"], int, int, tuple[int, int, list[bytes]]]
+Event: TypeAlias = (
+    tuple[Literal["closed"]]  # `take_closed` is worth calling
+    | tuple[Literal["turn"], int]  # a link whose round has ended, or whose session or silence has changed
+    | tuple[Literal["stranger"], int, bytes, bytes]  # a port, an address, and a datagram that is no packet
+    | tuple[Literal["moved"], int, bytes]  # a link, and another address from which its packet has come
+    | tuple[Literal["message"], int, bytes]  # a link and its message
+    | tuple[Literal["flow"], int, int, int]  # a link, and the name and slot of a flow that its peer has begun
+    | tuple[Literal["datagram"], int, int, bytes]  # an end, a client and its datagram
+    # A flow, and a batch's number, label, size and rows. A row is its coefficients and then its payload.
+    | tuple[Literal["rows"], int, tuple[int, int, int, list[bytes]]]
 )
+
+def check_cipher(chacha: bool, /) -> None:
+    """Raises OSError if OpenSSL cannot be loaded, or refuses that cipher."""
 
 @final
 class Engine:
@@ -38,11 +52,22 @@ class Engine:
     def link_counts(self, link: int, /) -> dict[str, float]: ...
     def start_round(self, link: int, /) -> None:
         """Begin the counters' extremes again."""
+    def waiting(self, link: int, /) -> int:
+        """The symbols that are due to be sent on it."""
+    def set_way(self, link: int, port: int, address: bytes, /) -> None: ...
+    def remove_session(self, link: int, name: int, /) -> None: ...
     def add_session(
-        self, name: int, peers_name: int, opens: bytes, seals: bytes, chacha: bool, is_proven: bool, /
+        self,
+        link: int,
+        name: int,
+        peers_name: int,
+        opens: bytes,
+        seals: bytes,
+        chacha: bool,
+        is_proven: bool,
+        /,
     ) -> None:
-        """The name's high bits are its link. It is used at once if proven, or else once the peer has."""
-    def is_up(self, link: int, /) -> bool: ...
+        """A two-way name begins with its link. It is used at once if proven, or else once the peer has."""
     def send_message(self, link: int, message: bytes, /) -> bool:
         """It comes at least once, in any order. False if too many are waiting."""
     def ping(self, link: int, size: int, /) -> None: ...
@@ -54,6 +79,10 @@ class Engine:
         """-1 is no link, or no end. A source of datagrams has both."""
     def flow_counts(self, flow: int, /) -> dict[str, float]: ...
     def backlog(self, flow: int, /) -> float: ...
+    def oldest_batch(self, flow: int, /) -> float:
+        """The lowest number of a batch that is still open here, or infinity."""
+    def copy_to_other_paths(self, flow: int, /) -> None:
+        """Give a tunnel's other paths what this one holds."""
     def write_batch(
         self, flow: int, number: int, label: int, data: ReadOnlyBuffer, symbol_size: int, now: float, /
     ) -> bool: ...
@@ -65,17 +94,14 @@ class Engine:
     def set_end(self, end: int, /, **settings: float) -> None: ...
     def end_counts(self, end: int, /) -> dict[str, float]: ...
     def offer(self, end: int, client: int, datagram: bytes, now: float, /) -> None: ...
-    def receive(self, packet: bytes, now: float, /) -> int:
-        """Returns its link, or -1 if it was dropped."""
-    def transmit(self, now: float, /) -> list[tuple[int, bytes]]:
-        """Run the timers, and return each packet that may leave, after its link."""
+    def receive(self, port: int, address: bytes, packets: list[bytes], now: float, /) -> None: ...
+    def transmit(self, now: float, /) -> list[tuple[int, bytes, list[bytes]]]:
+        """Run the timers, and return the packets that may leave, after their port and address."""
     def deadline(self) -> float: ...
-    def wants_turn(self) -> bool:
-        """Whether a threshold has been crossed since the last call."""
-    def take_events(self) -> list[_Event]: ...
-    def take_outputs(self) -> list[_Output]: ...
-    def take_closed(self) -> list[tuple[int, int, int, int, int, int]]:
-        """For each batch: its link, whether it is bulk, its rank, its shortfall in a last round, the
-        packets that it was sent, and the rank that was confirmed."""
-    def drops(self) -> dict[str, float]: ...
+    def take_events(self, now: float, /) -> list[Event]: ...
+    def take_closed(self) -> list[tuple[int, int, int, int, int, int, int]]:
+        """For each batch: the links that it came and went by, or -1; whether it is bulk; its size, its rank,
+        its shortfall in a last round, and the packets that it was sent."""
+    def take_drops(self) -> tuple[dict[str, float], dict[str, float]]:
+        """By reason, of forward and of return traffic."""
     def memory(self) -> int: ...

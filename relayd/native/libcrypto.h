@@ -7,7 +7,7 @@
 
 #include <dlfcn.h>
 
-enum { CTRL_AEAD_GET_TAG = 0x10, CTRL_AEAD_SET_TAG = 0x11, PKEY_HKDF = 1036 }; /* as in <openssl/evp.h> */
+enum { CTRL_AEAD_GET_TAG = 0x10, CTRL_AEAD_SET_TAG = 0x11 }; /* as in <openssl/evp.h> */
 
 /* Contexts and algorithms are opaque pointers. */
 #define FUNCTIONS(X) \
@@ -19,12 +19,6 @@ enum { CTRL_AEAD_GET_TAG = 0x10, CTRL_AEAD_SET_TAG = 0x11, PKEY_HKDF = 1036 }; /
     X(int, EVP_CipherInit_ex, (void *, const void *, void *, const uint8_t *, const uint8_t *, int)) \
     X(int, EVP_CipherUpdate, (void *, uint8_t *, int *, const uint8_t *, int)) \
     X(int, EVP_CipherFinal_ex, (void *, uint8_t *, int *)) \
-    X(void *, EVP_PKEY_CTX_new_id, (int, void *)) \
-    X(void, EVP_PKEY_CTX_free, (void *)) \
-    X(int, EVP_PKEY_CTX_ctrl_str, (void *, const char *, const char *)) \
-    X(int, EVP_PKEY_derive_init, (void *)) \
-    X(int, EVP_PKEY_derive, (void *, uint8_t *, size_t *)) \
-    X(void, OPENSSL_cleanse, (void *, size_t)) \
     X(void, ERR_clear_error, (void))
 
 #define DECLARE(result, name, parameters) static result(*name) parameters;
@@ -49,7 +43,7 @@ static int load_library(void) {
     Py_XDECREF(path);
     Py_XDECREF(file);
     Py_XDECREF(module);
-    if (!loaded) PyErr_SetString(PyExc_OSError, "a key needs OpenSSL's libcrypto, 1.1.1 or later (Debian's libssl3)");
+    if (!loaded) PyErr_SetString(PyExc_OSError, "relayd needs OpenSSL's libcrypto, 1.1.1 or later (Debian's libssl3)");
     return loaded - 1;
 }
 

@@ -4,7 +4,6 @@
 #include <malloc.h>
 #include <netinet/udp.h>
 #include <stddef.h>
-#include <sys/time.h>
 
 #ifndef UDP_SEGMENT
 #define UDP_SEGMENT 103
@@ -19,7 +18,7 @@ enum {
 };
 
 typedef union {
-    char bytes[192]; /* all five kinds of control message that read_control knows */
+    char bytes[192]; /* all four kinds of control message that read_control knows */
     size_t aligned;
 } Control;
 
@@ -29,18 +28,15 @@ static struct iovec vectors[VECTORS];
 static Control controls[MESSAGES];
 static Path paths[MESSAGES];
 static int segments[MESSAGES];
-static double waits[MESSAGES];
 static uint8_t slots[MESSAGES][SLOT];
 
-static void read_control(struct msghdr *header, Path *path, int *segment, uint32_t *drops, struct timeval *arrived) {
+static void read_control(struct msghdr *header, Path *path, int *segment, uint32_t *drops) {
     for (struct cmsghdr *c = CMSG_FIRSTHDR(header); c; c = CMSG_NXTHDR(header, c)) {
         const uint8_t *data = CMSG_DATA(c);
         if (c->cmsg_level == SOL_UDP && c->cmsg_type == UDP_GRO) {
             memcpy(segment, data, sizeof *segment);
         } else if (c->cmsg_level == SOL_SOCKET && c->cmsg_type == SO_RXQ_OVFL) {
             memcpy(drops, data, sizeof *drops);
-        } else if (c->cmsg_level == SOL_SOCKET && c->cmsg_type == SCM_TIMESTAMP) {
-            memcpy(arrived, data, sizeof *arrived);
         } else if (c->cmsg_level == IPPROTO_IP && c->cmsg_type == IP_PKTINFO) {
             /* This is a unicast address even for a broadcast, so it overrules IPv6's on a dual-stack socket. */
             memset(path->local, 0, sizeof path->local);
@@ -52,12 +48,7 @@ static void read_control(struct msghdr *header, Path *path, int *segment, uint32
     }
 }
 
-static double seconds_between(const struct timeval *then, const struct timeval *now) {
-    return then->tv_sec ? (double)(now->tv_sec - then->tv_sec) + (now->tv_usec - then->tv_usec) / 1e6 : 0;
-}
-
 int read_socket(int fd, int most, Reading *reading) {
-    struct timeval now;
     for (int i = 0; i < most; i++) {
         memset(&paths[i], 0, sizeof paths[i]);
         vectors[i] = (struct iovec){slots[i], SLOT};
@@ -68,15 +59,11 @@ int read_socket(int fd, int most, Reading *reading) {
     int count = recvmmsg(fd, messages, most, MSG_DONTWAIT, NULL);
     *reading = (Reading){.count = count < 0 ? 0 : count};
     if (count < 0) return errno == EAGAIN || errno == EINTR ? 0 : errno;
-    gettimeofday(&now, NULL);
     for (int i = 0; i < count; i++) {
-        struct timeval arrived = {0};
         segments[i] = messages[i].msg_len;
         paths[i].peer_length = messages[i].msg_hdr.msg_namelen;
-        read_control(&messages[i].msg_hdr, &paths[i], &segments[i], &reading->drops, &arrived);
-        waits[i] = seconds_between(&arrived, &now);
+        read_control(&messages[i].msg_hdr, &paths[i], &segments[i], &reading->drops);
     }
-    reading->waited = count ? waits[0] : 0;
     return 0;
 }
 
@@ -99,21 +86,19 @@ static PyObject *next_group(Reading *reading) {
     const Path *first = &paths[reading->message], *path;
     PyObject *datagrams = PyList_New(0);
     size_t length;
-    double waited = 0;
     for (const uint8_t *data; datagrams && (data = peek_datagram(reading, &path, &length));) {
         if (path != first && memcmp(path, first, sizeof(Path))) break;
         if (append(datagrams, PyBytes_FromStringAndSize((const char *)data, length)) < 0) Py_CLEAR(datagrams);
-        waited = waits[reading->message];
         skip_datagram(reading, length);
     }
-    return datagrams ? Py_BuildValue("y#Nd", first, (Py_ssize_t)sizeof(Path), datagrams, waited) : NULL;
+    return datagrams ? Py_BuildValue("y#N", first, (Py_ssize_t)sizeof(Path), datagrams) : NULL;
 }
 
-PyObject *rest_of(Reading *reading) {
+static PyObject *rest_of(Reading *reading) {
     PyObject *groups = PyList_New(0);
     while (groups && reading->message < reading->count)
         if (append(groups, next_group(reading)) < 0) Py_CLEAR(groups);
-    return groups ? Py_BuildValue("NiId", groups, reading->count, reading->drops, reading->waited) : NULL;
+    return groups ? Py_BuildValue("NiI", groups, reading->count, reading->drops) : NULL;
 }
 
 static PyObject *udp_receive(PyObject *Py_UNUSED(module), PyObject *args) {
@@ -223,7 +208,6 @@ PyMODINIT_FUNC PyInit_udp(void) {
     keep_freed_memory();
     PyObject *module = PyModule_Create(&definition);
     socket_type = module ? (PyTypeObject *)PyType_FromSpec(&socket_spec) : NULL;
-    if (!socket_type || PyModule_AddType(module, socket_type) < 0 || PyModule_AddIntMacro(module, SO_TIMESTAMP) < 0)
-        Py_CLEAR(module);
+    if (!socket_type || PyModule_AddType(module, socket_type) < 0) Py_CLEAR(module);
     return module;
 }

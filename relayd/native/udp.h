@@ -22,7 +22,6 @@ typedef struct {
 typedef struct {
     int count, message, offset;
     uint32_t drops;
-    double waited;
 } Reading;
 
 static inline int append(PyObject *list, PyObject *item) {
@@ -35,7 +34,6 @@ static inline int append(PyObject *list, PyObject *item) {
 int read_socket(int fd, int most, Reading *reading); /* returns an errno, or 0 */
 const uint8_t *peek_datagram(const Reading *reading, const Path **path, size_t *length); /* NULL at the end */
 void skip_datagram(Reading *reading, size_t length);
-PyObject *rest_of(Reading *reading); /* as receive() returns it */
 int send_vectors(int fd, struct iovec *datagrams, int count, Path *path, int gso); /* how many went, or -1 */
 
 /* udp_pump.c */

@@ -1,18 +1,12 @@
-from collections.abc import Hashable
-from typing import TypeAlias, final
+from typing import final
 
-from relayd.native.packets import Lanes
+from relayd.native.engine import Engine
 
-_Received: TypeAlias = tuple[list[tuple[bytes, list[bytes], float]], int, int, float]
-
-SO_TIMESTAMP: int  # its number depends on the size of time_t
-
-def receive(fd: int, most: int, /) -> _Received:
+def receive(fd: int, most: int, /) -> tuple[list[tuple[bytes, list[bytes]]], int, int]:
     """Read up to `most` (64 at the most) messages without blocking; a GRO train is one message.
 
-    Returns the datagrams grouped by path, the number of messages, the socket's count of drops if the kernel
-    gave one, and with SO_TIMESTAMP, the seconds that the first has waited by the wall clock. Each group ends
-    with the same for its last. A path is a peer's sockaddr, then the local address that it contacted.
+    Returns the datagrams grouped by path, the number of messages, and the socket's count of drops if the
+    kernel gave one. A path is a peer's sockaddr, then the local address that it contacted.
     """
 
 def send(
@@ -26,15 +20,16 @@ def send(
 
 @final
 class Socket:
-    """What `pump` knows of a socket, and what it has left there for Python."""
+    """What `pump` knows of a link's socket, and what it has left there for Python."""
 
-    name: Hashable  # as an inlet and an outlet of lanes
+    port: int  # as the engine knows it
     gso: bool
-    held: bool  # lanes may not send on it
-    received: list[_Received]  # read, and taken by no lane
+    held: bool  # `pump` may not send on it
+    drops: int  # the kernel's running count
+    sent: int  # datagrams that `pump` has dealt with
+    received: int
     failures: list[tuple[int, bytes, list[bytes]]]  # an errno, a path, and the datagrams that were not sent
-    def __new__(cls, fd: int, name: Hashable, path: bytes, /) -> Socket:
-        """`path` is for the lanes that name none."""
+    def __new__(cls, fd: int, port: int, /) -> Socket: ...
 
 def alarm(epoll: int, /) -> int:
     """Add a timer for `pump` to an epoll, and return its descriptor."""
@@ -43,14 +38,13 @@ def pump(
     epoll: int,
     alarm: int,
     timeout: float,
-    lanes: Lanes,
+    engine: Engine,
     by_fd: dict[int, Socket],
-    by_name: dict[Hashable, Socket],
-    stall: float,
+    by_port: dict[int, Socket],
     /,
-) -> list[tuple[int, int]]:
-    """As `epoll.poll`, but it offers what the sockets receive to the lanes, and waits on while they take it.
+) -> tuple[list[tuple[int, int]], bool]:
+    """As `epoll.poll`, but it serves those sockets itself, and waits on while Python has nothing to do.
 
-    It does not offer datagrams that have waited for `stall` seconds. A socket that has anything left for
-    Python counts as readable.
+    It also returns whether the engine wants a turn. A socket that has anything left for Python counts as
+    readable.
     """

@@ -1,47 +1,46 @@
-/* The event loop's wait. It runs the fast path on what arrives, and returns when Python has something to do. */
+/* The event loop's wait. It passes packets between the links' sockets and the engine, runs the engine's timers, and
+   returns when Python has something to do. */
 #include "udp.h"
 
 #include <math.h>
+#include <stdbool.h>
 #include <structmember.h>
 #include <sys/epoll.h>
 #include <sys/timerfd.h>
 #include <time.h>
 #include <unistd.h>
 
-#include "fast_path.h"
+#include "engine_api.h"
 
 enum {
     EVENTS = 256,
     FIRST_READ = 8, /* messages. Setting up for more costs a lone datagram more than a second call costs a burst */
-    QUEUED = 32,    /* datagrams that leave together */
-    WAITS_BEFORE_ALARM = 3, /* it takes two system calls, so a wait that ends soon is better off without */
+    QUEUED = 64,    /* datagrams that leave together */
 };
 
 typedef struct {
     PyObject_HEAD
-    int fd;
+    int fd, port;
     char gso, held;
-    PyObject *name, *address, *received, *failures;
+    unsigned drops;
+    unsigned long long sent, received;
+    PyObject *failures;
 } Socket;
 
 PyTypeObject *socket_type;
 
 static PyObject *socket_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(keywords)) {
-    int fd;
-    PyObject *name, *address;
-    if (!PyArg_ParseTuple(args, "iOS", &fd, &name, &address)) return NULL;
+    int fd, port;
+    if (!PyArg_ParseTuple(args, "ii", &fd, &port)) return NULL;
     Socket *self = (Socket *)PyType_GenericAlloc(type, 0);
     if (!self) return NULL;
-    self->fd = fd, self->name = Py_NewRef(name), self->address = Py_NewRef(address);
-    if (!(self->received = PyList_New(0)) || !(self->failures = PyList_New(0))) Py_CLEAR(self);
+    self->fd = fd, self->port = port;
+    if (!(self->failures = PyList_New(0))) Py_CLEAR(self);
     return (PyObject *)self;
 }
 
 static void socket_free(Socket *self) {
     PyTypeObject *type = Py_TYPE((PyObject *)self);
-    Py_DECREF(self->name);
-    Py_DECREF(self->address);
-    Py_XDECREF(self->received);
     Py_XDECREF(self->failures);
     PyObject_Free(self);
     Py_DECREF(type);
@@ -50,8 +49,10 @@ static void socket_free(Socket *self) {
 static PyMemberDef members[] = {
     {"gso", T_BOOL, offsetof(Socket, gso), 0, NULL},
     {"held", T_BOOL, offsetof(Socket, held), 0, NULL},
-    {"name", T_OBJECT, offsetof(Socket, name), READONLY, NULL},
-    {"received", T_OBJECT, offsetof(Socket, received), READONLY, NULL},
+    {"port", T_INT, offsetof(Socket, port), READONLY, NULL},
+    {"drops", T_UINT, offsetof(Socket, drops), READONLY, NULL},
+    {"sent", T_ULONGLONG, offsetof(Socket, sent), READONLY, NULL},
+    {"received", T_ULONGLONG, offsetof(Socket, received), READONLY, NULL},
     {"failures", T_OBJECT, offsetof(Socket, failures), READONLY, NULL},
     {0},
 };
@@ -60,62 +61,61 @@ PyType_Spec socket_spec = {"relayd.native.udp.Socket", sizeof(Socket), 0, Py_TPF
 
 typedef struct {
     Output output;
-    LanesHead *lanes;
-    PyObject *by_name, *ready;
-    double stall;
-    /* The datagrams that wait to leave, all by one socket and to one address. */
-    Socket *socket;
-    PyObject *address;
+    PyObject *engine, *by_port, *ready;
+    /* The datagrams that wait to leave, all by one port and to one address. */
+    int port, queued;
+    Path path;
     struct iovec queue[QUEUED];
-    int queued, failed;
 } Pump;
 
-static uint8_t buffers[QUEUED][OUTPUT_BYTES];
+static const EngineApi *api;
+static int last_alarm = -1; /* that was set, and when it rings */
+static double rings_at;
+static uint8_t buffers[QUEUED][MOST_PACKET];
 
-static Socket *find(PyObject *sockets, PyObject *key) {
-    PyObject *found = key ? PyDict_GetItem(sockets, key) : NULL;
+static Socket *find(PyObject *sockets, int number) {
+    PyObject *key = PyLong_FromLong(number), *found = key ? PyDict_GetItem(sockets, key) : NULL;
+    Py_XDECREF(key);
     return found && Py_IS_TYPE(found, socket_type) ? (Socket *)found : NULL;
 }
 
 static int wake(Pump *self, int fd, uint32_t events) { return append(self->ready, Py_BuildValue("iI", fd, events)); }
 
-static int add_failure(Socket *socket, int error, PyObject *address, PyObject *datagrams) {
-    return append(socket->failures, Py_BuildValue("iON", error, address, datagrams));
+static void leave_for_python(Pump *self, Socket *socket, int error, const Path *path, PyObject *datagrams) {
+    Py_ssize_t length = path && path->peer_length ? sizeof *path : 0;
+    if (append(socket->failures, Py_BuildValue("iy#N", error, length ? (const char *)path : "", length, datagrams)) == 0)
+        wake(self, socket->fd, EPOLLIN);
 }
 
 /* What does not leave at the first try is Python's, which knows what each error means. */
-static int flush(Pump *self) {
-    Socket *socket = self->socket;
-    Path path = {0};
+static void flush(Pump *self) {
     int count = self->queued;
-    if (!count) return 0;
+    Socket *socket = count ? find(self->by_port, self->port) : NULL;
     self->queued = 0;
-    memcpy(&path, PyBytes_AsString(self->address), PyBytes_Size(self->address));
-    int sent = send_vectors(socket->fd, self->queue, count, &path, socket->gso), error = sent < 0 ? errno : EAGAIN;
-    if (sent == count) return 0;
+    if (!socket) return;
+    bool is_held = socket->held || PyList_Size(socket->failures);
+    int sent = is_held ? 0 : send_vectors(socket->fd, self->queue, count, &self->path, socket->gso), error = sent < 0 ? errno : EAGAIN;
+    socket->sent += sent = sent < 0 ? 0 : sent;
+    if (sent == count) return;
     PyObject *rest = PyList_New(0);
-    for (int i = sent < 0 ? 0 : sent; rest && i < count; i++)
+    for (int i = sent; rest && i < count; i++)
         if (append(rest, PyBytes_FromStringAndSize(self->queue[i].iov_base, self->queue[i].iov_len)) < 0) Py_CLEAR(rest);
-    return add_failure(socket, error, self->address, rest) < 0 ? -1 : wake(self, socket->fd, EPOLLIN);
+    if (rest) leave_for_python(self, socket, error, &self->path, rest);
 }
 
-static uint8_t *room(Output *output, PyObject *outlet, PyObject *address) {
+static uint8_t *room(Output *output, int port, const uint8_t *address, size_t length) {
     Pump *self = (Pump *)output;
-    Socket *socket = find(self->by_name, outlet);
-    if (!socket) return NULL;
-    if (!PyBytes_Size(address)) address = socket->address;
-    if (PyBytes_Size(address) && PyBytes_Size(address) != sizeof(Path)) return NULL;
-    if (socket != self->socket || address != self->address || self->queued == QUEUED) self->failed |= flush(self) < 0;
-    if (self->failed || socket->held || PyList_Size(socket->failures)) return NULL;
-    self->socket = socket, self->address = address;
+    Path path = {0};
+    if (length == sizeof path) memcpy(&path, address, length);
+    if (self->queued == QUEUED || port != self->port || memcmp(&path, &self->path, sizeof path)) flush(self);
+    self->port = port, self->path = path;
     return buffers[self->queued];
 }
 
-static int commit(Output *output, size_t length) {
+static void commit(Output *output, size_t length) {
     Pump *self = (Pump *)output;
     self->queue[self->queued] = (struct iovec){buffers[self->queued], length};
     self->queued++;
-    return 0;
 }
 
 static double monotonic(void) {
@@ -124,53 +124,44 @@ static double monotonic(void) {
     return now.tv_sec + now.tv_nsec / 1e9;
 }
 
-/* Once one datagram needs Python, so do those behind it. So do all that have waited out a stall. */
-static int serve(Pump *self, Socket *socket, double now) {
-    Reading reading;
+/* A socket that had more than a first read takes is read again, so that a backlog is worked off in bursts. */
+static void serve(Pump *self, Socket *socket, double now) {
+    Reading reading = {.count = FIRST_READ};
     const Path *path;
-    Input input = {.inlet = socket->name, .address_length = sizeof(Path), .now = now};
-    int error = read_socket(socket->fd, FIRST_READ, &reading), taken = reading.waited < self->stall;
-    if (error) return add_failure(socket, error, socket->address, PyList_New(0)) < 0 ? -1 : wake(self, socket->fd, EPOLLIN);
-    while (taken > 0 && (input.data = peek_datagram(&reading, &path, &input.length))) {
-        input.address = path;
-        if ((taken = self->lanes->take(self->lanes, &input, &self->output)) > 0) skip_datagram(&reading, input.length);
+    size_t length;
+    for (int pass = 0; pass < 2 && reading.count == FIRST_READ; pass++) {
+        int error = read_socket(socket->fd, pass ? MESSAGES : FIRST_READ, &reading);
+        if (error) return leave_for_python(self, socket, error, NULL, PyList_New(0));
+        for (const uint8_t *data; !PyErr_Occurred() && (data = peek_datagram(&reading, &path, &length)); skip_datagram(&reading, length))
+            api->receive(self->engine, socket->port, path, sizeof *path, data, length, now), socket->received++;
+        if (reading.drops && reading.drops != socket->drops) socket->drops = reading.drops, wake(self, socket->fd, EPOLLIN);
     }
-    if (taken < 0 || self->failed || flush(self) < 0) return -1;
-    if (reading.message == reading.count) return 0;
-    return append(socket->received, rest_of(&reading)) < 0 ? -1 : wake(self, socket->fd, EPOLLIN);
 }
 
-static int handle(Pump *self, PyObject *by_fd, const struct epoll_event *event, double now) {
-    PyObject *fd = PyLong_FromLong(event->data.fd);
-    if (!fd) return -1;
-    Socket *socket = find(by_fd, fd);
-    Py_DECREF(fd);
-    int fast = socket && self->lanes->count && event->events == EPOLLIN && !PyList_Size(socket->received);
-    return fast ? serve(self, socket, now) : wake(self, event->data.fd, event->events);
-}
-
-static int is_lanes(PyObject *object) {
-    static PyObject *type;
-    if (!type) {
-        PyObject *module = PyImport_ImportModule("relayd.native.packets");
-        type = module ? PyObject_GetAttrString(module, "Lanes") : NULL;
-        Py_XDECREF(module);
-    }
-    if (type && (PyObject *)Py_TYPE(object) != type) PyErr_SetString(PyExc_TypeError, "a Lanes is needed");
+static bool find_engine(PyObject *engine) {
+    PyObject *module = api ? NULL : PyImport_ImportModule("relayd.native.engine");
+    if (module) api = PyCapsule_Import(ENGINE_CAPSULE, 0);
+    Py_XDECREF(module);
+    if (api && (PyObject *)Py_TYPE(engine) != api->type) PyErr_SetString(PyExc_TypeError, "an Engine is needed");
     return !PyErr_Occurred();
 }
 
-/* A timeout costs the kernel a timer for each wait, where this is set once for them all. 0 stops it. */
-static int set_alarm(int alarm, double when) {
+/* epoll's own timeout is in whole milliseconds, which would pace a fast link in bursts that a short queue cannot hold.
+   An alarm that is set to ring sooner is left alone: one needless wake costs less than moving it for each packet. */
+static void set_alarm(int alarm, double when, double now) {
+    if (alarm == last_alarm && rings_at > now && rings_at <= when) return;
+    when = fmin(when, now + 3600);
     struct itimerspec setting = {.it_value = {(time_t)when, (long)((when - floor(when)) * 1e9)}};
-    return timerfd_settime(alarm, TFD_TIMER_ABSTIME, &setting, NULL) == 0;
+    timerfd_settime(alarm, TFD_TIMER_ABSTIME, &setting, NULL);
+    last_alarm = alarm, rings_at = when;
 }
 
 PyObject *udp_alarm(PyObject *Py_UNUSED(module), PyObject *argument) {
     long epoll = PyLong_AsLong(argument);
     if (epoll == -1 && PyErr_Occurred()) return NULL;
+    last_alarm = -1; /* the new one may get its number */
     int alarm = timerfd_create(CLOCK_MONOTONIC, TFD_NONBLOCK | TFD_CLOEXEC);
-    if (alarm >= 0 && epoll_ctl(epoll, EPOLL_CTL_ADD, alarm, &(struct epoll_event){EPOLLIN, {.fd = alarm}}) == 0)
+    if (alarm >= 0 && epoll_ctl(epoll, EPOLL_CTL_ADD, alarm, &(struct epoll_event){EPOLLIN | EPOLLET, {.fd = alarm}}) == 0)
         return PyLong_FromLong(alarm);
     PyErr_SetFromErrno(PyExc_OSError);
     if (alarm >= 0) close(alarm);
@@ -178,32 +169,32 @@ PyObject *udp_alarm(PyObject *Py_UNUSED(module), PyObject *argument) {
 }
 
 PyObject *udp_pump(PyObject *Py_UNUSED(module), PyObject *args) {
-    int epoll, alarm, waits = 0, alarm_set = 0;
+    int epoll, alarm, count = 0;
     double timeout;
-    PyObject *lanes, *by_fd;
+    PyObject *by_fd;
     Pump self = {.output = {room, commit}};
     struct epoll_event events[EVENTS];
-    if (!PyArg_ParseTuple(args, "iidOO!O!d", &epoll, &alarm, &timeout, &lanes, &PyDict_Type, &by_fd, &PyDict_Type, &self.by_name,
-                          &self.stall) ||
-        !is_lanes(lanes) || !(self.ready = PyList_New(0)))
+    if (!PyArg_ParseTuple(args, "iidOO!O!", &epoll, &alarm, &timeout, &self.engine, &PyDict_Type, &by_fd, &PyDict_Type, &self.by_port) ||
+        !find_engine(self.engine) || !(self.ready = PyList_New(0)))
         return NULL;
-    self.lanes = (LanesHead *)lanes;
-    double now = monotonic(), end = now + timeout;
+    double now = monotonic(), end = now + timeout, due = now; /* Python may have left something to send */
     do {
-        int count, milliseconds = !(end > now) ? 0 : end - now < INT_MAX / 1000 ? (int)ceil(1000 * (end - now)) : -1;
-        if (milliseconds > 0 && ++waits == WAITS_BEFORE_ALARM) alarm_set = set_alarm(alarm, end);
-        if (alarm_set) milliseconds = -1;
+        if (due > now) set_alarm(alarm, due, now);
         Py_BEGIN_ALLOW_THREADS
-        count = epoll_wait(epoll, events, EVENTS, milliseconds);
+        count = epoll_wait(epoll, events, EVENTS, due > now ? -1 : 0);
         Py_END_ALLOW_THREADS
-        if (count < 0 && errno == EINTR) break;
-        if (count < 0) PyErr_SetFromErrno(PyExc_OSError);
+        if (count < 0 && errno != EINTR) PyErr_SetFromErrno(PyExc_OSError);
         now = monotonic();
-        self.socket = NULL; /* another thread has had the GIL */
-        for (int i = 0; i < count && !PyErr_Occurred(); i++)
-            if (events[i].data.fd != alarm) handle(&self, by_fd, &events[i], now);
-        if (PyErr_Occurred()) Py_CLEAR(self.ready);
-    } while (self.ready && !PyList_Size(self.ready) && now < end);
-    if (alarm_set) set_alarm(alarm, 0);
-    return self.ready;
+        /* Sockets are read before timers are run, since a silence may have been this process's own stall. */
+        for (int i = 0; i < count && !PyErr_Occurred(); i++) {
+            int fd = events[i].data.fd;
+            Socket *socket = fd != alarm && events[i].events == EPOLLIN ? find(by_fd, fd) : NULL;
+            if (socket) serve(&self, socket, now);
+            else if (fd != alarm) wake(&self, fd, events[i].events);
+        }
+        if (!PyErr_Occurred()) api->transmit(self.engine, &self.output, now), flush(&self);
+        if (PyErr_Occurred()) return Py_DECREF(self.ready), NULL;
+        due = fmin(end, api->deadline(self.engine));
+    } while (count >= 0 && !PyList_Size(self.ready) && !api->wants_turn(self.engine) && now < end);
+    return Py_BuildValue("NO", self.ready, api->wants_turn(self.engine) ? Py_True : Py_False);
 }

@@ -1,30 +1,40 @@
-"""What every role shares. A node takes datagrams and the time, and gives back datagrams and a deadline."""
+"""What every role shares. A node takes datagrams and the time, and gives back datagrams and a deadline.
 
+The engine does all that is done for each packet. Python has a turn when a round ends on some link, when a
+message comes, when a datagram or a batch comes out of the engine, or at a timer of its own.
+"""
+
+import logging
+import math
 import random
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING
 
-from relayd.native.packets import Arrival
-from relayd.protocol.context import MEMORY_TIGHT, Context
-from relayd.protocol.peer import HeldBytes, Peer
-from relayd.protocol.port import ListenPort, NextPort, Port, Shared, Transmit
-from relayd.protocol.recoding.neighbour import Neighbour
+from relayd.protocol.context import Context
+from relayd.protocol.neighbour import STRAY_SECONDS, Neighbour
+from relayd.protocol.ports.calling import CallingPort
+from relayd.protocol.ports.listening import ListenPort
+from relayd.protocol.ports.one_way import OneWayPort
+from relayd.protocol.ports.onward import NextPort
+from relayd.protocol.ports.port import Port, Shared, Transmit
+from relayd.protocol.segment import Rows, Segment
 from relayd.protocol.settings import LinkSettings
-from relayd.protocol.stats import Directions, Drop, Files, Traffic
+from relayd.protocol.stats import Directions, Drop, Files
 from relayd.protocol.sweeper import Sweeper
-from relayd.protocol.timing import FILE_TIMING, LIVE_TIMING
 from relayd.protocol.tracing.far_end import FarEnd
-from relayd.protocol.tracing.witness import Witness
+from relayd.protocol.tracing.witness import TraceEnd, Witness
 from relayd.protocol.wire.codec import MalformedError
-from relayd.protocol.wire.messages import Kind
-from relayd.protocol.wire.notes import MAX_HOPS, Note, PathFlag
-from relayd.protocol.wire.packets import DATA, LIVE, MARK, NOTE, OPTIONS, PROBE, PROBE_ACK, REPORT
-from relayd.protocol.wire.probes import PING_FLOW, Probe, ProbeAck
-from relayd.protocol.wire.reports import Report
-from relayd.protocol.wire.traces import Role, Trace
+from relayd.protocol.wire.messages import NO_PATH, RouteKind
+from relayd.protocol.wire.traces import Role
+
+if TYPE_CHECKING:
+    from relayd.native.engine import Event
+
+log = logging.getLogger(__name__)
 
 MAX_FLOWS = 4096  # routes: four for each peer that a node takes
-_NOTES_REMEMBERED = 4096  # to tell copies from new notes; copies follow each other closely
 
 
 class Node(ABC):
@@ -33,77 +43,72 @@ class Node(ABC):
     def __init__(self, rng: random.Random, listen: LinkSettings, paths: Sequence[LinkSettings]) -> None:
         """`paths` has the settings of the link to each next node."""
         self.context = Context(rng)
-        self.traffic = Directions(Traffic(), Traffic())
-        self.files = Files()
+        self.engine = self.context.engine
+        self.engine.set_new_flow(patience=STRAY_SECONDS)
+        self.files, self.turns = Files(), 0
         self._sweeper = Sweeper(self.context, self._sweep)
-        self._ready: dict[Neighbour, Port] = {}
-        self._challenges: list[Transmit] = []
-        shared = Shared(self.context, self._sweeper, self.traffic, self._ready, self._challenges, HeldBytes())
+        self._links: dict[int, tuple[Port, Neighbour]] = {}
+        self._outbox: list[Transmit] = []
+        shared = Shared(self.context, self._sweeper, self._links, self._outbox, self._on_opened)
         self.listen = ListenPort(shared, listen)
-        self.paths = [NextPort(shared, each, 1 + index) for index, each in enumerate(paths)]
+        self.paths: list[NextPort] = [
+            (OneWayPort if each.one_way else CallingPort)(shared, each, name)
+            for name, each in enumerate(paths, 1)
+        ]
         self.far_ends: list[FarEnd] = []  # at a source, one for each path
-        self._witness = Witness(self.context)
-        self._notes_seen: dict[tuple[int, int], int] = {}  # each with the links that it had crossed
+        self._ports: list[Port] = [self.listen, *self.paths]
+        self._witness = Witness(self.context, self._tally)
+        self._routes: dict[
+            tuple[int, int], Segment
+        ] = {}  # that have come here, by identity and relays so far
+        self._by_inflow: dict[int, tuple[Neighbour, int]] = {}  # by slot, the name of each flow that arrives
+        self._stopping_since = math.inf
 
     # For the daemon and the simulator
 
-    def handle_datagrams(
-        self, port: Port, address: bytes, datagrams: list[bytes], now: float, waited: float = 0.0
-    ) -> None:
-        """The last of them has waited in the socket for so many seconds."""
-        traffic = port.received
-        self.context.fast_path.catch_up(now)
-        for peer, burst in port.accept(address, datagrams, now, waited):
-            for body in burst.messages:
-                self._on_message(peer, body, now)
-            for arrival in burst.arrivals:
-                traffic.packets_received += arrival.data_packets
-                traffic.control_received += len(arrival.packets) - arrival.data_packets
-                if arrival.flags & OPTIONS:
-                    traffic.unknown_options += 1
-                if arrival.ttl and not arrival.flags & LIVE:
-                    peer.session.on_elastic(arrival.ttl, now)
-                if arrival.flow != PING_FLOW or arrival.data_packets:
-                    self._on_arrival(peer, arrival, now)
-                elif peer.upstream:
-                    peer.report_soon(now)
-                else:
-                    peer.answer_challenge(now)
-            if burst.arrivals:
-                peer.session.on_ack_eliciting(now)
-            peer.set_timer()
+    def handle_datagrams(self, port: Port, address: bytes, datagrams: list[bytes], now: float) -> None:
+        self.engine.receive(port.name, address, datagrams, now)
+
+    def turn(self, now: float) -> list[Transmit]:
+        """Take the engine's events, and fire the timers that are due. Returns the handshakes to send."""
+        self.turns += 1
+        self._take_events(now)
+        self.context.run_timers(now)
+        self._take_events(now)
+        self._supply(now)
+        transmits = self._outbox.copy()
+        self._outbox.clear()
+        return transmits
 
     def poll_transmit(self, now: float) -> list[Transmit]:
-        """Fire the timers that are due, and return what to send."""
-        self.context.fast_path.catch_up(now)
-        self.context.run_timers(now)
-        if self.context.memory.used > MEMORY_TIGHT:
-            self._sweeper.make_room(now)
-        transmits = self._challenges.copy()
-        self._challenges.clear()
-        for neighbour, port in list(self._ready.items()):
-            datagrams = neighbour.poll_transmit(now)
-            del self._ready[neighbour]
-            if datagrams:
-                transmits.append(Transmit(port, neighbour.link.address, datagrams))
-        return transmits
+        """A turn, and the engine's packets too. The daemon's event loop takes those itself."""
+        return self.turn(now) + self.poll_engine(now)
+
+    def poll_engine(self, now: float) -> list[Transmit]:
+        return [Transmit(self._ports[port], to, packets) for port, to, packets in self.engine.transmit(now)]
 
     def next_deadline(self) -> float:
         """When to call `poll_transmit` again if nothing arrives."""
-        return self.context.next_deadline()
+        return min(self.context.next_deadline(), self.engine.deadline())
 
-    def configure(self, listen: LinkSettings, next_: LinkSettings) -> None:
+    @property
+    def traffic(self) -> Directions:
+        self._tally()
+        return self.context.traffic
+
+    def configure(self, listen: LinkSettings, next_: LinkSettings, now: float) -> None:
         """Take new settings without losing traffic."""
-        self.context.fast_path.close_all()
-        self.listen.configure(listen)
+        self.listen.configure(listen, now)
         for port in self.paths:
-            port.configure(next_)
+            port.configure(next_, now)
 
     def flush(self, now: float) -> None:
-        """Send everything that is being held, before stopping."""
-        self.context.fast_path.catch_up(now)
-        for neighbour in self.neighbours():
-            neighbour.flush(now)
+        """Send everything that is being held, before stopping. Call it until `is_drained`."""
+        self._stopping_since = min(self._stopping_since, now)
+
+    @property
+    def is_drained(self) -> bool:
+        return all(each.link.is_drained(self._stopping_since) for each in self.neighbours())
 
     def neighbours(self) -> list[Neighbour]:
         return [neighbour for port in (*self.paths, self.listen) for neighbour in port.neighbours()]
@@ -123,77 +128,112 @@ class Node(ABC):
         """Bytes of the job that this node is sending which its receiver is known to have."""
         return 0
 
-    @abstractmethod
-    def _on_note(self, peer: Peer, note: Note, now: float) -> None:
-        """Take a note, once, with this node's link added to its path. May raise MalformedError."""
+    def _accept(self, segment: Segment, now: float) -> bool:
+        """Give a route that has come an owner, or refuse it. As it stands, this node is the route's end."""
+        if segment.opening.kind is RouteKind.TRACE:
+            segment.owner = TraceEnd(self._witness, self._role)
+        segment.tell_path(NO_PATH, now)
+        return True
 
-    def _on_arrival(self, peer: Peer, arrival: Arrival, now: float) -> None:
-        peer.traffic.drops[Drop.NO_ROUTE] += arrival.data_packets
+    def _on_datagram(self, end: int, client: int, datagram: bytes, now: float) -> None:  # noqa: B027
+        """One has come out of a tunnel."""
 
-    def _on_trace(self, peer: Peer, note: Note, seen_at: int, now: float) -> None:
-        """In a loop, `seen_at` is the hop at which this node first had it. May raise MalformedError."""
-        self._reply_to_trace(peer, note, seen_at, peer.neighbour, now)
+    def _supply(self, now: float) -> None:  # noqa: B027
+        """Give the engine more to send."""
 
-    def _reply_to_trace(self, peer: Peer, note: Note, seen_at: int, back: Neighbour, now: float) -> None:
-        trace, onward = Trace.decode(note.content), next(iter(self.paths), None)
-        reply = self._witness.reply(trace, note.path.hops, self._role, peer, onward, now)
-        back.start_note(
-            note.route, note.target, Kind.TRACE_REPLY, reply._replace(seen_at=seen_at).encode(), now
-        )
+    def _forget(self, idle_since: float, now: float) -> None:  # noqa: B027
+        """Drop what has been silent since then."""
 
-    def _forget(self, idle_since: float, now: float) -> None:  # noqa: B027 - not every role has flows to forget
-        """Drop the flows that have been silent since then."""
+    def _tally(self) -> None:
+        """Add what the engine has counted since the last time."""
+        self._take_closed()
+        for _, neighbour in self._links.values():
+            neighbour.tally()
+        for traffic, drops in zip(self.context.traffic, self.engine.take_drops(), strict=True):
+            for reason, count in drops.items():
+                traffic.drops[Drop(reason)] += int(count)
+
+    # Events
+
+    def _take_events(self, now: float) -> None:
+        while events := self.engine.take_events(now):
+            for event in events:
+                if event[0] == "datagram":
+                    self._on_datagram(event[1], event[2], event[3], now)
+                else:
+                    self._on_event(event, now)
+
+    def _on_event(self, event: "Event", now: float) -> None:
+        if event[0] == "closed":
+            self._take_closed()
+        elif event[0] == "stranger":
+            self._ports[event[1]].on_stranger(event[2], event[3], now)
+        elif event[0] == "rows":
+            self._on_rows(event[1], Rows(*event[2]), now)
+        elif event[1] in self._links:  # or else an earlier event has removed it
+            port, neighbour = self._links[event[1]]
+            if event[0] == "turn":
+                port.on_turn(neighbour, now)
+            elif event[0] == "moved":
+                self.listen.on_moved(neighbour, event[2], now)
+            elif event[0] == "flow":
+                self._by_inflow[event[3]] = neighbour, event[2]
+                neighbour.on_flow(event[2], event[3], now)
+            elif event[0] == "message":
+                try:
+                    neighbour.on_message(event[2], now)
+                except MalformedError as error:
+                    log.warning("ending the link to %s: %s", neighbour.health.name(), error)
+                    port.remove(neighbour, now)
+
+    def _on_rows(self, slot: int, batch: Rows, now: float) -> None:
+        neighbour, name = self._by_inflow.get(slot, (None, 0))
+        if neighbour and (segment := neighbour.segments.get(name)):
+            segment.owner.on_rows(segment, batch, now)
+
+    def _take_closed(self) -> None:
+        links = self._links
+        for came_by, went_by, is_bulk, _, rank, last_shortfall, sent in self.engine.take_closed():
+            if came_by in links:
+                links[came_by][1].received.ranks[rank] += 1
+            if went_by in links:
+                neighbour = links[went_by][1]
+                neighbour.sent.batches_sent += 1
+                (neighbour.link.bulk if is_bulk else neighbour.link.live).on_close(rank, last_shortfall, sent)
+
+    # Routes
+
+    def _on_opened(self, segment: Segment, now: float) -> bool:
+        """One that has come round a loop is not taken for a later attempt at itself."""
+        opening = segment.opening
+        key = opening.identity, len(opening.behind)
+        if earlier := self._routes.get(key):
+            if earlier.opening.attempt > opening.attempt:
+                return False
+            earlier.close(now)
+        if len(self._routes) >= MAX_FLOWS:
+            self._sweeper.make_room(now)
+        if len(self._routes) >= MAX_FLOWS:
+            segment.received.drop(Drop.TOO_MANY_FLOWS, 1)
+            log.warning("refusing a flow from %s: there are already %d", segment.peer(), MAX_FLOWS)
+            return False
+        if not segment.is_open:  # making room has removed its link
+            return False
+        self._routes[key] = segment
+        segment.after_close.append(partial(self._on_route_closed, key))
+        return self._accept(segment, now)
+
+    def _on_route_closed(self, key: tuple[int, int], now: float) -> None:
+        del self._routes[key]
 
     def _sweep(self, idle_since: float, now: float) -> bool:
-        self.context.fast_path.close_all()
+        self._take_closed()
         self.listen.forget(idle_since, now)
+        for neighbour in self.neighbours():
+            neighbour.forget(idle_since, now)
+        self._by_inflow = {
+            slot: each for slot, each in self._by_inflow.items() if each[0].link.slot in self._links
+        }
         self._witness.forget(now)
         self._forget(idle_since, now)
-        return bool(self.listen.peers or self.flow_count)
-
-    def _on_message(self, peer: Peer, body: bytes, now: float) -> None:
-        traffic = peer.traffic
-        try:
-            if body[0] == REPORT:
-                report = Report.decode(body)
-                traffic.unknown_options += report.options.unknown
-                peer.neighbour.on_report(report, peer.session, now)
-            elif body[0] == NOTE:
-                peer.session.on_ack_eliciting(now)
-                self._take_note(peer, Note.decode(body), now)
-            elif body[0] == PROBE:
-                peer.on_probe(Probe.decode(body), now)
-            elif body[0] == PROBE_ACK:
-                peer.neighbour.mtu.on_ack(ProbeAck.decode(body), now)
-            else:
-                traffic.drops[Drop.MALFORMED if body[0] in (DATA, MARK) else Drop.UNKNOWN_TYPE] += 1
-                return
-        except MalformedError:
-            traffic.drops[Drop.MALFORMED] += 1
-        else:
-            traffic.control_received += 1
-
-    def _take_note(self, peer: Peer, note: Note, now: float) -> None:
-        seen, name = self._notes_seen, (note.route, note.identity)
-        is_trace, crossed = note.kind == Kind.TRACE and peer.upstream, seen.get(name)
-        if crossed is not None and not (is_trace and note.path.hops > crossed):
-            return
-        if len(seen) >= _NOTES_REMEMBERED:
-            self._notes_seen = seen = dict(list(seen.items())[_NOTES_REMEMBERED // 2 :])
-        seen[name] = note.path.hops if crossed is None else MAX_HOPS
-        if note.kind in (Kind.STATUS, Kind.TUNNEL):  # those that a source reads
-            note = note.with_options(peer.neighbour.mtu.limits(now).encode())
-        timing = LIVE_TIMING if note.kind == Kind.TUNNEL else FILE_TIMING
-        if note.kind == Kind.TUNNEL:
-            note = note.with_options(peer.neighbour.live_budget.as_hop(now).encode())
-        path = peer.neighbour.add_to_path(note.path, timing, now)
-        if note.kind == Kind.STATUS and peer.neighbour.holds(note.route << 8):
-            path = path._replace(flags=path.flags | PathFlag.HOLDING)
-        note = note._replace(path=path)
-        if is_trace:
-            self._on_trace(peer, note, 0 if crossed is None else crossed + 1, now)
-        elif note.kind == Kind.TRACE_REPLY and self.far_ends:
-            for far_end in self.far_ends:
-                far_end.on_reply(note, now)
-        else:
-            self._on_note(peer, note, now)
+        return bool(self.listen.sessions or self.flow_count or any(p.neighbour.is_busy for p in self.paths))

@@ -1,145 +1,107 @@
-"""A relay: finds the route and flow of whatever arrives, and sends it on from the other side."""
+"""A relay: it carries each route that comes to it on to the next node, and the engine does the rest."""
 
 import logging
 import random
-from typing import NamedTuple
 
-from relayd.native.packets import Arrival
-from relayd.protocol.node import MAX_FLOWS, Node
-from relayd.protocol.peer import Peer
-from relayd.protocol.recoding.collector import Collector
-from relayd.protocol.recoding.credit import Credit
-from relayd.protocol.recoding.forwarder import Forwarder
-from relayd.protocol.recoding.neighbour import Neighbour
-from relayd.protocol.settings import DEFAULT_TARGET, LinkSettings
+from relayd.protocol.context import MEMORY_FOR_FILES
+from relayd.protocol.link.link import HEADER_BYTES
+from relayd.protocol.link.two_way import TwoWayLink
+from relayd.protocol.node import Node
+from relayd.protocol.ports.onward import NextPort
+from relayd.protocol.segment import QUEUE_SECONDS, Owner, Segment
+from relayd.protocol.settings import PAPER_BATCH_SIZE, LinkSettings
 from relayd.protocol.stats import Drop
-from relayd.protocol.wire.messages import Kind, hops_of
-from relayd.protocol.wire.notes import Note
-from relayd.protocol.wire.options import Hop
-from relayd.protocol.wire.packets import route_of
+from relayd.protocol.tracing.witness import TraceEnd, Witness
+from relayd.protocol.wire.limits import MAX_HOPS
+from relayd.protocol.wire.messages import Note, NoteKind, Opening, RouteKind
+from relayd.protocol.wire.traces import Role
 
 log = logging.getLogger(__name__)
 
-_FLOWS_PER_ROUTE = 4  # one each way, and those of an exit that has restarted
+_UNLIMITED = 1 << 30  # bytes
+# A file may have here what the onward link sends in so many round trips of the link before and so many
+# seconds more, for a busy host; and so many packets on top.
+_ALLOWANCE_RTTS, _ALLOWANCE_SECONDS, _ALLOWANCE_PACKETS = 2.0, 0.02, 8
 
 
-class _Flow(NamedTuple):
-    collector: Collector
-    forwarder: Forwarder
-    credit: Credit | None  # for an elastic flow
+class _Splice(Owner):
+    """A route's two segments."""
+
+    def __init__(self, back: Segment, onward: Segment, port: NextPort, name: int, witness: Witness) -> None:
+        self._back, self._onward, self._port, self._name, self._witness = back, onward, port, name, witness
+        self._opening = back.opening  # as it was last passed on
+        back.owner = onward.owner = self
+
+    def on_note(self, segment: Segment, note: Note, now: float) -> None:
+        self._other(segment).send_note(note.kind, note.content, now, segment.oldest_batch(note.oldest))
+        if note.kind == NoteKind.TRACE and segment is self._back:
+            self._witness.answer(note, Role.RELAY, segment, self._port, 0, now)
+
+    def steer(self, segment: Segment, now: float) -> None:
+        if self._opening != self._back.opening:
+            self._opening = self._back.opening
+            self._onward.send_opening(_passed_on(self._opening, self._name), now)
+            self._port.neighbour.review(now)
+        for inward, outward in ((self._back, self._onward), (self._onward, self._back)):
+            inward.tell_path(outward.path, now)
+            if inward.inflow is not None:
+                inward.link.engine.set_flow(inward.inflow, allowance=_allowance(inward, outward))
+                if outward.can_send:
+                    inward.route(outward)
+
+    def on_closed(self, segment: Segment, now: float) -> None:
+        self._other(segment).close(now)
+
+    def _other(self, segment: Segment) -> Segment:
+        return self._onward if segment is self._back else self._back
 
 
-class _Route:
-    """The way between one source and the next node, and the flows that run along it."""
+def _passed_on(opening: Opening, relay: int) -> Opening:
+    return opening._replace(ahead=opening.ahead[1:], behind=(*opening.behind, relay))
 
-    def __init__(self, upstream: Peer, downstream: Neighbour, now: float) -> None:
-        self.upstream, self.heard, self.target = upstream, now, DEFAULT_TARGET
-        self.flows: dict[tuple[bool, int], _Flow] = {}  # by whether they go forward, and by name
-        self.ahead: dict[bool, tuple[Hop, ...]] = {False: (), True: ()}  # links after the next, likewise
-        self._downstream = downstream
 
-    def onward(self, forward: bool) -> Neighbour:
-        return self._downstream if forward else self.upstream.neighbour
-
-    def update(self, upstream: Peer, target: int) -> None:
-        before, self.upstream, self.target = self.upstream, upstream, target
-        for (forward, name), flow in self.flows.items():
-            flow.forwarder.onward, flow.forwarder.target = self.onward(forward), target
-            flow.forwarder.ahead = self.ahead[forward]
-            if flow.credit:
-                before.credits.pop(name, None)
-                upstream.credits[name], flow.credit.on_grown = flow.credit, upstream.report_soon
-
-    def end_flow(self, key: tuple[bool, int], now: float) -> None:
-        """Let go of a flow, and send no more of it."""
-        (forward, name), flow = key, self.flows.pop(key)
-        flow.collector.discard()
-        if flow.credit:
-            flow.credit.stop()
-            self.upstream.credits.pop(name, None)
-        if flow.forwarder.timing.elastic:  # any other's packets expire by themselves
-            self.onward(forward).cancel(name, now)
+def _allowance(inward: Segment, outward: Segment) -> float:
+    """The bytes that a flow may have here, or on their way here. Live traffic waits only for a full link."""
+    before, link, kind = inward.link, outward.link, inward.opening.kind
+    if kind is not RouteKind.FILE and not link.is_full:
+        return _UNLIMITED
+    if kind is RouteKind.UDP:
+        return QUEUE_SECONDS / 2 * link.rate
+    rate = max(link.rate, link.controller.pacing_rate) if isinstance(link, TwoWayLink) else link.rate
+    seconds, packets = _ALLOWANCE_RTTS * before.rtt + _ALLOWANCE_SECONDS, _ALLOWANCE_PACKETS
+    # Where a link repairs nothing, batches wait here until they end, and for others to interleave with.
+    guard = before.peers_guard if isinstance(before, TwoWayLink) else 0
+    if guard or link.is_open_loop:
+        seconds += 2 * guard
+        packets += 2 * (1 + link.bulk.depth) * (inward.opening.batch_size or PAPER_BATCH_SIZE)
+    share = MEMORY_FOR_FILES / max(link.demand.files, 1)
+    return min(rate * seconds, share) + packets * (link.mtu + HEADER_BYTES)
 
 
 class Relay(Node):
-    def __init__(self, rng: random.Random, listen: LinkSettings, next_: LinkSettings) -> None:
-        super().__init__(rng, listen, [next_])
-        self._routes: dict[int, _Route] = {}
+    def __init__(self, rng: random.Random, listen: LinkSettings, *nexts: LinkSettings) -> None:
+        """A route that names none of its next links takes the first."""
+        super().__init__(rng, listen, nexts)
+        self._name = rng.getrandbits(32)
 
     @property
     def flow_count(self) -> int:
         return len(self._routes)
 
-    def flush(self, now: float) -> None:
-        for route in self._routes.values():
-            for flow in route.flows.values():
-                flow.collector.flush(now)
-        super().flush(now)
-
-    def _on_arrival(self, peer: Peer, arrival: Arrival, now: float) -> None:
-        route = self._route(peer, route_of(arrival.flow), arrival.data_packets, now)
-        if route:
-            flow = route.flows.get((peer.upstream, arrival.flow)) or self._new_flow(route, peer, arrival, now)
-            flow.collector.absorb(arrival, peer.session, now)
-            if flow.credit:
-                flow.credit.on_arrival(arrival, now)
-
-    def _on_note(self, peer: Peer, note: Note, now: float) -> None:
-        route = self._route(peer, note.route, 1, now)
-        if route:
-            if note.kind == Kind.TUNNEL:  # it describes the way that it came, with this node's link first
-                route.ahead[not peer.upstream] = hops_of(note)[1:]
-            route.update(route.upstream, note.target if peer.upstream else route.target)
-            if peer.upstream and note.kind == Kind.GOODBYE:
-                for key in [key for key, flow in route.flows.items() if flow.credit]:
-                    route.end_flow(key, now)
-            route.onward(peer.upstream).send_note(note, now)
-
-    def _on_trace(self, peer: Peer, note: Note, seen_at: int, now: float) -> None:
-        """One that has come round a loop goes no further, and must not turn its route round."""
-        if not seen_at:
-            self._on_note(peer, note, now)
-        if route := self._routes.get(note.route):
-            self._reply_to_trace(peer, note, seen_at, route.upstream.neighbour, now)
-
-    def _new_flow(self, route: _Route, peer: Peer, first: Arrival, now: float) -> _Flow:
-        flows = route.flows
-        if len(flows) >= _FLOWS_PER_ROUTE:
-            oldest = min(flows, key=lambda old: flows[old].collector.heard)
-            flows[oldest].collector.flush(now)
-            route.end_flow(oldest, now)
-        forwarder = Forwarder(route.onward(peer.upstream), route.target, first)
-        collector = Collector(self.context, peer.traffic, forwarder, first, now)
-        elastic = peer.upstream and forwarder.timing.elastic
-        credit = Credit(self.context, forwarder.onward.control, first, now) if elastic else None
-        flow = flows[peer.upstream, first.flow] = _Flow(collector, forwarder, credit)
-        route.update(route.upstream, route.target)
-        return flow
-
-    def _route(self, peer: Peer, name: int, packets: int, now: float) -> _Route | None:
-        """Forward traffic makes a route, and keeps it. Return traffic can only follow one."""
-        route = self._routes.get(name)
-        if not peer.upstream:
-            if route is None:
-                peer.traffic.drops[Drop.NO_ROUTE] += packets
-            return route
-        if route is None:
-            if len(self._routes) >= MAX_FLOWS:
-                self._sweeper.make_room(now)
-            if len(self._routes) >= MAX_FLOWS:
-                peer.traffic.drops[Drop.TOO_MANY_FLOWS] += packets
-                log.warning("refusing a flow from %s: there are already %d", peer.name, MAX_FLOWS)
-                return None
-            route = self._routes[name] = _Route(peer, self.paths[0].neighbour, now)
-            log.debug("a new route, %08x, from %s", name, peer.name)
-        elif route.upstream is not peer and peer.replaces(route.upstream, now):
-            self.context.fast_path.close_all()
-            route.update(peer, route.target)
-        route.heard = now
-        return route
-
-    def _forget(self, idle_since: float, now: float) -> None:
-        for name in [name for name, route in self._routes.items() if route.heard < idle_since]:
-            route = self._routes.pop(name)
-            for key in list(route.flows):
-                route.end_flow(key, now)
+    def _accept(self, segment: Segment, now: float) -> bool:
+        opening = segment.opening
+        number = opening.ahead[0] if opening.ahead else 1
+        if self._name in opening.behind:  # it has come round a loop, and goes no further
+            segment.owner = TraceEnd(self._witness, Role.RELAY, 1 + opening.behind.index(self._name))
+            return True
+        if not 0 < number <= len(self.paths) or len(opening.behind) >= MAX_HOPS - 1:
+            segment.received.drop(Drop.NO_ROUTE, 1)
+            return False
+        port = self.paths[number - 1]
+        onward = port.open(_passed_on(opening, self._name), now)
+        if onward is None:
+            segment.received.drop(Drop.TOO_MANY_FLOWS, 1)
+            return False
+        _Splice(segment, onward, port, self._name, self._witness)
+        log.debug("a new route from %s", segment.peer())
+        return True

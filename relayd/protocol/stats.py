@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple
 
-from relayd.protocol.wire.packets import MAX_BATCH_SIZE
+from relayd.protocol.wire.limits import MAX_BATCH_SIZE
 
 
 class Drop(StrEnum):
@@ -25,6 +25,7 @@ class Drop(StrEnum):
     TOO_MANY_PEERS = "too_many_peers"
     TOO_MANY_FLOWS = "too_many_flows"
     TOO_MANY_CLIENTS = "too_many_clients"
+    TOO_BIG = "too_big"
     MEMORY = "memory"
     QUEUE_FULL = "queue_full"
     EXPIRED = "expired"

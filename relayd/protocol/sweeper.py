@@ -6,7 +6,7 @@ from collections.abc import Callable
 from relayd.protocol.context import Context, Timed
 
 IDLE_TIMEOUT = 180.0  # seconds of silence after which a peer or flow is forgotten
-CROWDED_TIMEOUT = 2.0  # the same, when a newcomer needs its place
+_CROWDED_TIMEOUT = 12.0  # the same, when a newcomer needs its place: two of an idle entry's hellos
 # Seconds between sweeps. A sweep visits every entry, so a flood of newcomers must not cause one each.
 _INTERVAL, _CROWDED_INTERVAL = 10.0, 0.5
 
@@ -22,10 +22,10 @@ class Sweeper(Timed):
         self._context.wake_by(now + _INTERVAL, self)
 
     def make_room(self, now: float) -> None:
-        """A table or the memory is full."""
+        """A table is full."""
         if now - self._crowded_at >= _CROWDED_INTERVAL:
             self._crowded_at = now
-            self._sweep(now - CROWDED_TIMEOUT, now)
+            self._sweep(now - _CROWDED_TIMEOUT, now)
 
     def on_timer(self, now: float) -> None:
         if self._sweep(now - IDLE_TIMEOUT, now):

@@ -3,13 +3,9 @@
 import random
 
 from relayd.protocol.node import Node
-from relayd.protocol.peer import Peer
 from relayd.protocol.settings import LinkSettings
-from relayd.protocol.stats import Drop
 from relayd.protocol.tracing.prober import PROBE_BYTES
 from relayd.protocol.tracing.survey import Survey
-from relayd.protocol.wire.messages import Kind
-from relayd.protocol.wire.notes import Note
 from relayd.protocol.wire.traces import MOST_PROBES
 
 
@@ -28,8 +24,6 @@ class Tracer(Node):
     def start(self, now: float) -> None:
         self.survey = Survey(self.context, self._witness, self.paths[0], self._probes, lambda now: None, now)
 
-    def _on_note(self, peer: Peer, note: Note, now: float) -> None:
-        if note.kind == Kind.TRACE_REPLY:
-            self.survey.on_reply(note, now)
-        else:
-            peer.traffic.drops[Drop.UNKNOWN_TYPE] += 1
+    def flush(self, now: float) -> None:
+        self.survey.stop(now)
+        super().flush(now)

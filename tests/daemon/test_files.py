@@ -17,7 +17,7 @@ from relayd.lab.processes import Path
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.transfer.files import File
 from relayd.protocol.transfer.sender import FileSender
-from relayd.protocol.wire.packets import payload_size
+from relayd.protocol.wire.limits import payload_size
 from tests.daemon.rig import (
     PATIENCE,
     contents,

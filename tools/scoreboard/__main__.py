@@ -39,7 +39,6 @@ def _parser() -> argparse.ArgumentParser:
     add("--report", action="store_true", help="the seeds and stretches that nothing may be tuned on")
     add("--draws", type=_positive, metavar="N", help="of each row, or of random links")
     add("--real", action="store_true", help="real processes and the kernel's TCP; a named row is drawn once")
-    add("--engine", action="store_true", help="in virtual time, the core of docs/engine.md")
     add("--policy", choices=["adaptive", "baseline"], help="give every node this --policy")
     add(
         "--jobs", type=_positive, metavar="N", help="processes for virtual time; by default one for each core"
@@ -64,7 +63,7 @@ def _plan(arguments: argparse.Namespace) -> Plan:
 
 def _measurer(arguments: argparse.Namespace) -> MeasureAll:
     if not arguments.real:
-        return partial(in_virtual_time, jobs=arguments.jobs, on_engine=arguments.engine)
+        return partial(in_virtual_time, jobs=arguments.jobs)
     from tools.netlab.hosts import exit_on_signals
     from tools.scoreboard.real import measure_all
 
@@ -78,8 +77,6 @@ def main(words: list[str] | None = None) -> int:
     suite = SUITES[arguments.suite]
     if arguments.save_floor and (arguments.suite != "reference" or arguments.rows or arguments.real):
         parser.error("--save-floor takes the whole suite reference, in virtual time")
-    if arguments.engine and (arguments.real or arguments.save_floor):
-        parser.error("--engine runs only in virtual time, and does not set the floor")
     try:
         plan = _plan(arguments)
         if arguments.json:

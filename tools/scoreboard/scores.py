@@ -62,8 +62,8 @@ def packets(case: Case) -> float:
     return hops * (load.size or load.seconds * max(map(paths.capacity, case.paths))) / 1400
 
 
-def in_virtual_time(runs: list[Run], jobs: int | None = None, on_engine: bool = False) -> Iterator[Result]:
-    measure = partial(virtual.measure, on_engine=on_engine)
+def in_virtual_time(runs: list[Run], jobs: int | None = None) -> Iterator[Result]:
+    measure = virtual.measure
     if jobs == 1:
         yield from map(measure, runs)
         return

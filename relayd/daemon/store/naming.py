@@ -20,7 +20,7 @@ from typing import TypeVar
 from relayd.daemon.store import disk, renaming, saved
 from relayd.daemon.store.attributes import UNFINISHED
 from relayd.daemon.store.output import Output
-from relayd.protocol.wire.messages import MAX_NAME_BYTES
+from relayd.protocol.wire.limits import MAX_NAME_BYTES
 
 log = logging.getLogger(__name__)
 

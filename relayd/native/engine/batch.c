@@ -44,12 +44,19 @@ Batch *batch_new(Engine *engine, Flow *flow, uint32_t number) {
     return batch;
 }
 
+/* Its next row no longer waits here. */
+void batch_pass_row(Engine *engine, Batch *batch) {
+    Flow *flow = batch->flow;
+    bool was_supplied = flow->count.backlog > flow->set.low_water;
+    flow->count.backlog -= batch->contents->rows[batch->passed++]->length;
+    if (flow->set.low_water && was_supplied && flow->count.backlog <= flow->set.low_water) ask_for_turn(engine);
+    credit_review(engine, flow);
+}
+
 static void empty(Engine *engine, Batch *batch) {
-    for (int i = 0; i < batch->span.rank; i++) {
-        Row *row = batch->contents->rows[i];
-        if (i >= batch->passed) batch->flow->count.backlog -= row->length;
-        if (row->index < 0) row_free(engine, row);
-    }
+    while (batch->passed < batch->span.rank) batch_pass_row(engine, batch);
+    for (int i = 0; i < batch->span.rank; i++)
+        if (batch->contents->rows[i]->index < 0) row_free(engine, batch->contents->rows[i]);
     span_clear(engine, &batch->span);
     span_clear(engine, &batch->confirmed);
     give_back(engine, batch->contents, sizeof(Contents));
@@ -66,15 +73,22 @@ void batch_free(Engine *engine, Batch *batch) {
     give_back(engine, batch, sizeof *batch);
 }
 
-static void finish(Engine *engine, Batch *batch) {
+static void tell_closed(Engine *engine, const Flow *flow, Closed closed) {
+    closed.in = flow->in ? flow->in->slot : -1, closed.out = flow->out ? flow->out->slot : -1;
+    closed.kind = flow->set.is_bulk ? BULK : LIVE;
+    if (engine->closed_count < CLOSED_RING) engine->closed[engine->closed_count++] = closed;
+    if (engine->closed_count == CLOSED_RING / 2) ask_for_turn(engine);
+}
+
+static void finish(Engine *engine, Batch *batch, bool is_done) {
     Flow *flow = batch->flow;
     if (flow->gives_rows) engine->host->on_rows(engine, batch);
-    else if (!flow->end || flow->out) engine->drops[DROP_expired] += batch->span.rank - batch->passed;
-    if (flow->out && engine->closed_count < CLOSED_RING)
-        engine->closed[engine->closed_count++] = (Closed){
-            flow->out->slot, flow->set.is_bulk ? BULK : LIVE, batch->span.rank,
-            batch->last_shortfall < 0 ? 0 : batch->last_shortfall, batch->sent, batch->confirmed.rank,
-        };
+    else if (!is_done && (!flow->end || flow->out))
+        engine->drops[direction_of(flow)][flow->out ? DROP_expired : DROP_no_route] += batch->span.rank - batch->passed;
+    tell_closed(engine, flow, (Closed){
+        .size = batch->size ? batch->size : batch->columns, .rank = batch->span.rank,
+        .last_shortfall = batch->last_shortfall < 0 ? 0 : batch->last_shortfall, .sent = batch->sent,
+    });
     empty(engine, batch);
     append(&flow->finished, batch);
     batch->wake = INFINITY;
@@ -83,6 +97,7 @@ static void finish(Engine *engine, Batch *batch) {
 
 /* A source that closes a batch by time has no packet left to say so. The next batch's first then does. */
 bool batch_is_whole(const Batch *batch) {
+    if (batch->goal) return batch->span.rank >= batch->goal;
     return batch->span.rank == (batch->size ? batch->size : batch->has_successor ? batch->columns : -1);
 }
 
@@ -104,21 +119,23 @@ void batch_review(Engine *engine, Batch *batch) {
         if (now >= closes_at || batch->columns >= flow->set.batch_size) batch->size = batch->columns;
         else wake_at(batch, closes_at);
     }
-    bool is_done = batch->size && batch->span.rank == batch->size;
+    /* A file's batch has a deadline only after a link that repairs nothing. It goes on with what has come by then. */
+    if (flow->set.is_bulk && batch->deadline < INFINITY) {
+        if (now < batch->deadline && !batch_is_whole(batch)) wake_at(batch, batch->deadline);
+        else batch->goal = batch->span.rank, batch->deadline = INFINITY, flow->has_fresh = true;
+    }
+    bool is_done = batch->size && batch_is_whole(batch);
     if (flow->out) {
         repair_review(engine, batch);
         flow->wake = fmin(flow->wake, batch->wake);
-        bool is_through = batch->passed == batch->span.rank && !batch->owed;
-        if (rule_of(flow)->set.open_loop) is_done = is_through && (is_done || (flow->set.is_bulk && now >= batch->deadline));
-        else is_done &= is_through && batch->confirmed.rank == batch->span.rank;
+        is_done &= !fresh_rows(batch) && !batch->owed && (rule_of(flow)->set.open_loop || batch->confirmed.rank == batch->span.rank);
+        if (is_done && now < batch->opened_at + flow->set.hold) is_done = false, wake_at(batch, batch->opened_at + flow->set.hold);
     } else if (flow->end) {
         hand_out(engine, batch);
-    } else if (flow->gives_rows) {
-        given_up_at = fmin(given_up_at, batch->deadline);
-    } else {
+    } else if (!flow->gives_rows) {
         is_done = false; /* it waits for its route */
     }
-    if (is_done || now >= given_up_at) finish(engine, batch);
+    if (is_done || now >= given_up_at) finish(engine, batch, is_done);
     else wake_at(batch, given_up_at);
 }
 
@@ -143,14 +160,14 @@ void batch_add(Engine *engine, Batch *batch, Row *row) {
     for (int i = 0; row->index < 0 && i < MOST_SIZE; i++)
         if (row->vector[i]) columns = i + 1;
     if (row->index >= 0) row->vector[row->index] = 1;
-    if (!span_add(engine, &batch->span, row, &row)) return;
+    if (!span_add(engine, &batch->span, row, &row)) return drop(engine, DROP_dependent);
     if (row->index < 0) {
         Row *copy = row_new(engine, row->length);
         if (!copy) return (void)batch->span.rank--;
         memcpy(copy, row, sizeof *row + row->length);
         copy->room = row->length, row = copy;
     }
-    while (row->length && !row->payload[row->length - 1]) row->length--;
+    while (row->length > 1 && !flow->set.is_bulk && !row->payload[row->length - 1]) row->length--; /* a mixture's padding */
     row->at = batch->changed_at = engine->now, row->ttl = batch->deadline - engine->now;
     batch->contents->rows[batch->span.rank - 1] = row;
     if (columns > batch->columns) batch->columns = columns;
@@ -167,35 +184,49 @@ static Flow *flow_named(Engine *engine, Link *link, uint32_t name) {
     return flow;
 }
 
+/* A batch that has not come by the time that 64 later ones have has rank 0. */
+static void note_number(Engine *engine, Flow *flow, uint32_t number) {
+    int ahead = (number + 1 - flow->next_number + LIVE_NUMBERS / 2) % LIVE_NUMBERS - LIVE_NUMBERS / 2;
+    if (flow->count.batches == 1 || ahead > 64) flow->absent = 0;
+    else if (ahead <= 0) return (void)(flow->absent &= ~(ahead > -64 ? 1ull << -ahead : 0));
+    else for (int i = ahead; i--; flow->absent = flow->absent << 1 | (i > 0))
+        if (flow->absent >> 63) tell_closed(engine, flow, (Closed){0});
+    flow->next_number = number + 1;
+}
+
 /* Reads a SYMBOL frame, whose first byte was `flags`. */
 void symbol_receive(Engine *engine, Link *link, uint8_t flags, Reader *reader) {
     uint32_t name = read_varint(reader), number = read_varint(reader);
-    int size = flags & SIZED ? read_fixed(reader, 1) : 0;
+    int size = flags & SIZED ? read_fixed(reader, 1) : 0, goal = flags & SHORT ? read_fixed(reader, 1) : 0;
     double ttl = flags & TIMED ? ttl_seconds(read_fixed(reader, 1)) : INFINITY;
-    uint32_t label = flags & LABELLED ? read_fixed(reader, 3) : 0;
+    uint64_t label = flags & LABELLED ? read_fixed(reader, LABEL_BYTES) : 0;
     int first = read_fixed(reader, 1), count = flags & CODED ? read_fixed(reader, 1) : 1;
-    const uint8_t *vector = flags & CODED ? read_bytes(reader, count) : NULL;
+    uint8_t vector[UINT8_MAX];
+    if (flags & CODED) coefficients_read(reader, vector, count, flags);
     uint32_t length = read_varint(reader);
     const uint8_t *payload = read_bytes(reader, length);
-    reader->broken |= name >= FLOW_NAMES || size > MOST_SIZE || first + count > (size ? size : MOST_SIZE);
+    reader->broken |= name >= FLOW_NAMES || size > MOST_SIZE || goal > size || first + count > (size ? size : MOST_SIZE);
     Flow *flow = reader->broken ? NULL : flow_named(engine, link, name);
     if (!flow) return;
+    flow->count.heard_at = engine->now;
     Batch *batch = batch_find(engine, flow, number), *newest = flow->open.last;
     if (!batch && (batch = batch_new(engine, flow, number))) {
-        batch->label = label;
+        batch->label = label, batch->goal = goal;
+        note_number(engine, flow, number);
         if (newest && (newest->number + 1) % LIVE_NUMBERS == number) {
             newest->has_successor = true;
             batch_review(engine, newest);
         }
     }
-    if (!batch || !batch->contents) return;
+    if (!batch) return;
+    if (!batch->contents || (batch->goal && batch_is_whole(batch))) return drop(engine, DROP_dependent);
     if (batch->size ? first + count > batch->size : size && size < batch->columns) return drop(engine, DROP_malformed);
     if (!batch->size) batch->size = size;
     batch->deadline = fmax(batch->deadline, engine->now + ttl);
     Row *row = row_new(engine, length);
     if (row) {
         row->length = write_bytes(row->payload, payload, length) - row->payload;
-        if (vector) memcpy(row->vector + first, vector, count);
+        if (flags & CODED) memcpy(row->vector + first, vector, count);
         else row->index = first;
         batch_add(engine, batch, row);
     }
@@ -203,11 +234,11 @@ void symbol_receive(Engine *engine, Link *link, uint8_t flags, Reader *reader) {
 }
 
 /* At the source of a file: the data is a whole batch's symbols, end to end. */
-bool batch_write(Engine *engine, Flow *flow, uint32_t number, uint32_t label, const uint8_t *data, size_t length, size_t step) {
+bool batch_write(Engine *engine, Flow *flow, uint32_t number, uint64_t label, const uint8_t *data, size_t length, size_t step) {
     Batch *batch = batch_find(engine, flow, number) ? NULL : batch_new(engine, flow, number);
     if (!batch) return false;
     batch->label = label, batch->size = (int)((length + step - 1) / step);
-    batch->deadline = engine->now + flow->set.latency;
+    batch->deadline = INFINITY;
     for (size_t at = 0; at < length; at += step) {
         Row *row = row_new(engine, length - at < step ? length - at : step);
         if (!row) break;

@@ -2,14 +2,20 @@
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
+#include <sys/auxv.h>
+
+#include "../engine_api.h"
 #include "../libcrypto.h"
 #include "engine.h"
 
 typedef struct {
     PyObject_HEAD
     Engine engine;
-    PyObject *events, *outputs; /* lists, for the node and for the applications */
+    PyObject *events;
+    int strangers; /* of those events, the ones that anyone can cause */
 } Object;
+
+enum { MOST_STRANGERS = 256 };
 
 static Object *object_of(Engine *engine) { return (Object *)((char *)engine - offsetof(Object, engine)); }
 
@@ -55,32 +61,73 @@ static void add(PyObject *list, PyObject *item) {
     Py_XDECREF(item);
 }
 
+static void tell(Engine *engine, PyObject *event) {
+    add(object_of(engine)->events, event);
+    ask_for_turn(engine);
+}
+
+static void on_stranger(Engine *engine, const Way *way, const uint8_t *datagram, size_t length) {
+    if (object_of(engine)->strangers++ >= MOST_STRANGERS) return drop(engine, DROP_queue_full);
+    tell(engine, Py_BuildValue("siy#y#", "stranger", way->port, way->address, (Py_ssize_t)way->length, datagram, (Py_ssize_t)length));
+}
+
+static void on_moved(Engine *engine, Link *link, const Way *way) {
+    tell(engine, Py_BuildValue("siy#", "moved", link->slot, way->address, (Py_ssize_t)way->length));
+}
+
 static void on_message(Engine *engine, Link *link, const uint8_t *message, size_t length) {
-    add(object_of(engine)->events, Py_BuildValue("siy#", "message", link->slot, message, (Py_ssize_t)length));
+    tell(engine, Py_BuildValue("siy#", "message", link->slot, message, (Py_ssize_t)length));
 }
 
 static void on_new_flow(Engine *engine, Flow *flow) {
-    add(object_of(engine)->events, Py_BuildValue("si(Ii)", "flow", flow->in->slot, flow->in_name, flow->slot));
+    tell(engine, Py_BuildValue("siIi", "flow", flow->in->slot, flow->in_name, flow->slot));
 }
 
-static void on_datagram(Engine *engine, End *end, int client, const uint8_t *datagram, size_t length) {
-    add(object_of(engine)->outputs, Py_BuildValue("siiy#", "datagram", end->slot, client, datagram, (Py_ssize_t)length));
+static void on_datagram(Engine *engine, End *end, uint32_t client, const uint8_t *datagram, size_t length) {
+    tell(engine, Py_BuildValue("siIy#", "datagram", end->slot, client, datagram, (Py_ssize_t)length));
 }
 
+/* A whole batch is given as its symbols, in their order. */
 static void on_rows(Engine *engine, const Batch *batch) {
     int size = batch->size ? batch->size : batch->columns;
     PyObject *rows = PyList_New(0);
     for (int i = 0; rows && i < batch->span.rank; i++) {
-        const Row *row = batch->contents->rows[i];
-        uint8_t bytes[MOST_SIZE + MOST_MTU];
-        write_bytes(write_bytes(bytes, row->vector, size), row->payload, row->length);
-        add(rows, PyBytes_FromStringAndSize((char *)bytes, size + row->length));
+        const Row *row = batch->span.rank == size && batch->contents->symbols[i] ? batch->contents->symbols[i] : batch->contents->rows[i];
+        PyObject *bytes = PyBytes_FromStringAndSize(NULL, size + row->length);
+        if (bytes) write_bytes(write_bytes((uint8_t *)PyBytes_AsString(bytes), row->vector, size), row->payload, row->length);
+        add(rows, bytes);
     }
-    if (rows)
-        add(object_of(engine)->outputs, Py_BuildValue("siI(IiN)", "rows", batch->flow->slot, batch->number, batch->label, size, rows));
+    if (rows) tell(engine, Py_BuildValue("si(IKiN)", "rows", batch->flow->slot, batch->number, (unsigned long long)batch->label, size, rows));
 }
 
-static Host host = {NULL, seal, open_sealed, free_cipher, on_message, on_new_flow, on_datagram, on_rows};
+static Host host = {NULL, seal, open_sealed, free_cipher, on_stranger, on_moved, on_message, on_new_flow, on_datagram, on_rows};
+
+/* For the event loop's wait */
+
+static Engine *engine_at(PyObject *object, double now) {
+    Engine *engine = &((Object *)object)->engine;
+    engine->now = fmax(engine->now, now);
+    return engine;
+}
+
+static void api_receive(PyObject *object, int port, const void *address, size_t address_length, const uint8_t *packet, size_t length, double now) {
+    Way way = {.port = port, .length = (int)address_length};
+    memcpy(way.address, address, address_length);
+    packet_receive(engine_at(object, now), &way, packet, length);
+}
+
+static void api_transmit(PyObject *object, Output *output, double now) {
+    Engine *engine = engine_at(object, now);
+    engine_run_timers(engine);
+    for (Link *link = engine->first_link; link; link = link->next)
+        for (size_t length; !PyErr_Occurred(); output->commit(output, length))
+            if (!(length = packet_make(engine, link, output->room(output, link->way.port, link->way.address, link->way.length)))) break;
+}
+
+static double api_deadline(PyObject *object) { return engine_deadline(&((Object *)object)->engine); }
+static int api_wants_turn(PyObject *object) { return ((Object *)object)->engine.turn_at <= ((Object *)object)->engine.now; }
+static EngineApi api = {NULL, api_receive, api_transmit, api_deadline, api_wants_turn};
+_Static_assert((int)MOST_PACKET == MOST_MTU, "a packet fits the room that it is given");
 
 /* Settings and counters, as dicts */
 
@@ -169,12 +216,37 @@ ON(set_end, End, END, (set_fields(&it->set, end_settings, given), none()))
 ON(flow_counts, Flow, FLOW, get_fields(&it->count, flow_counters))
 ON(end_counts, End, END, get_fields(&it->count, end_counters))
 ON(link_counts, Link, LINK, get_fields(&it->count, link_counters))
-ON(is_up, Link, LINK, PyBool_FromLong(it->current != NULL))
 ON(backlog, Flow, FLOW, PyFloat_FromDouble(it->count.backlog))
+ON(copy_to_other_paths, Flow, FLOW, (it->end && it->out ? queue_copy(&self->engine, it, true) : (void)0, none()))
+
+static PyObject *oldest_of(const Flow *flow) {
+    double oldest = INFINITY;
+    for (const Batch *batch = flow->open.first; batch; batch = batch->next) oldest = fmin(oldest, batch->number);
+    return PyFloat_FromDouble(oldest);
+}
+
+static PyObject *waiting_for(const Link *link) {
+    long symbols = 0;
+    for (const Flow *flow = link->flows_out; flow; flow = flow->next_out)
+        for (const Batch *batch = flow->open.first; batch; batch = batch->next) symbols += fresh_rows(batch) + batch->owed;
+    return PyLong_FromLong(symbols);
+}
+ON(waiting, Link, LINK, waiting_for(it))
+ON(oldest_batch, Flow, FLOW, oldest_of(it))
+
+CALL(set_way) {
+    int slot, port;
+    const char *address;
+    Py_ssize_t length;
+    Link *link = PyArg_ParseTuple(args, "iiy#", &slot, &port, &address, &length) ? LINK(slot) : NULL;
+    if (link && length > MOST_ADDRESS) return refuse("an address has at most 56 bytes");
+    if (link) link->way.port = port, link->way.length = (int)length, memcpy(link->way.address, address, length);
+    return none();
+}
 
 static PyObject *forget_extremes(LinkCounters *count) {
     count->least_rtt = count->least_live_wait = INFINITY;
-    count->most_rtt = count->most_reordering = count->extra_acked = 0;
+    count->largest_acked = count->most_rtt = count->most_reordering = count->extra_acked = 0;
     count->most_in_flight = count->in_flight;
     return none();
 }
@@ -210,17 +282,29 @@ static void *new_cipher(const char *key, int chacha) {
 
 CALL(add_session) {
     unsigned name, peers_name;
-    int chacha, is_proven;
+    int slot, chacha, is_proven;
     const char *opens, *seals;
     Py_ssize_t lengths[2];
-    if (!PyArg_ParseTuple(args, "IIy#y#pp", &name, &peers_name, &opens, lengths, &seals, lengths + 1, &chacha, &is_proven))
+    if (!PyArg_ParseTuple(args, "iIIy#y#pp", &slot, &name, &peers_name, &opens, lengths, &seals, lengths + 1, &chacha, &is_proven))
         return NULL;
     if (lengths[0] != KEY || lengths[1] != KEY) return refuse("a key has 32 bytes");
-    Link *link = LINK(name >> SESSION_TAG_BITS);
+    Link *link = LINK(slot);
     if (!link || load_library() < 0) return NULL;
     Session session = {new_cipher(opens, chacha), new_cipher(seals, chacha), name, peers_name, 0};
     if (session.opener && session.sealer) session_add(&self->engine, link, session, is_proven);
     else session_clear(&self->engine, &session), library_failed();
+    return none();
+}
+
+CALL(remove_session) {
+    int slot;
+    unsigned name;
+    Link *link = PyArg_ParseTuple(args, "iI", &slot, &name) ? LINK(slot) : NULL;
+    for (int i = 0; link && i < SESSIONS; i++) {
+        if (link->sessions[i].name != name) continue;
+        if (link->current == &link->sessions[i]) link->current = NULL;
+        session_clear(&self->engine, &link->sessions[i]);
+    }
     return none();
 }
 
@@ -243,92 +327,134 @@ CALL(send_message) {
     const uint8_t *message;
     Py_ssize_t length;
     Link *link = PyArg_ParseTuple(args, "iy#", &slot, &message, &length) ? LINK(slot) : NULL;
-    if (link && length > MOST_MESSAGE) return refuse("a message has at most 400 bytes");
+    if (link && length > MOST_MESSAGE) return refuse("a message has at most 480 bytes");
     return link ? PyBool_FromLong(message_send(&self->engine, link, message, length)) : NULL;
 }
 
 CALL(ping) {
     int slot, size;
     Link *link = PyArg_ParseTuple(args, "ii", &slot, &size) ? LINK(slot) : NULL;
-    if (link && (size < 0 || size > MOST_MTU)) return refuse("a packet has at most 9000 bytes");
-    if (link) link->ping_size = size ? size : 1;
+    if (link && size && (size < LEAST_MTU || size > MOST_MTU)) return refuse("a probe has from 512 to 9000 bytes");
+    if (link && size) link->probe_size = size;
+    else if (link && link->pings < WINDOW) link->pings++;
     return none();
 }
 
 CALL(receive) {
-    const uint8_t *packet;
-    Py_ssize_t length;
+    int port;
+    const char *address;
+    Py_ssize_t address_length, length;
+    PyObject *packets;
     double now;
-    if (!PyArg_ParseTuple(args, "y#d", &packet, &length, &now) || !set_time(self, now)) return NULL;
-    Link *link = packet_receive(&self->engine, packet, length);
-    return result(PyLong_FromLong(link ? link->slot : -1));
+    if (!PyArg_ParseTuple(args, "iy#O!d", &port, &address, &address_length, &PyList_Type, &packets, &now) || !set_time(self, now)) return NULL;
+    if (address_length > MOST_ADDRESS) return refuse("an address has at most 56 bytes");
+    char *packet;
+    for (Py_ssize_t i = 0; i < PyList_Size(packets) && !PyErr_Occurred(); i++)
+        if (PyBytes_AsStringAndSize(PyList_GetItem(packets, i), &packet, &length) == 0)
+            api_receive((PyObject *)self, port, address, address_length, (uint8_t *)packet, length, now);
+    return none();
 }
 
 CALL(offer) {
-    int slot, client;
+    int slot;
+    unsigned client;
     const uint8_t *datagram;
     Py_ssize_t length;
     double now;
-    End *end = PyArg_ParseTuple(args, "iiy#d", &slot, &client, &datagram, &length, &now) ? END(slot) : NULL;
+    End *end = PyArg_ParseTuple(args, "iIy#d", &slot, &client, &datagram, &length, &now) ? END(slot) : NULL;
     if (!end || !set_time(self, now)) return NULL;
-    if ((unsigned)client >= CLIENTS || length > MOST_DATAGRAM) return refuse("there are 16384 clients, with datagrams under 64 KiB");
+    if (length > MOST_DATAGRAM) return refuse("a datagram has under 64 KiB");
     queue_offer(&self->engine, end, client, datagram, length);
     return none();
 }
 
+static PyObject *write_checked(Object *self, int slot, unsigned number, uint64_t label, const Py_buffer *data, int step) {
+    Flow *flow = FLOW(slot);
+    if (!flow) return NULL;
+    if (flow->in || flow->end || !flow->out) return refuse("only the source of a file writes batches");
+    if (step < 1 || step > MOST_MTU || data->len < 1 || data->len > (Py_ssize_t)step * MOST_SIZE || label >> 8 * LABEL_BYTES)
+        return refuse("a batch has 1 to 128 symbols of up to 9000 bytes, and a label of 24 bits");
+    return result(PyBool_FromLong(batch_write(&self->engine, flow, number, label, data->buf, data->len, step)));
+}
+
 CALL(write_batch) {
     int slot, step;
-    unsigned number, label;
-    const uint8_t *data;
-    Py_ssize_t length;
+    unsigned number;
+    unsigned long long label;
+    Py_buffer data;
     double now;
-    Flow *flow = PyArg_ParseTuple(args, "iIIy#id", &slot, &number, &label, &data, &length, &step, &now) ? FLOW(slot) : NULL;
-    if (!flow || !set_time(self, now)) return NULL;
-    if (flow->in || flow->end || !flow->out) return refuse("only the source of a file writes batches");
-    if (step < 1 || step > MOST_MTU || length < 1 || length > (Py_ssize_t)step * MOST_SIZE || label >> 24)
-        return refuse("a batch has 1 to 128 symbols of up to 9000 bytes, and a label of 24 bits");
-    return result(PyBool_FromLong(batch_write(&self->engine, flow, number, label, data, length, step)));
+    if (!PyArg_ParseTuple(args, "iIKy*id", &slot, &number, &label, &data, &step, &now)) return NULL;
+    PyObject *is_taken = set_time(self, now) ? write_checked(self, slot, number, label, &data, step) : NULL;
+    PyBuffer_Release(&data);
+    return is_taken;
+}
+
+/* Packets as lists, one for each run that goes the same way. */
+typedef struct {
+    Output output;
+    PyObject *runs, *packets;
+    Way way;
+    uint8_t buffer[MOST_MTU];
+} Lists;
+
+static uint8_t *lists_room(Output *output, int port, const uint8_t *address, size_t length) {
+    Lists *self = (Lists *)output;
+    if (port != self->way.port || (int)length != self->way.length || memcmp(address, self->way.address, length)) self->packets = NULL;
+    self->way.port = port, self->way.length = (int)length, memcpy(self->way.address, address, length);
+    return self->buffer;
+}
+
+static void lists_commit(Output *output, size_t length) {
+    Lists *self = (Lists *)output;
+    if (!self->packets && (self->packets = PyList_New(0)))
+        add(self->runs, Py_BuildValue("iy#N", self->way.port, self->way.address, (Py_ssize_t)self->way.length, self->packets));
+    if (!PyErr_Occurred()) add(self->packets, PyBytes_FromStringAndSize((char *)self->buffer, length));
 }
 
 CALL(transmit) {
     double now;
-    if (!PyArg_ParseTuple(args, "d", &now) || !set_time(self, now)) return NULL;
-    PyObject *packets = PyList_New(0);
-    uint8_t packet[MOST_MTU];
-    engine_run_timers(&self->engine);
-    for (Link *link = self->engine.first_link; packets && link; link = link->next)
-        for (size_t length; !PyErr_Occurred() && (length = packet_make(&self->engine, link, packet));)
-            add(packets, Py_BuildValue("iy#", link->slot, packet, (Py_ssize_t)length));
-    return result(packets);
+    Lists lists;
+    if (!PyArg_ParseTuple(args, "d", &now) || !set_time(self, now) || !(lists.runs = PyList_New(0))) return NULL;
+    lists.output = (Output){lists_room, lists_commit}, lists.packets = NULL, lists.way = (Way){0};
+    api_transmit((PyObject *)self, &lists.output, now);
+    return result(lists.runs);
 }
 
-static PyObject *take_list(PyObject **list) {
-    PyObject *empty = PyList_New(0), *taken = *list;
-    if (empty) *list = empty;
-    return empty ? taken : NULL;
+CALL(take_events) {
+    double now;
+    Engine *engine = &self->engine;
+    if (!PyArg_ParseTuple(args, "d", &now) || !set_time(self, now)) return NULL;
+    PyObject *events = PyList_New(0);
+    if (!events || !api_wants_turn((PyObject *)self)) return events;
+    if (engine->closed_count >= CLOSED_RING / 2 || engine->first_due) add(events, Py_BuildValue("(s)", "closed"));
+    if (engine->first_due) engine->turned_at = now;
+    for (Link *link; (link = engine->first_due); engine->first_due = link->next_due, link->is_due = false)
+        add(events, Py_BuildValue("si", "turn", link->slot));
+    Py_ssize_t count = PyList_Size(events);
+    PyList_SetSlice(events, count, count, self->events);
+    PyList_SetSlice(self->events, 0, PyList_Size(self->events), NULL);
+    self->strangers = 0, engine->turn_at = INFINITY;
+    return result(events);
 }
 
 static PyObject *take_closed_batches(Engine *engine) {
     PyObject *list = PyList_New(0);
     for (const Closed *c = engine->closed; list && c < engine->closed + engine->closed_count; c++)
-        add(list, Py_BuildValue("iiiiii", c->link, c->kind, c->rank, c->last_shortfall, c->sent, c->confirmed));
+        add(list, Py_BuildValue("iiiiiii", c->in, c->out, c->kind, c->size, c->rank, c->last_shortfall, c->sent));
     engine->closed_count = 0;
     return result(list);
 }
 
-static PyObject *take_flag(bool *flag) {
-    bool was_set = *flag;
-    *flag = false;
-    return PyBool_FromLong(was_set);
+static PyObject *take_drop_counts(Engine *engine) {
+    PyObject *both = Py_BuildValue("NN", get_fields(engine->drops[FORWARD], drop_names), get_fields(engine->drops[RETURN], drop_names));
+    memset(engine->drops, 0, sizeof engine->drops);
+    return both;
 }
 
 #define GET(name, body) CALL(name) { return PyArg_ParseTuple(args, "") ? body : NULL; }
 GET(deadline, PyFloat_FromDouble(engine_deadline(&self->engine)))
-GET(take_events, take_list(&self->events))
-GET(take_outputs, take_list(&self->outputs))
 GET(take_closed, take_closed_batches(&self->engine))
-GET(wants_turn, take_flag(&self->engine.wants_turn))
-GET(drops, get_fields(self->engine.drops, drop_names))
+GET(take_drops, take_drop_counts(&self->engine))
 GET(memory, PyLong_FromSize_t(self->engine.memory))
 
 static PyObject *object_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(keywords)) {
@@ -339,7 +465,8 @@ static PyObject *object_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNU
     Object *self = (Object *)PyType_GenericAlloc(type, 0);
     if (!self) return NULL;
     self->engine.host = &host, self->engine.random = seed, self->engine.most_memory = most_memory;
-    if (!(self->events = PyList_New(0)) || !(self->outputs = PyList_New(0))) Py_CLEAR(self);
+    self->engine.turn_at = INFINITY, self->engine.turned_at = -INFINITY;
+    if (!(self->events = PyList_New(0))) Py_CLEAR(self);
     return (PyObject *)self;
 }
 
@@ -347,7 +474,6 @@ static void object_free(Object *self) {
     PyTypeObject *type = Py_TYPE((PyObject *)self);
     engine_clear(&self->engine);
     Py_XDECREF(self->events);
-    Py_XDECREF(self->outputs);
     PyObject_Free(self);
     Py_DECREF(type);
 }
@@ -355,28 +481,54 @@ static void object_free(Object *self) {
 #define METHOD(name) {#name, (PyCFunction)(void (*)(void))name, METH_VARARGS | METH_KEYWORDS, NULL}
 static PyMethodDef methods[] = {
     METHOD(add_link), METHOD(remove_link), METHOD(set_link), METHOD(set_rule), METHOD(link_counts), METHOD(start_round),
-    METHOD(add_session), METHOD(is_up), METHOD(send_message), METHOD(ping),
+    METHOD(waiting), METHOD(set_way), METHOD(add_session), METHOD(remove_session), METHOD(send_message), METHOD(ping),
     METHOD(add_flow), METHOD(remove_flow), METHOD(set_flow), METHOD(set_new_flow), METHOD(route),
-    METHOD(flow_counts), METHOD(backlog), METHOD(write_batch),
+    METHOD(flow_counts), METHOD(backlog), METHOD(oldest_batch), METHOD(write_batch), METHOD(copy_to_other_paths),
     METHOD(add_end), METHOD(remove_end), METHOD(set_end), METHOD(end_counts), METHOD(offer), METHOD(restart_order),
-    METHOD(receive), METHOD(transmit), METHOD(deadline), METHOD(wants_turn), METHOD(take_events), METHOD(take_outputs),
-    METHOD(take_closed), METHOD(drops), METHOD(memory), {0},
+    METHOD(receive), METHOD(transmit), METHOD(deadline), METHOD(take_events), METHOD(take_closed), METHOD(take_drops),
+    METHOD(memory), {0},
 };
 static PyType_Slot slots[] = {{Py_tp_new, object_new}, {Py_tp_dealloc, object_free}, {Py_tp_methods, methods}, {0}};
 static PyType_Spec spec = {"relayd.native.engine.Engine", sizeof(Object), 0, Py_TPFLAGS_DEFAULT, slots};
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "relayd.native.engine", .m_size = -1};
+
+/* GCM needs carry-less multiplication too. */
+static bool has_aes_instructions(void) {
+#if defined(__x86_64__) || defined(__i386__)
+    return __builtin_cpu_supports("aes") && __builtin_cpu_supports("pclmul");
+#elif defined(__aarch64__)
+    return (getauxval(AT_HWCAP) & (HWCAP_AES | HWCAP_PMULL)) == (HWCAP_AES | HWCAP_PMULL);
+#elif defined(__arm__)
+    return (getauxval(AT_HWCAP2) & 3) == 3; /* the same two, which glibc does not name here */
+#else
+    return false;
+#endif
+}
+
+static PyObject *check_cipher(PyObject *Py_UNUSED(module), PyObject *chacha) {
+    if (load_library() < 0) return NULL;
+    void *cipher = new_cipher((char[KEY]){0}, chacha == Py_True);
+    if (!cipher) library_failed();
+    EVP_CIPHER_CTX_free(cipher);
+    return none();
+}
+
+static PyMethodDef functions[] = {{"check_cipher", check_cipher, METH_O, NULL}, {0}};
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "relayd.native.engine", .m_size = -1, .m_methods = functions};
 
 PyMODINIT_FUNC PyInit_engine(void) {
     PyObject *field = PyImport_ImportModule("relayd.native.field");
     host.field = field ? PyCapsule_Import(FIELD_CAPSULE, 0) : NULL;
     Py_XDECREF(field);
+    if (host.field) coefficients_start(host.field);
     PyObject *module = host.field ? PyModule_Create(&definition) : NULL;
-    PyObject *type = module ? PyType_FromSpec(&spec) : NULL;
+    PyObject *capsule = module && (api.type = PyType_FromSpec(&spec)) ? PyCapsule_New(&api, ENGINE_CAPSULE, NULL) : NULL;
+#define OBJECT(name, value) || PyModule_AddObjectRef(module, name, value) < 0
 #define CONSTANT(name) || PyModule_AddIntConstant(module, #name, name) < 0
-    if (!type || PyModule_AddObjectRef(module, "Engine", type) < 0 CONSTANT(FRACTION) CONSTANT(MOST_ROUNDS)
-        CONSTANT(MOST_SIZE) CONSTANT(SESSION_TAG_BITS) CONSTANT(HEADER) CONSTANT(TAG) CONSTANT(SYMBOL_HEAD)
-        CONSTANT(RECORD_HEAD) CONSTANT(FLOW_NAMES) CONSTANT(LEAST_MTU))
+    if (!capsule OBJECT("_api", capsule) OBJECT("Engine", api.type) OBJECT("HAS_AES", has_aes_instructions() ? Py_True : Py_False)
+        CONSTANT(FRACTION) CONSTANT(MOST_ROUNDS) CONSTANT(MOST_SIZE) CONSTANT(SESSION_TAG_BITS) CONSTANT(HEADER) CONSTANT(TAG)
+        CONSTANT(SYMBOL_HEAD) CONSTANT(RECORD_HEAD) CONSTANT(FLOW_NAMES) CONSTANT(LEAST_MTU) CONSTANT(MOST_MESSAGE) CONSTANT(CLIENTS)
+        CONSTANT(MOST_MTU) CONSTANT(SESSIONS) CONSTANT(LINK_MESSAGES) CONSTANT(KEY))
         Py_CLEAR(module);
-    Py_XDECREF(type);
+    Py_XDECREF(capsule);
     return module;
 }

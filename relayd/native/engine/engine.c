@@ -23,45 +23,53 @@ uint64_t draw(uint64_t *state) {
     return z ^ z >> 31;
 }
 
+static uint8_t *seen_byte(const Seen *seen, int64_t number) { return &seen->bits[(number & (seen->window - 1)) / 8]; }
+
 bool seen_has(const Seen *seen, int64_t number) {
-    return number >= 0 && number <= seen->highest && number > seen->highest - WINDOW &&
-           seen->bits[number % WINDOW / 8] >> number % 8 & 1;
+    return number >= 0 && number <= seen->highest && number > seen->highest - seen->window &&
+           *seen_byte(seen, number) >> number % 8 & 1;
 }
 
 bool seen_add(Seen *seen, int64_t number) {
-    if (number < 0 || number <= seen->highest - WINDOW || seen_has(seen, number)) return false;
-    if (number - seen->highest >= WINDOW) {
-        memset(seen->bits, 0, sizeof seen->bits);
+    if (number < 0 || number <= seen->highest - seen->window || seen_has(seen, number)) return false;
+    if (number - seen->highest >= seen->window) {
+        memset(seen->bits, 0, seen->window / 8);
         seen->highest = number;
     }
     while (seen->highest < number) {
         seen->highest++;
-        seen->bits[seen->highest % WINDOW / 8] &= ~(1 << seen->highest % 8);
+        *seen_byte(seen, seen->highest) &= ~(1 << seen->highest % 8);
     }
-    seen->bits[number % WINDOW / 8] |= 1 << number % 8;
+    *seen_byte(seen, number) |= 1 << number % 8;
     return true;
 }
 
-#define FREE_SLOT(table, slot) \
-    for (slot = 0; slot < (int)(sizeof table / sizeof *table) && table[slot]; slot++) {} \
-    if (slot == (int)(sizeof table / sizeof *table)) return NULL
+#define FREE_SLOT(table, last) \
+    for (int left = sizeof table / sizeof *table; table[last = (last + 1) % (sizeof table / sizeof *table)];) \
+        if (!--left) return NULL; \
+    int slot = last
 
 #define UNLINK(head, item, next) \
     for (__typeof__(item) *at = &(head); *at; at = &(*at)->next) \
         if (*at == (item)) { *at = (item)->next; break; }
 
 Link *link_new(Engine *engine) {
-    int slot;
-    FREE_SLOT(engine->links, slot);
+    FREE_SLOT(engine->links, engine->last_link);
     Link *link = take(engine, sizeof *link);
     if (!link) return NULL;
     link->slot = slot;
-    link->seen.highest = link->largest_acked = -1;
+    link->seen = (Seen){link->seen_bits, WINDOW, -1};
+    link->largest_acked = -1;
     link->ack_at = link->loss_at = link->blocked_until = link->set.wake_after = INFINITY;
     link->count.least_rtt = link->count.least_live_wait = INFINITY;
     link->last_ack_at = link->paced_at = link->capped_at = -INFINITY;
     link->next = engine->first_link;
     return engine->links[slot] = engine->first_link = link;
+}
+
+void link_ask_for_turn(Engine *engine, Link *link, double gap) {
+    engine->turn_at = fmin(engine->turn_at, fmax(engine->turned_at + gap, engine->now));
+    if (!link->is_due) link->is_due = true, link->next_due = engine->first_due, engine->first_due = link;
 }
 
 void link_free(Engine *engine, Link *link) {
@@ -76,13 +84,13 @@ void link_free(Engine *engine, Link *link) {
     for (Rule *rule = link->rules; rule < link->rules + KINDS; rule++)
         give_back(engine, rule->packets, sizeof *rule->packets * rule->rounds * rule->width);
     UNLINK(engine->first_link, link, next);
+    UNLINK(engine->first_due, link, next_due);
     engine->links[link->slot] = NULL;
     give_back(engine, link, sizeof *link);
 }
 
 Flow *flow_new(Engine *engine, Link *in, uint32_t name) {
-    int slot;
-    FREE_SLOT(engine->flows, slot);
+    FREE_SLOT(engine->flows, engine->last_flow);
     Flow *flow = in && in->flows_in_count >= LINK_FLOWS ? NULL : take(engine, sizeof *flow);
     if (!flow) return NULL;
     *flow = (Flow){.slot = slot, .set = engine->new_flow, .in = in, .in_name = name};
@@ -92,8 +100,8 @@ Flow *flow_new(Engine *engine, Link *in, uint32_t name) {
         in->flows_in = flow;
         in->flows_in_count++;
     }
-    if (slot >= engine->flow_room) engine->flow_room = slot + 1;
-    return engine->flows[slot] = flow;
+    flow->next = engine->first_flow;
+    return engine->flows[slot] = engine->first_flow = flow;
 }
 
 /* Batches that came before their flow had a route go on from here. */
@@ -122,40 +130,33 @@ void flow_free(Engine *engine, Flow *flow) {
     }
     if (flow->out) UNLINK(flow->out->flows_out, flow, next_out);
     if (flow->end) UNLINK(flow->end->sources, flow, next_at_end);
+    UNLINK(engine->first_flow, flow, next);
     engine->flows[flow->slot] = NULL;
     give_back(engine, flow, sizeof *flow);
 }
 
 End *end_new(Engine *engine) {
-    int slot;
-    FREE_SLOT(engine->ends, slot);
+    FREE_SLOT(engine->ends, engine->last_end);
     End *end = take(engine, sizeof *end);
     if (!end) return NULL;
-    end->slot = slot, end->wake = INFINITY;
-    if (slot >= engine->end_room) engine->end_room = slot + 1;
-    return engine->ends[slot] = end;
+    end->slot = slot, end->wake = end->judge_at = INFINITY;
+    end->seen = (Seen){end->seen_bits, END_WINDOW, -1};
+    end->next = engine->first_end;
+    return engine->ends[slot] = engine->first_end = end;
 }
 
-Client *client_of(Engine *engine, End *end, int name) {
-    if (name >= end->client_room) {
-        int room = 2 * name + 1;
-        Client **clients = take(engine, room * sizeof *clients);
-        if (!clients) return NULL;
-        for (int i = 0; i < end->client_room; i++) clients[i] = end->clients[i];
-        give_back(engine, end->clients, end->client_room * sizeof *clients);
-        end->clients = clients, end->client_room = room;
-    }
-    if (!end->clients[name] && (end->clients[name] = take(engine, sizeof(Client)))) {
-        end->clients[name]->name = name;
-        end->clients[name]->seen.highest = -1;
-    }
-    return end->clients[name];
+Client *client_of(Engine *engine, End *end, uint32_t name) {
+    Client **client = &end->clients[name % CLIENTS];
+    if (!*client && (*client = take(engine, sizeof **client))) (*client)->released = -1, (*client)->last_until = -INFINITY;
+    return *client;
 }
 
 void end_free(Engine *engine, End *end) {
-    for (int i = 0; i < engine->flow_room; i++)
-        if (engine->flows[i] && engine->flows[i]->end == end) flow_free(engine, engine->flows[i]);
-    for (int i = 0; i < end->client_room; i++) {
+    for (Flow *flow = engine->first_flow, *next; flow; flow = next) {
+        next = flow->next;
+        if (flow->end == end) flow_free(engine, flow);
+    }
+    for (int i = 0; i < CLIENTS; i++) {
         Client *client = end->clients[i];
         if (!client) continue;
         datagrams_free(engine, client->first);
@@ -165,35 +166,31 @@ void end_free(Engine *engine, End *end) {
     }
     datagrams_free(engine, end->cutting);
     datagrams_free(engine, end->copies);
-    give_back(engine, end->clients, end->client_room * sizeof *end->clients);
+    UNLINK(engine->first_end, end, next);
     engine->ends[end->slot] = NULL;
     give_back(engine, end, sizeof *end);
 }
 
 void engine_run_timers(Engine *engine) {
     for (Link *link = engine->first_link; link; link = link->next) recovery_run_timers(engine, link);
-    for (int i = 0; i < engine->flow_room; i++)
-        if (engine->flows[i] && engine->flows[i]->wake <= engine->now) batches_run_timers(engine, engine->flows[i]);
-    for (int i = 0; i < engine->end_room; i++)
-        if (engine->ends[i] && engine->ends[i]->wake <= engine->now) order_run_timers(engine, engine->ends[i]);
+    for (Flow *flow = engine->first_flow; flow; flow = flow->next)
+        if (flow->wake <= engine->now) batches_run_timers(engine, flow);
+    for (End *end = engine->first_end; end; end = end->next)
+        if (end->wake <= engine->now) order_run_timers(engine, end);
 }
 
 double engine_deadline(const Engine *engine) {
-    double due = INFINITY;
+    double due = engine->turn_at;
     for (const Link *link = engine->first_link; link; link = link->next)
-        if (link->current)
+        if (link->current && link->set.mtu >= LEAST_MTU)
             due = fmin(fmin(due, fmin(link->ack_at, link->loss_at)), fmin(link->blocked_until, recovery_probe_time(link)));
-    for (int i = 0; i < engine->flow_room; i++)
-        if (engine->flows[i]) due = fmin(due, engine->flows[i]->wake);
-    for (int i = 0; i < engine->end_room; i++)
-        if (engine->ends[i]) due = fmin(due, engine->ends[i]->wake);
+    for (const Flow *flow = engine->first_flow; flow; flow = flow->next) due = fmin(due, flow->wake);
+    for (const End *end = engine->first_end; end; end = end->next) due = fmin(due, end->wake);
     return due;
 }
 
 void engine_clear(Engine *engine) {
     while (engine->first_link) link_free(engine, engine->first_link);
-    for (int i = 0; i < engine->end_room; i++)
-        if (engine->ends[i]) end_free(engine, engine->ends[i]);
-    for (int i = 0; i < engine->flow_room; i++)
-        if (engine->flows[i]) flow_free(engine, engine->flows[i]);
+    while (engine->first_end) end_free(engine, engine->first_end);
+    while (engine->first_flow) flow_free(engine, engine->first_flow);
 }

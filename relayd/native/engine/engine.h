@@ -15,16 +15,20 @@
 #include "settings.h"
 #include "wire.h"
 
-enum { MOST_LINKS = 4096, MOST_FLOWS = 8192, MOST_ENDS = 4096, BUCKETS = 4096, CLOSED_RING = 4096 };
-enum { LINK_FLOWS = 1024 };    /* that one neighbour may have open here */
+enum { MOST_LINKS = 4096, MOST_FLOWS = 16384, MOST_ENDS = 4096, BUCKETS = 4096, CLOSED_RING = 4096 };
+enum { LINK_FLOWS = 4096 };    /* that one neighbour may have open here */
 enum { LINK_MESSAGES = 256 };  /* that may await their acknowledgement */
-enum { WINDOW = 8192 };        /* how far behind the newest a packet or a client's datagram is still told apart */
+enum { WINDOW = 8192 };        /* how far behind the newest a packet is still told apart */
+enum { END_WINDOW = 1 << 16 }; /* the same, for a tunnel's datagrams */
+enum { CLIENTS = 2048 };       /* queues at each end of a tunnel. A client has the one of its name, modulo this */
+enum { MOST_ADDRESS = 56 };    /* bytes, which only the host can read */
 enum { ACK_REPEATS = 8 };      /* acknowledgements that tell of each packet, so that few losses of them matter */
 enum { SESSIONS = 4 };         /* of one link at once: the one in use, the last, and those that it may move to */
 enum { MOST_ROUNDS = 8 };      /* rows of a table. The last stands for any more */
 enum { FRACTION = 256 };       /* a table counts packets in these parts */
 enum { SESSION_TAG_BITS = 12 }; /* a session's name is its link's slot, and then so many bits */
 enum { LIVE, BULK, KINDS };
+enum { FORWARD, RETURN, DIRECTIONS }; /* by which drops are counted. Forward traffic arrives on port 0 */
 
 typedef struct Engine Engine;
 typedef struct Link Link;
@@ -43,6 +47,7 @@ typedef struct Row {
     double at, ttl;          /* when it came, and the time to its batch's deadline just then */
     int index;               /* of the symbol that it is, or -1 if it is a mixture */
     int pivot;
+    bool is_decoded;         /* it came as a mixture */
     uint16_t length, room;
     uint8_t vector[MOST_SIZE];
     uint8_t payload[];
@@ -65,8 +70,10 @@ typedef struct Batch {
     struct Batch *next, *previous, *in_bucket;
     Flow *flow;
     Contents *contents; /* NULL once it is finished, and only remembered */
-    uint32_t number, serial, label;
+    uint32_t number, serial;
+    uint64_t label, turn; /* the latter orders the batches that are interleaved */
     int size;    /* 0 until it is known */
+    int goal;    /* if not 0, the rank that it ends with, since a link before has lost the rest for good */
     int columns; /* one more than the highest symbol that any row involves */
     bool has_successor;
     double opened_at, changed_at, deadline, wake;
@@ -90,12 +97,14 @@ struct Flow {
     End *end;       /* of a source or sink of datagrams */
     bool gives_rows; /* a sink of batches as they are */
     uint32_t in_name, out_name;
-    Flow *next_in, *next_out, *next_at_end;
+    Flow *next, *next_in, *next_out, *next_at_end;
     Batches open, finished;
     double wake;
     double credit, flying_bytes, advertised;
     bool has_fresh, has_owed; /* false only if no open batch has */
-    uint32_t next_number;
+    uint32_t next_number; /* at a source, for its next batch. Elsewhere, one more than the newest that came */
+    uint64_t absent;      /* bit n is set if the batch n before the newest has not come */
+    uint64_t turns;
 };
 
 typedef struct {
@@ -135,11 +144,16 @@ typedef struct {
     uint64_t order; /* later sessions have higher ones */
 } Session;
 
-typedef struct { uint8_t bits[WINDOW / 8]; int64_t highest; } Seen;
+typedef struct { uint8_t *bits; int64_t window, highest; } Seen;
+
+/* A socket of the host's, and the far end's address on it. */
+typedef struct { int port, length; uint8_t address[MOST_ADDRESS]; } Way;
 
 struct Link {
     int slot;
-    Link *next;
+    Link *next, *next_due;
+    bool is_due; /* a turn */
+    Way way;
     LinkSettings set;
     LinkCounters count;
     Rule rules[KINDS];
@@ -148,6 +162,7 @@ struct Link {
     int flows_in_count;
     /* Receiving. */
     Seen seen;
+    uint8_t seen_bits[WINDOW / 8];
     double highest_at, ack_at, last_ack_at;
     int64_t ack_floors[ACK_REPEATS];
     /* Sending. `sent` is a ring of the packets from `oldest` up to `next_number`. */
@@ -155,34 +170,33 @@ struct Link {
     int64_t capacity, oldest, unsettled, next_number, largest_acked;
     bool in_loss_run, has_queue; /* as of the last packet that was counted */
     double loss_at, waiting_since, paced_at, capped_at, blocked_until, unflagged_bytes;
-    double epoch_at, epoch_bytes;
+    double epoch_at, epoch_bytes, hole_at;
     Message *messages;
-    int message_count, ping_size;
+    int pings, probe_size; /* the latter is that of a padded PING that is due */
 };
 
 typedef struct Datagram {
     struct Datagram *next;
     double at; /* when it was queued, or until when it waits for an earlier one */
-    int64_t serial;
-    uint32_t length;
+    int64_t serial, follows; /* the latter is the serial number that it waits for, or -1 */
+    uint32_t client, length;
     uint8_t flags;
     uint8_t bytes[];
 } Datagram;
 
 typedef struct Client {
-    int name;
     /* Into the tunnel. */
     struct Client *next_queued;
     Datagram *first, *last;
     double bytes, deficit, above_since, drop_at;
     int drops;
     bool is_listed, is_dropping;
-    int64_t next_serial;
+    int64_t last_serial;
+    double last_until; /* until when that one may be on its way, so that the next must follow it */
     /* Out of it. */
     struct Client *next_holding;
     bool is_holding;
-    Seen seen;
-    int64_t expected;
+    int64_t released; /* the latest serial number that has had its turn */
     Datagram *held, *last_held, *assembly;
 } Client;
 
@@ -190,21 +204,27 @@ typedef struct { Client *first, *last; } Clients;
 
 struct End {
     int slot;
+    End *next;
     EndSettings set;
     EndCounters count;
     Flow *sources;
-    Client **clients; /* by name */
-    int client_room;
+    Client *clients[CLIENTS]; /* each is made at its first use */
+    /* Into the tunnel. */
     Clients fresh, old; /* RFC 8290's two lists */
     Datagram *cutting;  /* the one that is going in fragments */
-    Client *cutting_client;
     uint32_t cut_at;
+    int64_t next_serial;
     Datagram *copies; /* symbols that a silent path holds, for another */
+    /* Out of it. The serial numbers from `judged` up to `suspected` count as lost if they have not come by `judge_at`. */
+    Seen seen;
+    uint8_t seen_bits[END_WINDOW / 8];
+    int64_t judged, suspected;
     Client *holding;
-    double wake;
+    double wake, judge_at;
 };
 
-typedef struct { int link, kind, rank, last_shortfall, sent, confirmed; } Closed;
+/* A batch that has ended, or that never came. Its links are given by their slots, or by -1. */
+typedef struct { int in, out, kind, size, rank, last_shortfall, sent; } Closed;
 
 /* What the engine needs of its host. No call may come back into the engine. */
 typedef struct {
@@ -212,9 +232,11 @@ typedef struct {
     bool (*seal)(void *cipher, uint64_t number, uint8_t *packet, size_t length); /* in place; adds the tag */
     bool (*open)(void *cipher, uint64_t number, const uint8_t *packet, size_t length, uint8_t *frames);
     void (*free_cipher)(void *cipher);
+    void (*on_stranger)(Engine *, const Way *, const uint8_t *datagram, size_t length); /* a handshake, or junk */
+    void (*on_moved)(Engine *, Link *, const Way *); /* a packet of its own has come another way */
     void (*on_message)(Engine *, Link *, const uint8_t *message, size_t length);
     void (*on_new_flow)(Engine *, Flow *);
-    void (*on_datagram)(Engine *, End *, int client, const uint8_t *datagram, size_t length);
+    void (*on_datagram)(Engine *, End *, uint32_t client, const uint8_t *datagram, size_t length);
     void (*on_rows)(Engine *, const Batch *);
 } Host;
 
@@ -223,24 +245,32 @@ struct Engine {
     double now;
     uint64_t random, sessions;
     size_t memory, most_memory;
-    double drops[DROP_REASONS];
+    double drops[DIRECTIONS][DROP_REASONS];
+    int direction;         /* of the traffic in hand */
     FlowSettings new_flow; /* for one that a neighbour opens, until it is routed */
-    bool wants_turn;
+    double turn_at, turned_at; /* when whoever steers the engine is next needed, and last had a turn */
     uint32_t next_serial, dither;
-    Link *first_link, *links[MOST_LINKS];
-    Flow *flows[MOST_FLOWS];
-    End *ends[MOST_ENDS];
-    int flow_room, end_room; /* one more than the highest slot that has been used */
+    Link *first_link, *first_due, *links[MOST_LINKS];
+    Flow *first_flow, *flows[MOST_FLOWS];
+    End *first_end, *ends[MOST_ENDS];
+    int last_link, last_flow, last_end; /* slots are used in turn, so that a stale one names nothing */
     Batch *buckets[BUCKETS];
     Closed closed[CLOSED_RING];
     int closed_count;
 };
 
-static inline void drop(Engine *engine, Drop why) { engine->drops[why]++; }
+static inline void drop(Engine *engine, Drop why) { engine->drops[engine->direction][why]++; }
+static inline void ask_for_turn(Engine *engine) { engine->turn_at = engine->now; }
 static inline bool has_memory_for(const Engine *engine, size_t batches) {
     return engine->memory + batches * MOST_SIZE * (sizeof(Row) + MOST_MTU) <= engine->most_memory;
 }
 static inline Rule *rule_of(const Flow *flow) { return &flow->out->rules[flow->set.is_bulk ? BULK : LIVE]; }
+static inline int direction_of(const Flow *flow) { return (flow->in ? flow->in->way.port : !flow->out || flow->out->way.port ? 0 : 1) ? RETURN : FORWARD; }
+/* Whether its batches go only in rounds, once they are whole. Otherwise each row goes on as it comes. */
+static inline bool goes_in_rounds(const Flow *flow) {
+    return rule_of(flow)->set.mixes_all || (flow->set.is_bulk && rule_of(flow)->set.open_loop);
+}
+static inline int fresh_rows(const Batch *batch) { return goes_in_rounds(batch->flow) ? 0 : batch->span.rank - batch->passed; }
 
 /* engine.c. `take` gives zeroed memory, or NULL at the limit. */
 void *take(Engine *, size_t size);
@@ -249,13 +279,14 @@ uint64_t draw(uint64_t *state);
 bool seen_add(Seen *, int64_t number); /* false if it came before, or is too old to tell */
 bool seen_has(const Seen *, int64_t number);
 Link *link_new(Engine *);
+void link_ask_for_turn(Engine *, Link *, double gap);
 void link_free(Engine *, Link *);
 Flow *flow_new(Engine *, Link *in, uint32_t name);
 void flow_route(Engine *, Flow *, Link *out, uint32_t name, End *end, bool gives_rows);
 void flow_free(Engine *, Flow *);
 End *end_new(Engine *);
 void end_free(Engine *, End *);
-Client *client_of(Engine *, End *, int name);
+Client *client_of(Engine *, End *, uint32_t name);
 void engine_run_timers(Engine *);
 double engine_deadline(const Engine *);
 void engine_clear(Engine *);
@@ -267,7 +298,7 @@ Link *session_open(Engine *, const uint8_t *packet, size_t length, uint8_t *fram
 size_t session_seal(Engine *, Link *, uint8_t *packet, size_t length, bool ack_now);
 
 /* packet.c */
-Link *packet_receive(Engine *, const uint8_t *packet, size_t length);
+void packet_receive(Engine *, const Way *, const uint8_t *packet, size_t length);
 size_t packet_make(Engine *, Link *, uint8_t *packet); /* 0 if there is nothing to send now */
 bool message_send(Engine *, Link *, const uint8_t *bytes, size_t length);
 void message_free(Engine *, Link *, Message *);
@@ -302,11 +333,19 @@ Batch *batch_find(Engine *, const Flow *, uint32_t number);
 Batch *batch_new(Engine *, Flow *, uint32_t number);
 bool batch_is_whole(const Batch *);
 void batch_add(Engine *, Batch *, Row *);
+void batch_pass_row(Engine *, Batch *);
 void batch_review(Engine *, Batch *);
 void batch_free(Engine *, Batch *);
 void batches_run_timers(Engine *, Flow *);
 void symbol_receive(Engine *, Link *, uint8_t flags, Reader *);
-bool batch_write(Engine *, Flow *, uint32_t number, uint32_t label, const uint8_t *data, size_t length, size_t step);
+bool batch_write(Engine *, Flow *, uint32_t number, uint64_t label, const uint8_t *data, size_t length, size_t step);
+
+/* coefficients.c */
+void coefficients_start(const Field *);
+uint8_t coefficient_in(int order, uint8_t random);
+uint8_t coefficients_packing(const uint8_t *vector, int count); /* BITS, NIBBLES or 0 */
+uint8_t *coefficients_write(uint8_t *at, const uint8_t *vector, int count, uint8_t packing);
+void coefficients_read(Reader *, uint8_t *vector, int count, uint8_t packing);
 
 /* repair.c */
 void repair_review(Engine *, Batch *);
@@ -314,10 +353,10 @@ uint8_t *repair_write(Engine *, Batch *, Work, uint8_t *at, const uint8_t *end, 
 void repair_on_fate(Engine *, const Frame *, Fate before, Fate fate);
 
 /* queue.c */
-void queue_offer(Engine *, End *, int client, const uint8_t *datagram, size_t length);
+void queue_offer(Engine *, End *, uint32_t client, const uint8_t *datagram, size_t length);
 bool queue_has_work(const End *);
-void queue_feed(Engine *, Flow *);
-void queue_copy_unconfirmed(Engine *, Flow *);
+bool queue_feed(Engine *, Flow *);
+void queue_copy(Engine *, Flow *, bool confirmed_too);
 Datagram *datagram_new(Engine *, const uint8_t *bytes, size_t length);
 void datagrams_free(Engine *, Datagram *);
 

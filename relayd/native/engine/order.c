@@ -1,45 +1,42 @@
-/* The sink of a tunnel: each client's datagrams come out once, and in order while there is time to wait.
+/* The sink of a tunnel: datagrams come out once, and each client's in order while there is time to wait.
 
-   One that follows a gap waits until its own batch's deadline, by when the earlier one's repair has ended. One that
-   comes later still is handed out all the same, as the bare link would have. No client waits for another. */
+   Each names the one that it follows. It waits for that until its own batch's deadline, by when the earlier one's
+   repair has ended. One that comes later still is handed out all the same, as the bare link would have. */
 #include "engine.h"
 
-static void deliver(Engine *engine, End *end, const Client *client, const uint8_t *bytes, size_t length) {
+static void deliver(Engine *engine, End *end, uint32_t client, const uint8_t *bytes, size_t length) {
     end->count.delivered++;
-    engine->host->on_datagram(engine, end, client->name, bytes, length);
+    engine->host->on_datagram(engine, end, client, bytes, length);
 }
 
 static void abandon_assembly(Engine *engine, Client *client) {
-    if (client->assembly) drop(engine, DROP_incomplete);
+    if (client->assembly) drop(engine, DROP_late);
     datagrams_free(engine, client->assembly);
     client->assembly = NULL;
 }
 
-/* The client's next record. Fragments come in turn, so each is added to those before it. */
-static void take_in_turn(Engine *engine, End *end, Client *client, uint8_t flags, const uint8_t *bytes, size_t length) {
-    client->expected++;
-    if (!(flags & FOLLOWS)) abandon_assembly(engine, client);
-    if (flags == RECORD_END) return deliver(engine, end, client, bytes, length);
-    if (!(flags & RECORD_END) || (flags & FOLLOWS && !client->assembly)) return;
+/* A datagram's fragments have serial numbers in a row, so each is added to those before it. */
+static void take_in_turn(Engine *engine, End *end, Client *client, const Datagram *record, const uint8_t *bytes) {
+    if (!(record->flags & FOLLOWS) || record->serial != client->released + 1) abandon_assembly(engine, client);
+    client->released = record->serial;
+    if (record->flags == RECORD_END) return deliver(engine, end, record->client, bytes, record->length);
+    if (record->flags & FOLLOWS && !client->assembly) return drop(engine, DROP_late);
     Datagram *before = client->assembly;
     size_t had = before ? before->length : 0;
-    Datagram *longer = had + length <= MOST_DATAGRAM ? datagram_new(engine, NULL, had + length) : NULL;
+    Datagram *longer = had + record->length <= MOST_DATAGRAM ? datagram_new(engine, NULL, had + record->length) : NULL;
     if (!longer) return abandon_assembly(engine, client);
     if (before) memcpy(longer->bytes, before->bytes, had);
-    memcpy(longer->bytes + had, bytes, length);
+    memcpy(longer->bytes + had, bytes, record->length);
     datagrams_free(engine, before);
-    client->assembly = flags & IS_FOLLOWED ? longer : NULL;
-    if (!client->assembly) deliver(engine, end, client, longer->bytes, longer->length), datagrams_free(engine, longer);
+    client->assembly = record->flags & IS_FOLLOWED ? longer : NULL;
+    if (!client->assembly) deliver(engine, end, record->client, longer->bytes, longer->length), datagrams_free(engine, longer);
 }
 
 /* Hands out all that are in turn, and gives up the gaps before that serial number. */
 static void release(Engine *engine, End *end, Client *client, int64_t through) {
-    for (Datagram *held; (held = client->held) && (held->serial == client->expected || held->serial <= through);) {
-        if (held->serial > client->expected) abandon_assembly(engine, client);
-        end->count.lost += held->serial - client->expected;
-        client->expected = held->serial;
+    for (Datagram *held; (held = client->held) && (held->follows <= client->released || held->serial <= through);) {
         client->held = held->next, held->next = NULL;
-        take_in_turn(engine, end, client, held->flags, held->bytes, held->length);
+        take_in_turn(engine, end, client, held, held->bytes);
         datagrams_free(engine, held);
     }
 }
@@ -53,51 +50,68 @@ static void hold(End *end, Client *client, Datagram *datagram) {
     end->wake = fmin(end->wake, datagram->at);
 }
 
+static void suspect_gaps(Engine *engine, End *end) {
+    end->suspected = end->seen.highest, end->judge_at = engine->now + end->set.patience;
+    end->wake = fmin(end->wake, end->judge_at);
+}
+
+static void count_losses(Engine *engine, End *end) {
+    if (end->judged <= end->seen.highest - END_WINDOW) end->judged = end->seen.highest - END_WINDOW + 1;
+    for (; end->judged < end->suspected; end->judged++) end->count.lost += !seen_has(&end->seen, end->judged);
+    while (seen_has(&end->seen, end->judged)) end->judged++;
+    end->judge_at = INFINITY;
+    if (end->judged < end->seen.highest) suspect_gaps(engine, end);
+}
+
 void order_take(Engine *engine, End *end, const Row *symbol, double deadline) {
     size_t size = symbol->length;
     while (size && !symbol->payload[size - 1]) size--; /* decoding pads it with zeros */
-    uint8_t flags = size ? symbol->payload[--size] : 0;
+    Datagram record = {.at = deadline, .flags = size ? symbol->payload[--size] : 0};
     Reader reader = {symbol->payload, symbol->payload + size, false};
-    uint32_t name = read_varint(&reader), low = read_fixed(&reader, SERIAL_BYTES);
-    if (reader.broken || name >= CLIENTS || !(flags & RECORD_END) || deadline == INFINITY) return drop(engine, DROP_malformed);
-    Client *client = client_of(engine, end, name);
+    record.client = read_varint(&reader);
+    uint32_t low = read_fixed(&reader, SERIAL_BYTES), back = read_varint(&reader);
+    if (reader.broken || !(record.flags & RECORD_END) || deadline == INFINITY) return drop(engine, DROP_malformed);
+    Client *client = client_of(engine, end, record.client);
     if (!client) return;
-    size_t length = reader.end - reader.at;
-    int64_t serial = client->seen.highest < 0 ? low : expand(low, client->seen.highest);
-    if (client->seen.highest < 0 && serial >= WINDOW) client->expected = serial; /* this end has joined late */
-    if (!seen_add(&client->seen, serial)) return drop(engine, DROP_duplicate);
-    if (serial < client->expected) {
-        if (flags != RECORD_END) return drop(engine, DROP_incomplete);
-        end->count.late++;
-        return deliver(engine, end, client, reader.at, length);
+    bool is_first = end->seen.highest < 0;
+    record.length = reader.end - reader.at, record.serial = is_first ? low : expand(low, end->seen.highest);
+    record.follows = back ? record.serial - back : -1;
+    if (!seen_add(&end->seen, record.serial)) return drop(engine, DROP_late);
+    if (is_first) end->judged = record.serial; /* this end may have joined late */
+    if (record.serial == end->judged) end->judged++;
+    else if (record.serial > end->judged && end->judge_at == INFINITY) suspect_gaps(engine, end);
+    end->count.recovered += symbol->is_decoded && !(record.flags & FOLLOWS);
+    if (record.flags & UNORDERED || record.serial < client->released) {
+        if (record.flags & (FOLLOWS | IS_FOLLOWED)) return drop(engine, DROP_late);
+        return deliver(engine, end, record.client, reader.at, record.length);
     }
-    if (serial == client->expected) {
-        take_in_turn(engine, end, client, flags, reader.at, length);
+    if (record.follows <= client->released) {
+        release(engine, end, client, record.serial);
+        if (record.serial > client->released) take_in_turn(engine, end, client, &record, reader.at);
+        else if (record.flags == RECORD_END) deliver(engine, end, record.client, reader.at, record.length);
         return release(engine, end, client, -1);
     }
-    if (end->set.unordered && flags == RECORD_END) { /* only its place is held, for the fragments around it */
-        deliver(engine, end, client, reader.at, length);
-        flags = 0, length = 0;
-    }
-    Datagram *datagram = datagram_new(engine, reader.at, length);
-    if (!datagram) return;
-    datagram->serial = serial, datagram->flags = flags, datagram->at = deadline;
-    hold(end, client, datagram);
+    Datagram *datagram = datagram_new(engine, NULL, record.length);
+    if (datagram) *datagram = record, memcpy(datagram->bytes, reader.at, record.length), hold(end, client, datagram);
 }
 
-/* The far end has restarted, and numbers each client's datagrams from 0 again. */
+/* The far end has restarted, and numbers its datagrams from 0 again. */
 void order_restart(Engine *engine, End *end) {
-    for (int i = 0; i < end->client_room; i++) {
+    for (int i = 0; i < CLIENTS; i++) {
         Client *client = end->clients[i];
         if (!client) continue;
         release(engine, end, client, INT64_MAX);
         abandon_assembly(engine, client);
-        client->seen = (Seen){.highest = -1}, client->expected = 0;
+        client->released = -1;
     }
+    memset(end->seen_bits, 0, sizeof end->seen_bits);
+    end->seen.highest = -1, end->judge_at = INFINITY;
 }
 
 void order_run_timers(Engine *engine, End *end) {
-    end->wake = INFINITY;
+    engine->direction = end->set.is_exit ? FORWARD : RETURN;
+    if (end->judge_at <= engine->now) count_losses(engine, end);
+    end->wake = end->judge_at;
     for (Client **at = &end->holding, *client; (client = *at);) {
         int64_t through = -1;
         for (const Datagram *held = client->held; held; held = held->next)

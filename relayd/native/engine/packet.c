@@ -4,18 +4,18 @@
 enum { LEAST_SYMBOL = 16 }; /* bytes of a SYMBOL frame with a tiny datagram. With less room, a packet is full */
 
 bool message_send(Engine *engine, Link *link, const uint8_t *bytes, size_t length) {
-    Message *message = link->message_count < LINK_MESSAGES ? take(engine, sizeof *message + length) : NULL;
+    Message *message = link->count.messages < LINK_MESSAGES ? take(engine, sizeof *message + length) : NULL;
     if (!message) return false;
     message->length = write_bytes(message->bytes, bytes, length) - message->bytes;
     Message **at = &link->messages;
     while (*at) at = &(*at)->next;
     *at = message;
-    link->message_count++;
+    link->count.messages++;
     return true;
 }
 
 void message_free(Engine *engine, Link *link, Message *message) {
-    link->message_count--;
+    link->count.messages--;
     give_back(engine, message, sizeof *message + message->length);
 }
 
@@ -26,23 +26,28 @@ static void read_credit(Link *link, Reader *reader, bool is_newest) {
         if (flow->out_name == name) flow->credit = (double)units * CREDIT_UNIT;
 }
 
-/* Returns the link that it came on, if it is genuine and new. */
-Link *packet_receive(Engine *engine, const uint8_t *packet, size_t length) {
+static bool is_same_way(const Way *a, const Way *b) {
+    return a->port == b->port && a->length == b->length && !memcmp(a->address, b->address, a->length);
+}
+
+void packet_receive(Engine *engine, const Way *way, const uint8_t *packet, size_t length) {
     uint8_t frames[MOST_MTU];
     int64_t number;
+    engine->direction = way->port ? RETURN : FORWARD;
+    if (length && (packet[0] & ~(ACK_NOW | ONE_WAY)) != PACKET) return engine->host->on_stranger(engine, way, packet, length);
     Link *link = session_open(engine, packet, length, frames, &number);
-    if (!link) return NULL;
+    if (!link) return;
     /* Without memory for what it holds, it is left unacknowledged, and so is sent again. */
     bool is_short_of_memory = !has_memory_for(engine, 2), is_refused = false;
-    if (number <= link->seen.highest - WINDOW || seen_has(&link->seen, number)) return drop(engine, DROP_replayed), NULL;
+    if (number <= link->seen.highest - WINDOW || seen_has(&link->seen, number)) return drop(engine, DROP_replayed);
     int64_t highest = link->seen.highest;
-    bool elicits = false, at_once = packet[0] & ACK_NOW, is_live = false;
+    bool elicits = false, at_once = packet[0] & ACK_NOW, is_live = false, has_data = false;
     Reader reader = {frames, frames + length - HEADER - TAG, false};
     while (reader.at < reader.end && !reader.broken && !is_refused) {
         uint8_t type = read_fixed(&reader, 1);
         elicits |= type != ACK && type != CREDIT && type != PADDING;
         if (type & SYMBOL) {
-            is_live |= type & TIMED;
+            is_live |= type & TIMED, has_data = true;
             if (!(is_refused = is_short_of_memory)) symbol_receive(engine, link, type, &reader);
         } else if (type == ACK) {
             recovery_on_ack(engine, link, &reader, number != highest + 1);
@@ -62,12 +67,14 @@ Link *packet_receive(Engine *engine, const uint8_t *packet, size_t length) {
         }
     }
     if (reader.broken) drop(engine, DROP_malformed);
-    if (is_refused) return drop(engine, DROP_memory), NULL;
+    if (is_refused) return drop(engine, DROP_memory);
     seen_add(&link->seen, number);
     link->count.received_packets++, link->count.received_bytes += length + link->set.header_bytes;
-    link->count.heard_at = engine->now;
+    link->count.heard_at = engine->now, link->count.highest_received = link->seen.highest;
+    link->count.data_received += has_data;
+    if (link->set.one_way) return;
     ack_note(engine, link, number, highest, elicits, at_once, is_live);
-    return link;
+    if (!way->port && number > highest && !is_same_way(way, &link->way)) engine->host->on_moved(engine, link, way);
 }
 
 static uint8_t *write_messages(Engine *engine, Link *link, uint8_t *at, const uint8_t *end, Frame **frames) {
@@ -100,15 +107,19 @@ size_t packet_make(Engine *engine, Link *link, uint8_t *packet) {
     if (!link->current || link->set.mtu < LEAST_MTU || !recovery_make_room(engine, link)) return 0;
     uint8_t *start = packet + HEADER, *at = start, *end = packet + (int)fmin(link->set.mtu, MOST_MTU) - TAG;
     Frame *frames = NULL;
-    bool is_paced = false, elicits = link->ping_size;
-    if (link->ping_size) { /* a padded one tries a larger MTU (RFC 8899), and risks nothing else */
-        int padding = link->ping_size - HEADER - TAG - 1;
-        *at++ = PING;
-        if (padding > 0) memset(at, PADDING, padding), end = at += padding;
-        link->ping_size = 0;
+    bool is_paced = false, elicits = link->probe_size || link->pings;
+    engine->direction = link->way.port ? FORWARD : RETURN;
+    if (elicits) *at++ = PING;
+    if (link->probe_size) { /* it tries a larger MTU (RFC 8899), and risks nothing else */
+        int padding = link->probe_size - HEADER - TAG - 1;
+        memset(at, PADDING, padding), end = at += padding;
+        link->probe_size = 0;
+    } else if (link->pings) {
+        link->pings--;
     }
     at = write_messages(engine, link, at, end, &frames);
     at = write_symbols(engine, link, at, end, &frames, &is_paced);
+    link->count.data_sent += frames && frames->serial;
     elicits |= frames != NULL;
     if (link->ack_at <= engine->now || (at > start && link->ack_at < INFINITY)) at = ack_write(engine, link, at, end);
     if (at == start) return 0;
@@ -116,7 +127,7 @@ size_t packet_make(Engine *engine, Link *link, uint8_t *packet) {
     bool ack_now = link->unflagged_bytes >= link->set.ack_bytes;
     if (ack_now) link->unflagged_bytes = 0;
     size_t length = session_seal(engine, link, packet, at - packet, ack_now);
-    recovery_on_sent(engine, link, frames, at - packet + TAG, elicits);
+    recovery_on_sent(engine, link, frames, at - packet + TAG, elicits && !link->set.one_way);
     window_on_sent(engine, link, at - packet + TAG + link->set.header_bytes, is_paced);
     return length;
 }

@@ -36,6 +36,7 @@ static Datagram *pop(End *end, Client *client) {
 
 static void drop_first(Engine *engine, End *end, Client *client, Drop why) {
     datagrams_free(engine, pop(end, client));
+    end->count.dropped += why != DROP_congestion;
     drop(engine, why);
 }
 
@@ -47,12 +48,13 @@ static Client *longest(const End *end) {
     return found;
 }
 
-void queue_offer(Engine *engine, End *end, int name, const uint8_t *bytes, size_t length) {
+void queue_offer(Engine *engine, End *end, uint32_t name, const uint8_t *bytes, size_t length) {
+    engine->direction = end->set.is_exit ? RETURN : FORWARD;
     Client *client = client_of(engine, end, name);
     Datagram *datagram = client ? datagram_new(engine, bytes, length) : NULL;
     end->count.offered++;
     if (!datagram) return;
-    datagram->at = engine->now;
+    datagram->at = engine->now, datagram->client = name;
     *(client->first ? &client->last->next : &client->first) = datagram;
     client->last = datagram;
     client->bytes += cost_of(datagram), end->count.queued_bytes += cost_of(datagram);
@@ -63,10 +65,10 @@ void queue_offer(Engine *engine, End *end, int name, const uint8_t *bytes, size_
     while (end->count.queued_bytes > fmax(end->set.queue_bytes, 0)) drop_first(engine, end, longest(end), DROP_queue_full);
 }
 
-/* RFC 8289. Returns whether the client's first datagram is to be dropped. */
-static bool codel_drops(const End *end, Client *client, double now) {
+/* RFC 8289. Returns whether the client's first packet is to tell its sender to slow down. */
+static bool codel_signals(const End *end, Client *client, double now) {
     double interval = end->set.codel_interval;
-    if (!end->set.codel_target || now - client->first->at < end->set.codel_target || !client->first->next) {
+    if (!(client->first->client & IP_CLIENT) || now - client->first->at < end->set.codel_target || !client->first->next) {
         client->above_since = 0, client->is_dropping = false;
         return false;
     }
@@ -82,14 +84,32 @@ static bool codel_drops(const End *end, Client *client, double now) {
     return true;
 }
 
+/* Gives an IP packet the mark of congestion (RFC 3168), if its flow reads that. */
+static bool mark(uint8_t *packet, size_t length) {
+    enum { CONGESTION = 3, LEAST_HEADER = 20 };
+    int shift = length < LEAST_HEADER || packet[0] >> 4 == 4 ? 0 : 4;
+    if (length < LEAST_HEADER || !(packet[1] >> shift & CONGESTION)) return false;
+    uint32_t sum = (uint16_t)~(packet[10] << 8 | packet[11]) + (CONGESTION & ~packet[1]);
+    if (!shift) write_fixed(packet + 10, 2, ~((sum & 0xFFFF) + (sum >> 16))); /* IPv4's checksum, as in RFC 1624 */
+    packet[1] |= CONGESTION << shift;
+    return true;
+}
+
+static void drop_unfit(Engine *engine, End *end, Client *client) {
+    while (client->first && engine->now - client->first->at > end->set.queue_time) drop_first(engine, end, client, DROP_expired);
+    while (client->first && codel_signals(end, client, engine->now)) {
+        if (mark(client->first->bytes, client->first->length)) return (void)end->count.marked++;
+        drop_first(engine, end, client, DROP_congestion);
+    }
+}
+
 /* Deficit round robin, in which a client that has just begun goes first. */
 static bool start_next(Engine *engine, End *end) {
     for (Clients *list; (list = end->fresh.first ? &end->fresh : end->old.first ? &end->old : NULL);) {
         Client *client = list->first;
-        while (client->first && client->deficit > 0 && codel_drops(end, client, engine->now))
-            drop_first(engine, end, client, DROP_codel);
+        if (client->deficit > 0) drop_unfit(engine, end, client);
         if (client->first && client->deficit > 0) {
-            end->cutting = pop(end, client), end->cutting_client = client, end->cut_at = 0;
+            end->cutting = pop(end, client), end->cut_at = 0;
             client->deficit -= cost_of(end->cutting);
             return true;
         }
@@ -101,17 +121,26 @@ static bool start_next(Engine *engine, End *end) {
     return false;
 }
 
-static Row *next_record(Engine *engine, End *end, size_t symbol_size) {
+static Row *next_record(Engine *engine, const Flow *flow) {
+    End *end = flow->end;
+    size_t symbol_size = (size_t)fmin(fmax(flow->set.symbol_size, 2 * RECORD_HEAD), MOST_MTU);
     if (!end->cutting && !start_next(engine, end)) return NULL;
     Datagram *datagram = end->cutting;
     size_t left = datagram->length - end->cut_at, room = symbol_size - RECORD_HEAD;
     size_t parts = left > room ? (left + room - 1) / room : 1, length = (left + parts - 1) / parts;
     Row *row = row_new(engine, length + RECORD_HEAD);
     if (!row) return NULL;
-    uint8_t *at = write_varint(row->payload, end->cutting_client->name);
-    at = write_fixed(at, SERIAL_BYTES, end->cutting_client->next_serial++);
+    Client *client = end->clients[datagram->client % CLIENTS];
+    uint8_t flags = RECORD_END | (end->cut_at ? FOLLOWS : 0) | (parts > 1 ? IS_FOLLOWED : 0);
+    bool is_free = end->set.unordered || datagram->client == ACKS_CLIENT;
+    int64_t serial = end->next_serial++, back = serial - client->last_serial;
+    if (!end->cut_at && (is_free || engine->now > client->last_until || back >= END_WINDOW)) back = 0;
+    if (is_free && flags == RECORD_END) flags |= UNORDERED;
+    else client->last_serial = serial, client->last_until = engine->now + flow->set.patience;
+    uint8_t *at = write_varint(write_fixed(write_varint(row->payload, datagram->client), SERIAL_BYTES, serial), back);
     at = write_bytes(at, datagram->bytes + end->cut_at, length);
-    *at++ = RECORD_END | (end->cut_at ? FOLLOWS : 0) | (parts > 1 ? IS_FOLLOWED : 0);
+    *at++ = flags;
+    end->count.sent++;
     row->length = at - row->payload, row->at = datagram->at;
     end->cut_at += length;
     if (parts == 1) datagrams_free(engine, datagram), end->cutting = NULL;
@@ -129,17 +158,16 @@ static Row *next_copy(Engine *engine, End *end) {
 
 bool queue_has_work(const End *end) { return end->count.queued_bytes || end->cutting || end->copies; }
 
-/* Adds the next symbol to the flow's open batch. */
-void queue_feed(Engine *engine, Flow *flow) {
+/* Adds the next symbol to the flow's open batch. Returns false if there was none, or no memory. */
+bool queue_feed(Engine *engine, Flow *flow) {
     End *end = flow->end;
-    size_t symbol_size = (size_t)fmin(fmax(flow->set.symbol_size, 2 * RECORD_HEAD), MOST_MTU);
     bool is_copy = end->copies;
-    Row *row = is_copy ? next_copy(engine, end) : next_record(engine, end, symbol_size);
-    if (!row) return;
+    Row *row = is_copy ? next_copy(engine, end) : next_record(engine, flow);
+    if (!row) return false;
     Batch *batch = flow->open.last, *before;
     if (!batch || batch->size || batch->columns == MOST_SIZE) {
         if ((before = batch_find(engine, flow, flow->next_number))) batch_free(engine, before);
-        if (!(batch = batch_new(engine, flow, flow->next_number))) return row_free(engine, row);
+        if (!(batch = batch_new(engine, flow, flow->next_number))) return row_free(engine, row), false;
         batch->deadline = engine->now + flow->set.latency;
         flow->next_number = (flow->next_number + 1) % LIVE_NUMBERS;
     }
@@ -150,19 +178,20 @@ void queue_feed(Engine *engine, Flow *flow) {
     batch_add(engine, batch, row);
     if (batch->span.rank > rank) row->at = queued_at;
     batch_review(engine, batch);
+    return true;
 }
 
 /* The flow's path has fallen silent, so another path gets what it holds. The far end drops whichever comes second. */
-void queue_copy_unconfirmed(Engine *engine, Flow *flow) {
+void queue_copy(Engine *engine, Flow *flow, bool confirmed_too) {
     const Flow *other = flow->end->sources;
-    while (other && other->out->count.probes) other = other->next_at_end;
+    while (other && (other == flow || other->out->count.probes || other->set.delay == INFINITY)) other = other->next_at_end;
     if (!other) return;
     Datagram **at = &flow->end->copies;
     while (*at) at = &(*at)->next;
     for (Batch *batch = flow->open.first; batch; batch = batch->next)
         for (int i = 0; i < batch->span.rank; i++) {
             const Row *row = batch->contents->rows[i];
-            if (set_has(&batch->confirmed.known, i) || set_has(&batch->handed_out, i)) continue;
+            if ((!confirmed_too && set_has(&batch->confirmed.known, i)) || set_has(&batch->handed_out, i)) continue;
             if (!(*at = datagram_new(engine, row->payload, row->length))) return;
             set_add(&batch->handed_out, i);
             (*at)->at = engine->now;

@@ -48,6 +48,19 @@ void recovery_on_sent(Engine *engine, Link *link, Frame *frames, size_t size, bo
     link->count.most_in_flight = fmax(link->count.most_in_flight, link->count.in_flight);
 }
 
+/* A link may drop every packet above some size, while smaller ones show that it works. Sizes that are within
+   SIMILAR bytes count as one. */
+static void watch_for_hole(Engine *engine, Link *link, const Sent *sent, Fate fate) {
+    enum { SIMILAR = 16 };
+    LinkCounters *count = &link->count;
+    if (count->hole_size > link->set.mtu) count->hole_size = count->hole_rounds = 0;
+    if (sent->size + SIMILAR < count->hole_size) return;
+    if (fate == ACKED) return (void)(count->hole_size = count->hole_rounds = 0);
+    if (sent->size <= LEAST_MTU || sent->size > link->set.mtu) return;
+    if (sent->size > count->hole_size + SIMILAR) count->hole_size = sent->size, count->hole_rounds = 0;
+    if (sent->at >= link->hole_at) count->hole_rounds++, link->hole_at = engine->now;
+}
+
 static void set_fate(Engine *engine, Link *link, Sent *sent, Fate fate) {
     Fate before = sent->fate;
     double bytes = sent->size + link->set.header_bytes;
@@ -55,6 +68,7 @@ static void set_fate(Engine *engine, Link *link, Sent *sent, Fate fate) {
     else link->count.late_packets += sent->is_missing, link->count.lost_bytes -= bytes;
     *(fate == ACKED ? &link->count.acked_bytes : &link->count.lost_bytes) += bytes;
     sent->fate = fate;
+    watch_for_hole(engine, link, sent, fate);
     for (Frame *frame = sent->frames; frame; frame = frame->next) {
         if (frame->serial) repair_on_fate(engine, frame, before, fate);
         if (frame->message && fate == LOST) {
@@ -76,7 +90,7 @@ static void detect_losses(Engine *engine, Link *link) {
             if (engine->now < link->loss_at) return;
             link->loss_at = INFINITY;
             set_fate(engine, link, sent, LOST);
-            if (!sent->is_missing) continue;
+            if (!sent->is_missing || sent->size > link->set.mtu) continue; /* the latter was a probe of the MTU */
             link->count.lost_packets++;
             if (!link->has_queue) link->count.calm_packets++, link->count.calm_lost++, link->count.calm_runs += !link->in_loss_run;
             link->in_loss_run = true;
@@ -97,7 +111,7 @@ static void on_acked(Engine *engine, Link *link, Sent *sent, double rtt) {
         double growth = 1 + (sent->size + link->set.header_bytes) / link->set.window;
         link->set.window *= growth, link->set.pacing_rate *= growth;
     }
-    engine->wants_turn |= sent->at >= link->set.wake_after;
+    if (sent->at >= link->set.wake_after) link_ask_for_turn(engine, link, link->set.turn_gap);
     set_fate(engine, link, sent, ACKED);
 }
 
@@ -140,6 +154,7 @@ void recovery_on_ack(Engine *engine, Link *link, Reader *reader, bool follows_ga
             sent_of(link, number)->overtaken_at = engine->now - (largest_at - sent_of(link, number)->at);
     }
     if (largest > link->largest_acked) link->largest_acked = largest;
+    if (link->count.probes > 1) link_ask_for_turn(engine, link, link->set.turn_gap);
     link->count.probes = 0, link->waiting_since = engine->now;
     measure_aggregation(engine, link, link->count.acked_bytes - acked_before);
     detect_losses(engine, link);
@@ -148,7 +163,7 @@ void recovery_on_ack(Engine *engine, Link *link, Reader *reader, bool follows_ga
 /* The silence counts from the last ACK and not the last packet, so that it shows even while traffic goes on.
    A flow that has no credit probes too, in case the news that it has some was lost. */
 double recovery_probe_time(const Link *link) {
-    double gap = link->set.probe_timeout * pow(link->set.probe_backoff, link->count.probes);
+    double gap = link->set.probe_timeout * (link->count.probes ? pow(link->set.probe_backoff, link->count.probes) : 1);
     if (link->count.in_flight) return link->waiting_since + fmin(gap, fmax(link->set.longest_probe_gap, link->set.probe_timeout));
     for (const Flow *flow = link->flows_out; flow; flow = flow->next_out)
         if (!flow->credit) return link->waiting_since + fmax(link->set.longest_probe_gap, link->set.probe_timeout);
@@ -159,8 +174,8 @@ void recovery_run_timers(Engine *engine, Link *link) {
     if (link->loss_at <= engine->now) detect_losses(engine, link);
     if (!link->current || recovery_probe_time(link) > engine->now) return;
     link->waiting_since = engine->now;
-    if (!link->ping_size) link->ping_size = 1;
-    if (link->count.probes++) return;
+    if (!link->pings) link->pings = 1;
+    if (link->count.probes++) return link_ask_for_turn(engine, link, link->set.turn_gap);
     for (Flow *flow = link->flows_out; flow; flow = flow->next_out)
-        if (flow->end) queue_copy_unconfirmed(engine, flow);
+        if (flow->end) queue_copy(engine, flow, false);
 }

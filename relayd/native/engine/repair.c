@@ -11,26 +11,25 @@ static int shortfall_of(const Batch *batch) { return batch->span.rank - batch->c
 
 /* Beyond the table's last column, each further unit of shortfall gets as much as the mean of those before it. */
 static int packets_for(const Rule *rule, int rounds, int shortfall, int dither) {
-    if (!rule->packets) return shortfall;
+    if (!rule->packets || !shortfall) return shortfall;
     int column = shortfall < rule->width ? shortfall : rule->width - 1;
     uint64_t parts = (uint64_t)rule->packets[rounds * rule->width + column] * shortfall / column;
     return (int)((parts + dither) / FRACTION);
 }
 
-static void pass(Batch *batch) { batch->flow->count.backlog -= batch->contents->rows[batch->passed++]->length; }
-
 /* Sets how many packets the batch is owed, beside its rows that have yet to be sent once. */
 void repair_review(Engine *engine, Batch *batch) {
     const Rule *rule = rule_of(batch->flow);
     double now = engine->now, ends_at = batch->deadline + rule->set.guard;
-    while (rule->set.mixes_all && batch->passed < batch->span.rank) pass(batch);
-    int shortfall = shortfall_of(batch), coming = batch->flying + batch->span.rank - batch->passed;
-    int wanted = rule->set.mixes_all ? 0 : shortfall;
+    int shortfall = shortfall_of(batch), coming = batch->flying + fresh_rows(batch);
+    int wanted = goes_in_rounds(batch->flow) ? 0 : shortfall;
+    /* A file's batch that is to be interleaved waits a while for the others. */
+    if (!batch->sent && !batch->owed && rule->set.depth > 1) batch->spare_at = now + rule->set.guard / 2;
     if (shortfall && (batch_is_whole(batch) || now >= batch->deadline)) {
         /* A round that is under way is judged by the time at which it left, or else every round would be topped up
            to a last one while its acknowledgements were on their way. */
         double from = shortfall > coming || now >= batch->deadline || !batch->sent ? now : batch->sent_at;
-        int rounds = (int)fmax(fmin((batch->deadline - from) / rule->set.round_time, rule->rounds - 1), 0);
+        int rounds = rule->set.open_loop ? 0 : (int)fmax(fmin((batch->deadline - from) / rule->set.round_time, rule->rounds - 1), 0);
         wanted = packets_for(rule, rounds, shortfall, batch->dither);
         if (!rounds && batch->last_shortfall < 0) batch->last_shortfall = shortfall;
     }
@@ -41,10 +40,10 @@ void repair_review(Engine *engine, Batch *batch) {
     if (batch->owed && now < batch->spare_at) batch->wake = fmin(batch->wake, batch->spare_at);
 }
 
-static void coefficients_of(const Frame *frame, uint8_t *coefficients) {
+static void coefficients_of(const Flow *flow, const Frame *frame, uint8_t *coefficients) {
     uint64_t state = frame->seed;
     for (int i = 0; i < MOST_SIZE; i++)
-        coefficients[i] = set_has(&frame->mixed, i) ? (uint8_t)draw(&state) : 0;
+        coefficients[i] = set_has(&frame->mixed, i) ? coefficient_in((int)fmin(flow->set.field, 256), (uint8_t)draw(&state)) : 0;
 }
 
 static Row *mix(Engine *engine, const Batch *batch, Frame *frame) {
@@ -58,7 +57,7 @@ static Row *mix(Engine *engine, const Batch *batch, Frame *frame) {
     if (!mixture) return NULL;
     uint8_t coefficients[MOST_SIZE];
     frame->seed = draw(&engine->random), mixture->length = length;
-    coefficients_of(frame, coefficients);
+    coefficients_of(batch->flow, frame, coefficients);
     for (int i = 0; i < batch->span.rank; i++) {
         const Row *row = batch->contents->rows[i];
         if (!coefficients[i]) continue;
@@ -68,7 +67,10 @@ static Row *mix(Engine *engine, const Batch *batch, Frame *frame) {
     return mixture;
 }
 
-static int first_lost_row(const Batch *batch) {
+/* The row that is to go as it is, or -1 for a mixture. */
+static int owed_row(const Batch *batch) {
+    if (rule_of(batch->flow)->set.mixes_all) return -1;
+    if (goes_in_rounds(batch->flow)) return batch->passed < batch->span.rank ? batch->passed : -1;
     for (int i = 0; batch->flying < shortfall_of(batch) && i < batch->passed; i++)
         if (set_has(&batch->lost, i) && !set_has(&batch->confirmed.known, i)) return i;
     return -1;
@@ -82,13 +84,17 @@ static uint8_t *write_symbol(const Batch *batch, const Row *row, double ttl, uin
         for (count = batch->columns - first; count > 1 && !row->vector[first + count - 1];) count--;
     }
     uint8_t head[SYMBOL_HEAD + MOST_SIZE], *to = head;
-    *to++ = SYMBOL | (count ? CODED : 0) | (batch->size ? SIZED : 0) | (ttl < INFINITY ? TIMED : 0) | (batch->label ? LABELLED : 0);
+    uint8_t packing = count ? coefficients_packing(row->vector + first, count) : 0;
+    bool is_short = batch->goal && batch->goal < batch->size;
+    *to++ = SYMBOL | (count ? CODED : 0) | packing | (batch->size ? SIZED : 0) | (is_short ? SHORT : 0) |
+            (ttl < INFINITY ? TIMED : 0) | (batch->label ? LABELLED : 0);
     to = write_varint(write_varint(to, batch->flow->out_name), batch->number);
     if (batch->size) *to++ = (uint8_t)batch->size;
+    if (is_short) *to++ = (uint8_t)batch->goal;
     if (ttl < INFINITY) *to++ = ttl_code(ttl);
-    if (batch->label) to = write_fixed(to, 3, batch->label);
+    if (batch->label) to = write_fixed(to, LABEL_BYTES, batch->label);
     *to++ = (uint8_t)first;
-    if (count) to = write_bytes(write_fixed(to, 1, count), row->vector + first, count);
+    if (count) to = coefficients_write(write_fixed(to, 1, count), row->vector + first, count, packing);
     to = write_varint(to, row->length);
     if (to - head + row->length > end - at) return NULL;
     return write_bytes(write_bytes(at, head, to - head), row->payload, row->length);
@@ -97,14 +103,13 @@ static uint8_t *write_symbol(const Batch *batch, const Row *row, double ttl, uin
 static void count_sent(Engine *engine, Batch *batch, Work work, const Frame *frame) {
     Flow *flow = batch->flow;
     LinkCounters *count = &flow->out->count;
-    if (work == FRESH) {
+    if (work == FRESH || (goes_in_rounds(flow) && batch->passed < batch->span.rank)) {
         count->originals++;
         if (!flow->set.is_bulk) {
             count->live_bytes += frame->bytes + HEADER + TAG + flow->out->set.header_bytes;
-            count->least_live_wait = fmin(count->least_live_wait, engine->now - batch->contents->rows[frame->row]->at);
+            count->least_live_wait = fmin(count->least_live_wait, engine->now - batch->contents->rows[batch->passed]->at);
         }
-        pass(batch);
-        credit_review(engine, flow);
+        batch_pass_row(engine, batch);
     } else if (frame->row >= 0) {
         count->resent++;
         set_remove(&batch->lost, frame->row);
@@ -115,7 +120,7 @@ static void count_sent(Engine *engine, Batch *batch, Work work, const Frame *fra
     }
     /* A spare packet belongs to the round that is under way. */
     if (batch->flying < shortfall_of(batch)) batch->sent_at = engine->now;
-    batch->flying++, batch->sent++, batch->changed_at = engine->now;
+    batch->flying++, batch->sent++, batch->changed_at = engine->now, batch->turn = ++flow->turns;
     flow->flying_bytes += frame->bytes;
 }
 
@@ -124,12 +129,13 @@ uint8_t *repair_write(Engine *engine, Batch *batch, Work work, uint8_t *at, cons
     Flow *flow = batch->flow;
     Frame *frame = take(engine, sizeof *frame);
     if (!frame) return NULL;
-    frame->row = work == FRESH ? batch->passed : first_lost_row(batch);
+    frame->row = work == FRESH ? batch->passed : owed_row(batch);
     Row *mixture = frame->row < 0 ? mix(engine, batch, frame) : NULL;
     const Row *row = frame->row < 0 ? mixture : batch->contents->rows[frame->row];
     /* The latency bounds repair and ordering. A wait for the window is neither, so it moves the deadline. */
     if (work == FRESH) batch->deadline = fmax(batch->deadline, engine->now + row->ttl);
-    double ttl = fmax(batch->deadline - engine->now, 0) + rule_of(flow)->set.guard;
+    const RuleSettings *rule = &rule_of(flow)->set;
+    double ttl = (flow->set.is_bulk && rule->open_loop ? 0 : fmax(batch->deadline - engine->now, 0)) + rule->guard;
     uint8_t *after = row ? write_symbol(batch, row, ttl, at, end) : NULL;
     bool never_fits = row && !after && end - at == (ptrdiff_t)flow->out->set.mtu - HEADER - TAG;
     row_free(engine, mixture);
@@ -158,7 +164,7 @@ void repair_on_fate(Engine *engine, const Frame *frame, Fate before, Fate fate) 
     Row *row = fate == ACKED ? row_new(engine, 0) : NULL;
     if (row) {
         row->index = frame->row;
-        if (frame->row < 0) coefficients_of(frame, row->vector);
+        if (frame->row < 0) coefficients_of(flow, frame, row->vector);
         span_add(engine, &batch->confirmed, row, NULL);
     } else if (frame->row >= 0) {
         set_add(&batch->lost, frame->row);

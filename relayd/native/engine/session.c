@@ -20,32 +20,41 @@ void session_add(Engine *engine, Link *link, Session session, bool is_proven) {
         if (each != link->current && (!place || each->order < place->order)) place = each;
     session_clear(engine, place);
     *place = session, place->order = ++engine->sessions;
-    if (is_proven) link->current = place;
+    if (is_proven) link->current = place, link->count.session = place->name;
 }
 
+static bool open_on(Engine *engine, Link *link, const uint8_t *packet, size_t length, uint8_t *frames, int64_t *number, Drop *why) {
+    Reader header = {packet + 1, packet + HEADER, false};
+    uint32_t name = read_fixed(&header, SESSION_BYTES), low = read_fixed(&header, NUMBER_BYTES);
+    for (Session *session = link->sessions; session < link->sessions + SESSIONS; session++) {
+        if (!session->opener || session->name != name) continue;
+        *number = expand(low, (int64_t)fmin(fmax(link->seen.highest + 1, link->set.least_number), 0x1p53));
+        *why = DROP_damaged;
+        if (!engine->host->open(session->opener, *number, packet, length - TAG, frames)) continue;
+        if (!link->current || session->order > link->current->order) {
+            link->current = session, link->count.session = name;
+            link_ask_for_turn(engine, link, 0);
+        }
+        return true;
+    }
+    return false;
+}
+
+/* A session's name begins with its link's slot, unless it is one-way: that sender could not be told a slot. */
 Link *session_open(Engine *engine, const uint8_t *packet, size_t length, uint8_t *frames, int64_t *number) {
     if (length <= HEADER + TAG) return drop(engine, DROP_short), NULL;
     if (length > MOST_MTU) return drop(engine, DROP_too_big), NULL;
-    Reader header = {packet + 1, packet + HEADER, false};
-    uint32_t name = read_fixed(&header, SESSION_BYTES);
-    Link *link = (packet[0] & ~ACK_NOW) == PACKET ? engine->links[name >> SESSION_TAG_BITS] : NULL;
-    Session *session = NULL;
-    for (int i = 0; link && i < SESSIONS; i++)
-        if (link->sessions[i].opener && link->sessions[i].name == name) session = &link->sessions[i];
-    if (!session) return drop(engine, DROP_no_session), NULL;
-    *number = expand(read_fixed(&header, NUMBER_BYTES), link->seen.highest + 1);
-    if (!engine->host->open(session->opener, *number, packet, length - TAG, frames))
-        return drop(engine, DROP_wrong_key), NULL;
-    if (!link->current || session->order > link->current->order) {
-        link->current = session;
-        engine->wants_turn = true;
-    }
-    return link;
+    bool is_one_way = packet[0] & ONE_WAY;
+    Drop why = DROP_unproven;
+    Link *link = is_one_way ? engine->first_link : engine->links[(packet[1] << 16 | packet[2] << 8) >> SESSION_TAG_BITS];
+    for (; link; link = is_one_way ? link->next : NULL)
+        if (!link->set.one_way != is_one_way && open_on(engine, link, packet, length, frames, number, &why)) return link;
+    return drop(engine, why), NULL;
 }
 
 /* The frames are in place after the header, up to `length`. Returns the packet's whole length, or 0. */
 size_t session_seal(Engine *engine, Link *link, uint8_t *packet, size_t length, bool ack_now) {
-    packet[0] = PACKET | (ack_now ? ACK_NOW : 0);
+    packet[0] = PACKET | (link->set.one_way ? ONE_WAY : ack_now ? ACK_NOW : 0);
     write_fixed(write_fixed(packet + 1, SESSION_BYTES, link->current->peers_name), NUMBER_BYTES, link->next_number);
     return engine->host->seal(link->current->sealer, link->next_number, packet, length) ? length + TAG : 0;
 }

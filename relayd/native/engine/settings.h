@@ -8,6 +8,8 @@
 #define LINK_SETTINGS(X) \
     X(mtu)               /* the largest UDP payload */ \
     X(header_bytes) \
+    X(one_way)           /* 1 if nothing is acknowledged */ \
+    X(least_number)      /* the peer's packet numbers have got this far, whether or not any has come */ \
     X(window)            /* the congestion window: the most bytes in flight */ \
     X(slow_start)        /* 1 if a full window, and the pacing rate, grow with each packet that met no queue */ \
     X(calm_rtt)          /* a packet that is acknowledged within this time has met no queue */ \
@@ -26,11 +28,13 @@
     X(gap_ack_delay)     /* the least time between acknowledgements that a gap in live traffic calls for */ \
     X(ack_bytes)         /* the peer is asked to acknowledge at once, after each so many bytes */ \
     X(bandwidth)         /* bytes a second, against which `extra_acked` is measured */ \
-    X(wake_after)        /* `wants_turn` is set once a packet that was sent from this time on is acknowledged */
+    X(wake_after)        /* the link is due a turn once a packet that was sent from this time on is acknowledged */ \
+    X(turn_gap)          /* but not sooner than this after the last turn of any link */
 
 /* Running totals. */
 #define LINK_COUNTERS(X) \
     X(sent_packets) X(sent_bytes) X(received_packets) X(received_bytes) \
+    X(data_sent) X(data_received) /* packets that had symbols */ \
     X(live_bytes)      /* of live traffic's originals, as first sent */ \
     X(originals) X(resent) X(spares) /* symbols */ \
     X(acked_bytes) X(lost_bytes) \
@@ -40,10 +44,13 @@
     X(starved)         /* times that the window and the pacer were open, and there was nothing to send */ \
     X(rtt_sum) X(rtt_samples) \
     /* The latest values. */ \
-    X(in_flight) X(probes) X(heard_at) \
+    X(in_flight) X(probes) X(heard_at) X(highest_received) \
+    X(session)         /* the name of the one in use */ \
+    X(messages)        /* that await their acknowledgement */ \
+    X(hole_size) X(hole_rounds) /* packets of this size have all been lost, for so many round trips */ \
     X(acked_at) X(acked_sent_at) /* when the newest acknowledged packet was acknowledged, and sent */ \
+    /* Extremes since the round began. */ \
     X(largest_acked)   /* the largest UDP payload that has crossed */ \
-    /* Extremes since the counters were last read. */ \
     X(least_rtt) X(most_rtt) X(most_reordering) X(extra_acked) X(most_in_flight) X(least_live_wait)
 
 /* How one kind of traffic is repaired on one link. Its table of packets comes with these. */
@@ -51,33 +58,41 @@
     X(round_time)   /* from sending a packet to knowing whether it arrived */ \
     X(guard)        /* the time that a last round takes to leave. The next node's deadline is that much later */ \
     X(spare_gap)    /* between a batch's spare packets, on a link with fades */ \
+    X(depth)        /* in open loop, a file's batches that take turns on the wire */ \
     X(open_loop)    /* 1 if acknowledgements play no part, so that the table's numbers are the paper's t_r */ \
     X(mixes_all)    /* 1 for random recoding: nothing goes on as it came */
 
 #define FLOW_SETTINGS(X) \
     X(is_bulk)      /* 1 for a file or a stream, which goes after live traffic and has a rule of its own */ \
+    X(field)        /* 16 or 2 keeps spare packets to that subfield */ \
     X(allowance)    /* the bytes that may wait here or be on their way here. 0 gives the sender no limit */ \
     X(patience)     /* a batch that waits for this long, for rank or for the link, is given up */ \
     X(linger)       /* for how long a finished batch is remembered, so that repeats do not open it again */ \
+    X(low_water)    /* at a source of batches: a turn is due when the backlog falls to this */ \
     /* At a source of datagrams. */ \
     X(latency)      /* from a batch's first symbol to its deadline */ \
+    X(hold)         /* a batch is kept for so long, in case a later link fails and another path must take it */ \
     X(batch_size) X(batch_span) /* a batch closes at so many symbols, or after so long */ \
     X(symbol_size)  /* the longest that the path carries. A datagram that needs more goes in fragments */ \
-    X(delay)        /* of its path. Datagrams take the quickest path whose window is open */
+    X(delay)        /* of its path. Datagrams take the quickest path whose window is open. Infinite if it is down */
 
-#define FLOW_COUNTERS(X) X(symbols) X(bytes) X(backlog) X(batches)
+#define FLOW_COUNTERS(X) X(symbols) X(bytes) X(batches) X(backlog) X(heard_at)
 
 #define END_SETTINGS(X) \
+    X(is_exit) \
     X(queue_bytes)  /* beyond this, the fair queue drops from its longest client */ \
+    X(queue_time)   /* a datagram that has waited for longer, as through an outage, is dropped */ \
     X(quantum)      /* a client's bytes in each turn */ \
-    X(codel_target) X(codel_interval) /* RFC 8289's. A target of 0 turns it off */ \
-    X(unordered)
+    X(codel_target) X(codel_interval) /* RFC 8289's, for IP */ \
+    X(unordered) \
+    X(patience)     /* a datagram that is missing for this long counts as lost */
 
-#define END_COUNTERS(X) X(offered) X(delivered) X(lost) X(late) X(queued_bytes)
+#define END_COUNTERS(X) X(offered) X(dropped) X(sent) X(delivered) X(recovered) X(lost) X(marked) X(queued_bytes)
 
+/* docs/metrics.md explains each. */
 #define DROPS(X) \
-    X(short) X(no_session) X(wrong_key) X(replayed) X(malformed) X(memory) X(too_many_flows) X(too_big) \
-    X(expired) X(queue_full) X(codel) X(duplicate) X(incomplete)
+    X(short) X(unproven) X(damaged) X(replayed) X(malformed) X(memory) X(too_many_flows) X(too_big) \
+    X(no_route) X(expired) X(queue_full) X(congestion) X(dependent) X(late)
 
 #define AS_FIELD(name) double name;
 typedef struct { LINK_SETTINGS(AS_FIELD) } LinkSettings;

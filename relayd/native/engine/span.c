@@ -97,6 +97,7 @@ bool span_add(Engine *engine, Span *span, Row *row, Row **reduced) {
             at = &each->next;
         } else {
             *at = each->next;
+            each->is_decoded = true;
             keep_symbol(engine, span, each, each->pivot);
         }
     }

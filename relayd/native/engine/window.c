@@ -13,9 +13,10 @@ static bool has_live_window(const Link *link) {
 
 /* A path is out of the running once it has left a probe unanswered. */
 static bool is_best_path(const Flow *flow) {
+    if (flow->set.delay == INFINITY) return false;
     for (const Flow *other = flow->end->sources; other; other = other->next_at_end) {
         const Link *link = other->out;
-        if (other == flow || !link->current || link->count.probes) continue;
+        if (other == flow || other->set.delay == INFINITY || !link->current || link->count.probes) continue;
         bool is_open = has_live_window(link) && other->flying_bytes < other->credit;
         if (flow->out->count.probes || (is_open && other->set.delay < flow->set.delay)) return false;
     }
@@ -24,25 +25,38 @@ static bool is_best_path(const Flow *flow) {
 
 static Batch *with_fresh_row(Engine *engine, Flow *flow) {
     if (flow->flying_bytes >= flow->credit) return NULL;
-    for (int fed = 0; fed < 2; fed++) {
+    do {
         for (Batch *batch = flow->open.first; flow->has_fresh && batch; batch = batch->next)
-            if (batch->passed < batch->span.rank) return batch;
+            if (fresh_rows(batch) && (!flow->set.is_bulk || batch->deadline == INFINITY)) return batch;
         flow->has_fresh = false;
-        if (!fed && flow->end && queue_has_work(flow->end) && is_best_path(flow)) queue_feed(engine, flow);
-    }
+        if (flow->has_owed && goes_in_rounds(flow)) return NULL;
+    } while (flow->end && queue_has_work(flow->end) && is_best_path(flow) && queue_feed(engine, flow));
     return NULL;
+}
+
+/* With nothing to repair them, a file's batches take turns, so that a burst of losses takes few packets from each. */
+static Batch *interleaved(Engine *engine, Flow *flow) {
+    Batch *next = NULL;
+    int count = 0;
+    for (Batch *batch = flow->open.first; batch && count < fmax(rule_of(flow)->set.depth, 1); batch = batch->next) {
+        if (!batch->owed || (!batch->sent && flow->flying_bytes >= flow->credit)) continue;
+        if (!count++ || batch->turn < next->turn) next = batch;
+    }
+    return next && (count >= rule_of(flow)->set.depth || next->sent || engine->now >= next->spare_at) ? next : NULL;
 }
 
 /* `spares` says whether a packet beyond the shortfall will do. */
 static Batch *with_debt(Engine *engine, Flow *flow, bool spares) {
+    if (flow->set.is_bulk && rule_of(flow)->set.open_loop) return interleaved(engine, flow);
     bool has_owed = false;
     for (Batch *batch = flow->open.first, *next; flow->has_owed && batch; batch = next) {
         next = batch->next;
         if (batch->owed && engine->now > batch->deadline) batch_review(engine, batch);
         if (!batch->contents || !batch->owed) continue;
-        bool is_short = batch->flying + batch->span.rank - batch->passed < batch->span.rank - batch->confirmed.rank;
-        if (is_short || (spares && engine->now >= batch->spare_at && batch->passed == batch->span.rank)) return batch;
         has_owed = true;
+        if (!batch->sent && flow->flying_bytes >= flow->credit) continue;
+        bool is_short = batch->flying + fresh_rows(batch) < batch->span.rank - batch->confirmed.rank;
+        if (is_short || (spares && engine->now >= batch->spare_at && !fresh_rows(batch))) return batch;
     }
     flow->has_owed = has_owed;
     return NULL;

@@ -1,4 +1,4 @@
-/* Wire format 2: its constants, and the reading and writing of its fields. docs/engine.md specifies the bytes. */
+/* Wire format 2: its constants, and the reading and writing of its fields. docs/protocol.md specifies the bytes. */
 #ifndef RELAYD_ENGINE_WIRE_H
 #define RELAYD_ENGINE_WIRE_H
 
@@ -8,20 +8,24 @@
 #include <stdint.h>
 #include <string.h>
 
-enum { PACKET = 0x20, ACK_NOW = 0x01 }; /* a packet's first byte */
+enum { PACKET = 0x20, ACK_NOW = 0x01, ONE_WAY = 0x08 }; /* a packet's first byte */
 enum { SESSION_BYTES = 3, NUMBER_BYTES = 3, HEADER = 1 + SESSION_BYTES + NUMBER_BYTES, TAG = 16, KEY = 32 };
 enum { LEAST_MTU = 512, MOST_MTU = 9000 };
 
 enum { PADDING = 0, PING = 1, ACK = 2, MESSAGE = 3, CREDIT = 4, SYMBOL = 0x80 }; /* frames */
-enum { CODED = 0x01, SIZED = 0x02, TIMED = 0x04, LABELLED = 0x08 };              /* a SYMBOL frame's flags */
-enum { SYMBOL_HEAD = 1 + 2 + 5 + 1 + 1 + 3 + 2 + 2 }; /* the most that one takes, beside coefficients and payload */
-enum { MOST_MESSAGE = 400 };                          /* so that one fits any packet */
-enum { MOST_SIZE = 128 };                             /* symbols in a batch */
-enum { FLOW_NAMES = 1 << 14, LIVE_NUMBERS = 1 << 14 }; /* each takes at most two bytes */
+/* A SYMBOL frame's flags. The last two say that its coefficients are all in GF(16), or in GF(2), and are packed. */
+enum { CODED = 0x01, SIZED = 0x02, TIMED = 0x04, LABELLED = 0x08, SHORT = 0x10, NIBBLES = 0x20, BITS = 0x40 };
+enum { LABEL_BYTES = 3 };
+enum { SYMBOL_HEAD = 1 + 2 + 5 + 3 + LABEL_BYTES + 2 + 2 }; /* the most that one takes, beside coefficients and payload */
+enum { MOST_MESSAGE = 480 };                                /* so that one fits any packet */
+enum { MOST_SIZE = 128 };                                   /* symbols in a batch */
+enum { FLOW_NAMES = 1 << 14, LIVE_NUMBERS = 1 << 14 };      /* each takes at most two bytes */
 
-/* A live symbol is a client, a serial number, a datagram or part of one, and these flags, which are never 0. */
-enum { CLIENTS = 1 << 14, SERIAL_BYTES = 3, RECORD_HEAD = 2 + SERIAL_BYTES + 1, MOST_DATAGRAM = 65535 };
-enum { RECORD_END = 0x80, FOLLOWS = 0x01, IS_FOLLOWED = 0x02 };
+/* A live symbol is a client, a serial number, how far back the one that it must follow is, a datagram or part of
+   one, and these flags, which are never 0. */
+enum { SERIAL_BYTES = 3, RECORD_HEAD = 5 + SERIAL_BYTES + 3 + 1, MOST_DATAGRAM = 65535 };
+enum { RECORD_END = 0x80, FOLLOWS = 0x01, IS_FOLLOWED = 0x02, UNORDERED = 0x04 };
+enum { IP_CLIENT = 1, ACKS_CLIENT = 1 }; /* odd clients are flows of IP packets. This one is TCP's bare acknowledgements */
 
 #define ACK_DELAY_UNIT 1e-4 /* seconds */
 #define CREDIT_UNIT 256     /* bytes */
@@ -42,9 +46,9 @@ static inline const uint8_t *read_bytes(Reader *reader, uint64_t length) {
     return reader->at - length;
 }
 
-static inline uint32_t read_fixed(Reader *reader, int length) {
+static inline uint64_t read_fixed(Reader *reader, int length) {
     const uint8_t *at = read_bytes(reader, length);
-    uint32_t value = 0;
+    uint64_t value = 0;
     for (int i = 0; at && i < length; i++) value = value << 8 | at[i];
     return value;
 }

@@ -1,1 +1,1 @@
-"""One neighbour: its sessions, path measurement, congestion controller and pacer."""
+"""One link: what is measured of it, and the settings and tables that the engine gets for it."""

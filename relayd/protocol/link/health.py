@@ -20,13 +20,13 @@ class LinkState(StrEnum):
 
 
 class LinkHealth:
-    __slots__ = ("_address", "_is_silent", "_returning", "error", "state")
+    __slots__ = ("_address", "_returning", "error", "is_silent", "state")
 
     def __init__(self, returning: bool, address: Callable[[], str]) -> None:
         self.state = LinkState.UNKNOWN
         self.error = ""  # why its socket cannot reach the neighbour
         self._returning, self._address = returning, address
-        self._is_silent = False
+        self.is_silent = False
 
     def name(self) -> str:
         who = "the previous node" if self._returning else "the next node"
@@ -34,20 +34,17 @@ class LinkHealth:
 
     def on_report(self, loss: float, margin: float) -> None:
         """The true loss is surely within that margin of the measured one."""
-        self.error, self._is_silent = "", False
+        self.error, self.is_silent = "", False
         if loss - (0 if self.state == LinkState.POOR else margin) < POOR_LOSS:
             self._become(LinkState.GOOD, "the link to %s is good", self.name)
         else:
             self._become(LinkState.POOR, _POOR, self.name)
 
     def on_silence(self) -> None:
-        """Packets have gone that should have drawn a report, and none has come."""
-        self._is_silent = True
+        """Packets have gone that should have been answered, and none was."""
+        self.is_silent = True
         if not self.error:
-            text = (
-                "no reports from %s: keeping the last plan, with no top-up. The link is dead, or that node "
-                "is down or has another key"
-            )
+            text = "no reports from %s: the link is dead, or that node is down or has another key"
             self._become(LinkState.DEAD, text, self.name)
 
     def on_error(self, error: str) -> None:
@@ -58,17 +55,16 @@ class LinkHealth:
         if error:
             text = f"cannot reach %s: {error.replace('%', '%%')}; the link is dead, still trying"
             self._become(LinkState.DEAD, text, self._address)
-        elif self._is_silent:
+        elif self.is_silent:
             self.on_silence()
         else:
             self._say(logging.INFO, "nothing refuses packets to %s now", self.name())
 
-    def start_afresh(self) -> None:
-        """Whether reports are expected has changed."""
-        self._is_silent = False
-        if self.state == LinkState.DEAD and not self.error:
-            self.state = LinkState.UNKNOWN
-            self._say(logging.INFO, "the link to %s is now taken to be one-way", self.name())
+    def on_mtu(self, limit: int | None) -> None:
+        if limit:
+            log.info(
+                "the link to %s drops packets above %d bytes, so none larger is sent", self.name(), limit
+            )
 
     def on_forgotten(self) -> None:
         if self.state == LinkState.POOR:

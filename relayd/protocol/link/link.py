@@ -1,230 +1,207 @@
-"""The way to one neighbour: sends what it is given at the link's rate, once its address has answered."""
+"""What a link is asked to carry, and the part of its steering that needs no acknowledgements."""
 
 import math
-from collections.abc import Callable
-from functools import lru_cache
+from typing import NamedTuple
 
-from relayd.native.packets import Gate, Run
-from relayd.planning.loss import LossModel
-from relayd.protocol.context import MEMORY_TIGHT, Context, Timed
-from relayd.protocol.fast_path import Way
-from relayd.protocol.link.amplification import AmplificationLimit
-from relayd.protocol.link.control import LinkControl
-from relayd.protocol.link.outgoing import OutgoingBatch
-from relayd.protocol.link.pacer import Pacer
-from relayd.protocol.link.repeater import Repeater
-from relayd.protocol.link.send_session import PACKET_OVERHEAD, Sent
-from relayd.protocol.link.transmitter import Transmitter
-from relayd.protocol.stats import Drop
-from relayd.protocol.timing import ELASTIC_TIMING
-from relayd.protocol.wire.envelope import envelope_bytes
-from relayd.protocol.wire.messages import Kind
-from relayd.protocol.wire.notes import Note
-from relayd.protocol.wire.probes import FILLER, PING, Probe
+from relayd.native.engine import LINK_MESSAGES
+from relayd.planning.loss import LossModel, independent
+from relayd.protocol.context import Context
+from relayd.protocol.link.loss import WORST_LOSS, statistics_of
+from relayd.protocol.link.mailbox import Mailbox, OneWayMailbox
+from relayd.protocol.link.measurement import Rate
+from relayd.protocol.link.mtu import MtuSearch
+from relayd.protocol.link.rules import Rule, depth_for
+from relayd.protocol.recoder import Conditions
+from relayd.protocol.settings import PAPER_BATCH_SIZE, LinkSettings
+from relayd.protocol.wire.limits import BASE_MTU, FIELDS
+from relayd.protocol.wire.messages import Path, PathFlag
 
-# A note may fail to cross one link with this chance, since whatever it says, a later one says again.
-_NOTE_FAILURE, _MOST_COPIES = 0.02, 10
-_BUSY_NOTE_FAILURE, _MOST_BUSY_COPIES = 0.1, 3  # the same beside live traffic, which keeps its route open
-_TRACE_COPIES_TIME = 0.25  # seconds of a link that the further copies of a trace's note may take: one round
-_FIRST_COPIES = 2  # at most, of a note that will be sent again
-# The further copies of a note that is repeated may take this share of the time until its next try, and at
-# most so many seconds, since every link on a slow channel may be repeating one.
-_COPIES_SHARE, _COPIES_TIME = 0.1, 0.05
-# A flow that waits for credit asks for it, in case the report that gave it was lost. It asks after half the
-# time that it has waited, within these seconds.
-_LEAST_POLL, _LONGEST_POLL = 0.2, 5.0
+HEADER_BYTES = 28  # IPv4's and UDP's
+GUARD = 0.001  # seconds for a live batch's last round to leave
+ROOM_SHARE = 0.9  # of a link's rate, that live traffic and its repair may fill
+_BURST = 0.002  # seconds' worth that may leave at once: a timer's lateness on a busy host
+# A file's batch that nothing will repair ends after a silence of so many of its packets, which outlasts a
+# run of losses, and of so many seconds, for a busy host.
+_QUIET_PACKETS, _QUIET_SECONDS = 24, 0.05
 
 
-class Link(Timed):
-    def __init__(
-        self,
-        context: Context,
-        control: LinkControl,
-        pacer: Pacer,
-        transmitter: Transmitter,
-        socket: int,
-        ready: Callable[[], object],
-    ) -> None:
-        """`ready` is called whenever `poll_transmit` may have something to give."""
-        super().__init__()
-        self.address = b""  # as the daemon names it; the next node is at the far end of a connected socket
-        self._context, self._control, self._socket, self._ready = context, control, socket, ready
-        self._pacer, self._transmitter = pacer, transmitter
-        self._limit = AmplificationLimit() if transmitter.returning and control.settings.keys else None
-        self._repeater = Repeater(context, self._send_try, control.note_patience)
-        self._blocked_since = self._poll_at = math.inf
-        self._pinged_at = -math.inf
+class Demand(NamedTuple):
+    """The strictest of what a link's routes ask of it."""
 
-    @property
-    def idle(self) -> bool:
-        return self._pacer.empty
+    routes: int = 0
+    files: int = 0  # of those, that send a file this way
+    latency: float = math.inf
+    allowed_loss: float = 1.0
+    is_elastic: bool = True  # its live senders slow down if it waits, so repair need not yield to them
+    field: int = FIELDS[0]
+    batch_size: int = 0
+    mtu: int = 0
+    blind_mtu: int = 0  # that is used with no probe
 
-    @property
-    def sequence(self) -> int:
-        return self._transmitter.sequence
+    def __or__(self, other: "Demand") -> "Demand":
+        return Demand(
+            self.routes + other.routes, self.files + other.files, min(self.latency, other.latency),
+            min(self.allowed_loss, other.allowed_loss), self.is_elastic and other.is_elastic,
+            min(self.field, other.field), *map(max, self[-3:], other[-3:]),
+        )  # fmt: skip
 
-    def holds(self, flow: int) -> bool:
-        return self._pacer.holds(flow)
 
-    def cancel(self, flow: int, now: float) -> None:
-        self._pacer.cancel(flow, now)
+class Link:
+    """As it stands, a link with no way back. `TwoWayLink` adds all that follows from acknowledgements."""
 
-    def cancel_all(self, now: float) -> None:
-        for flow in self._pacer.flows:
-            self._pacer.cancel(flow, now)
+    is_one_way = True
 
-    def send(self, out: OutgoingBatch, count: int, end: bool, now: float) -> None:
-        """Send `count` packets of a batch, or a mark if that is 0. With `end`, they finish a round."""
-        if self._limit:
-            self._limit.hold(out, count, end, now)
-            self._expire(self._limit, now)
-            return
-        self._pacer.send(
-            out, count, end, self._control.settings.systematic and out.timing.useful_uncoded, now
-        )
-        self._ready()
+    def __init__(self, context: Context, settings: LinkSettings, now: float) -> None:
+        self.engine, self.settings, self.demand = context.engine, settings, Demand()
+        self.slot = self.engine.add_link()
+        self.name = context.rng.getrandbits(32) or 1  # by which a trace tells it from the next in its place
+        self.counts = self.engine.link_counts(self.slot)  # as of the last turn
+        self.is_up = False  # it has a session to send under
+        self.mailbox = self._new_mailbox(context)
+        self.live, self.bulk = Rule(self.engine, self.slot, False), Rule(self.engine, self.slot, True)
+        self.mtu_search = MtuSearch()
+        self.sent_at = -math.inf  # when it last carried data
+        self._live_bytes, self._packets, self._is_short_of_room = Rate(now), Rate(now), False
+        self.engine.set_link(self.slot, header_bytes=HEADER_BYTES, burst=_BURST, one_way=self.is_one_way)
 
     @property
-    def gate(self) -> Gate:
-        """For lanes. It is open whenever their packets would not have to wait."""
-        if self._transmitter.gate is None:
-            self._ready()
-        return self._transmitter.need_gate()
+    def loss(self) -> LossModel:
+        """To plan for."""
+        return self.settings.loss or independent(0.0)
 
-    def on_run(self, out: OutgoingBatch, run: Run, now: float) -> None:
-        count, at = len(run.sent), run.times[-1]
-        idle = self._pacer.on_passed(sum(run.sent) + count * PACKET_OVERHEAD, at)
-        self._transmitter.on_run(out, run, idle)
-        self._control.on_sent(count, max(run.sent) + PACKET_OVERHEAD, at)
-        self._context.wake_by(max(self._transmitter.give_up_at, now), self)
+    @property
+    def mtu(self) -> int:
+        return self.demand.blind_mtu or BASE_MTU
 
-    def move_to(self, address: bytes) -> None:
-        if address != self.address:
-            self.address = address
-            self._ready()
+    @property
+    def rate(self) -> float:
+        """Bytes a second that it is known to carry."""
+        return self.settings.rate or math.inf
 
-    def send_control(self, body: bytes, now: float) -> None:
-        if self._limit and not self._limit.spend(
-            len(body) + envelope_bytes(bool(self._control.settings.keys))
-        ):
-            self._transmitter.drop_control(Drop.UNPROVEN)
-            return
-        self._pacer.bypass(
-            len(body) + envelope_bytes(bool(self._control.settings.keys)) + PACKET_OVERHEAD, now
-        )
-        self._transmitter.send_control(body, now)
-        self._ready()
+    @property
+    def best_rate(self) -> float:
+        """The most that it has lately carried."""
+        return self.rate
 
-    def send_surely(self, body: bytes, now: float) -> None:
-        """Send enough copies of a control message that one should arrive."""
-        for _ in range(_copies_for(self._control.loss)):
-            self.send_control(body, now)
+    @property
+    def is_full(self) -> bool:
+        """Whether that rate has lately held its traffic back."""
+        return self._live_bytes.value > ROOM_SHARE * (self.settings.rate or math.inf)
 
-    def send_note(self, note: Note, now: float) -> None:
-        body = note.encode()
-        if self._pacer.in_debt(now):
-            self._transmitter.drop_control(Drop.QUEUE_FULL)
-            return
-        if note.kind in (Kind.TRACE, Kind.TRACE_REPLY):
-            spare_bytes = _TRACE_COPIES_TIME * self._control.probed_rate(now)
-            self._send_copies(body, _copies_for(self._control.loss), spare_bytes, now)
-        elif note.kind == Kind.TUNNEL or not self._control.expects_reports:
-            busy = note.kind == Kind.TUNNEL and self._control.reporting and self._control.sends_live(now)
-            self._send_copies(body, _copies_for(self._control.loss, busy), math.inf, now)
-        else:
-            most = _MOST_COPIES if note.kind == Kind.GOODBYE else _FIRST_COPIES  # its sender may then exit
-            self._repeater.add(note.route, body, min(_copies_for(self._control.loss), most), now)
+    @property
+    def rtt(self) -> float:
+        return 0.0
 
-    def send_probe(self, identity: int, size: int, now: float) -> None:
-        self.send_control(
-            Probe(identity, size - envelope_bytes(bool(self._control.settings.keys))).encode(), now
-        )
+    @property
+    def round_time(self) -> float:
+        """From sending a packet to learning that it was lost."""
+        return 0.0
 
-    def poll_transmit(self, habit: tuple[int, int], now: float) -> list[bytes]:
-        """`habit` has the flags with which lanes may pass whole batches on."""
-        if not self._pacer.empty:
-            # A packet may wait out the backlog of one stall, and then meet the next.
-            self._context.wake_by(self._pacer.run(2 * self._context.recent_stall(now), now), self)
-            if self._pacer.elastic_at == now and self._control.is_silent_since(self._pinged_at, now):
-                self._ping(now)  # if only small packets cross, its report starts a search for the MTU
-        self._poll_for_credit(now)
-        ack_eliciting, datagrams = self._transmitter.ack_eliciting, self._transmitter.take(now)
-        if ack_eliciting:
-            self._control.on_sent(ack_eliciting, self._transmitter.largest + PACKET_OVERHEAD, now)
-        self._context.wake_by(max(self._transmitter.give_up_at, now), self)
-        if gate := self._transmitter.gate:
-            if self._pacer.empty and not self._limit:
-                self._transmitter.open_gate(Way(self._socket, self.address), self._pacer.bucket(now), habit)
-            else:
-                gate.shut()
-        return datagrams
+    @property
+    def is_silent(self) -> bool:
+        return not self.is_up
 
-    def on_timer(self, now: float) -> None:
-        if self._limit:
-            self._expire(self._limit, now)
-        if now >= self._transmitter.give_up_at:  # any packet starts the one-way session, and one must arrive
-            for _ in range(2):
-                self.send_surely(FILLER, now)
-        self._ready()
+    @property
+    def is_open_loop(self) -> bool:
+        """Whether acknowledgements play no part in repair."""
+        return self.is_one_way or self.settings.budget is not None
 
-    def earn_credit(self, size: int) -> None:
-        if self._limit:
-            self._limit.credit += size
+    @property
+    def path(self) -> Path:
+        """Of this link alone."""
+        flags = PathFlag.FIXED * (self.settings.budget is not None) | PathFlag.ONE_WAY * self.is_one_way
+        flags |= PathFlag.SILENT * self.is_silent | PathFlag.PROBING * self.mtu_search.is_searching
+        if self.live.budget_share < 1:
+            flags |= PathFlag.RATE_LIMITED if self._is_short_of_room else PathFlag.CAPPED
+        round_time = self.round_time
+        return Path(0, 1, self.mtu, PathFlag(flags), self.rtt / 2, round_time, round_time, self._fade)
 
-    def on_arrived(self, sent: Sent, now: float) -> None:
-        """A report names this datagram, so the address that it went to receives."""
-        self.move_to(sent.address or self.address)
-        limit, self._limit = self._limit, None
-        for out, count, end, *_ in limit.waiting if limit else ():
-            self.send(out, count, end, now)
+    def configure(self, settings: LinkSettings, now: float) -> None:
+        if settings.adaptive != self.settings.adaptive:
+            self.live, self.bulk = Rule(self.engine, self.slot, False), Rule(self.engine, self.slot, True)
+        self.settings = settings
+        self._steer(now)
 
-    def on_report(self, highest: int) -> None:
-        self._repeater.on_report(highest, self._control.last_reported_loss)
+    def set_demand(self, demand: Demand, now: float) -> None:
+        before, self.demand = self.demand, demand
+        if before._replace(latency=0) != demand._replace(latency=0):  # the latter can wait for a round
+            self._steer(now)
 
-    def on_new_session(self) -> None:
-        self._repeater.on_new_session()
+    def turn(self, now: float) -> None:
+        """Read the engine's counters, and give it new settings and tables."""
+        self._read(now)
+        self._note_rates(now)
+        self._steer(now)
+        self.release_messages(now)
 
-    def _send_try(self, note: bytes, wanted: int, seconds: float, now: float) -> range:
-        """One try of a note that will be sent again after so many seconds."""
-        if self._pacer.in_debt(now):
-            return range(0)
-        airtime = min(_COPIES_SHARE * seconds, _COPIES_TIME)
-        return self._send_copies(note, wanted, airtime * self._control.sure_rate, now)
+    def release_messages(self, now: float) -> None:
+        self.mailbox.release(LINK_MESSAGES * self.is_up, now)
 
-    def _send_copies(self, note: bytes, wanted: int, spare_bytes: float, now: float) -> range:
-        """The first copy always goes, and the others as far as the bytes allow. Returns their numbers."""
-        first = self._transmitter.sequence
-        for _ in range(copies := int(min(wanted, 1 + spare_bytes / (len(note) + PACKET_OVERHEAD)))):
-            self.send_control(note, now)
-        self._transmitter.ack_eliciting += 1
-        last = self._transmitter.sequence  # fewer may have gone, or a new session may have begun
-        return range(max(first, last - copies), last)
+    def is_drained(self, since: float) -> bool:
+        """Whether what it held at that time has been dealt with, as far as it can be."""
+        return not (self.is_up and isinstance(self.mailbox, OneWayMailbox) and self.mailbox.repeats)
 
-    def _ping(self, now: float) -> None:
-        self.send_control(PING, now)
-        self._transmitter.ack_eliciting += 1
-        self._pinged_at = now
+    def _new_mailbox(self, context: Context) -> Mailbox:
+        return OneWayMailbox(context, self.slot, self.settings.loss)
 
-    def _poll_for_credit(self, now: float) -> None:
-        if not self._pacer.waits_for_credit:
-            self._blocked_since = self._poll_at = math.inf
-            return
-        if now >= self._poll_at:
-            self._pacer.mark_blocked(now)
-            self._ping(now)
-        if not now < self._poll_at < math.inf:
-            self._blocked_since = min(self._blocked_since, now)
-            wait = min(max((now - self._blocked_since) / 2, _LEAST_POLL), _LONGEST_POLL)
-            self._poll_at = now + max(wait, self._control.round_time(ELASTIC_TIMING))
-        self._context.wake_by(self._poll_at, self)
+    def _read(self, now: float) -> None:
+        before, self.counts = self.counts, self.engine.link_counts(self.slot)
+        if self.counts["data_sent"] != before["data_sent"]:
+            self.sent_at = now
 
-    def _expire(self, limit: AmplificationLimit, now: float) -> None:
-        for each in limit.take_expired(self._context.memory.used > MEMORY_TIGHT // 2, now):
-            self._transmitter.drop(each.out, each.packets, Drop.UNPROVEN, now)
-        self._context.wake_by(limit.next_expiry, self)
+    def _note_rates(self, now: float) -> None:
+        counts = self.counts
+        self._live_bytes.add(counts["live_bytes"], now)
+        self._packets.add(counts["originals"] + counts["resent"] + counts["spares"], now)
 
+    def _steer(self, now: float) -> None:
+        self.engine.set_link(self.slot, window=math.inf, live_window=math.inf, pacing_rate=math.inf)
+        self._plan(now)
 
-@lru_cache(maxsize=64)
-def _copies_for(loss: LossModel, busy: bool = False) -> int:
-    failure, most = (_BUSY_NOTE_FAILURE, _MOST_BUSY_COPIES) if busy else (_NOTE_FAILURE, _MOST_COPIES)
-    return next((n for n in range(1, most) if loss.all_lost(n) <= failure), most)
+    def _plan(self, now: float) -> None:
+        settings, demand, loss, is_open_loop = self.settings, self.demand, self.loss, self.is_open_loop
+        self.engine.set_link(self.slot, mtu=self.mtu, rate_cap=settings.rate or math.inf)
+        timing = {"round_time": max(self.round_time, GUARD), "open_loop": is_open_loop}
+        if demand.latency < math.inf:
+            room = self._room(now)
+            self._is_short_of_room = room < settings.budget_cap - 1
+            conditions = Conditions(loss, demand.field, settings.budget, demand.allowed_loss, room)
+            rounds = 0 if is_open_loop else demand.latency / timing["round_time"]
+            self.live.plan(settings, conditions, rounds, guard=GUARD, spare_gap=self._fade, **timing)
+        if demand.files:
+            self.bulk.depth = (settings.interleave or depth_for(loss)) if is_open_loop else 1
+            conditions = Conditions(loss.spaced(self.bulk.depth), demand.field, self._file_budget, 0, 0)
+            self.bulk.plan(settings, conditions, 0, guard=self._file_guard or GUARD, **timing)
+
+    @property
+    def _file_budget(self) -> float | None:
+        """The outer code makes up for lost rank, so one-way links do best if each carries as much."""
+        if self.settings.budget is not None or not self.is_one_way:
+            return self.settings.budget
+        size = self.demand.batch_size or PAPER_BATCH_SIZE
+        return size * min(1 / (1 - min(self.loss.loss_rate, WORST_LOSS)), self.settings.budget_cap)
+
+    @property
+    def _file_guard(self) -> float:
+        if not (self.is_open_loop and self.demand.files):
+            return 0.0
+        gap = self.bulk.depth * self.demand.files * (self.mtu + HEADER_BYTES) / self.rate
+        return _QUIET_SECONDS + self.rtt + _QUIET_PACKETS * gap
+
+    def _room(self, now: float) -> float:
+        """The spare packets that the link can take, for each original."""
+        live = self._live_bytes.value
+        return max(self._live_rate(now) / live - self._sends_of_original, 0) if live else math.inf
+
+    def _live_rate(self, now: float) -> float:
+        return ROOM_SHARE * self.rate
+
+    @property
+    def _sends_of_original(self) -> float:
+        return 1 if self.is_open_loop else 1 / (1 - min(self.loss.loss_rate, WORST_LOSS))
+
+    @property
+    def _fade(self) -> float:
+        """Seconds that a run of losses lasts, if runs are longer than by chance."""
+        burst = statistics_of(self.loss)[1]
+        return burst / self._packets.value if burst > 1 and self._packets.value else 0.0

@@ -1,11 +1,14 @@
-"""A link's loss process, fitted to the counts in its reports."""
+"""A link's loss process, fitted to the counts of its packets that were acknowledged and lost."""
 
 import math
 from functools import lru_cache
 
 from relayd.planning.loss import LossModel, fit_counts, gilbert_elliott, independent
 
-_GUESS, _GUESS_WEIGHT = 0.3, 30.0  # the cautious start, and how many packets of evidence it is worth
+_GUESS, _GUESS_WEIGHT = (
+    0.02,
+    30.0,
+)  # the loss at first, and in packets. More would fill a narrow link with spares
 _GUESS_PACKETS = 60.0  # in which it fades by 1/e, since on a clean link it would outweigh thousands
 # Old counts fade by 1/e in so many seconds, though thin traffic keeps so many packets, however old. The
 # recent ones follow a step in loss within 3 s. The lasting ones tell 1% from 1.2%, and hold until a step.
@@ -38,12 +41,12 @@ class _Counts:
 
 
 class LossEstimator:
-    def __init__(self, guess: float = _GUESS) -> None:
+    def __init__(self) -> None:
         self._recent, self._lasting = _Counts(_RECENT), _Counts(_LASTING)
-        self._guess, self._guess_weight = guess, _GUESS_WEIGHT
+        self._guess_weight = _GUESS_WEIGHT
         self._faded_at = self._fitted_at = -math.inf
         self._fitted_total = 0.0
-        self.model: LossModel = independent(guess)  # to plan with: it leans towards more loss
+        self.model: LossModel = independent(_GUESS)  # to plan with: it leans towards more loss
 
     @property
     def measured(self) -> bool:
@@ -90,9 +93,7 @@ class LossEstimator:
         counts = self._lasting
         burst = statistics_of(fit_counts(counts.total, counts.lost, counts.bursts))[1]
         # Half a standard deviation above the count.
-        lost = (
-            counts.lost + 1 + math.sqrt(counts.lost * (2 * burst - 1)) / 2 + self._guess * self._guess_weight
-        )
+        lost = counts.lost + 1 + math.sqrt(counts.lost * (2 * burst - 1)) / 2 + _GUESS * self._guess_weight
         rate = min(lost / (counts.total + self._guess_weight), WORST_LOSS)
         odds, step = rate / (1 - rate), _ODDS_STEP if rate > _RARE else _RARE_ODDS_STEP
         old_rate, old_burst = statistics_of(self.model)

@@ -5,11 +5,10 @@ import math
 from collections.abc import Callable
 
 from relayd.protocol.context import Context, Timed
-from relayd.protocol.port import NextPort
+from relayd.protocol.ports.onward import NextPort
 from relayd.protocol.tracing.findings import Ending, Findings
 from relayd.protocol.tracing.survey import LEAST_GAP, Survey
 from relayd.protocol.tracing.witness import Witness
-from relayd.protocol.wire.notes import Note
 from relayd.protocol.wire.traces import Role
 
 log = logging.getLogger(__name__)
@@ -17,7 +16,7 @@ log = logging.getLogger(__name__)
 # Seconds that a survey gets before its verdict: 8 rounds, which a path that merely loses much will answer.
 _SURVEY_TIME = 2.0
 _ROUNDS_IN_PATIENCE = 4  # at most, so that on a slow path they do not fill it before any reply is back
-_REVIEW_GAP = 1.0  # seconds between rounds after that, and between looks at them
+_REVIEW_GAP = 3.0  # seconds between rounds after that: under two packets a second on each of a few links
 _ONE_WAY_GAP = 30.0  # the same where a link is one-way by design, so that the silence will last
 
 
@@ -46,21 +45,17 @@ class FarEnd(Timed):
             self._suspect_at, self._patience = now + patience, patience
             self._context.wake_by(self._suspect_at, self)
 
-    def on_heard(self, hops: int) -> None:
+    def on_heard(self, hops: int, now: float) -> None:
         if self.problem:
             log.info("%s is answering", self._name, extra=self._state)
         self.is_up, self.problem, self.hops, self._has_answered = True, None, hops, True
-        self._rest()
-
-    def on_reply(self, note: Note, now: float) -> None:
-        if self._survey:
-            self._survey.on_reply(note, now)
+        self._rest(now)
 
     def stop(self, now: float) -> None:
         """Nothing more is expected. `problem` keeps what a survey has found so far."""
         if self._survey and (found := self._survey.findings(now)).problem:
             self.problem = found.problem
-        self._rest()
+        self._rest(now)
 
     def on_idle(self, now: float) -> None:
         """The source has stopped asking, so whether the far end is up is no longer known."""
@@ -80,7 +75,7 @@ class FarEnd(Timed):
             least = _ONE_WAY_GAP if self._is_expected(findings) else _REVIEW_GAP
             survey.least_gap = max(least, self._patience / _ROUNDS_IN_PATIENCE)
             self._context.wake_by(now + survey.least_gap, self)
-            self._judge(findings)
+            self._judge(findings, now)
 
     @property
     def _state(self) -> dict[str, str]:
@@ -90,15 +85,15 @@ class FarEnd(Timed):
         if self._ask:
             self._ask(now)
         elif self._survey and (found := self._survey.findings(now)).ending == Ending.END:
-            self.on_heard(len(found.hops))
+            self.on_heard(len(found.hops), now)
 
     def _is_expected(self, findings: Findings) -> bool:
         return findings.ending == Ending.ONE_WAY and not self._has_answered
 
-    def _judge(self, findings: Findings) -> None:
+    def _judge(self, findings: Findings, now: float) -> None:
         """A verdict changes only when two looks agree, since a path that is mending passes through others."""
         if findings.ending == Ending.END and not self._ask:
-            self.on_heard(len(findings.hops))
+            self.on_heard(len(findings.hops), now)
             return
         problem, is_expected = _problem(findings), self._is_expected(findings)
         is_sure, self._suspected = self.problem is None or problem == self._suspected, problem
@@ -109,9 +104,9 @@ class FarEnd(Timed):
         if is_sure:
             self.is_up, self.problem, self.hops = None if is_expected else False, problem, len(findings.hops)
 
-    def _rest(self) -> None:
+    def _rest(self, now: float) -> None:
         if self._survey:
-            self._survey.stop()
+            self._survey.stop(now)
         self._survey, self._suspect_at = None, math.inf
 
 

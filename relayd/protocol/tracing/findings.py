@@ -44,7 +44,7 @@ class Findings(NamedTuple):
                 "flow, or its link may lose nearly everything; see its log"
             )
         if self.ending == Ending.ONE_WAY:
-            return f"{last} was given its loss, and has never heard from {tried}: that link may be one-way"
+            return f"{last} sends one way to {tried}, so nothing beyond it can answer"
         if self.ending == Ending.BREAK:
             where = f"{last} is the last that answers, and gets" if hops else "no hop answers: this host gets"
             return f"{where} nothing from {tried}{f' ({self.error})' if self.error else ''}. {_CAUSES}"

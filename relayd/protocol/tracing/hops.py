@@ -71,11 +71,11 @@ def measure(number: int, near: Sequence[Answer], far: Sequence[Answer], crowded:
 def _losses(
     answers: Sequence[Answer], count: Callable[[TraceReply], Count], spoiled: set[int]
 ) -> tuple[int, int]:
-    """Datagrams lost, and sent."""
-    lost = total = 0
+    """Datagrams lost, and sent, on the link that is there now."""
+    lost, total, link = 0, 0, count(answers[-1].reply).link if answers else 0
     for first, second in pairwise(answers):
         before, after = count(first.reply), count(second.reply)
-        if before.session == after.session != 0 and spoiled.isdisjoint(range(first.round, second.round)):
+        if before.link == after.link == link != 0 and spoiled.isdisjoint(range(first.round, second.round)):
             lost += difference(after.missing, before.missing, LOSS_COUNTS)
             total += after.highest - before.highest
     return lost, max(total, 0)

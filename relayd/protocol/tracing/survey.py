@@ -4,17 +4,19 @@ from collections import deque
 from collections.abc import Callable
 
 from relayd.protocol.context import Context, Timed
-from relayd.protocol.port import NextPort
-from relayd.protocol.settings import DEFAULT_TARGET
+from relayd.protocol.ports.onward import NextPort
+from relayd.protocol.route import Route, opening_of
+from relayd.protocol.segment import Owner, Segment
+from relayd.protocol.settings import SourceSettings
 from relayd.protocol.tracing.findings import Ending, Findings
 from relayd.protocol.tracing.hops import Answer, measure
 from relayd.protocol.tracing.witness import Witness
 from relayd.protocol.wire.codec import MalformedError, difference
-from relayd.protocol.wire.messages import Kind
-from relayd.protocol.wire.notes import MAX_HOPS, Note
+from relayd.protocol.wire.limits import MAX_HOPS
+from relayd.protocol.wire.messages import Note, NoteKind, RouteKind
 from relayd.protocol.wire.traces import ROUNDS, Role, Trace, TraceReply
 
-# Rounds are so many seconds apart, which is how often an idle link reports; or so many of the slowest reply's
+# Rounds are so many seconds apart; or so many of the slowest reply's
 # delays, so that on a slow path one round has left its queues before the next.
 LEAST_GAP, _GAP_TRIPS = 0.25, 1.5
 _PROBED_ROUNDS = 3  # for which a question asks for probes, since the next may be lost
@@ -22,7 +24,7 @@ _KEPT_ROUNDS = 40  # that the figures are of: 10 s on a quick path
 _FRESH, _FRESH_ROUNDS = 2.5, 4  # a node has stopped answering after so many seconds and so many rounds
 
 
-class Survey(Timed):
+class Survey(Timed, Owner):
     def __init__(
         self,
         context: Context,
@@ -34,7 +36,8 @@ class Survey(Timed):
     ) -> None:
         """Each link is to carry up to so many datagrams a second."""
         super().__init__()
-        self.route, self.started = context.rng.getrandbits(32), now
+        opening, self.started = opening_of(RouteKind.TRACE, SourceSettings()), now
+        self._route = Route(context, port, opening, self, lambda segment, now: None)
         self.least_gap, self.rounds = LEAST_GAP, 0
         self._context, self._witness, self._port = context, witness, port
         self._probes, self._on_round = probes, on_round
@@ -43,9 +46,11 @@ class Survey(Timed):
         self._heard: dict[int, tuple[float, float]] = {}  # by hop: when its last reply came, and how late
         # Rounds that were on the path together, which a slow link may have had no room for.
         self._crowded: set[int] = set()
+        self._route.open(now)
         context.wake_by(now, self)
 
-    def stop(self) -> None:
+    def stop(self, now: float) -> None:
+        self._route.close(now)
         self._context.cancel(self)
 
     def gap(self, now: float) -> float:
@@ -57,20 +62,23 @@ class Survey(Timed):
         gap = self.gap(now)
         trace = Trace(self.rounds, self._probes, _PROBED_ROUNDS * gap)
         self._asked.append(now)
-        self._keep(Answer(self.rounds, now, self._witness.reply(trace, 0, Role.RELAY, None, self._port, now)))
+        self._keep(Answer(self.rounds, now, self._witness.describe(trace, self._port, now)))
         self._crowded.discard(self.rounds - _KEPT_ROUNDS)
         self.rounds += 1
-        self._port.neighbour.start_note(self.route, DEFAULT_TARGET, Kind.TRACE, trace.encode(), now)
+        if self._route.segment:
+            self._route.segment.send_note(NoteKind.TRACE, trace.encode(), now)
         self._context.wake_by(now + gap, self)
         self._on_round(now)
 
-    def on_reply(self, note: Note, now: float) -> None:
-        """May raise MalformedError."""
+    def on_note(self, segment: Segment, note: Note, now: float) -> None:
+        if note.kind != NoteKind.TRACE_REPLY:
+            super().on_note(segment, note, now)
+            return
         reply = TraceReply.decode(note.content)
         if reply.hop > MAX_HOPS:
             raise MalformedError("a trace's reply is from too far")
         age = difference(self.rounds, reply.round, ROUNDS)
-        if note.route == self.route and 0 < age <= len(self._asked):
+        if 0 < age <= len(self._asked):
             if age > 1:
                 self._crowded.update(range(self.rounds - age, self.rounds))
             self._heard[reply.hop] = now, now - self._asked[-age]

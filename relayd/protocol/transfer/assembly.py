@@ -3,7 +3,7 @@
 import itertools
 
 from relayd.coding.outer import BlockDecoder
-from relayd.native.packets import Batch
+from relayd.protocol.segment import Rows
 from relayd.protocol.wire.labels import Label, Mix
 
 _KEPT = 2  # calls of `add` for each symbol, whose rows are kept at most. A block is decoded long before
@@ -20,21 +20,21 @@ class Assembly:
         self._decoder: BlockDecoder | None = None
         # Until there is a decoder, whole source batches are written straight to their place in the block.
         self._block, self._known = bytearray(), bytearray(symbols)  # the latter has a 1 for each such symbol
-        self._partial: dict[int, Batch] = {}  # the other source batches, by their first symbol
+        self._partial: dict[int, Rows] = {}  # the other source batches, by their first symbol
 
     @property
     def missing(self) -> int:
         """The rank still needed."""
         if self._decoder:
             return self._decoder.missing
-        return max(self._known.count(0) - sum(batch.rank for batch in self._partial.values()), 1)
+        return max(self._known.count(0) - sum(len(batch.rows) for batch in self._partial.values()), 1)
 
     @property
     def start(self) -> bytearray:
         """Its bytes, as far as they have come uncoded and with no gap."""
         return self._block[: max(self._known.find(0), 0) * self._symbol_size]
 
-    def fits(self, label: Label, batch: Batch) -> bool:
+    def fits(self, label: Label, batch: Rows) -> bool:
         symbols = label.block_symbols(batch.size)
         if symbols and symbols != self.symbols:
             known_to = max(
@@ -43,26 +43,28 @@ class Assembly:
             if self._is_sized or not known_to <= symbols < self.symbols:
                 return False
         inside = not label.is_source or label.first + batch.size <= self.symbols
-        return inside and batch.width <= self._symbol_size
+        return inside and max(map(len, batch.rows), default=0) <= batch.size + self._symbol_size
 
-    def add(self, label: Label, batch: Batch, first_row: int) -> bytes | bytearray | None:
-        """Take a batch's rows from `first_row` on. Returns the padded block, once it is known."""
+    def add(self, label: Label, batch: Rows) -> bytes | bytearray | None:
+        """Returns the padded block, once it is known."""
         if not self._is_sized and (symbols := label.block_symbols(batch.size)):
             self.symbols, self._is_sized = symbols, True
             del self._known[symbols:], self._block[symbols * self._symbol_size :]
         if not label.is_source:
-            self._decoder, rows = self._decoder or self._start_decoding(), batch.rows(first_row)
+            self._decoder, rows = self._decoder or self._start_decoding(), batch.rows
             self._decoder.add(batch.number, batch.size, rows, dense=label.mix == Mix.DENSE)
             if self._keeps_rows and label.mix == Mix.SPARSE and len(self.batches) < _KEPT * self.symbols:
                 self.batches.append((batch.number, batch.size, rows[: self.symbols]))
         elif self._decoder:
-            self._decoder.add_source(label.first, batch.size, batch.rows(first_row))
-        elif batch.rank < batch.size:
+            self._decoder.add_source(label.first, batch.size, batch.rows)
+        elif len(batch.rows) < batch.size:
             self._partial[label.first] = batch
         else:
             self._partial.pop(label.first, None)
             self._block = self._block or bytearray(self.symbols * self._symbol_size)
-            batch.solve_into(memoryview(self._block)[label.first * self._symbol_size :], self._symbol_size)
+            size, step = batch.size, self._symbol_size
+            data = b"".join([row[size:].ljust(step, b"\0") for row in batch.rows])
+            self._block[label.first * step : (label.first + size) * step] = data
             self._known[label.first : label.first + batch.size] = b"\x01" * batch.size
         if self._decoder:
             return self._decoder.decode()
@@ -74,8 +76,7 @@ class Assembly:
         for index in itertools.compress(range(self.symbols), self._known):
             decoder.add_source(index, 1, [b"\x01" + self._block[index * step : (index + 1) * step]])
         for first, batch in self._partial.items():
-            if batch.width <= self._symbol_size:  # it may have grown since it was checked
-                decoder.add_source(first, batch.size, batch.rows(0))
+            decoder.add_source(first, batch.size, batch.rows)
         self._block = bytearray()
         self._partial.clear()
         return decoder

@@ -3,50 +3,48 @@
 import logging
 import math
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from relayd.native.packets import Batch
 from relayd.protocol.context import MEMORY_FOR_FILES, Context, Timed
-from relayd.protocol.link.outgoing import OutgoingBatch
-from relayd.protocol.recoding.forecast import ShortfallEstimator, predict
-from relayd.protocol.recoding.neighbour import Neighbour
-from relayd.protocol.settings import DEFAULT_TARGET, SourceSettings
-from relayd.protocol.timing import ELASTIC_TIMING, FILE_TIMING, QUIET_GAPS
+from relayd.protocol.link.link import Link
+from relayd.protocol.link.measurement import Rate
+from relayd.protocol.ports.onward import NextPort
+from relayd.protocol.route import Route, opening_of
+from relayd.protocol.segment import Owner, Segment
+from relayd.protocol.settings import SourceSettings
 from relayd.protocol.tracing.far_end import FarEnd
 from relayd.protocol.transfer import sizes
 from relayd.protocol.transfer.blocks import Block, Blocks
 from relayd.protocol.transfer.feed import Feed
 from relayd.protocol.transfer.files import Outcome
-from relayd.protocol.transfer.in_flight import InFlight, reached
+from relayd.protocol.transfer.forecast import ShortfallEstimator, predict
 from relayd.protocol.transfer.names import plain_text
 from relayd.protocol.wire.jobs import Goodbye, OfferFlag, State, Status
-from relayd.protocol.wire.messages import Kind
-from relayd.protocol.wire.notes import PathFlag, PathState
-from relayd.protocol.wire.packets import FIELDS, NUMBERS, START_STEP
+from relayd.protocol.wire.limits import MAX_MTU, payload_size
+from relayd.protocol.wire.messages import NO_BATCH, Note, NoteKind, PathFlag, RouteKind
 
 log = logging.getLogger(__name__)
 
 CONTACT_TIMEOUT, STALL_TIMEOUT = 10.0, 60.0  # seconds of silence before the first answer, and after it
 BYTES_PER_OFFER = 4000  # the link carries at least this much between offers, so that they take under a tenth
-_LEAD = 0.004  # seconds of packets kept ready for the link
-_BATCHES_PER_TURN = 16  # so that reports are read in between
+_LEAD, _MOST_LEAD = 0.01, 2 << 20  # seconds of packets kept ready for the link; and bytes
+_BATCHES_PER_TURN = 16  # so that the engine's turn comes in between
 _TICK = 0.03  # seconds between checks of the timeouts
-_NOTICEABLE = 3.0  # seconds: a wait this long is worth a line in the log
-_OFFER_INTERVAL = 0.1  # seconds of silence, on top of a round trip, after which an offer asks for a status
+_OFFER_INTERVAL = (
+    0.1  # seconds of silence, on top of the path's rounds, after which an offer asks for a status
+)
 _OFFER_BACK_OFF, _LONGEST_BACK_OFF = 1.5, 1.0  # each that goes unanswered waits longer, up to so many seconds
 _SILENT_OFFERS = 3  # in a row that go unanswered, after which other paths take copies of its blocks
-_SHARING_LINKS = 8  # or until it leaves room on a slow channel that so many links share
-_STATUS_PACKETS = 32  # a receiver waits for so many between statuses
+_SHARING_LINKS = 8  # a packet may wait for so many others, on a slow channel that they share
 _OFFERS_PER_TIMEOUT = 4  # at least, so that a timeout is not one lost note
 _TIMEOUT_ROUNDS = 32  # of the slowest link known: four tries over eight like it
 # An offer's answer is late, and the path is traced, after so many seconds and rounds of each of its links.
 _LATE, _LATE_ROUNDS = 1.0, 4
-_KEEPALIVE = 30.0  # seconds; relays may hold the rest of a file for longer than they remember a silent route
-# A status that was repeated on its way can be older than the news that no link is repairing any more. So a
-# block that it shows short is mended only after so many rounds and seconds.
-_TOP_UP_ROUNDS, _TOP_UP_SLACK = 5, 0.02
+_KEEPALIVE = 30.0  # seconds between offers at most, so that no node forgets the route
 # One way, so many offers go before the data and again after it. During it, they are so many seconds apart.
-_ONE_WAY_OFFERS, _ONE_WAY_INTERVAL = 10, 0.5
+_ONE_WAY_OFFERS, _ONE_WAY_INTERVAL = 4, 0.5
+_SEEDS = 1 << 24  # among which a one-way pass begins
 
 
 @dataclass
@@ -56,37 +54,43 @@ class Job:
     source: SourceSettings
     one_way: bool
     timeout: float | None
-    far_ends: dict[Neighbour, FarEnd]  # by the first link of each path
+    far_ends: dict[NextPort, FarEnd]
     answered: bool = False  # a receiver has been heard
 
 
-class Attempt(Timed):
-    def __init__(self, context: Context, onward: Neighbour, job: Job, feed: Feed, now: float) -> None:
+class Attempt(Timed, Owner):
+    def __init__(
+        self,
+        context: Context,
+        port: NextPort,
+        job: Job,
+        feed: Feed,
+        on_status: Callable[["Attempt", Status, float], None],
+        now: float,
+    ) -> None:
         super().__init__()
-        self.route = context.rng.getrandbits(32)
         self.feed = feed
         self.outcome: Outcome | None = None
-        self.timed_out = self._stopped = self._told_of_wait = False
-        self._blocks = Blocks(feed)
-        self._context, self.onward, self._control, self._job = context, onward, onward.control, job
+        self.timed_out = self._stopped = False
+        self._blocks, self._context, self._job, self._on_status = Blocks(feed), context, job, on_status
         # A batch's number is its seed in the outer code, so a second one-way pass adds to the first.
-        self._first_batch = context.rng.randrange(0, NUMBERS, START_STEP) if job.one_way else 0
-        self._timing = FILE_TIMING if job.one_way else ELASTIC_TIMING
-        self._flight = InFlight()
+        self._next_batch = context.rng.randrange(_SEEDS) if job.one_way else 0
         self._shortfall = ShortfallEstimator(memory=4096)
+        self._arrivals, self._arrived = Rate(now), 0  # symbols
         self._status: Status | None = None
-        self._path = PathState()
-        self.heard = self._progress_at = self._offered_at = self._busy_at = now
+        self.heard = self._progress_at = self._offered_at = now
         self._offers = self._final_offers = 0
         self._asked = 0  # offers since the last status
         self._status_gap = 0.0  # seconds; about the longest lately
-        self._held_at = now  # when a link last had some of the file on its way
-        self._offer_file(now)
+        opening = opening_of(RouteKind.FILE, job.source, job.one_way)
+        self.route = Route(context, port, opening, self, self._on_opened)
+        self.route.open(now)
+        context.wake_by(now + _TICK, self)
         if job.one_way:  # no status will say what the receiver has room for, or what the path loses
-            control, source = self._control, job.source
+            link, source = self._link, job.source
             self._blocks.allowed = sys.maxsize
             self._blocks.shortfall = predict(
-                control.settings, control.loss, source.hops, self._batch_size(), source.field
+                link.settings, link.loss, source.hops, self._batch_size, source.field
             )
 
     @property
@@ -105,38 +109,51 @@ class Attempt(Timed):
     def blocks_written(self) -> int:
         return self._status.written if self._status else 0
 
+    @property
+    def mtu(self) -> int:
+        """The path's, as far as that is settled."""
+        path = self.route.path
+        return MAX_MTU if path.flags & (PathFlag.PROBING | PathFlag.UNKNOWN) else path.mtu
+
     def say_goodbye(self, goodbye: Goodbye, now: float) -> None:
         """Every node on the path then drops what it still holds of this try."""
         self._stopped = True
-        if not self._job.one_way:
-            self.onward.cancel(self.route << 8, now)
-        self.onward.start_note(self.route, DEFAULT_TARGET, Kind.GOODBYE, goodbye.encode(), now)
+        if self.route.segment:
+            self.route.segment.send_note(NoteKind.GOODBYE, goodbye.encode(), now)
+        self.route.close(now)
 
-    def send_batches(self, now: float) -> bool:
-        """Keep the link supplied. Returns whether there is more to send."""
-        control, one_way = self._control, self._job.one_way
-        if self.outcome or not (self._offers >= _ONE_WAY_OFFERS if one_way else self._status):
-            return False
-        if control.backlog(self.route << 8) > _LEAD * control.rate:
-            return True
-        size = self._batch_size()
+    def send_batches(self, now: float) -> None:
+        """Keep the link supplied. The engine asks for a turn when it runs low."""
+        engine, flow = self._context.engine, self.route.segment.outflow if self.route.segment else None
+        if self.outcome or flow is None or not self._may_send:
+            return
+        size, link = self._batch_size, self._link
+        group = (link.bulk.depth * size if link.is_open_loop else 1) * self.feed.symbol_size
+        lead = min(max(_LEAD * link.rate, group), _MOST_LEAD)
+        engine.set_flow(flow, low_water=lead)
         unsafe = self.feed.unsafe_bytes // self.feed.symbol_size
-        symbols = sizes.bundle_block(self.feed.block_symbols, size, self._flight.rate, unsafe)
-        held_on_path = (self.onward.recoder.interleaving.depth(self._timing, now) - 1) * (self._path.hops + 1)
-        for _ in range(_BATCHES_PER_TURN):
-            if not one_way and self._context.memory.used > MEMORY_FOR_FILES:
-                return False
-            block = self._blocks.choose(one_way, symbols, now)
+        symbols = sizes.bundle_block(self.feed.block_symbols, size, self._arrivals.value, unsafe)
+        is_low = engine.backlog(flow) <= lead
+        for _ in range(_BATCHES_PER_TURN if is_low else 0):
+            if engine.backlog(flow) > 2 * lead or engine.memory() > MEMORY_FOR_FILES:
+                return
+            block = self._blocks.choose(self._job.one_way, symbols, now)
             if block is None:
-                if held_on_path and self._offered_at <= self._flight.last_sent < now:
-                    self._offer_file(now)  # a note makes every hop send its interleaved group
-                return self.feed.busy
-            self._send_batch(block, size, now)
-            if control.backlog(self.route << 8) > _LEAD * control.rate:
+                is_low = self.feed.busy
                 break
-        return True
+            self._send_batch(flow, block, size, now)
+        if is_low:
+            self._context.wake_by(now, self)
 
-    def on_status(self, status: Status, path: PathState, now: float) -> None:
+    def on_note(self, segment: Segment, note: Note, now: float) -> None:
+        if note.kind != NoteKind.STATUS:
+            super().on_note(segment, note, now)
+        elif not self._job.one_way:
+            status = Status.decode(note.content)
+            self._job.far_ends[self.route.port].on_heard(segment.path.hops, now)
+            self._on_status(self, status, now)
+
+    def on_status(self, status: Status, now: float) -> None:
         self._job.answered = True
         if status.state == State.FAILED:
             self.outcome = Outcome(False, f"the receiver failed: {plain_text(status.text)}")
@@ -144,15 +161,35 @@ class Attempt(Timed):
             self.heard = now
             log.warning("the receiver is busy with other files; waiting")
         else:
-            self._on_progress(self.feed.on_status(status), path, now)
+            self._on_progress(self.feed.on_status(status), now)
             if self.feed.wants_offer:
                 self._context.wake_by(self._offered_at + self._least_offer_gap, self)
 
-    def _on_progress(self, status: Status, path: PathState, now: float) -> None:
-        last = self._status
+    def on_timer(self, now: float) -> None:
+        if self.outcome or self._stopped:
+            return
+        self._context.wake_by(now + _TICK, self)
+        if self._job.one_way:
+            self._on_one_way_timer(now)
+            return
+        # Where rank is lost on the way, only an offer can show that a block has had all that it will get.
+        is_due = self.feed.wants_offer or (self._is_open_loop and self._blocks.waiting())
+        if now - max(self.heard, self._offered_at) >= self._patience or now - self._offered_at > _KEEPALIVE:
+            self._asked += 1
+            self._offer_file(now)
+        elif is_due and now >= self._offered_at + self._least_offer_gap:
+            self._offer_file(now)
+        self._check_time(now)
+
+    def _on_opened(self, segment: Segment, now: float) -> None:
+        segment.start_outflow()
+        self._offer_file(now)
+
+    def _on_progress(self, status: Status, now: float) -> None:
+        last, path, blocks = self._status, self.route.path, self._blocks
         if status.state == State.STORED:
-            self.heard, self._asked, self._blocks.allowed = now, 0, 0
-            self._blocks.open.clear()
+            self.heard, self._asked, blocks.allowed = now, 0, 0
+            blocks.open.clear()
         if status.state != State.RECEIVING or (last and status.serial <= last.serial):
             return
         silence, self._asked = now - self.heard, 0
@@ -160,58 +197,56 @@ class Attempt(Timed):
         self._status_gap = max(
             min(silence, 4 * self._status_gap + _OFFER_INTERVAL), self._status_gap - silence / 4
         )
-        if last is None or (status.written, status.missing) != (last.written, last.missing):
+        if last is None or (status.written, status.arrived) != (last.written, last.arrived):
             self._progress_at = now
-        self._status, self._path, self.heard = status, path, now
-        self._flight.on_status(status, path, now)
+        self._arrived += (status.arrived - self._arrived) % (1 << 32)
+        self._status, self.heard = status, now
+        self._arrivals.add(self._arrived, now)
         self._shortfall.add(status.symbols, status.lacking)
-        self._blocks.shortfall = self._shortfall.shortfall()
-        self._blocks.topped_up = not path.flags & PathFlag.FIXED
-        if path.flags & PathFlag.HOLDING:
-            self._held_at = now
-        self._blocks.on_missing(status.written, status.missing, now)
+        blocks.shortfall, blocks.topped_up = self._shortfall.shortfall(), not self._is_open_loop
+        blocks.on_missing(status.written, status.missing, now)
         size = max(self.feed.size, self.feed.bytes_taken)
-        seconds = max(self._flight.round_trip, self._blocks.repair_time - path.queue)
-        self._blocks.most_unsafe = sizes.most_unsafe(size, self._control.rate * seconds)
-        self._blocks.make_up(
-            lambda block: self._settled(block, status, now), self._flight.rate * path.slowest
-        )
+        seconds = max(2 * path.delay, blocks.repair_time)
+        blocks.most_unsafe = sizes.most_unsafe(size, self._link.rate * seconds)
+        blocks.make_up(status.settled, self._arrivals.value * path.slowest)
 
-    def on_timer(self, now: float) -> None:
-        if self.outcome or self._stopped:
-            return
-        self._context.wake_by(now + _TICK, self)
-        if not self.onward.idle:
-            self._busy_at = now
+    @property
+    def _link(self) -> Link:
+        return self.route.port.neighbour.link
+
+    @property
+    def _is_open_loop(self) -> bool:
+        return self._job.one_way or bool(self.route.path.flags & PathFlag.FIXED)
+
+    @property
+    def _may_send(self) -> bool:
+        """Data goes at no size that the path has yet to carry."""
         if self._job.one_way:
-            self._on_one_way_timer(now)
-            return
-        if now - max(self.heard, self._offered_at) >= self._patience or now - self._offered_at > _KEEPALIVE:
-            self._asked += 1
-            self._offer_file(now)
-        elif self.feed.wants_offer and now >= self._offered_at + self._least_offer_gap:
-            self._offer_file(now)
-        self._check_time(now)
+            return self._offers >= _ONE_WAY_OFFERS
+        fits = (
+            payload_size(self.route.path.mtu, self._batch_size, self._job.source.field)
+            >= self.feed.symbol_size
+        )
+        return self.answered and fits
+
+    @property
+    def _batch_size(self) -> int:
+        return sizes.batch_size(self._job.source, self._is_open_loop, self._arrivals.value, self.feed.size)
 
     @property
     def _least_offer_gap(self) -> float:
-        """Seconds between offers that acknowledge replies: one for each burst of statuses."""
-        return max(self._path.hops * self._path.slowest / 2, self._offer_spacing)
+        """Seconds between offers that no silence calls for: about two in each round trip."""
+        return max(self.route.path.delay, self._offer_spacing, _TICK)
 
     @property
     def _patience(self) -> float:
         """How long a silence may last before an offer asks for a status."""
         if self.feed.idle and not self._asked:
             return self._timeout / _OFFERS_PER_TIMEOUT
-        round_trip = max(self._path.hops * self._path.slowest / 2, self._control.round_time(self._timing))
-        if self._status is None and self._control.reporting:  # each link repeats the offer meanwhile
-            round_trip = _SHARING_LINKS * self._control.least_round_trip + round_trip
-        wait = max(_OFFER_INTERVAL + round_trip, self._offer_spacing)
-        if self._path.flags & PathFlag.HOLDING or self.onward.holds(self.route << 8):
-            # The receiver will speak when more arrives.
-            wait = max(
-                wait, 2 * self._status_gap, _STATUS_PACKETS * self.feed.symbol_size / self._control.rate
-            )
+        rounds = self.route.path.rounds if self._link.is_up else 0
+        wait = max(_OFFER_INTERVAL + rounds, self._offer_spacing)
+        if self._blocks.open and not self._asked:  # the receiver will speak when more arrives
+            wait = max(wait, 2 * self._status_gap)
         longest = max(_LONGEST_BACK_OFF, _SHARING_LINKS * self._offer_spacing)
         wait = max(wait, min(wait * _OFFER_BACK_OFF ** min(self._asked, 16), longest))
         return min(wait, self._timeout / _OFFERS_PER_TIMEOUT)
@@ -224,93 +259,51 @@ class Attempt(Timed):
 
     @property
     def _slowest_round(self) -> float:
-        """Seconds, on any link that is known."""
-        control = self._control
-        turns = _SHARING_LINKS * self.feed.symbol_size / control.rate  # a packet may wait for all the others
-        first_link = control.round_time(self._timing) + turns if control.reporting else 0
-        return max(first_link, self._path.slowest)
+        """Seconds, on any link that has answered."""
+        link, rest = self._link, self.route.segment and self.route.segment.rest
+        first = link.rtt + _SHARING_LINKS * self.feed.symbol_size / link.rate if link.is_up else 0
+        return max(first, rest.slowest if rest else 0)
 
     @property
     def _offer_spacing(self) -> float:
         """Offers skip the link's queue, so on a slow link they must leave room for the data."""
-        return BYTES_PER_OFFER / self._control.rate
+        return BYTES_PER_OFFER / self._link.rate if self._link.is_up else 0
 
-    def _batch_size(self) -> int:
-        return sizes.batch_size(
-            self._control.settings,
-            self._job.source,
-            self._path,
-            self._flight.rate,
-            self.feed.size,
-            self._job.one_way,
+    def _send_batch(self, flow: int, block: Block, size: int, now: float) -> None:
+        """One that the engine has no memory for is made up for, as if it had been lost."""
+        label, symbols = block.next_batch(self._next_batch, size)
+        self._context.engine.write_batch(
+            flow, self._next_batch, label.encode(), symbols, self.feed.symbol_size, now
         )
-
-    def _send_batch(self, block: Block, size: int, now: float) -> None:
-        flight = self._flight
-        field = FIELDS.index(self._job.source.field)
-        number = (self._first_batch + flight.batches) % NUMBERS
-        label, symbols = block.next_batch(number, size)
-        count = -(-len(symbols) // self.feed.symbol_size)
-        batch = Batch(self.route << 8, number, label.encode(), count, field, self._context.memory)
-        batch.cut(symbols, self.feed.symbol_size)
-        self.onward.recoder.on_close(OutgoingBatch(batch, self._timing, math.inf, size, DEFAULT_TARGET), now)
-        flight.on_sent(now)
-        block.batches, block.changed_at, block.sent_at = flight.batches, now, now
-
-    def _settled(self, block: Block, status: Status, now: float) -> bool:
-        """Whether all that was sent for the block has arrived, or never will."""
-        path, closed = self._path, reached(status.closed, block.batches)
-        if closed and path.flags & PathFlag.FIXED:
-            return True
-        if self._blocks.topped_up and (path.flags & PathFlag.HOLDING):
-            return False
-        if closed:
-            since = max(block.changed_at, self._held_at) if self._blocks.topped_up else block.changed_at
-            return now - since > _TOP_UP_SLACK + _TOP_UP_ROUNDS * path.slowest + path.queue
-        offered = reached(status.offered, block.batches)
-        since = max(block.changed_at, self._busy_at, self._held_at)
-        return offered and self.onward.idle and self._flight.overdue(since, path, now)
+        self._next_batch += 1
+        block.batches, block.sent_at = self._next_batch, now
 
     def _offer_file(self, now: float) -> None:
-        offer = self.feed.offer()
+        offer, segment, one_way = self.feed.offer(), self.route.segment, self._job.one_way
         offer = offer._replace(
             flags=offer.flags | (OfferFlag.FINISHED if self._final_offers else 0),
             receiver=self._status.receiver if self._status else 0,
-            batches=self._flight.batches & 0xFFFFFFFF,
-            timeout=offer.timeout
-            if self._job.one_way
-            else min(max(offer.timeout, math.ceil(self._timeout)), 0xFFFF),
+            timeout=offer.timeout if one_way else min(max(offer.timeout, math.ceil(self._timeout)), 0xFFFF),
         )
-        self.onward.start_note(self.route, DEFAULT_TARGET, Kind.OFFER, offer.encode(), now)
-        if not self._job.one_way:
-            late = _LATE + _LATE_ROUNDS * (self._path.hops or _SHARING_LINKS) * self._slowest_round
-            self._job.far_ends[self.onward].on_asked(min(late, self._timeout / 3), now)
-        self._offers += 1
+        if segment:
+            oldest = segment.oldest_batch(NO_BATCH if one_way else self._next_batch)
+            segment.send_note(NoteKind.OFFER, offer.encode(), now, oldest)
+        if not one_way:
+            late = _LATE + _LATE_ROUNDS * (self.route.path.hops or _SHARING_LINKS) * self._slowest_round
+            self._job.far_ends[self.route.port].on_asked(min(late, self._timeout / 3), now)
+        self._offers += self._link.is_up
         self._offered_at = now
-        self._context.wake_by(now + _TICK, self)
 
     def _on_one_way_timer(self, now: float) -> None:
-        interval = max(_ONE_WAY_INTERVAL, self._offer_spacing)
+        segment, interval = self.route.segment, max(_ONE_WAY_INTERVAL, self._offer_spacing)
+        has_left = segment is not None and segment.oldest_batch(NO_BATCH) == NO_BATCH
         if self._offers < _ONE_WAY_OFFERS or now - self._offered_at > interval:
             self._offer_file(now)
-        elif self.feed.drained and not self._blocks.open and self._drained(now):
+        elif self._final_offers >= _ONE_WAY_OFFERS:
+            self.outcome = Outcome(True, "") if self._link.is_drained(now) else None
+        elif self.feed.drained and not self._blocks.open and has_left:
             self._final_offers += 1
             self._offer_file(now)
-            if self._final_offers == _ONE_WAY_OFFERS:
-                self.outcome = Outcome(True, "")
-
-    def _drained(self, now: float) -> bool:
-        """Whether the relays are through with a one-way file. Its last offers would overtake their data."""
-        control, size = self._control, self._batch_size()
-        group = min(self.onward.recoder.interleaving.depth(FILE_TIMING, now), self._flight.batches) * (
-            control.settings.budget or 2 * size
-        )
-        each_relay = (group + QUIET_GAPS) * self.feed.symbol_size / control.rate
-        wait = (self._job.source.hops - 1) * each_relay
-        if self.onward.idle and wait > _NOTICEABLE and not self._told_of_wait:
-            self._told_of_wait = True
-            log.info("all sent; giving the relays %.0f s to pass it on, going by --hops", wait)
-        return self.onward.idle and now - self._busy_at >= wait
 
     def _check_time(self, now: float) -> None:
         timeout = self._timeout

@@ -6,11 +6,10 @@ nothing is sent merely because an answer was on its way.
 """
 
 import math
-from collections.abc import Callable
 
 from relayd.coding.outer import BlockEncoder
-from relayd.protocol.recoding.forecast import Shortfall
 from relayd.protocol.transfer.feed import Feed
+from relayd.protocol.transfer.forecast import Shortfall
 from relayd.protocol.wire.labels import Label, Mix
 
 _NEARLY_WHOLE = 0.005  # of the rank lost; above this, dense batches cost more than coding it all
@@ -27,7 +26,7 @@ class Block:
         self.sent = 0  # symbols
         self.owed = 0.0  # symbols to send, after the first pass
         self.batches = 0  # the flow's count after this block's last batch
-        self.changed_at = self.sent_at = now
+        self.sent_at = now
         self._data, self._symbol_size = data, symbol_size
         self._encoder: BlockEncoder | None = None
 
@@ -93,21 +92,20 @@ class Blocks:
                 del self.open[index]
             elif index < self.allowed:
                 shorter_by = self._feed.block_symbols - block.symbols
-                if (needs := max(missing[index - written] - shorter_by, 1)) != block.missing:
-                    block.missing, block.changed_at = needs, now
+                block.missing = max(missing[index - written] - shorter_by, 1)
 
-    def make_up(self, settled: Callable[[Block], bool], spare: float) -> None:
-        """Give the blocks that fell short what they lack. A round trip is worth `spare` symbols."""
+    def waiting(self) -> list[Block]:
+        """Those that have had all their batches for now."""
+        blocks = (each for each in self.open.values() if each is not self._first_pass)
+        return [each for each in blocks if each.owed <= 0 and each.index < self.allowed]
+
+    def make_up(self, settled: int, spare: float) -> None:
+        """Give the blocks whose batches have settled what they lack. A round trip is worth `spare`."""
         share = max(1 - self.shortfall.mean, 0.05)
         # With nothing else to send, a little too much is cheaper than another round trip.
         spare = min(spare, _MOST_SPARE) if self._feed.drained else 0
-        for block in self.open.values():
-            if (
-                block is not self._first_pass
-                and block.owed <= 0
-                and block.index < self.allowed
-                and settled(block)
-            ):
+        for block in self.waiting():
+            if block.batches <= settled:
                 block.owed = (block.missing + spare) / share
 
     def _goal(self, block: Block, one_way: bool) -> float:

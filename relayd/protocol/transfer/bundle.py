@@ -9,7 +9,7 @@ import math
 from dataclasses import dataclass
 
 from relayd.protocol.context import Context
-from relayd.protocol.recoding.neighbour import Neighbour
+from relayd.protocol.ports.onward import NextPort
 from relayd.protocol.transfer.attempt import Attempt, Job
 from relayd.protocol.transfer.feed import Feed
 from relayd.protocol.transfer.files import Listing
@@ -19,8 +19,7 @@ from relayd.protocol.transfer.offers import Offers
 from relayd.protocol.transfer.packer import Packer
 from relayd.protocol.transfer.parcels import Parcels
 from relayd.protocol.wire.jobs import Goodbye, OfferFlag, State, Status
-from relayd.protocol.wire.notes import PathState
-from relayd.protocol.wire.options import NO_LIMIT, NO_OPTIONS, Options
+from relayd.protocol.wire.limits import MAX_MTU
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +30,7 @@ _ANSWER_TIME = 2.0  # seconds that any path is given to answer: three round trip
 @dataclass(eq=False)
 class _Path:
     number: int  # from 1, as it was given
-    onward: Neighbour
+    onward: NextPort
     attempt: Attempt
     is_joined: bool = False  # it leads to the job's receiver
     stranger: Status | None = None  # its latest status, if that names another receiver
@@ -45,7 +44,7 @@ class Bundle:
         job: Job,
         listing: Listing,
         ledger: Ledger,
-        neighbours: list[Neighbour],
+        ports: list[NextPort],
         now: float,
     ) -> None:
         self.ledger = ledger
@@ -54,18 +53,16 @@ class Bundle:
         # all that has come when either end stops.
         self.can_resume = False
         self._context, self._job, self._started = context, job, now
-        self._offers, self._mtu = Offers(listing, job, neighbours[-1].control, context.rng), NO_LIMIT
-        self._offer = offer = self._offers.of_run(0, self._mtu)
+        self._offers, self._mtu = Offers(listing, job, ports[-1].settings, context.rng), MAX_MTU
+        self._offer = offer = self._offers.of_run(0, job.source.blind_mtu if job.one_way else self._mtu)
         aligned = (offer.block_symbols - 1) * offer.symbol_size if offer.flags & OfferFlag.ALIGNED else None
         self._packer = Packer(listing, ledger, job.one_way, aligned, offer.symbol_size)
-        self._parcels = Parcels(self._packer, job.one_way, len(neighbours))
+        self._parcels = Parcels(self._packer, job.one_way, len(ports))
         self._receiver: int | None = None  # its identity in this run
         self._store = 0  # the identity of its output folder
         self._has_moved = False  # that has changed, as it also does when the receiver's host starts again
         self._restarts = 0  # of the receiver, since it last stored anything
-        self._paths = [
-            _Path(number, each, self._try(each, NO_OPTIONS, now)) for number, each in enumerate(neighbours, 1)
-        ]
+        self._paths = [_Path(number, each, self._try(each, 0, now)) for number, each in enumerate(ports, 1)]
 
     @property
     def attempts(self) -> list[Attempt]:
@@ -77,14 +74,16 @@ class Bundle:
         unsure = sum(self._packer.bytes_done - attempt.bytes_arrived for attempt in self.attempts)
         return max(self._packer.bytes_done - unsure, 0)
 
-    def on_status(self, attempt: Attempt, status: Status, path: PathState, now: float) -> None:
-        way = next(each for each in self._paths if each.attempt is attempt)
+    def on_status(self, attempt: Attempt, status: Status, now: float) -> None:
+        way = next((each for each in self._paths if each.attempt is attempt), None)
+        if way is None:
+            return
         if status.state == State.BUSY:
             self._packer.poll_stream(now)
         is_ours = self._receiver in (None, status.receiver)
         if way.is_joined or is_ours or not status.receiver:
             way.is_joined, way.stranger = way.is_joined or bool(status.receiver), None
-            self._take(way, status, path, now)
+            self._take(way, status, now)
         else:
             way.stranger, way.stranger_since = status, min(way.stranger_since, now)
 
@@ -101,6 +100,11 @@ class Bundle:
                 return
             elif outcome:  # one way, and all is sent
                 self._end(None, now)
+        mtu = min((way.attempt.mtu for way in self._paths if way.is_joined), default=MAX_MTU)
+        if self._offers.symbol_size(mtu) < self._offer.symbol_size:
+            log.warning("the path's MTU is %d; going on with packets that fit", mtu)
+            self._mtu = mtu
+            self._start_again(now)
         for way in list(self._paths):
             if way.stranger and way in self._paths:
                 self._judge(way, way.stranger, now)
@@ -113,7 +117,7 @@ class Bundle:
             self._end(Goodbye(ledger.unread), now)
         elif self._paths and ledger.left and packer.drained and self._parcels.answered:
             packer.on_all_answered()
-            self._context.wake_by(now, self._paths[0].onward.link)
+            self._context.wake_by(now, self._paths[0].attempt)
 
     def give_up(self, why: str, now: float) -> None:
         self.can_resume |= any(attempt.answered for attempt in self.attempts)
@@ -123,8 +127,8 @@ class Bundle:
         self.failure, self.ledger.is_held = why, False
         self._end(Goodbye(), now)
 
-    def _take(self, way: _Path, status: Status, path: PathState, now: float) -> None:
-        attempt, limits = way.attempt, status.options.limits
+    def _take(self, way: _Path, status: Status, now: float) -> None:
+        attempt = way.attempt
         is_forgotten = status.state in (State.FORGOTTEN, State.DISPLACED)
         if is_forgotten and self._has_other(way):  # it may have forgotten only this path
             self._renew(way, now)
@@ -135,13 +139,9 @@ class Bundle:
         else:
             self._has_moved |= bool(status.store) and self._store not in (0, status.store)
             self._receiver, self._store = status.receiver or self._receiver, status.store or self._store
-            attempt.on_status(status, path, now)
-            self._mtu = min(limits) if len(self._paths) == 1 else min(self._mtu, *limits)
+            attempt.on_status(status, now)
             if attempt.blocks_written:
                 self.can_resume, self._restarts = True, 0
-            if not attempt.outcome and self._offers.symbol_size(limits.mtu) < attempt.feed.symbol_size:
-                log.warning("the path's MTU is %d; going on with packets that fit", self._mtu)
-                self._start_again(now)
 
     # Which paths lead to the receiver
 
@@ -180,15 +180,15 @@ class Bundle:
         others = (each.attempt for each in self._paths if each is not way)
         return any(attempt.answered and not attempt.outcome for attempt in others)
 
-    def _try(self, onward: Neighbour, options: Options, now: float) -> Attempt:
-        feed = Feed(self._offer._replace(options=options), self._parcels)
-        return Attempt(self._context, onward, self._job, feed, now)
+    def _try(self, onward: NextPort, replaces: int, now: float) -> Attempt:
+        feed = Feed(self._offer._replace(replaces=replaces), self._parcels)
+        return Attempt(self._context, onward, self._job, feed, self.on_status, now)
 
-    def _withdraw(self, way: _Path, now: float) -> Options:
-        """The receiver learns that nothing has failed."""
-        way.attempt.feed.is_silent, options = True, Options(replaces=way.attempt.route)
-        way.attempt.say_goodbye(Goodbye(options=options), now)
-        return options
+    def _withdraw(self, way: _Path, now: float) -> int:
+        """The receiver learns that nothing has failed. Returns the route."""
+        way.attempt.feed.is_silent = True
+        way.attempt.say_goodbye(Goodbye(is_withdrawn=True), now)
+        return way.attempt.route.identity
 
     def _renew(self, way: _Path, now: float) -> None:
         way.attempt = self._try(way.onward, self._withdraw(way, now), now)

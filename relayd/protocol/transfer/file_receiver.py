@@ -5,10 +5,9 @@ import math
 from collections import deque
 from dataclasses import dataclass, field
 
-from relayd.native.packets import Arrival
 from relayd.protocol.context import Context, Timer
 from relayd.protocol.node import MAX_FLOWS
-from relayd.protocol.peer import Peer
+from relayd.protocol.segment import Owner, Rows, Segment
 from relayd.protocol.stats import Drop, Files
 from relayd.protocol.transfer.files import Begin, Delivery, Ended, Outcome, Received
 from relayd.protocol.transfer.incoming_file import TICK, IncomingFile, send_status
@@ -17,9 +16,8 @@ from relayd.protocol.transfer.names import plain_name
 from relayd.protocol.transfer.reply_log import ReplyLog
 from relayd.protocol.transfer.window import Window
 from relayd.protocol.wire.jobs import Goodbye, Offer, OfferFlag, State, Status
-from relayd.protocol.wire.messages import Kind
-from relayd.protocol.wire.notes import Note
-from relayd.protocol.wire.packets import MAX_MTU, route_of
+from relayd.protocol.wire.limits import MAX_MTU
+from relayd.protocol.wire.messages import Note, NoteKind
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +42,7 @@ class _Job:
     vouched: bool = False  # the sender has had a result for every entry, some perhaps before a restart
 
 
-class FileReceiver:
+class FileReceiver(Owner):
     def __init__(self, context: Context, files: Files, begin: Begin | None) -> None:
         """With no `begin`, files are refused."""
         self.transfers: dict[int, IncomingFile] = {}
@@ -70,65 +68,71 @@ class FileReceiver:
         for transfer in list(self.transfers.values()):
             self._end(transfer, "the receiver was stopped", now)
 
-    def on_arrival(self, peer: Peer, arrival: Arrival, now: float) -> None:
-        route = route_of(arrival.flow)
-        if transfer := self._heard_of(route, peer, now):
-            transfer.on_arrival(arrival, now)
-        else:
-            peer.traffic.drops[Drop.LATE if route in self._answers else Drop.NO_ROUTE] += arrival.data_packets
+    def steer(self, segment: Segment, now: float) -> None:
+        """Batches wait in the engine until their job's offer has come."""
+        if segment.opening.identity in self.transfers or segment.opening.identity in self._answers:
+            segment.route()
 
-    def on_note(self, peer: Peer, note: Note, now: float) -> None:
-        transfer = self._heard_of(note.route, peer, now)
-        if note.kind == Kind.GOODBYE:
-            self._on_goodbye(note.route, Goodbye.decode(note.content), now)
-        elif note.kind == Kind.OFFER:
+    def on_rows(self, segment: Segment, batch: Rows, now: float) -> None:
+        if transfer := self._heard_of(segment, now):
+            transfer.on_rows(batch, now)
+        else:
+            segment.received.drop(Drop.LATE, len(batch.rows))
+
+    def on_note(self, segment: Segment, note: Note, now: float) -> None:
+        route, transfer = segment.opening.identity, self._heard_of(segment, now)
+        if note.kind == NoteKind.GOODBYE:
+            self._on_goodbye(route, Goodbye.decode(note.content), now)
+        elif note.kind == NoteKind.OFFER:
             offer = Offer.decode(note.content)
-            peer.traffic.unknown_options += offer.options.unknown
-            self._withdraw(self.transfers.get(offer.options.replaces or -1), now)
-            if transfer and note.route in self.transfers:
-                transfer.on_offer(offer, now)
-            elif note.route in self._answers:
-                self._answer_again(peer, note.route, offer.acknowledged, now)
+            self._withdraw(self.transfers.get(offer.replaces), now)
+            if transfer and route in self.transfers:
+                transfer.on_offer(offer, note.oldest, now)
+            elif route in self._answers:
+                self._answer_again(segment, route, offer.acknowledged, now)
             elif not self._stopping:
-                self._on_new_offer(peer, note.route, offer, now)
+                self._on_new_offer(segment, route, offer, note.oldest, now)
+            self.steer(segment, now)
         else:
-            peer.traffic.drops[Drop.UNKNOWN_TYPE] += 1
+            super().on_note(segment, note, now)
 
-    def _heard_of(self, route: int, peer: Peer, now: float) -> IncomingFile | None:
-        transfer = self.transfers.get(route)
+    def _heard_of(self, segment: Segment, now: float) -> IncomingFile | None:
+        transfer = self.transfers.get(segment.opening.identity)
         if transfer:
-            transfer.heard = now
-            if peer.replaces(transfer.peer, now):
-                transfer.peer = peer
+            transfer.heard, transfer.segment = now, segment
         return transfer
 
     # Beginning
 
-    def _on_new_offer(self, peer: Peer, route: int, offer: Offer, now: float) -> None:
+    def _on_new_offer(self, segment: Segment, route: int, offer: Offer, oldest: int, now: float) -> None:
         one_way, refusal = OfferFlag.ONE_WAY in offer.flags, None
         if self._begin is None:
             refusal = "it is an exit with no --output, so it takes no files"
         elif offer.receiver:
-            send_status(peer, route, Status(State.FORGOTTEN), now)
+            send_status(segment, Status(State.FORGOTTEN), now)
         elif _is_too_large(offer):
             refusal = "its blocks are larger than the protocol allows"
         elif self._make_place(offer, now) and (job := self._job_for(offer, self._begin, now)):
             window = Window(offer, job.incoming, self.transfers)
-            transfer = IncomingFile(self._context, route, offer, window, job.incoming, peer, self._end, now)
+            transfer = IncomingFile(
+                self._context, route, offer, window, job.incoming, segment, self._end, now
+            )
             job.transfers = [*job.transfers[-_ROUTES_KEPT:], transfer]
             self.transfers[route] = transfer
-            transfer.on_offer(offer, now)
+            transfer.on_offer(offer, oldest, now)
         elif one_way:
             refusal = "too many files are arriving, and a one-way sender cannot wait; nothing was stored"
         else:
-            peer.traffic.drops[Drop.TOO_MANY_FLOWS] += 1
-            log.warning("making %s wait: too many files are arriving, or the disk has hung", peer.name)
-            send_status(peer, route, Status(State.BUSY), now)
+            segment.received.drops[Drop.TOO_MANY_FLOWS] += 1
+            log.warning("making %s wait: too many files are arriving, or the disk has hung", segment.peer())
+            send_status(segment, Status(State.BUSY), now)
         if refusal:
             self._files.count(False, 0)
             self.received.append(Received(plain_name(offer.name), offer.size, 0.0, Outcome(False, refusal)))
             self.ended.append(Ended(plain_name(offer.name), False, (route,)))
-            self._answer(peer, route, None if one_way else Status(State.FAILED, text=refusal.encode()), now)
+            self._answer(
+                segment, route, None if one_way else Status(State.FAILED, text=refusal.encode()), now
+            )
 
     def _job_for(self, offer: Offer, begin: Begin, now: float) -> _Job | None:
         """The routes of one run are its paths. None if the disk is busy."""
@@ -185,7 +189,8 @@ class FileReceiver:
     # Ending
 
     def _on_goodbye(self, route: int, goodbye: Goodbye, now: float) -> None:
-        self._withdraw(self.transfers.get(goodbye.options.replaces or -1), now)
+        if goodbye.is_withdrawn:
+            self._withdraw(self.transfers.get(route), now)
         if transfer := self.transfers.get(route):
             job, unread = self._jobs[transfer.job], goodbye.unread
             job.parted, job.vouched = True, unread == 0
@@ -272,14 +277,14 @@ class FileReceiver:
                 self._remember(oldest := next(iter(self._reply_logs)), Status(State.DISPLACED))
                 del self._reply_logs[oldest]
             status, self._reply_logs[route] = job.status._replace(state=State.STORED), job.replies
-        self._answer(transfer.peer, route, status, now)
+        self._answer(transfer.segment, route, status, now)
 
-    def _answer(self, peer: Peer, route: int, status: Status | None, now: float) -> None:
+    def _answer(self, segment: Segment, route: int, status: Status | None, now: float) -> None:
         self._remember(route, status)
         self.unconfirmed[route] = now
-        self._answer_again(peer, route, 0, now)
+        self._answer_again(segment, route, 0, now)
 
-    def _answer_again(self, peer: Peer, route: int, acknowledged: int, now: float) -> None:
+    def _answer_again(self, segment: Segment, route: int, acknowledged: int, now: float) -> None:
         status, replies = self._answers[route], self._reply_logs.get(route)
         if route in self.unconfirmed:
             self.unconfirmed[route] = now
@@ -287,7 +292,7 @@ class FileReceiver:
             replies.forget(acknowledged)
         if status:
             for each in replies.carried_by(status, True) if replies else [status]:
-                send_status(peer, route, each, now)
+                send_status(segment, each, now)
 
     def _remember(self, route: int, status: Status | None) -> None:
         if len(self._answers) >= MAX_FLOWS and route not in self._answers:

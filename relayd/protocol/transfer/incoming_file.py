@@ -3,20 +3,15 @@
 import math
 from collections.abc import Callable
 
-from relayd.native.packets import Arrival, Batch, Lane, Run
 from relayd.protocol.context import Context, Timed
-from relayd.protocol.peer import Peer
-from relayd.protocol.recoding.collector import Collector
-from relayd.protocol.recoding.incoming import IncomingBatch
-from relayd.protocol.settings import DEFAULT_TARGET
+from relayd.protocol.segment import Rows, Segment
 from relayd.protocol.transfer.incoming_job import IncomingJob
 from relayd.protocol.transfer.window import Window
 from relayd.protocol.wire.codec import MalformedError
-from relayd.protocol.wire.jobs import SAFE, Offer, OfferFlag, State, Status
-from relayd.protocol.wire.labels import Label
-from relayd.protocol.wire.messages import Kind
+from relayd.protocol.wire.jobs import Offer, OfferFlag, State, Status
+from relayd.protocol.wire.messages import NO_BATCH, NoteKind
 
-_ONE_WAY_QUIET = 2.0  # seconds to wait for late packets, after a one-way sender has finished
+_ONE_WAY_QUIET = 2.0  # seconds to wait for late packets, after a one-way sender and its relays have finished
 # A file's first data may take so many timeouts, since the sender chose its timeout before it knew the path.
 _FIRST_TIMEOUTS = 3
 TICK = 0.005  # seconds between looks at the disk's progress
@@ -27,8 +22,8 @@ _STATUS_PACKETS, _STATUS_INTERVAL, _STATUSES_PER_TIMEOUT = 32, 0.2, 8
 _DISK_PATIENCE = 0.1  # seconds for which the first status waits for the disk's first reply
 
 
-def send_status(peer: Peer, route: int, status: Status, now: float) -> None:
-    peer.neighbour.start_note(route, DEFAULT_TARGET, Kind.STATUS, status.encode(), now)
+def send_status(segment: Segment, status: Status, now: float) -> None:
+    segment.send_note(NoteKind.STATUS, status.encode(), now)
 
 
 class IncomingFile(Timed):
@@ -39,24 +34,28 @@ class IncomingFile(Timed):
         offer: Offer,
         window: Window,
         job: IncomingJob,
-        peer: Peer,
+        segment: Segment,
         on_end: Callable[["IncomingFile", str | None, float], None],
         now: float,
     ) -> None:
         """`on_end` is told why no more will come, or None if no more is needed."""
         super().__init__()
-        self.route, self.offer, self.job, self.peer = route, offer, job, peer
+        self.route, self.offer, self.job, self.segment = route, offer, job, segment
         self.heard = self._started = now
         self.one_way = OfferFlag.ONE_WAY in offer.flags
         self.farewell: State | None = None  # if it was ended for its silence, what a later offer is told
         self.is_idle = False  # its sender waits for a pipe, so silence is no sign that it has died
         self._context, self._window, self._on_end = context, window, on_end
-        self._collector: Collector | None = None
-        self._open: dict[int, Batch] = {}  # on a slow path a batch is open for minutes, and counts meanwhile
-        self._ended = False
+        self._oldest = self._settled = 0  # the first batch that an earlier node held, and that any did
+        self._arrived = self._symbols = self._lacking = 0  # as in a status
+        self._counted: tuple[int | None, float] = (
+            None,
+            0,
+        )  # a flow in the engine, and its rank at the last look
+        self._ended = self._is_asked = False
         self._serial = self._packets = 0
         self._told = 0, 0  # how far the disk and the replies had got at the last status
-        self._closed_at = self._status_at = self._data_at = now
+        self._status_at = self._data_at = now
 
     @property
     def bytes_arrived(self) -> int:
@@ -66,60 +65,41 @@ class IncomingFile(Timed):
     def overrun(self) -> bool:
         return self._window.overrun
 
-    def on_offer(self, offer: Offer, now: float) -> None:
+    def on_offer(self, offer: Offer, oldest: int, now: float) -> None:
+        self._oldest = oldest
         self.offer = self.offer._replace(
             flags=self.offer.flags | offer.flags,
-            batches=max(self.offer.batches, offer.batches),
             timeout=max(self.offer.timeout, offer.timeout),
         )
         self.is_idle = bool(offer.flags & OfferFlag.IDLE)
         self.job.replies.forget(offer.acknowledged)
         self._window.move_to(offer.block)
         self.job.poll(now)
-        if self.job.replies.length or now - self._started > _DISK_PATIENCE:
-            self._send_status(True, now)
+        self._is_asked = True
+        self._context.wake_by(now, self)  # by when the batches that came with it have been taken
+
+    def on_rows(self, batch: Rows, now: float) -> None:
+        self._symbols, self._lacking = (
+            self._symbols + batch.size,
+            self._lacking + batch.size - len(batch.rows),
+        )
         self._context.wake_by(now + TICK, self)
-
-    def on_arrival(self, arrival: Arrival, now: float) -> None:
-        if self._collector is None:
-            self._collector = Collector(self._context, self.peer.traffic, self, arrival, now)
-        self._packets += arrival.data_packets
-        self._data_at, self.is_idle = now, False
-        self._collector.absorb(arrival, self.peer.session, now)
-        self._context.wake_by(now + TICK, self)
-
-    def waits_for_top_up(self, incoming: IncomingBatch, expected: bool, now: float) -> bool:
-        return False
-
-    def on_rank(self, incoming: IncomingBatch, batch: Batch, largest: int, now: float) -> None:
-        if incoming.closed:
-            self._take(incoming, batch, now)
-        else:
-            self._open[incoming.number] = batch
-
-    def direct(self, lane: Lane, incoming: IncomingBatch, seconds: float, now: float) -> bool:
-        return True
-
-    def roll(self, lane: Lane, now: float) -> bool:
-        return False
-
-    def on_run(self, incoming: IncomingBatch, run: Run, largest: int, now: float) -> None:
-        self._packets += len(run.times)
-        self._data_at = run.times[-1]
-        self.on_rank(incoming, run.batch, largest, now)
-
-    def on_close(self, incoming: IncomingBatch, largest: int, now: float) -> None:
-        self._closed_at = now
-        self._open.pop(incoming.number, None)
-        if incoming.batch:
-            self._take(incoming, incoming.batch, now)
+        try:
+            if reason := self._window.add(batch):
+                self.segment.received.drop(reason, len(batch.rows))
+        except MalformedError as error:
+            self._on_end(self, f"the sender broke the format ({error})", now)
 
     def on_timer(self, now: float) -> None:
         if self._ended:
             return
-        job, finished = self.job, self.offer.flags & OfferFlag.FINISHED
+        job = self.job
         job.poll(now)
-        stragglers = _ONE_WAY_QUIET + (self._collector.pause_length if self._collector else 0)
+        self._count_arrivals(now)
+        if self.segment.is_open:
+            self._settled = self.segment.oldest_batch(self._oldest)
+        finished = self.offer.flags & OfferFlag.FINISHED and self.segment.oldest_batch(NO_BATCH) == NO_BATCH
+        stragglers = _ONE_WAY_QUIET if self._oldest == NO_BATCH else self.offer.timeout / 2
         if not job.closing and not job.left:
             self._on_end(self, None, now)
         elif not job.closing and now - self.heard > self._timeout:
@@ -127,6 +107,9 @@ class IncomingFile(Timed):
             self._on_end(self, f"nothing came from the sender for {self._timeout} s", now)
         elif not job.closing and finished and now - self._data_at > stragglers:
             self._on_end(self, "the sender has finished", now)
+        elif self._is_asked and (job.replies.length or now - self._started > _DISK_PATIENCE):
+            self._is_asked = False
+            self._send_status(True, now)
         elif now >= self._status_due() or self._told != self._progress:
             self._send_status(False, now)
         if not self._ended:
@@ -137,9 +120,6 @@ class IncomingFile(Timed):
     def close(self, now: float) -> None:
         self._window.flush()
         self._ended = True
-        self._open.clear()
-        if self._collector:
-            self._context.wake_by(now, self._collector)
 
     @property
     def _progress(self) -> tuple[int, int]:
@@ -147,7 +127,7 @@ class IncomingFile(Timed):
 
     @property
     def _timeout(self) -> int:
-        waits_for_answer = self._collector is None and not self.one_way
+        waits_for_answer = not self._arrived and not self.one_way
         return self.offer.timeout * (_FIRST_TIMEOUTS if waits_for_answer else 1)
 
     def _status_due(self) -> float:
@@ -156,39 +136,26 @@ class IncomingFile(Timed):
         busy, trickle = _STATUS_INTERVAL, self.offer.timeout / _STATUSES_PER_TIMEOUT
         return self._status_at + (busy if self._packets >= _STATUS_PACKETS else max(trickle, busy))
 
-    def _take(self, incoming: IncomingBatch, batch: Batch, now: float) -> None:
-        first, incoming.rows_taken = incoming.rows_taken, batch.rank
-        if self._ended:
-            return
-        try:
-            if reason := self._window.add(batch, first):
-                self.peer.traffic.drops[reason] += batch.rank - first
-        except MalformedError as error:
-            self._on_end(self, f"the sender broke the format ({error})", now)
-
-    def _missing(self, index: int) -> int:
-        missing = self._window.missing(index)
-        for batch in self._open.values() if 0 < missing < SAFE else ():
-            if Label.decode(batch.label, index).block == index:
-                missing = max(missing - batch.rank, 1)
-        return missing
+    def _count_arrivals(self, now: float) -> None:
+        """On a slow path a batch is open for minutes, and shows meanwhile that the sender is there."""
+        flow, (last, before) = self.segment.inflow, self._counted
+        if flow is not None:
+            self._counted = flow, self._context.engine.flow_counts(flow)["symbols"]
+            if new := int(self._counted[1] - before * (flow == last)):
+                self._arrived, self._packets = self._arrived + new, self._packets + new
+                self.heard, self._data_at, self.is_idle = now, now, False
 
     def _send_status(self, was_asked: bool, now: float) -> None:
-        allowed, collector, replies = self._window.allowed, self._collector, self.job.replies
         self._packets, self._status_at, self._told = 0, now, self._progress
         if self.one_way:
             return
-        self._serial += 1
-        closed, symbols, lacking = (
-            (collector.oldest_open, collector.symbols, collector.lacking) if collector else (0, 0, 0)
-        )
-        missing = list(map(self._missing, allowed))
+        allowed, self._serial = self._window.allowed, self._serial + 1
+        missing = list(map(self._window.missing, allowed))
         while missing and missing[-1] == self.offer.block_symbols:
             missing.pop()
         status = self.job.status._replace(
-            serial=self._serial, offered=self.offer.batches, closed=closed, held=now - self._closed_at,
-            symbols=symbols, lacking=lacking, written=allowed.start, window=len(allowed),
-            missing=tuple(missing),
+            serial=self._serial, settled=self._settled, arrived=self._arrived, symbols=self._symbols,
+            lacking=self._lacking, written=allowed.start, window=len(allowed), missing=tuple(missing),
         )  # fmt: skip
-        for each in replies.carried_by(status, was_asked):
-            send_status(self.peer, self.route, each, now)
+        for each in self.job.replies.carried_by(status, was_asked):
+            send_status(self.segment, each, now)

@@ -4,12 +4,12 @@ import math
 import random
 from dataclasses import replace
 
-from relayd.protocol.link.control import LinkControl
+from relayd.protocol.settings import LinkSettings
 from relayd.protocol.transfer import sizes
 from relayd.protocol.transfer.attempt import BYTES_PER_OFFER, CONTACT_TIMEOUT, STALL_TIMEOUT, Job
 from relayd.protocol.transfer.files import Listing
 from relayd.protocol.wire.jobs import Offer, OfferFlag
-from relayd.protocol.wire.messages import MAX_NAME_BYTES
+from relayd.protocol.wire.limits import MAX_NAME_BYTES
 from relayd.protocol.wire.records import TRAILER_SYMBOLS, EntryKind
 
 _RECORD_BYTES = 64  # a file's record beside its path and data, at most
@@ -17,8 +17,8 @@ _LOST_OFFERS = 16  # in a row, that a one-way receiver must outwait, however slo
 
 
 class Offers:
-    def __init__(self, listing: Listing, job: Job, control: LinkControl, rng: random.Random) -> None:
-        entries, self._job, self._control = listing.entries, job, control
+    def __init__(self, listing: Listing, job: Job, link: LinkSettings, rng: random.Random) -> None:
+        entries, self._job, self._link = listing.entries, job, link
         name, size = entries[0].path.partition(b"/")[0], sum(entry.size for entry in entries)
         alone = len(name) <= MAX_NAME_BYTES and all(each.path.partition(b"/")[0] == name for each in entries)
         are_lone = all(entry.is_lone_file for entry in entries)
@@ -27,9 +27,9 @@ class Offers:
         flags |= OfferFlag.ALIGNED * (job.one_way and are_lone and len(entries) == 1)
         timeout = job.timeout or STALL_TIMEOUT
         if job.one_way and not job.timeout:
-            timeout = max(CONTACT_TIMEOUT, _LOST_OFFERS * BYTES_PER_OFFER / control.rate)
+            timeout = max(CONTACT_TIMEOUT, _LOST_OFFERS * BYTES_PER_OFFER / (link.rate or math.inf))
         self._offer = Offer(
-            OfferFlag(flags), 0, 0, min(math.ceil(timeout), 0xFFFF), rng.getrandbits(32), listing.identity(),
+            OfferFlag(flags), 0, min(math.ceil(timeout), 0xFFFF), rng.getrandbits(32), listing.identity(),
             0, len(entries), listing.left_out, size, 0, 0, 0, 0, name[:MAX_NAME_BYTES],
         )  # fmt: skip
         # Symbols are no longer than lone files need. The sizes of a folder's files may yet change.
@@ -41,11 +41,11 @@ class Offers:
 
     def symbol_size(self, mtu: int) -> int:
         source = replace(self._job.source, mtu=min(self._job.source.mtu, mtu))
-        return sizes.symbol_size(self._most_bytes, self._control.settings, source)
+        return sizes.symbol_size(self._most_bytes, self._link, source)
 
     def of_run(self, run: int, mtu: int) -> Offer:
         symbol_size = self.symbol_size(mtu)
-        symbols = sizes.block_symbols(symbol_size, self._control.settings, self._job.one_way)
+        symbols = sizes.block_symbols(symbol_size, self._link, self._job.one_way)
         if self._job.one_way:  # more, for an aligned record's head or for a trailer
             symbols += 1 if OfferFlag.ALIGNED in self._offer.flags else TRAILER_SYMBOLS
         return self._offer._replace(run=run, symbol_size=symbol_size, block_symbols=symbols)

@@ -3,14 +3,12 @@
 import logging
 import random
 
-from relayd.native.packets import Arrival
 from relayd.protocol.node import Node
-from relayd.protocol.peer import Peer
+from relayd.protocol.segment import Segment
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.transfer.file_receiver import FileReceiver
 from relayd.protocol.transfer.files import Begin
-from relayd.protocol.wire.notes import Note
-from relayd.protocol.wire.packets import LIVE
+from relayd.protocol.wire.messages import RouteKind
 from relayd.protocol.wire.traces import Role
 
 log = logging.getLogger(__name__)
@@ -29,16 +27,12 @@ class Receiver(Node):
 
     def flush(self, now: float) -> None:
         self.file_receiver.stop(now)
+        super().flush(now)
 
-    def _on_arrival(self, peer: Peer, arrival: Arrival, now: float) -> None:
-        if arrival.flags & LIVE:
-            super()._on_arrival(peer, arrival, now)
-            log.warning(
-                "live traffic is arriving from %s, but this node receives files; `relayd exit` takes both",
-                peer.name,
-            )
-        else:
-            self.file_receiver.on_arrival(peer, arrival, now)
-
-    def _on_note(self, peer: Peer, note: Note, now: float) -> None:
-        self.file_receiver.on_note(peer, note, now)
+    def _accept(self, segment: Segment, now: float) -> bool:
+        if segment.opening.kind is RouteKind.FILE:
+            segment.owner = self.file_receiver
+        elif segment.opening.kind is not RouteKind.TRACE:
+            text = "live traffic is arriving from %s, but this node receives files; `relayd exit` takes both"
+            log.warning(text, segment.peer())
+        return super()._accept(segment, now)

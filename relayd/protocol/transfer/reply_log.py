@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from relayd.protocol.wire.jobs import Status
-from relayd.protocol.wire.messages import MAX_NAME_BYTES
+from relayd.protocol.wire.limits import MAX_NAME_BYTES
 from relayd.protocol.wire.replies import Reply
 
 _PARTS = 16  # statuses that answer one offer, at most: 4 kB of replies in each round trip

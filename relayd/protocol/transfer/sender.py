@@ -1,20 +1,15 @@
 """The role that sends files."""
 
 import random
+from dataclasses import replace
 
 from relayd.protocol.node import Node
-from relayd.protocol.peer import Peer
-from relayd.protocol.port import Transmit
 from relayd.protocol.settings import LinkSettings, SourceSettings
-from relayd.protocol.stats import Drop
 from relayd.protocol.tracing.far_end import FarEnd
 from relayd.protocol.transfer.attempt import Attempt, Job
 from relayd.protocol.transfer.bundle import Bundle
 from relayd.protocol.transfer.files import File, Listing, Outcome
 from relayd.protocol.transfer.ledger import Ledger
-from relayd.protocol.wire.jobs import Status
-from relayd.protocol.wire.messages import Kind
-from relayd.protocol.wire.notes import Note
 
 ONE_WAY_RATE = 1_250_000.0  # bytes a second with no --rate, since nothing comes back to find one from
 
@@ -31,25 +26,24 @@ class FileSender(Node):
         timeout: float | None = None,
         paths: int = 1,
     ) -> None:
+        if one_way:
+            assert paths == 1, "nothing would show whether several lead to one receiver"
+            link = replace(link, rate=link.rate or ONE_WAY_RATE)
         super().__init__(rng, LinkSettings(), [link] * paths)
         self.one_way = one_way
         self.outcome: Outcome | None = None
         for port in self.paths:
             name = "the receiver" + f" on path {port.name}" * (paths > 1)
             self.far_ends.append(FarEnd(self.context, self._witness, port, name))
-        far_ends = {port.neighbour: each for port, each in zip(self.paths, self.far_ends, strict=True)}
+        far_ends = dict(zip(self.paths, self.far_ends, strict=True))
         self._job = Job(source, one_way, timeout, far_ends)
         self._is_sending = False
 
     def start(self, job: File | Listing, now: float) -> None:
         """Begin a job. `outcome` is set when it has ended."""
         listing = Listing.of(job) if isinstance(job, File) else job
-        neighbours = [port.neighbour for port in self.paths]
-        if self.one_way:
-            (only,) = neighbours  # nothing would show whether several lead to one receiver
-            only.control.limit_rate(only.control.settings.rate or ONE_WAY_RATE)
         ledger = Ledger(listing.entries, self.files)
-        self.bundle = Bundle(self.context, self._job, listing, ledger, neighbours, now)
+        self.bundle = Bundle(self.context, self._job, listing, ledger, self.paths, now)
         self.outcome, self._is_sending = None, True
 
     @property
@@ -65,35 +59,21 @@ class FileSender(Node):
         return len(self.attempts)
 
     def paths_up(self, now: float) -> list[bool]:
-        up = [each.onward for each in self.attempts if each.answered and not each.is_silent]
-        return [port.neighbour in up for port in self.paths]
+        up = [each.route.port for each in self.attempts if each.answered and not each.is_silent]
+        return [port in up for port in self.paths]
 
     def flush(self, now: float) -> None:
         if self._is_sending:
             self.bundle.give_up("interrupted", now)
             self._conclude(now)
+        super().flush(now)
 
-    def poll_transmit(self, now: float) -> list[Transmit]:
-        self.context.run_timers(now)
-        with_more = [attempt.onward.link for attempt in self.attempts if attempt.send_batches(now)]
+    def _supply(self, now: float) -> None:
+        for attempt in self.attempts:
+            attempt.send_batches(now)
         if self._is_sending:
             self.bundle.review(now)
             self._conclude(now)
-        transmits = super().poll_transmit(now)
-        for link in with_more:
-            if link.idle:
-                self.context.wake_by(now, link)
-        return transmits
-
-    def _on_note(self, peer: Peer, note: Note, now: float) -> None:
-        attempt = next((each for each in self.attempts if each.route == note.route), None)
-        if note.kind != Kind.STATUS:
-            peer.traffic.drops[Drop.UNKNOWN_TYPE] += 1
-        elif attempt and not self.one_way:
-            status = Status.decode(note.content)
-            self._job.far_ends[peer.neighbour].on_heard(note.path.hops)
-            peer.traffic.unknown_options += status.options.unknown
-            self.bundle.on_status(attempt, status, note.path, now)
 
     def _conclude(self, now: float) -> None:
         if not self.attempts:

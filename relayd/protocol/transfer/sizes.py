@@ -1,8 +1,7 @@
 """The sizes that a file is sent with: of its symbols, blocks and batches."""
 
 from relayd.protocol.settings import PAPER_BATCH_SIZE, LinkSettings, SourceSettings
-from relayd.protocol.wire.notes import PathFlag, PathState
-from relayd.protocol.wire.packets import MAX_BATCH_SIZE, payload_size
+from relayd.protocol.wire.limits import MAX_BATCH_SIZE, payload_size
 
 _LARGE_BATCH = 32  # symbols: half the batches of the paper's size, for 1% more in coefficients
 # Symbols. Each is two short of a whole number of batches, so a path that loses no rank sends none to spare.
@@ -16,8 +15,7 @@ _LEAST_UNSAFE, _UNSAFE_SHARE, _UNSAFE_GAIN = 2_400_000, 0.03, 3
 # Bytes. Both ends hold what is unsafe in memory, so the share stops here: 0.1 s of a fast disk's writing.
 _LARGEST_SHARE = 14_000_000
 _FAST_RATE = 20e6  # bytes a second, at which decoding large blocks fills a core
-_MOST_BATCHES = 10  # large ones a second, above which their reports and CPU outweigh their longer vectors
-# Above so many a second the hosts are the limit, and not the links, so batches are as large as they can be.
+# Above so many large batches a second the hosts are the limit, so batches are as large as they can be.
 # Only a file of so many bytes lasts long enough at that rate to leave room in its packets for their vectors.
 _MOST_FOR_THE_CPU, LARGE_FILE = 800, 64 << 20
 
@@ -45,20 +43,12 @@ def most_unsafe(size: int, needed: float) -> float:
     return max(_LEAST_UNSAFE, min(_UNSAFE_SHARE * size, _LARGEST_SHARE), _UNSAFE_GAIN * needed)
 
 
-def batch_size(
-    link: LinkSettings, source: SourceSettings, path: PathState, rate: float, size: int, one_way: bool
-) -> int:
+def batch_size(source: SourceSettings, is_open_loop: bool, rate: float, size: int) -> int:
     """For a path on which `rate` symbols arrive a second.
 
-    A batch costs the same in feedback and CPU whatever its size, so a fast path takes large ones. Any other
-    takes the paper's, since each packet carries a coefficient for each symbol.
+    Where each link sends again what it lost, no packet has coefficients, and a larger batch only saves CPU.
     """
-    if source.batch_size:
-        return source.batch_size
-    if one_way or link.budget is not None or path.flags & PathFlag.FIXED or not rate:
-        return PAPER_BATCH_SIZE
-    if rate > _LARGE_BATCH * _MOST_FOR_THE_CPU and size >= LARGE_FILE:
-        return MAX_BATCH_SIZE
-    if rate > _LARGE_BATCH * _MOST_BATCHES:
-        return _LARGE_BATCH
-    return PAPER_BATCH_SIZE
+    if source.batch_size or is_open_loop:
+        return source.batch_size or PAPER_BATCH_SIZE
+    is_fast = rate > _LARGE_BATCH * _MOST_FOR_THE_CPU and size >= LARGE_FILE
+    return MAX_BATCH_SIZE if is_fast else _LARGE_BATCH

@@ -8,7 +8,7 @@ from collections.abc import Sized
 from contextlib import suppress
 from functools import partial
 
-from relayd.native.packets import Batch
+from relayd.protocol.segment import Rows
 from relayd.protocol.stats import Drop
 from relayd.protocol.transfer.assembly import Assembly
 from relayd.protocol.transfer.files import Undecoded
@@ -61,8 +61,8 @@ class Window:
         most, assembly = self._block_symbols, self._assemblies.get(index)
         return most - assembly.symbols + assembly.missing if assembly else most
 
-    def add(self, batch: Batch, first_row: int) -> Drop | None:
-        """Take a batch's rows from that one on, or say why not. Raises MalformedError for a bad block."""
+    def add(self, batch: Rows) -> Drop | None:
+        """Take a batch's rows, or say why not. Raises MalformedError for a bad block."""
         label = Label.decode(batch.label, self.passed)
         index = label.block
         if index < self.passed or index in self._tickets:
@@ -77,7 +77,7 @@ class Window:
             self._assemblies[index] = Assembly(self._block_symbols, self._symbol_size, self._one_way)
         if not self._assemblies[index].fits(label, batch):
             return Drop.MALFORMED
-        if data := self._assemblies[index].add(label, batch, first_row):
+        if data := self._assemblies[index].add(label, batch):
             del self._assemblies[index]
             self._pass_on(index, read_block(data, self._job.entries))
         return None

@@ -9,13 +9,12 @@ from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
-from relayd.protocol.sweeper import CROWDED_TIMEOUT
-
 K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
 
 MAX_CLIENTS = 4096  # each takes a socket at the exit, and a seventh of Linux's local ports in all
 CLIENT_TIMEOUT = 120.0  # seconds: the least that a NAT keeps a UDP mapping (RFC 4787)
+CROWDED_TIMEOUT = 2.0  # seconds of silence after which a client gives way, if a newcomer needs its place
 ANSWER_TIME = 0.25  # seconds for which a newcomer keeps its place in a full table, whoever else comes
 # Datagrams that a client must have sent to reach each level. A lookup sends two, for A and AAAA.
 _LEVELS = (0, 3, 8, 32)

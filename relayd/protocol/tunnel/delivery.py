@@ -3,8 +3,8 @@
 import logging
 import math
 
-from relayd.protocol.settings import SourceSettings
-from relayd.protocol.wire.notes import PathFlag
+from relayd.protocol.wire.hellos import COUNTS
+from relayd.protocol.wire.messages import Opening, PathFlag
 
 log = logging.getLogger(__name__)
 
@@ -12,50 +12,70 @@ _PERIOD = 3.0  # seconds that are judged together, which outlasts the far end's 
 # So many datagrams may be lost in a period beyond twice the target's share: a batch's worth is bad luck. Thin
 # traffic cannot lose so many in that time, so a period goes on until its count says one thing or the other.
 _TOLERATED = 8
-_COUNTS = 1 << 32  # where a note's counts wrap
 
 
 class DeliveryWatch:
     def __init__(self) -> None:
-        self._since, self._sent, self._lost = -math.inf, 0, 0
-        self._flags = PathFlag(0)  # that any note has had in this period
+        self._since, self._counts = -math.inf, (0, 0, 0)
+        self._flags = PathFlag(0)  # that any path has had in this period
         self._missed_by = 0.0  # the share that was lost, while the target is out of reach
 
-    def on_note(
-        self, sent: int, lost: int, flags: PathFlag, settings: SourceSettings, needs: float, now: float
+    def on_hello(
+        self,
+        offered: int,
+        dropped: int,
+        lost: int,
+        flags: PathFlag,
+        opening: Opening,
+        needs: float,
+        now: float,
     ) -> None:
-        """The counts are running totals. A few rounds of repair on this path need so many seconds."""
+        """The counts are running totals, of which the second is of this end's queue.
+
+        A few rounds of repair on this path need so many seconds.
+        """
         self._flags |= flags
-        new, short = sent - self._sent, (lost - self._lost) % _COUNTS
-        if self._since == -math.inf or short >= _COUNTS // 2:  # the first note, or a restarted far end's
-            self._begin_period(sent, lost, now)
+        counts = offered, dropped, lost
+        new, refused, missing = (
+            (count - old) % COUNTS for count, old in zip(counts, self._counts, strict=True)
+        )
+        if self._since == -math.inf or missing >= COUNTS // 2:  # the first hello, or a restarted far end's
+            self._begin_period(counts, now)
             return
         if now - self._since < _PERIOD or new < _TOLERATED:
             return
-        allowed = (1 - settings.delivery) * new
+        allowed, short = opening.allowed_loss * new, refused + missing
         if short > 2 * allowed + _TOLERATED:
             self._missed_by = min(short / new, 0.99)
             log.warning(
                 "the delivery target of %.6g%% is out of reach: %.2g%% of datagrams were lost. %s",
-                100 * settings.delivery, 100 * self._missed_by, _advice(self._flags, settings, needs),
+                100 * (1 - opening.allowed_loss), 100 * self._missed_by,
+                _advice(self._flags, refused > missing, opening.latency, needs),
             )  # fmt: skip
         elif short > 2 * allowed or 0 < self._missed_by * new < _TOLERATED:
             return
         elif self._missed_by and short <= allowed:
             self._missed_by = 0.0
             log.info("the delivery target is being met again")
-        self._begin_period(sent, lost, now)
+        self._begin_period(counts, now)
 
-    def _begin_period(self, sent: int, lost: int, now: float) -> None:
-        self._since, self._sent, self._lost, self._flags = now, sent, lost, PathFlag(0)
+    def on_silence(self) -> None:
+        self._flags |= PathFlag.SILENT
+
+    def _begin_period(self, counts: tuple[int, int, int], now: float) -> None:
+        self._since, self._counts, self._flags = now, counts, PathFlag(0)
 
 
-def _advice(flags: PathFlag, settings: SourceSettings, needs: float) -> str:
-    if flags & PathFlag.RATE_LIMITED:
-        return "A link has no room for more repair, so send less"
+def _advice(flags: PathFlag, has_overflowed: bool, latency: float, needs: float) -> str:
+    if flags & PathFlag.SILENT:
+        return "A link was silent for part of that time"
+    if has_overflowed:
+        return "More was offered than the path carried, so send less"
     if flags & PathFlag.FIXED:
         return "A link has a fixed --budget; raise it, or make it auto"
     advice = ["a higher --budget-cap on the worst link's sender"] if flags & PathFlag.CAPPED else []
-    if settings.latency:
-        advice.insert(0, f"--latency {math.ceil(100 * max(needs, 2 * settings.latency))}0ms")
+    if 0 < latency < needs:
+        advice.insert(0, f"--latency {math.ceil(100 * needs)}0ms, or auto")
+    if flags & PathFlag.RATE_LIMITED:
+        advice.append("sending less, since a link has no room for more repair")
     return f"Try {', or '.join(advice or ['a --latency longer than the outages on the path'])}"

@@ -1,211 +1,132 @@
-"""One end of a tunnel: an entry has one, and an exit has one for each of its entries.
+"""One end of a tunnel: its fair queue and its order in the engine, and a flow into each of its paths.
 
-All of an entry's clients share one flow each way on each path, and so share its repair.
+An entry has one, and an exit has one for each of its entries. All of an entry's clients share one flow each
+way on each path, and so share its repair.
 """
 
 import math
-from dataclasses import replace
+from functools import reduce
+from operator import or_
 
-from relayd.native.packets import Arrival
-from relayd.protocol.context import Context, Timed
-from relayd.protocol.fast_path import Way
-from relayd.protocol.peer import Peer
-from relayd.protocol.recoding.neighbour import Neighbour
-from relayd.protocol.settings import DEFAULT_LATENCY, SourceSettings
-from relayd.protocol.stats import Traffic
+from relayd.protocol.context import Context
+from relayd.protocol.link.link import GUARD
+from relayd.protocol.segment import QUEUE_SECONDS, Segment, latency_of
+from relayd.protocol.settings import PAPER_BATCH_SIZE
 from relayd.protocol.tunnel.delivery import DeliveryWatch
-from relayd.protocol.tunnel.fair_queue import FairQueue
-from relayd.protocol.tunnel.leg import Leg
-from relayd.protocol.tunnel.numbering import Numbering
-from relayd.protocol.tunnel.outlet import Clients, Outlet
-from relayd.protocol.tunnel.paths import CONFIRMATIONS, Paths
-from relayd.protocol.tunnel.restart import RestartFilter
-from relayd.protocol.tunnel.sink import TunnelSink
-from relayd.protocol.tunnel.source import TunnelSource
-from relayd.protocol.wire.messages import Kind, TunnelNote, hops_of
-from relayd.protocol.wire.notes import Note
-from relayd.protocol.wire.options import MAX_PATHS, NO_OPTIONS, Options, Progress, Sink
+from relayd.protocol.wire.limits import payload_size
+from relayd.protocol.wire.messages import Path, PathFlag
 
-_EPOCHS = 2  # the far end's flows, and those from before it restarted
-# Seconds between notes on what has come: at least, with several paths; and for IP, whose rate they steer.
-_LEAST_PROGRESS_GAP, _PROGRESS_GAP = 0.008, 0.05
-_IP_LATENCY = 2  # times what `auto` gives other traffic. TCP takes a loss worse than a wait
-_COMPARABLE = 3  # `auto` leaves time for the paths that need up to so many times what the best one does
+LIVE_BATCH = 64  # symbols, at most. Beyond that, longer vectors cost what fewer spare packets save
+_LATENCY_SHARE = 0.95  # for repair. The rest is for hosts that wake late
+_QUEUE_BYTES = 4 << 20  # Linux's fq_codel holds 32 MB, and OpenWrt's for small hosts this much
+_FIRST_BYTES, _LEAST_BYTES = 1 << 20, 1 << 14  # until a link has been full; and a few packets for a slow one
+_QUEUE_TIME = 5.0  # seconds: longer than a radio link stalls, and about when a resolver or a call gives up
+_QUANTUM = 300  # bytes, as RFC 8290 advises for slow links, so that small packets go first
+_CODEL_INTERVAL = 0.1  # seconds: RFC 8289's, which a long or slow path needs more of
+_HOLD_SECONDS = 0.5  # on top of a path's rounds, in which news of a later link's failure comes back
+_DOWN = PathFlag.SILENT | PathFlag.UNKNOWN
 
 
-class TunnelEnd(Timed):
-    def __init__(
-        self,
-        context: Context,
-        traffic: Traffic,
-        clients: Clients,
-        settings: SourceSettings,
-        has_paths: bool,
-        alone_since: float = -math.inf,
-    ) -> None:
-        """`traffic` counts what it sends."""
-        super().__init__()
-        self.legs: list[Leg] = []
-        self.numbering, self.paths = Numbering(settings.unordered), Paths(context, self.legs)
-        self.says = NO_OPTIONS  # what its notes have beside their usual options
-        self.ip_queue: FairQueue | None = None  # set while IP packets are carried
-        self.settings, self.has_paths = settings, has_paths
-        self._context, self._traffic, self._clients = context, traffic, clients
-        self._outlets: dict[int, Outlet] = {}  # by epoch, the one last used last
-        self._filter, self._delivery = RestartFilter(alone_since, has_paths), DeliveryWatch()
-        self._auto_latency, self._progress_at = DEFAULT_LATENCY, -math.inf
+class TunnelEnd:
+    def __init__(self, context: Context, is_exit: bool) -> None:
+        self._engine = context.engine
+        self.slot = self._engine.add_end()
+        self.legs: dict[Segment, bool] = {}  # the paths that datagrams may take, each with whether it is up
+        self._received, self._sent = context.traffic if is_exit else reversed(context.traffic)
+        self._tallied, self._delivery = self.counts, DeliveryWatch()
+        self._engine.set_end(
+            self.slot, is_exit=is_exit, queue_bytes=_FIRST_BYTES, queue_time=_QUEUE_TIME, quantum=_QUANTUM,
+            codel_target=_CODEL_INTERVAL / 2, codel_interval=_CODEL_INTERVAL, patience=QUEUE_SECONDS,
+        )  # fmt: skip
 
     @property
-    def latency(self) -> float:
-        return self.settings.latency or self._auto_latency
+    def counts(self) -> dict[str, float]:
+        return self._engine.end_counts(self.slot)
 
-    def add_leg(self, flow: int, first_batch: int, onward: Neighbour, is_joined: bool) -> Leg:
-        source = TunnelSource(
-            self._context, onward, flow, first_batch, self.settings, self.numbering, self._traffic
+    @property
+    def is_drained(self) -> bool:
+        """Whether all that it took has been sent, and has had its repair."""
+        flows = [each.outflow for each in self.legs if each.outflow is not None and not each.link.is_silent]
+        is_open = any(self._engine.oldest_batch(flow) < math.inf for flow in flows)
+        return not (flows and (self.counts["queued_bytes"] or is_open))
+
+    def offer(self, client: int, datagrams: list[bytes], now: float) -> None:
+        for datagram in datagrams:
+            self._engine.offer(self.slot, client, datagram, now)
+
+    def add_leg(self, segment: Segment) -> None:
+        if segment.can_send and segment not in self.legs:
+            self.legs[segment] = False
+            segment.start_outflow(self.slot)
+            self.steer()
+
+    def remove_leg(self, segment: Segment) -> None:
+        """It has been closed."""
+        if self.legs.pop(segment, None) is not None:
+            self.steer()
+
+    def steer(self) -> None:
+        paths = {segment: segment.path for segment in self.legs}
+        if not paths:
+            return
+        were_up, self.legs = self.legs, {segment: not path.flags & _DOWN for segment, path in paths.items()}
+        for segment, path in paths.items():
+            self._steer_flow(segment, path)
+        if not any(self.legs.values()):
+            self._delivery.on_silence()
+        for segment, is_up in self.legs.items():
+            if were_up[segment] and not is_up and segment.outflow is not None and segment.rest.flags & _DOWN:
+                self._engine.copy_to_other_paths(segment.outflow)
+        links, opening = [segment.link for segment in paths], next(iter(paths)).opening
+        if all(link.is_full for link in links):
+            most = QUEUE_SECONDS * sum(link.best_rate for link in links)
+            self._engine.set_end(self.slot, queue_bytes=min(max(most, _LEAST_BYTES), _QUEUE_BYTES))
+        interval = max(_CODEL_INTERVAL, 2 * max(path.delay for path in paths.values()))
+        self._engine.set_end(
+            self.slot, unordered=opening.unordered, codel_target=interval / 2, codel_interval=interval,
+            patience=max(latency_of(opening, path) for path in paths.values()) + QUEUE_SECONDS,
+        )  # fmt: skip
+
+    def on_hello(self, segment: Segment, lost: int, now: float) -> None:
+        """The far end has lost so many datagrams in all."""
+        counts, opening = self.counts, segment.opening
+        flags = reduce(or_, (each.path.flags for each in self.legs), PathFlag(0))
+        needs = latency_of(opening._replace(latency=0.0), segment.path)
+        self._delivery.on_hello(
+            int(counts["offered"]), int(counts["dropped"]), lost, flags, opening, needs, now
         )
-        self.legs.append(Leg(flow >> 8, source, is_joined))
-        self._share_latency()
-        return self.legs[-1]
 
-    def configure(self, settings: SourceSettings) -> None:
-        self.settings, self.numbering.unordered = settings, settings.unordered
-        for leg in self.legs:
-            leg.source.settings = settings
-        self._share_latency()
+    def hand_out_all(self) -> None:
+        """Wait no longer for any gap, and take the next datagram's serial number as the first."""
+        self._engine.restart_order(self.slot)
 
-    def carry_ip(self) -> FairQueue:
-        self.ip_queue = self.ip_queue or FairQueue(
-            self._context, self._traffic, self.numbering, self.paths, self.legs
-        )
-        return self.ip_queue
+    def tally(self) -> None:
+        before, self._tallied = self._tallied, self.counts
+        new = {name: int(count - before[name]) for name, count in self._tallied.items()}
+        self._sent.datagrams_accepted += new["offered"]
+        self._sent.packets_marked += new["marked"]
+        self._received.datagrams_delivered += new["delivered"]
+        self._received.datagrams_recovered += new["recovered"]
+        self._received.datagrams_lost += new["lost"]
 
-    def send(self, client: int, datagrams: list[bytes], way: Way, now: float) -> None:
-        """The datagrams came in by that way."""
-        if self.has_paths:
-            self._traffic.datagrams_accepted += len(datagrams)
-            self.paths.send(self.numbering.take(client, datagrams), now)
-        else:
-            self.legs[0].source.send(client, datagrams, way, now)
+    def remove(self) -> None:
+        self.tally()
+        self._engine.remove_end(self.slot)
 
-    def on_arrival(self, leg: Leg, peer: Peer, arrival: Arrival, now: float) -> None:
-        sink = leg.sinks.get(arrival.flow) or self._new_sink(leg, peer, arrival, now)
-        leg.sink = sink
-        sink.outlet.set_unordered(self.settings.unordered, now)
-        sink.collector.absorb(arrival, peer.session, now)
-        if self.has_paths or self.ip_queue:
-            leg.has_news = True
-            gap = min(max(self.latency / CONFIRMATIONS, _LEAST_PROGRESS_GAP), _PROGRESS_GAP)
-            due = self._progress_at + (gap if self.has_paths else _PROGRESS_GAP)
-            self._context.wake_by(max(due, now), self)
-
-    def on_note(self, leg: Leg, peer: Peer, note: Note, content: TunnelNote, now: float) -> None:
-        peer.traffic.unknown_options += content.options.unknown
-        source, options = leg.source, content.options
-        source.on_note(content, note.path, hops_of(note), now)
-        leg.on_note(now)
-        self._filter.on_note(content.datagrams, leg.round_trip, now)
-        if leg.sink and not self.has_paths:  # a note on one path may overtake datagrams on another
-            leg.sink.outlet.expect(content.datagrams, now)
-        if options.progress and self.has_paths:
-            self.paths.on_progress(options.progress, now)
-        if self.settings.latency is None and source.onward.control.reporting:
-            self._auto_latency = self._latency_needed(now) * (_IP_LATENCY if self.ip_queue else 1)
-            self._share_latency()
-        if self.has_paths:
-            self.paths.on_note(now)
-        if options.sink:
-            sent, lost = self.numbering.next, options.sink.lost
-            self._delivery.on_note(sent, lost, note.path.flags, self.settings, source.needs, now)
-
-    def send_note(self, leg: Leg, now: float, progress: Progress | None = None) -> None:
-        """One with `progress` is not answered."""
-        source, seen = leg.source, leg.sink and leg.sink.collector
-        counts = (seen.symbols, seen.lacking, seen.lacking_squares) if seen else (0, 0, 0)
-        lost = next(reversed(self._outlets.values())).lost if self._outlets else 0
-        options: Options = self.says._replace(sink=Sink(self.settings.unordered, lost), progress=progress)
-        settings = replace(self.settings, latency=self.latency)
-        content = TunnelNote(settings, self.numbering.next, *counts, options).encode()
-        source.onward.start_note(leg.route, source.target, Kind.TUNNEL, content, now)
-
-    def on_timer(self, now: float) -> None:
-        """Say what has come, on the paths that brought it. The fastest other one is a second chance."""
-        used, self._progress_at = [leg for leg in self.legs if leg.has_news], now
-        outlet = next(reversed(self._outlets.values()))
-        highest = tuple(
-            (leg.route % MAX_PATHS, leg.sink.highest)
-            for leg in self.legs
-            if outlet.seen and leg.sink and leg.sink.outlet is outlet and leg.sink.highest is not None
-        )
-        progress = Progress(outlet.seen.first_missing(self.latency, now) if outlet.seen else 0, highest)
-        others = [leg for leg in self.legs if leg not in used and self.paths.is_alive(leg, now)]
-        quickest = sorted(others, key=lambda leg: leg.round_trip)[: len(used) == 1]
-        for leg in used + [leg for leg in quickest if leg.round_trip < self.latency]:
-            leg.has_news = False
-            self.send_note(leg, now, progress)
-
-    def flush(self, now: float) -> None:
-        if self.ip_queue:
-            self.ip_queue.flush(now)
-        for leg in self.legs:
-            leg.source.close(now)
-            for sink in leg.sinks.values():
-                sink.collector.flush(now)
-        for outlet in self._outlets.values():
-            outlet.flush(now)
-
-    def discard(self, now: float) -> None:
-        if self.ip_queue:
-            self.ip_queue.flush(now)
-        for leg in self.legs:
-            for sink in leg.sinks.values():
-                sink.collector.discard()
-        for outlet in self._outlets.values():
-            outlet.flush(now)
-
-    def _new_sink(self, leg: Leg, peer: Peer, first: Arrival, now: float) -> TunnelSink:
-        epoch = first.flow & 0xFF
-        outlet = self._outlets.get(epoch) or self._new_outlet(epoch, peer, first.ttl, now)
-        sink = leg.sinks[first.flow] = TunnelSink(
-            self._context, peer.traffic, outlet, self._filter, first, now
-        )
-        return sink
-
-    def _new_outlet(self, epoch: int, peer: Peer, ttl: float, now: float) -> Outlet:
-        """The far end has restarted; or this is from before it did, and was overtaken in a relay."""
-        outlet = Outlet(self._context, peer.traffic, self._clients, self.has_paths, now + ttl)
-        if len(self._outlets) >= _EPOCHS:
-            self._forget_quietest(now)
-        if any(outlet.first_deadline < each.first_deadline for each in self._outlets.values()):
-            outlet.give_way(max(each.lifetime for each in self._outlets.values()), now)
-            self._outlets = {epoch: outlet} | self._outlets
-            return outlet
-        for leg in self.legs:
-            for sink in leg.sinks.values():
-                sink.collector.flush(now)
-        for each in self._outlets.values():
-            each.give_way(ttl, now)
-        self._outlets[epoch] = outlet
-        return outlet
-
-    def _forget_quietest(self, now: float) -> None:
-        heard = {flow & 0xFF: -math.inf for leg in self.legs for flow in leg.sinks}
-        for leg in self.legs:
-            for flow, sink in leg.sinks.items():
-                heard[flow & 0xFF] = max(heard[flow & 0xFF], sink.collector.heard)
-        epoch = min(heard, key=heard.__getitem__)
-        for leg in self.legs:
-            if (flow := leg.route << 8 | epoch) in leg.sinks:
-                leg.sinks.pop(flow).collector.flush(now)
-        self._outlets.pop(epoch).flush(now)
-
-    def _latency_needed(self, now: float) -> float:
-        alive = [leg for leg in self.legs if self.paths.is_alive(leg, now)] or self.legs[-1:]
-        fastest = min(leg.round_trip for leg in alive)
-        needs = [leg.source.needs + (leg.round_trip - fastest) / 2 for leg in alive]
-        return max(each for each in needs if each <= _COMPARABLE * min(needs) + DEFAULT_LATENCY)
-
-    def _share_latency(self) -> None:
-        """With several paths, their ranking gives the slower ones less."""
-        self.paths.latency = self.latency
-        for leg in self.legs:
-            leg.source.latency = min(leg.source.latency, self.latency) if self.has_paths else self.latency
+    def _steer_flow(self, segment: Segment, path: Path) -> None:
+        if segment.outflow is None:
+            return
+        opening, is_open_loop = segment.opening, path.flags & (PathFlag.FIXED | PathFlag.ONE_WAY)
+        latency = max(_LATENCY_SHARE * latency_of(opening, path) - path.hops * GUARD, 0)
+        size = opening.batch_size or (PAPER_BATCH_SIZE if path.flags & PathFlag.FIXED else LIVE_BATCH)
+        # A batch's symbols share the first one's deadline, so a short batch leaves more time for rounds. With
+        # no time for any, a long one needs fewer spare packets for each symbol.
+        has_rounds = path.slowest < 0.6 * latency and not is_open_loop
+        is_avoided = not self.legs[segment] and any(self.legs.values())
+        self._engine.set_flow(
+            segment.outflow, latency=latency, batch_size=size,
+            batch_span=latency * (0.25 if has_rounds else 0.5 if path.fade else 0.9),
+            symbol_size=payload_size(min(path.mtu, opening.mtu), size, opening.field),
+            delay=math.inf if is_avoided else path.delay + segment.link.loss.loss_rate * path.slowest,
+            hold=_HOLD_SECONDS + 2 * path.rounds if len(self.legs) > 1 and path.hops > 1 else 0,
+        )  # fmt: skip

@@ -1,17 +1,15 @@
-"""What a tunnel reads in an IP packet: its addresses, the flow that it belongs to, and its ECN field."""
+"""What a tunnel reads in an IP packet: its addresses, and the flow that it belongs to."""
 
 import zlib
 from typing import NamedTuple
 
-from relayd.protocol.wire.symbols import FIRST_IP_CLIENT
+from relayd.native.engine import CLIENTS
 
-# Flows are hashed to so many clients. The last is for TCP's bare acknowledgements, which wait for nothing.
-_FLOWS = 0xFFFF
-ACKNOWLEDGEMENTS = FIRST_IP_CLIENT + _FLOWS
+# Flows are hashed to the odd clients. The first is for TCP's bare acknowledgements, which wait for nothing.
+ACKNOWLEDGEMENTS, _FLOWS = 1, CLIENTS // 2 - 1
 
 _TCP, _WITH_PORTS = 6, (6, 17, 33, 132, 136)  # UDP, DCCP, SCTP and UDP-Lite have them too
 _ONLY_ACK, _ECN_FLAGS = 0x10, 0xC0  # of TCP's flags
-_CONGESTION = 0b11  # in the ECN field (RFC 3168)
 
 
 class Header(NamedTuple):
@@ -43,18 +41,8 @@ def read_header(packet: bytes) -> Header | None:
         if not has_data and packet[start + 13] & ~_ECN_FLAGS == _ONLY_ACK:
             return Header(source, destination, ACKNOWLEDGEMENTS)
     flow = zlib.crc32(source + destination + ports, protocol)
-    return Header(source, destination, FIRST_IP_CLIENT + flow % _FLOWS)
+    return Header(source, destination, 3 + 2 * (flow % _FLOWS))
 
 
-def marked(packet: bytes) -> bytes | None:
-    """The packet with the mark of congestion, or None if its flow does not read that."""
-    is_v4 = packet[0] >> 4 == 4
-    shift = 0 if is_v4 else 4
-    if not packet[1] >> shift & _CONGESTION:
-        return None
-    changed = bytearray(packet)
-    changed[1] |= _CONGESTION << shift
-    if is_v4:  # the checksum is mended as in RFC 1624
-        total = (~int.from_bytes(packet[10:12]) & 0xFFFF) + changed[1] - packet[1]
-        changed[10:12] = (~((total & 0xFFFF) + (total >> 16)) & 0xFFFF).to_bytes(2)
-    return bytes(changed)
+def is_ip(client: int) -> bool:
+    return bool(client % 2)

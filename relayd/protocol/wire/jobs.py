@@ -5,14 +5,13 @@ from enum import IntEnum, IntFlag
 from typing import NamedTuple
 
 from relayd.protocol.wire.codec import Cursor, MalformedError, unpack, varints
-from relayd.protocol.wire.messages import MAX_NAME_BYTES
-from relayd.protocol.wire.options import NO_OPTIONS, Options
+from relayd.protocol.wire.limits import MAX_NAME_BYTES
 from relayd.protocol.wire.records import KEY_BYTES, MAX_ENTRIES
 
 SAFE = 0xFFFF  # in a status, in place of the rank that a block needs: it is on the disk
 
-_OFFER = struct.Struct(">BIIHI")
-_STATUS = struct.Struct(">BIIIIHIIII")
+_OFFER = struct.Struct(">BIHI")
+_STATUS = struct.Struct(">BIIIIIIII")
 _WRAP = 0xFFFFFFFF
 _MOST_BLOCKS = 255  # in a status
 
@@ -30,7 +29,6 @@ class Offer(NamedTuple):
 
     flags: OfferFlag
     receiver: int  # the `receiver` of the statuses so far, or 0
-    batches: int  # sent so far
     timeout: int  # seconds for which the sender will keep trying
     sender: int  # random for each `send`
     identity: bytes  # the same whenever the same things are sent. For a lone file it is that file's key
@@ -43,15 +41,15 @@ class Offer(NamedTuple):
     block: int  # the one being sent
     acknowledged: int  # bytes of replies
     name: bytes  # the first entry's outermost
-    options: Options = NO_OPTIONS
+    replaces: int = 0  # the route of an earlier try at the same job, which has not failed
 
     def encode(self) -> bytes:
-        head = _OFFER.pack(*self[:5]) + self.identity
-        return head + varints(*self[6:14], len(self.name)) + self.name + self.options.encode()
+        head = _OFFER.pack(*self[:4]) + self.identity
+        return head + varints(*self[5:13], len(self.name)) + self.name + varints(self.replaces)
 
     @classmethod
     def decode(cls, content: bytes) -> "Offer":
-        flags, receiver, batches, timeout, sender = unpack(_OFFER, content)
+        flags, receiver, timeout, sender = unpack(_OFFER, content)
         cursor = Cursor(content[_OFFER.size :])
         identity = bytes(cursor.take(KEY_BYTES))
         run, entries, left_out, size, symbol_size, symbols, block, acknowledged = (
@@ -62,8 +60,8 @@ class Offer(NamedTuple):
         if is_too_large or not (entries and symbol_size and symbols):
             raise MalformedError("an offer has an impossible field")
         return cls(
-            OfferFlag(flags), receiver, batches, timeout, sender, identity, run, entries, left_out, size,
-            symbol_size, symbols, block, acknowledged, name, _options_at(cursor),
+            OfferFlag(flags), receiver, timeout, sender, identity, run, entries, left_out, size,
+            symbol_size, symbols, block, acknowledged, name, cursor.varint(),
         )  # fmt: skip
 
 
@@ -82,10 +80,9 @@ class Status(NamedTuple):
     state: State
     receiver: int = 0  # random for each run of the job
     serial: int = 0
-    offered: int = 0  # `batches` of the latest offer
-    closed: int = 0  # batches closed so far
-    held: float = 0.0  # seconds since the last of them
-    symbols: int = 0  # in the batches counted, and how many of those did not arrive
+    settled: int = 0  # the batches before this one have arrived, or never will
+    arrived: int = 0  # rank so far, that of open batches included
+    symbols: int = 0  # in the batches that have ended, and how many of those did not arrive
     lacking: int = 0
     written: int = 0  # blocks on disk
     store: int = 0  # the same for all the processes that store into one folder
@@ -94,32 +91,27 @@ class Status(NamedTuple):
     replied: int = 0  # bytes of replies so far
     missing: tuple[int, ...] = ()  # rank needed by the window's first blocks. The others have had nothing
     text: bytes = b""  # a part of the replies, or why the job failed
-    options: Options = NO_OPTIONS
 
     def encode(self) -> bytes:
         head = _STATUS.pack(
-            self.state, self.receiver, self.serial, self.offered, self.closed & _WRAP,
-            min(round(self.held * 1e4), 0xFFFF), self.symbols & _WRAP, self.lacking & _WRAP, self.written,
-            self.store,
+            self.state, self.receiver, self.serial, self.settled, self.arrived & _WRAP, self.symbols & _WRAP,
+            self.lacking & _WRAP, self.written, self.store,
         )  # fmt: skip
         head += varints(self.window, self.offset, self.replied, len(self.missing))
         missing, text = struct.pack(f">{len(self.missing)}H", *self.missing), self.text[:MAX_NAME_BYTES]
-        return head + missing + varints(len(text)) + text + self.options.encode()
+        return head + missing + varints(len(text)) + text
 
     @classmethod
     def decode(cls, content: bytes) -> "Status":
-        state, receiver, serial, offered, closed, held, symbols, lacking, written, store = unpack(
-            _STATUS, content
-        )
+        state, receiver, serial, settled, arrived, symbols, lacking, written, store = unpack(_STATUS, content)
         cursor = Cursor(content[_STATUS.size :])
         window, offset, replied, count = (cursor.varint() for _ in range(4))
         if state > max(State) or window > _MOST_BLOCKS:
             raise MalformedError("a status has an impossible field")
         listed = cursor.take(2 * count)
         return cls(
-            State(state), receiver, serial, offered, closed, held / 1e4, symbols, lacking, written, store,
+            State(state), receiver, serial, settled, arrived, symbols, lacking, written, store,
             window, offset, replied, struct.unpack(f">{count}H", listed), bytes(cursor.counted()),
-            _options_at(cursor),
         )  # fmt: skip
 
 
@@ -127,16 +119,12 @@ class Goodbye(NamedTuple):
     """The sender has finished with a route."""
 
     unread: int | None = None  # entries that it could not read; all others have a result. None if it gives up
-    options: Options = NO_OPTIONS
+    is_withdrawn: bool = False  # it goes on by another route, so nothing has failed
 
     def encode(self) -> bytes:
-        return varints(0 if self.unread is None else self.unread + 1) + self.options.encode()
+        return varints(0 if self.unread is None else self.unread + 1, self.is_withdrawn)
 
     @classmethod
     def decode(cls, content: bytes) -> "Goodbye":
         count = (cursor := Cursor(content)).varint()
-        return cls(count - 1 if count else None, _options_at(cursor))
-
-
-def _options_at(cursor: Cursor) -> Options:
-    return Options.decode(bytes(cursor.take(cursor.left)))
+        return cls(count - 1 if count else None, bool(cursor.varint()))

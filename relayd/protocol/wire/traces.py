@@ -7,7 +7,6 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from relayd.protocol.wire.codec import Cursor, MalformedError, to_units, unpack
-from relayd.protocol.wire.options import Options
 
 ROUNDS, COUNTS, LOSS_COUNTS = 1 << 16, 1 << 32, 1 << 16  # where each kind of counter wraps
 MOST_PROBES = 250  # a second on one link. In 6 s they give a loss of 40% to within 1.3 points, or one sigma
@@ -31,7 +30,6 @@ class Trace(NamedTuple):
     @classmethod
     def decode(cls, content: bytes) -> "Trace":
         round_, probes, tenths = unpack(_TRACE, content)
-        Options.decode(content[_TRACE.size :])
         return cls(round_, min(probes, MOST_PROBES), tenths * _TENTHS)
 
 
@@ -42,27 +40,27 @@ class Role(IntEnum):
 
 
 class Count(NamedTuple):
-    """How one session of a link stands. Two counts of the same session give the loss between them."""
+    """How one direction of a link stands. Two counts of the same link give the loss between them."""
 
-    session: int = 0  # the low 32 bits of its name, or 0 if there is none
-    highest: int = 0  # sequence number
+    link: int = 0  # its name at this node, or 0 if there is none
+    highest: int = 0  # packet number
     missing: int = 0  # that number, less the datagrams that have arrived
 
     @classmethod
-    def of(cls, session: int, highest: int, arrived: int) -> "Count":
-        return cls(session % COUNTS, highest, (highest - arrived) % LOSS_COUNTS)
+    def of(cls, link: int, highest: int, arrived: int) -> "Count":
+        return cls(link, highest % COUNTS, (highest - arrived) % LOSS_COUNTS)
 
 
 class LinkEnd(NamedTuple):
     """What a node knows of the link to one neighbour."""
 
     received: Count = Count()
-    sent: Count = Count()  # as the neighbour last reported
+    sent: Count = Count()  # as the neighbour has acknowledged
     round_trip: float | None = None
     queue: float = 0.0  # seconds, towards the neighbour
     capacity: float | None = None  # bytes a second, if the link has been found full or was given a rate
     overloads: int = 0  # times that the node's probes have built a queue, and so may have caused loss
-    one_way: bool = False  # it was told to expect nothing back, and nothing has come
+    one_way: bool = False  # it was told that the link has no way back
 
     def encode(self) -> bytes:
         round_trip = 0 if self.round_trip is None else max(round(self.round_trip / _ROUND_TRIP_UNIT), 1)
@@ -110,7 +108,6 @@ class TraceReply(NamedTuple):
         cursor = Cursor(content[_REPLY.size :])
         previous, next_ = LinkEnd.read(cursor), LinkEnd.read(cursor)
         address, error = _printable(cursor), _printable(cursor)
-        Options.decode(bytes(cursor.take(cursor.left)))
         return cls(round_, hop, Role(role), seen_at, octets, batches, rank, previous, next_, address, error)
 
 

@@ -10,7 +10,7 @@ from relayd.lab.ip_chain import FAR, NEAR, UDP, packet
 from relayd.lab.network import Network
 from tools.scoreboard.links import Links
 from tools.scoreboard.model import DRAIN, WARM_UP, Carrier, Live, Result, Run
-from tools.scoreboard.virtual import engine, relayd
+from tools.scoreboard.virtual import relayd
 from tools.scoreboard.virtual.pipe import BarePipe, Pipe
 from tools.scoreboard.virtual.tcp import Connection
 from tools.scoreboard.virtual.tcp.bbr import Bbr
@@ -19,17 +19,14 @@ from tools.scoreboard.virtual.tcp.cubic import Cubic
 _PROTOCOL_AT = 9  # in an IPv4 header
 
 
-def measure(run: Run, keyed: bool = True, on_engine: bool = False) -> Result:
-    links, core = (
-        Links(run, carries_ip=run.carrier in (Carrier.CUBIC, Carrier.BBR)),
-        (relayd, engine)[on_engine],
-    )
+def measure(run: Run, keyed: bool = True) -> Result:
+    links = Links(run, carries_ip=run.carrier in (Carrier.CUBIC, Carrier.BBR))
     if run.carrier is Carrier.FILE:
-        return core.send_file(run, links, keyed)
+        return relayd.send_file(run, links, keyed)
     pipe = (
         BarePipe(Network(run.seed), *links.channels)
         if run.carrier.is_bare
-        else core.Tunnel(run, links, keyed)
+        else relayd.Tunnel(run, links, keyed)
     )
     pipe.network.run(WARM_UP)
     links.start(WARM_UP)

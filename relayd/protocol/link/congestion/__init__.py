@@ -1,1 +1,0 @@
-"""A link's congestion controller. `controller.py` describes the design."""

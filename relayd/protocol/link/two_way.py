@@ -1,0 +1,210 @@
+"""A link with acknowledgements. Each round of them steers its window, its timers and its tables."""
+
+import math
+
+from relayd.native.engine import LINK_MESSAGES
+from relayd.planning.loss import LossModel
+from relayd.protocol.context import Context
+from relayd.protocol.link.controller import Controller, State
+from relayd.protocol.link.link import HEADER_BYTES, ROOM_SHARE, Link
+from relayd.protocol.link.mailbox import Mailbox
+from relayd.protocol.link.measurement import Meter, Round, WindowedMax, has_changed
+from relayd.protocol.settings import LinkSettings
+from relayd.protocol.wire.limits import BASE_MTU
+from relayd.protocol.wire.messages import AckPolicy
+
+_ROUND, _STARTUP_ROUND = 0.05, 0.01  # seconds between turns, at least, since each wakes Python
+_MEMORY = 1.0  # seconds: longer than any link reorders
+_PROBE_BACKOFF = 1.15  # slow, since on these links a silence is seldom congestion
+_SILENT_PROBES, _SILENT_SECONDS = 3, 0.1  # with no answer, at least. Fewer are often lost by chance
+_REORDERING_SECONDS, _REORDERING_MARGIN = 10.0, 1.25  # for which the worst is remembered, and on top of it
+_FIRST_RTTS = 3  # of the handshake's, for the first probe timeout, as in RFC 9002
+_RTT_ROUNDS = 4  # whose longest RTT the probe timeout allows for
+_ACKS_A_ROUND, _ACKS_A_LATENCY = 4, 8
+_USUAL_ACK_DELAY = 0.025  # seconds: QUIC's
+_LEAST_ACK_DELAY, _MOST_ACK_DELAY = 0.002, 0.2  # seconds: a timer's grain, and RFC 1122's usual delay
+_ACK_BYTES, _ACK_SHARE = 70, 0.05  # of a packet that only acknowledges; and of the link's rate, for those
+_TIMER_SLACK = 0.001  # seconds
+_DRAIN_SECONDS = 0.5  # in which the room that is kept from spare packets would empty a standing queue
+_ROOM_GROWTH = 1.05  # of the bandwidth that spare packets may use, each second since the link was full
+_BACKLOG_SECONDS = 0.5  # for which originals may keep waiting before they go ahead of repair
+_MESSAGES = 32  # in flight, beside two for each route: the parts of a receiver's longest answer, twice
+
+
+class TwoWayLink(Link):
+    is_one_way = False
+
+    def __init__(self, context: Context, settings: LinkSettings, now: float) -> None:
+        super().__init__(context, settings, now)
+        self.peers_guard = 0.0  # as in its last `AckPolicy`
+        self.queue_delay = 0.0
+        self.probing_since = math.inf  # if its probes are not being answered
+        self._is_silent, self._round_ends = False, now
+        self._policy = AckPolicy(math.inf, math.inf, 0.0)
+        self._reordering, self._rounds = WindowedMax(_REORDERING_SECONDS), 0
+        self._unqueued_at, self._standing_queue = now, 0.0
+        self.engine.set_link(
+            self.slot, memory=_MEMORY, probe_backoff=_PROBE_BACKOFF, ack_delay=_LEAST_ACK_DELAY
+        )
+        self._begin(None, now)
+
+    def start(self, rtt: float | None, now: float) -> None:
+        """It has its first session. `rtt` is the handshake's, if this end could time that."""
+        self.is_up = True
+        self._begin(rtt, now)
+
+    @property
+    def is_measured(self) -> bool:
+        return self._rounds > 0
+
+    @property
+    def loss(self) -> LossModel:
+        return self.settings.loss or self.controller.loss.model
+
+    @property
+    def mtu(self) -> int:
+        return max(self.mtu_search.mtu, self.demand.blind_mtu)
+
+    @property
+    def rate(self) -> float:
+        return min(self.controller.bandwidth, super().rate)
+
+    @property
+    def best_rate(self) -> float:
+        return min(self.controller.most_bandwidth, super().rate)
+
+    @property
+    def is_full(self) -> bool:
+        return not self.controller.is_free or super().is_full
+
+    @property
+    def rtt(self) -> float:
+        return self._rtt
+
+    @property
+    def round_time(self) -> float:
+        """The next packet must show the gap, or else a probe."""
+        gap = min(1 / self._packets.value if self._packets.value else math.inf, self._probe_timeout)
+        return self.rtt + gap + self._reordering.value * _REORDERING_MARGIN + _TIMER_SLACK
+
+    @property
+    def is_silent(self) -> bool:
+        return self._is_silent or not self.is_up
+
+    def on_ack_policy(self, policy: AckPolicy) -> None:
+        self.peers_guard = policy.guard
+        self.engine.set_link(self.slot, ack_delay=policy.delay, gap_ack_delay=policy.gap_delay)
+
+    def turn(self, now: float) -> None:
+        self._read(now)
+        counts = self.counts
+        self.probing_since = min(self.probing_since, now) if counts["probes"] else math.inf
+        self._is_silent = counts["probes"] >= _SILENT_PROBES and now - self.probing_since >= _SILENT_SECONDS
+        self._search_mtu(now)
+        if counts["acked_sent_at"] >= self._round_ends and (sample := self._meter.end_round(counts)):
+            self.engine.start_round(self.slot)
+            self._measure(sample, now)
+            self._round_ends = now + max(self._least_round - self.rtt, 0)
+            self._steer(now)
+        self._set_wake(now)
+        self.release_messages(now)
+
+    def release_messages(self, now: float) -> None:
+        most = min(_MESSAGES + 2 * self.demand.routes, LINK_MESSAGES)
+        self.mailbox.release(0 if self.is_silent else most - int(self.counts["messages"]), now)
+
+    def is_drained(self, since: float) -> bool:
+        counts = self.engine.link_counts(self.slot)
+        is_idle = not (counts["in_flight"] or counts["messages"] or self.mailbox.held)
+        has_moved_on = not counts["messages"] and counts["acked_sent_at"] > since + 2 * self.round_time
+        return self.is_silent or is_idle or has_moved_on
+
+    def _new_mailbox(self, context: Context) -> Mailbox:
+        return Mailbox(context, self.slot)
+
+    def _begin(self, rtt: float | None, now: float) -> None:
+        self.controller = Controller(BASE_MTU + HEADER_BYTES, rtt, now)
+        self._rtt, self._meter = self.controller.min_rtt, Meter(self.counts, now)
+        self._most_rtt = WindowedMax(_RTT_ROUNDS, _FIRST_RTTS * self._rtt)
+        self._is_in_startup, self._round_ends = False, now
+        self._steer(now)
+
+    def _measure(self, sample: Round, now: float) -> None:
+        counts, controller = self.counts, self.controller
+        self._rounds, self._rtt = self._rounds + 1, sample.mean_rtt
+        self._reordering.add(sample.reordering, now)
+        self._most_rtt.add(sample.most_rtt, self._rounds)
+        self._note_rates(now)
+        if counts["least_live_wait"] < _TIMER_SLACK or counts["least_live_wait"] == math.inf:
+            self._unqueued_at = now
+        controller.slack = self._reordering.value
+        controller.ack_wait = min(self._ack_wait, sample.least_rtt / _ACKS_A_ROUND)
+        controller.packet_bytes = self.mtu + HEADER_BYTES
+        controller.on_round(sample, now)
+        self.queue_delay = max(sample.least_rtt - controller.min_rtt, 0)
+        self._standing_queue = max(sample.least_rtt - controller.calm_rtt, 0)
+
+    def _steer(self, now: float) -> None:
+        controller, engine = self.controller, self.engine
+        is_in_startup = controller.state is State.STARTUP
+        if not (is_in_startup and self._is_in_startup):  # there the engine grows them
+            engine.set_link(self.slot, window=controller.window, pacing_rate=controller.pacing_rate)
+        self._is_in_startup = is_in_startup
+        self._tell_ack_policy(now)
+        is_elastic, is_overloaded = self.demand.is_elastic, now - self._unqueued_at > _BACKLOG_SECONDS
+        engine.set_link(
+            self.slot, slow_start=is_in_startup, calm_rtt=controller.calm_rtt + self._ack_wait,
+            bandwidth=controller.bandwidth, live_window=controller.live_window(is_elastic or is_overloaded),
+            is_elastic=is_elastic, repair_first=is_elastic or not is_overloaded,
+            reordering=self._reordering.value * _REORDERING_MARGIN, probe_timeout=self._probe_timeout,
+            ack_bytes=controller.window / _ACKS_A_ROUND,
+        )  # fmt: skip
+        self._search_mtu(now)
+        self._plan(now)
+        self._set_wake(now)
+
+    def _search_mtu(self, now: float) -> None:
+        self.mtu_search.most = self.demand.mtu
+        if not self.is_silent and (size := self.mtu_search.probe(self.counts, now)):
+            self.engine.ping(self.slot, size)
+            self.engine.ping(self.slot, 0)  # whose answer shows if the probe was lost
+        self.engine.set_link(self.slot, mtu=self.mtu)
+
+    def _set_wake(self, now: float) -> None:
+        is_waiting = self.mtu_search.is_searching or self.mailbox.held
+        wake_after = 0 if is_waiting else max(self._round_ends, 0)
+        self.engine.set_link(self.slot, wake_after=wake_after, turn_gap=self._least_round)
+
+    @property
+    def _least_round(self) -> float:
+        return _STARTUP_ROUND if self._is_in_startup and not self._live_bytes.value else _ROUND
+
+    def _live_rate(self, now: float) -> float:
+        growth = math.pow(_ROOM_GROWTH, min(now - self.controller.full_at, 600))
+        rate = min(self.controller.bandwidth * growth, self.settings.rate or math.inf)
+        return rate * (ROOM_SHARE - self._standing_queue / _DRAIN_SECONDS)
+
+    @property
+    def _probe_timeout(self) -> float:
+        return self._most_rtt.value + self._ack_wait
+
+    @property
+    def _ack_wait(self) -> float:
+        return min(self._policy.delay, _MOST_ACK_DELAY) + _TIMER_SLACK
+
+    def _tell_ack_policy(self, now: float) -> None:
+        """Acknowledgements come a few times in each round trip, and often enough to leave time for repair."""
+        controller = self.controller
+        delay = min(controller.min_rtt / _ACKS_A_ROUND, _USUAL_ACK_DELAY)
+        if self.demand.latency < math.inf:
+            delay = min(self.demand.latency / _ACKS_A_LATENCY, _USUAL_ACK_DELAY)
+        least = _LEAST_ACK_DELAY
+        if controller.state is not State.STARTUP:
+            least = max(least, _ACK_BYTES / (_ACK_SHARE * controller.bandwidth))
+        delay, gap_delay = (
+            min(each, _MOST_ACK_DELAY) for each in (max(delay, least), max(delay / 8, least / 4))
+        )
+        told, guard = self._policy, self._file_guard
+        if self.is_up and (has_changed(told.delay, delay, 1.5) or has_changed(told.guard, guard, 1.5)):
+            self._policy = AckPolicy(delay, gap_delay, guard)
+            self.mailbox.post(self._policy, now)

@@ -1,0 +1,94 @@
+"""The paper's loop: a batch closes, its rank enters the sliding histogram, the preferred solution is
+re-tuned, and the engine gets the table.
+
+The rank that counts is the one that the next node still lacked when the batch's last round began. With a
+fixed budget or no way back that is the whole rank, as in the paper. With time for many rounds it is
+nearly always 0.
+"""
+
+from collections import deque
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from relayd.native.engine import MOST_ROUNDS
+from relayd.planning.gains import GainTable, gain_table
+from relayd.planning.inputs import Floats
+from relayd.planning.loss import LossModel
+from relayd.planning.rounds import arrival_chances, earlier_rounds, least_budget
+from relayd.planning.sliding import SlidingPlan
+from relayd.protocol.settings import PAPER_BATCH_SIZE, LinkSettings
+
+WINDOW = 256  # batches
+_SPARE_ROOM = 24  # packets beyond the cap's multiple, so that a lone datagram can outlast a burst
+_STEPS = 2  # to each doubling of the multiplier. The earlier rounds are worked out once for each step
+
+
+class Conditions(NamedTuple):
+    """What a plan is tuned for, beside the ranks."""
+
+    loss: LossModel
+    field: int
+    budget: float | None  # mean packets a batch. With none, it follows from the next two
+    allowed_loss: float
+    room: float  # the spare packets that the link can take for each symbol
+
+
+class Recoder:
+    def __init__(self) -> None:
+        self.ranks: deque[int] = deque(maxlen=WINDOW)  # whole ones
+        self.needed = self.budget = 0.0  # mean packets in a last round: for the target, and as allowed
+        self._size = PAPER_BATCH_SIZE  # the largest rank that it plans for
+        self._plan: SlidingPlan | None = None
+
+    def on_close(self, rank: int, last_shortfall: int) -> None:
+        self.ranks.append(rank)
+        while last_shortfall > self._size:
+            self._size *= 2
+        if self._plan:
+            self._plan.observe(min(last_shortfall, self._plan.table.batch_size))
+
+    def table(self, settings: LinkSettings, conditions: Conditions) -> Floats:
+        """Entry [rounds left, shortfall]: the packets to have in flight."""
+        loss, field, budget, allowed_loss, room = conditions
+        most = round(max(settings.budget_cap * self._size, 2 * (budget or 0))) + _SPARE_ROOM
+        gains = gains_of(loss, self._size, field, settings.systematic, most)
+        plan = self._plan = self._plan or SlidingPlan(gains, 0, WINDOW, settings.adaptive)
+        if plan.table is not gains:
+            plan.set_table(gains)
+        if budget is not None:
+            self.needed = self.budget = budget
+            plan.set_budget(budget)
+            return np.array([plan.numbers])
+        self._choose_budget(plan, loss, allowed_loss, min(room, settings.budget_cap - 1))
+        plan.set_budget(self.budget)
+        shortfalls = np.arange(self._size + 1.0)
+        last = np.maximum(plan.numbers, shortfalls)
+        multiplier = min(max(plan.multiplier, allowed_loss), 1.0)
+        earlier = _earlier(gains, loss, round(_STEPS * np.log2(multiplier)), most)
+        return np.vstack([last, np.minimum(earlier, last), shortfalls])
+
+    def _choose_budget(self, plan: SlidingPlan, loss: LossModel, allowed_loss: float, room: float) -> None:
+        """The least that meets the delivery target, within the room."""
+        counts, shortfalls = np.array(plan.counts, dtype=float), np.arange(self._size + 1.0)
+        symbols = sum(self.ranks)
+        if not counts.any():  # as the plan does until it has seen a batch
+            counts[-1], symbols = 1, self._size
+        # A batch that stays short loses every symbol that only its spare packets hold.
+        weights = 1 + loss.loss_rate * (shortfalls - 1)
+        self.needed = least_budget(plan.table, counts, weights, allowed_loss * symbols)
+        self.budget = min(self.needed, float((counts @ shortfalls + room * symbols) / counts.sum()))
+
+
+@lru_cache(maxsize=32)
+def gains_of(loss: LossModel, size: int, field: int, systematic: bool, most: int) -> GainTable:
+    return gain_table(loss, size, field, systematic=systematic, cap=most)
+
+
+_arrivals = lru_cache(maxsize=8)(arrival_chances)
+
+
+@lru_cache(maxsize=128)
+def _earlier(gains: GainTable, loss: LossModel, step: int, most: int) -> Floats:
+    return earlier_rounds(gains, _arrivals(loss, most), 2 ** (step / _STEPS), MOST_ROUNDS - 2)
