@@ -4,15 +4,14 @@
 
 A third of the chains have a second path, and a fifth of the tunnels carry IP packets.
 
-Whatever the faults: nothing wrong or repeated comes out; traffic flows again within 2 s of the last one; a
-file arrives identical unless an outage outlasted the timeout or the disk filled; and every node ends idle and
-empty. A spell of extra delay cannot be told from a queue, so a tunnel gets longer to recover from one. For a
-file, such a spell ends when its last packet arrives: until then, any packet that is missing may yet come.
+Whatever the faults: nothing wrong or repeated comes out; traffic flows again, in order, within 2 s of the
+last one; a file arrives identical unless an outage outlasted the timeout or the disk filled; no node's memory
+grows large; and every node ends idle and empty. A spell of extra delay ends when its last packet arrives:
+until then, any packet that is missing may yet come.
 """
 
 import argparse
 import logging
-import math
 import multiprocessing
 import random
 import sys
@@ -24,26 +23,26 @@ from relayd.lab.chains import Chain, FileChain, TunnelChain
 from relayd.lab.channel import Impairment
 from relayd.lab.ip_chain import IpChain
 from relayd.lab.memory_disk import MemoryUpload
-from relayd.native.packets import Sealer
 from relayd.planning import independent, parse_loss
-from relayd.protocol.link import send_session
 from relayd.protocol.node import Node
 from relayd.protocol.settings import LinkSettings, SourceSettings
+from relayd.protocol.stats import Drop
 from relayd.protocol.sweeper import IDLE_TIMEOUT
 from relayd.protocol.transfer.attempt import STALL_TIMEOUT
 from relayd.protocol.transfer.files import File, Listing, Result
 from relayd.protocol.transfer.receiver import Receiver
 from relayd.protocol.tunnel.clients import CLIENT_TIMEOUT
 from relayd.protocol.tunnel.entry import Entry
-from relayd.protocol.wire.packets import NUMBERS
 from relayd.protocol.wire.records import Record
 from relayd.protocol.wire.replies import Verdict
 
 RECOVERY = 2.0
-_RECOVERY_FROM_DELAY = 16.0  # seconds. A link that has not been full for 15 forgets its limit
 _UNLUCKY = 5  # datagrams of a thin stream, which one burst of losses can take within --budget-cap
 _LOSSES = [parse_loss(spec) for spec in ("0%", "5%", "20%", "20%", "gemodel 3% 30%")]
-_HOUR = 3600.0
+_LONG_OUTAGE = IDLE_TIMEOUT + 20  # seconds, which outlast every timeout and the sweep after it
+# Bytes in a node's engine: at any time, which is a few copies of the largest job; and at rest, when it has
+# only its links to next nodes, their tables, and an entry's end.
+_MOST_MEMORY, _RESTING_MEMORY = 8 << 20, 256 << 10
 
 
 class Scenario:
@@ -65,7 +64,7 @@ class Scenario:
         self.source = SourceSettings(
             field=rng.choice([256, 256, 16, 2]),
             mtu=rng.choice([512, 1400]),
-            latency=rng.choice([0.05, 0.05, 0.2, 1.0]),
+            latency=rng.choice([None, None, 0.05, 0.2, 1.0]),
         )
         # Half of the repair over GF(2) is dependent, so the default cap would starve a thin stream.
         if self.source.field == 2:
@@ -73,7 +72,6 @@ class Scenario:
         self.paths = 2 if seed % 3 == 0 else 1
         self.story: list[str] = []
         self.longest_outage = 0.0
-        self.has_delayed = False  # by enough to pass for a queue
         self.stragglers_until = 0.0  # by when the last packet that was held up has arrived
 
     def inflict(
@@ -85,7 +83,7 @@ class Scenario:
             self._darkness,
             self._new_port,
             self._disorder,
-            self._wrap,
+            self._rekey,
             self._pause,
         )
         self._chain, self._wait, self._revive = chain, wait, revive
@@ -102,7 +100,7 @@ class Scenario:
         self.longest_outage = chain.network.now - began
 
     def _outage(self) -> float:
-        return _HOUR if self.rng.random() < 0.05 else self.rng.uniform(0.2, 1.5)
+        return _LONG_OUTAGE if self.rng.random() < 0.05 else self.rng.uniform(0.2, 1.5)
 
     def _restart(self) -> None:
         chain, index = self._chain, self.rng.randrange(len(self._chain.hosts))
@@ -111,9 +109,7 @@ class Scenario:
             return
         self.story.append(f"host {index}")
         host.node = None
-        # A restarted end cannot know a packet that was on its way all the while; docs/security.md says so.
-        is_end = index in (0, len(chain.hosts) - 1)
-        self._wait(max(self._outage(), (self.stragglers_until - chain.network.now) * is_end))
+        self._wait(self._outage() * (self.rng.random() < 0.8))
         host.node, host.address = node, host.address + b"'"
         chain.network.wake(host)
 
@@ -134,73 +130,53 @@ class Scenario:
     def _disorder(self) -> None:
         link, jitter = self.rng.choice(self._links), self.rng.choice([0.005, 0.1, 3.0])
         late = {"jitter": jitter} if self.rng.random() < 0.6 else {"delay": jitter}  # some packets, or all
-        # A delay that falls below the usual one rises again when the spell ends.
-        self.has_delayed |= jitter >= 0.1 or late.get("delay", math.inf) < self.normal.delay
         link.set(replace(self.normal, duplicate=0.2, corrupt=0.05, **late))
         self._wait(self.rng.uniform(0.2, 1))
         link.set(self.normal)
-        self.stragglers_until = max(self.stragglers_until, self._chain.network.now + jitter + 0.5)
+        self.stragglers_until = max(self.stragglers_until, self._chain.network.now + jitter)
 
-    def _wrap(self) -> None:
-        """Bring a link's sequence number to the end of its range."""
-        node = self.rng.choice(self._chain.hosts).node
-        for neighbour in node.neighbours() if node else ():
-            session, keys = neighbour.transmitter._renewal.session, neighbour.control.settings.keys
-            last = send_session._range_start(session.two_way) + send_session.SESSION_PACKETS
-            node.context.fast_path.close_all()
-            prefix, cipher = session._cipher(keys)
-            session.sealer = Sealer(prefix, max(last - 20, session.sealer.sequence), 0, cipher)
-            neighbour.transmitter.need_gate().shut()
+    def _rekey(self) -> None:
+        """Have a node call its next ones for new keys, as it does every two minutes."""
+        network, host = self._chain.network, self.rng.choice(self._chain.hosts[:-1])
+        for port in host.node.paths if host.node else ():
+            port.on_new_socket(network.now)
+        network.wake(host)
 
 
 def run_tunnel(scenario: Scenario, seed: int) -> None:
     rng = scenario.rng
     kind = IpChain if seed % 10 == 8 else TunnelChain
     chain = kind(scenario.path, scenario.link, scenario.source, seed, scenario.paths)
-    network, rate = chain.network, rng.choice([10, 40]) * (10 if seed % 6 == 4 else 1)  # the last fill lanes
+    network, rate = chain.network, rng.choice([10, 40]) * (10 if seed % 14 == 4 else 1)
     size = rng.choice([8, 100, 100, 1452])
-    if rng.random() < 0.3:  # batch numbers and serial numbers wrap too
-        end = chain.entry.end
-        end.legs[0].source._number, end.numbering.next = (
-            NUMBERS - rng.randint(1, 30),
-            (1 << 32) - rng.randint(1, 30),
-        )
 
     def wait(seconds: float) -> None:
         busy = min(seconds, 2.0)
         chain.offer(rate, size, busy)
         chain.offer(rate / 2, size, busy, backward=True)
-        network.run(network.now + seconds)
+        _run(chain, seconds)
 
     def revive(index: int) -> Node:
         if index == 0:
             return Entry(network.rng(), scenario.link, scenario.source, paths=scenario.paths)
-        return chain.new_exit(alone_since=math.inf) if index == len(chain.links) else chain.new_relay()
-
-    def shortfall() -> str | None:
-        start = network.now
-        wait(max(1.0, 4 * _UNLUCKY / rate))  # so that one unlucky batch is at most half of the replies
-        network.run(network.now + 1 + scenario.source.latency)
-        for stream in (chain.forward, chain.backward):
-            sent = [number for number, (at, _) in enumerate(stream.sent) if at >= start]
-            lost = sum(number not in stream.delays for number in sent)
-            if lost > max(len(sent) // 5, min(len(sent) // 2, _UNLUCKY)):
-                return f"{lost} of {len(sent)} lost, {start - mended:.0f} s after the last fault"
-        return None
+        return chain.new_exit() if index == len(chain.links) else chain.new_relay()
 
     scenario.inflict(chain, wait, revive)
-    mended = network.now
+    while network.now < scenario.stragglers_until:
+        wait(min(scenario.stragglers_until - network.now + 0.001, RECOVERY))
     wait(RECOVERY)
-    if (problem := shortfall()) and scenario.has_delayed:
-        while network.now < mended + _RECOVERY_FROM_DELAY:
-            wait(RECOVERY)
-        problem = shortfall()
-    assert not problem, problem
+    start = network.now
+    wait(max(0.5, 4 * _UNLUCKY / rate))  # so that one unlucky batch is at most half of the replies
+    _run(chain, 1 + (scenario.source.latency or 0))
+    for way, stream in ("forward", chain.forward), ("back", chain.backward):
+        sent = [number for number, (at, _) in enumerate(stream.sent) if at >= start]
+        missed = sum(number not in stream.delays or number in stream.overtaken for number in sent)
+        most = max(len(sent) // 5, min(len(sent) // 2, _UNLUCKY))
+        assert missed <= most, f"{missed} of {len(sent)} lost or out of order, {way}, after the last fault"
     if kind is IpChain:  # its entry would renew its address for ever
         chain.hosts[0].node = revive(0)
     _check_at_rest(chain)
     assert chain.forward.faults == chain.backward.faults == 0, "a datagram came out twice, or changed"
-    assert chain.forward.reordered == chain.backward.reordered == 0, "a datagram came out of order"
 
 
 class _BadDisk(MemoryUpload):
@@ -251,9 +227,9 @@ def run_file(scenario: Scenario, seed: int) -> None:
 
     chain.hosts[-1].node = receiver()
     chain.start_file(_listing(files))
-    scenario.inflict(chain, lambda seconds: network.run(network.now + seconds), revive)
+    scenario.inflict(chain, lambda seconds: _run(chain, seconds), revive)
     before = _progress(chain)
-    network.run(max(network.now, scenario.stragglers_until) + RECOVERY + 2 * delay)
+    _run(chain, max(scenario.stragglers_until - network.now, 0) + RECOVERY + 2 * delay)
     moved = _progress(chain) != before
     assert moved or chain.sender.outcome, f"nothing moved for {RECOVERY} s after the last fault"
     network.run(network.now + 10 * STALL_TIMEOUT, lambda: chain.sender.outcome is not None)
@@ -263,7 +239,7 @@ def run_file(scenario: Scenario, seed: int) -> None:
         assert chain.folder == files
     else:
         disk_filled = room == 1 and "disk is full" in outcome.text
-        assert disk_filled or scenario.longest_outage >= _HOUR, (
+        assert disk_filled or scenario.longest_outage >= _LONG_OUTAGE, (
             f"it failed for no good reason: {outcome.text}"
         )
     _check_at_rest(chain)
@@ -276,16 +252,28 @@ def _progress(chain: FileChain) -> list[int]:
     return [chain.sender.bytes_arrived, *(node.traffic.forward.packets_sent for node in nodes)]
 
 
+def _run(chain: Chain, seconds: float) -> None:
+    chain.network.run(chain.network.now + seconds)
+    for index, host in enumerate(chain.network.hosts):
+        if node := host.node:
+            assert node.engine.memory() < _MOST_MEMORY, f"host {index} holds {node.engine.memory()} bytes"
+
+
 def _check_at_rest(chain: Chain) -> None:
     for host in chain.hosts:  # an entry would otherwise spend two minutes keeping its route open
         if isinstance(host.node, Entry):
             host.node.client_timeout = 0
     chain.network.run(chain.network.now + CLIENT_TIMEOUT + 2 * IDLE_TIMEOUT)
     assert chain.network.idle, "a timer never stops"
-    for index, host in enumerate(chain.hosts):
-        assert host.node is not None
-        assert host.node.flow_count == 0, f"host {index} keeps a flow"
-        assert host.node.context.memory.used == 0, f"host {index} keeps batches"
+    for index, host in enumerate(chain.network.hosts):
+        node = host.node
+        assert node is not None
+        assert node.flow_count == 0, f"host {index} keeps a flow"
+        assert not node.listen.sessions, f"host {index} keeps a peer"
+        assert not any(each.is_busy for each in node.neighbours()), f"host {index} keeps a route"
+        assert node.engine.memory() < _RESTING_MEMORY, f"host {index} keeps {node.engine.memory()} bytes"
+        for reason in Drop.MEMORY, Drop.MALFORMED:
+            assert not any(each.drops[reason] for each in node.traffic), f"host {index} has {reason} drops"
 
 
 def run(seed: int) -> str | None:

@@ -111,8 +111,12 @@ class Stream:
         self.sent: list[tuple[float, int]] = []  # time and size
         self.delays: dict[int, float] = {}
         self.faults = 0  # datagrams that came out twice, or changed
-        self.reordered = 0  # those that came out after a later one of their client's
+        self.overtaken: set[int] = set()  # those that came out after a later one of their client's
         self._newest: dict[object, int] = {}  # by client
+
+    @property
+    def reordered(self) -> int:
+        return len(self.overtaken)
 
     def make(self, size: int, now: float) -> bytes:
         self.sent.append((now, size))
@@ -124,7 +128,8 @@ class Stream:
             self.faults += 1
         else:
             self.delays[number] = now - self.sent[number][0]
-            self.reordered += number < self._newest.get(client, 0)
+            if number < self._newest.get(client, 0):
+                self.overtaken.add(number)
             self._newest[client] = max(number, self._newest.get(client, 0))
 
     def delivered(self, start: float = 0.0, end: float = float("inf")) -> float:
