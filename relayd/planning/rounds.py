@@ -21,7 +21,9 @@ def arrival_chances(loss: LossModel, most: int) -> Floats:
     by_state[:, 0] = loss.stationary
     chances = [by_state.sum(axis=0)]
     for _ in range(most):
-        by_state = transitions.T @ (by_state * lost + np.roll(by_state * (1 - lost), 1, axis=1))
+        after = by_state * lost
+        after[:, 1:] += by_state[:, :-1] * (1 - lost)
+        by_state = transitions.T @ after
         chances.append(by_state.sum(axis=0))
     return np.array(chances)
 

@@ -60,7 +60,9 @@ class Recoder:
         if budget is not None:
             self.needed = self.budget = budget
             plan.set_budget(budget)
-            return np.array([plan.numbers])
+            # The engine meets a rank before the histogram does, and must not throw that batch away.
+            unseen = np.minimum(np.arange(self._size + 1.0), budget) * np.equal(plan.counts, 0)
+            return np.array([np.maximum(plan.numbers, unseen)])
         self._choose_budget(plan, loss, allowed_loss, min(room, settings.budget_cap - 1))
         plan.set_budget(self.budget)
         shortfalls = np.arange(self._size + 1.0)
@@ -86,7 +88,7 @@ def gains_of(loss: LossModel, size: int, field: int, systematic: bool, most: int
     return gain_table(loss, size, field, systematic=systematic, cap=most)
 
 
-_arrivals = lru_cache(maxsize=8)(arrival_chances)
+_arrivals = lru_cache(maxsize=32)(arrival_chances)
 
 
 @lru_cache(maxsize=128)

@@ -142,7 +142,7 @@ void recovery_on_ack(Engine *engine, Link *link, Reader *reader, bool follows_ga
             Sent *sent = sent_of(link, number);
             if (i % 2) sent->is_missing = true;
             else if (sent->fate == FLYING || sent->fate == LOST)
-                on_acked(engine, link, sent, engine->now - (follows_gap ? sent_of(link, largest) : sent)->at);
+                on_acked(engine, link, sent, engine->now - (follows_gap ? sent_of(link, largest)->at + ack_delay : sent->at));
         }
         number = below;
     }

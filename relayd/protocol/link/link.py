@@ -1,6 +1,7 @@
 """What a link is asked to carry, and the part of its steering that needs no acknowledgements."""
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 from relayd.native.engine import LINK_MESSAGES
@@ -44,6 +45,12 @@ class Demand(NamedTuple):
             min(self.allowed_loss, other.allowed_loss), self.is_elastic and other.is_elastic,
             min(self.field, other.field), *map(max, self[-3:], other[-3:]),
         )  # fmt: skip
+
+
+@cache
+def _flags(*are_set: bool) -> PathFlag:
+    """In the order of their bits."""
+    return PathFlag(sum(is_set << bit for bit, is_set in enumerate(are_set)))
 
 
 class Link:
@@ -109,12 +116,13 @@ class Link:
     @property
     def path(self) -> Path:
         """Of this link alone."""
-        flags = PathFlag.FIXED * (self.settings.budget is not None) | PathFlag.ONE_WAY * self.is_one_way
-        flags |= PathFlag.SILENT * self.is_silent | PathFlag.PROBING * self.mtu_search.is_searching
-        if self.live.budget_share < 1:
-            flags |= PathFlag.RATE_LIMITED if self._is_short_of_room else PathFlag.CAPPED
+        is_cut = self.live.budget_share < 1
+        flags = _flags(
+            self.settings.budget is not None, self.is_one_way, is_cut and not self._is_short_of_room,
+            is_cut and self._is_short_of_room, self.is_silent, self.mtu_search.is_searching,
+        )  # fmt: skip
         round_time = self.round_time
-        return Path(0, 1, self.mtu, PathFlag(flags), self.rtt / 2, round_time, round_time, self._fade)
+        return Path(0, 1, self.mtu, flags, self.rtt / 2, round_time, round_time, self._fade)
 
     def configure(self, settings: LinkSettings, now: float) -> None:
         if settings.adaptive != self.settings.adaptive:

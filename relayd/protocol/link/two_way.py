@@ -63,7 +63,8 @@ class TwoWayLink(Link):
 
     @property
     def mtu(self) -> int:
-        return max(self.mtu_search.mtu, self.demand.blind_mtu)
+        demand = self.demand
+        return max(min(self.mtu_search.mtu, demand.mtu or demand.blind_mtu or BASE_MTU), demand.blind_mtu)
 
     @property
     def rate(self) -> float:
@@ -154,7 +155,7 @@ class TwoWayLink(Link):
         is_elastic, is_overloaded = self.demand.is_elastic, now - self._unqueued_at > _BACKLOG_SECONDS
         engine.set_link(
             self.slot, slow_start=is_in_startup, calm_rtt=controller.calm_rtt + self._ack_wait,
-            bandwidth=controller.bandwidth, live_window=controller.live_window(is_elastic or is_overloaded),
+            bandwidth=controller.bandwidth, live_window=controller.live_window(is_elastic),
             is_elastic=is_elastic, repair_first=is_elastic or not is_overloaded,
             reordering=self._reordering.value * _REORDERING_MARGIN, probe_timeout=self._probe_timeout,
             ack_bytes=controller.window / _ACKS_A_ROUND,
