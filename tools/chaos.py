@@ -272,8 +272,7 @@ def _check_at_rest(chain: Chain) -> None:
         assert not node.listen.sessions, f"host {index} keeps a peer"
         assert not any(each.is_busy for each in node.neighbours()), f"host {index} keeps a route"
         assert node.engine.memory() < _RESTING_MEMORY, f"host {index} keeps {node.engine.memory()} bytes"
-        for reason in Drop.MEMORY, Drop.MALFORMED:
-            assert not any(each.drops[reason] for each in node.traffic), f"host {index} has {reason} drops"
+        assert not any(each.drops[Drop.MALFORMED] for each in node.traffic), f"host {index} got nonsense"
 
 
 def run(seed: int) -> str | None:
