@@ -2,8 +2,10 @@
    done for it. It is then remembered for a time, so that repeats do not open it again. */
 #include "engine.h"
 
+/* The peer chooses the numbers, and must not be able to put them all in one bucket. */
 static Batch **bucket_of(Engine *engine, const Flow *flow, uint32_t number) {
-    return &engine->buckets[(flow->slot * 2654435761u + number) % BUCKETS];
+    uint64_t key = engine->salt ^ ((uint64_t)flow->slot << 32 | number);
+    return &engine->buckets[draw(&key) % BUCKETS];
 }
 
 static void append(Batches *list, Batch *batch) {
@@ -32,7 +34,8 @@ Batch *batch_new(Engine *engine, Flow *flow, uint32_t number) {
     Batch *batch = take(engine, sizeof *batch), **bucket = bucket_of(engine, flow, number);
     if (batch && !(batch->contents = take(engine, sizeof(Contents)))) give_back(engine, batch, sizeof *batch), batch = NULL;
     if (!batch) return NULL;
-    batch->flow = flow, batch->number = number, batch->serial = ++engine->next_serial;
+    batch->flow = flow, batch->number = number;
+    batch->serial = (engine->next_serial += 2) | 1; /* never 0, which marks a frame that is of no batch */
     batch->span.symbols = batch->contents->symbols;
     batch->opened_at = batch->changed_at = engine->now;
     batch->deadline = -INFINITY, batch->wake = INFINITY, batch->last_shortfall = -1;

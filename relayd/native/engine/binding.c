@@ -210,7 +210,7 @@ ON(remove_link, Link, LINK, (link_free(&self->engine, it), none()))
 ON(remove_flow, Flow, FLOW, (flow_free(&self->engine, it), none()))
 ON(remove_end, End, END, (end_free(&self->engine, it), none()))
 ON(restart_order, End, END, (order_restart(&self->engine, it), none()))
-ON(set_link, Link, LINK, (set_fields(&it->set, link_settings, given), none()))
+ON(set_link, Link, LINK, (set_fields(&it->set, link_settings, given), it->set.mtu = fmin(it->set.mtu, MOST_MTU), none()))
 ON(set_flow, Flow, FLOW, (set_fields(&it->set, flow_settings, given), credit_review(&self->engine, it), none()))
 ON(set_end, End, END, (set_fields(&it->set, end_settings, given), none()))
 ON(flow_counts, Flow, FLOW, get_fields(&it->count, flow_counters))
@@ -464,7 +464,7 @@ static PyObject *object_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNU
     if (most_memory < 4 * MOST_SIZE * MOST_MTU) return refuse("the engine needs at least 4.7 MB");
     Object *self = (Object *)PyType_GenericAlloc(type, 0);
     if (!self) return NULL;
-    self->engine.host = &host, self->engine.random = seed, self->engine.most_memory = most_memory;
+    self->engine.host = &host, self->engine.random = self->engine.salt = seed, self->engine.most_memory = most_memory;
     self->engine.turn_at = INFINITY, self->engine.turned_at = -INFINITY;
     if (!(self->events = PyList_New(0))) Py_CLEAR(self);
     return (PyObject *)self;

@@ -30,16 +30,24 @@ bool seen_has(const Seen *seen, int64_t number) {
            *seen_byte(seen, number) >> number % 8 & 1;
 }
 
+/* The peer chooses how many, so whole bytes are cleared together. */
+static void seen_clear(Seen *seen, int64_t from, int64_t to) {
+    for (int64_t count; from < to; from += count) {
+        int64_t until_wrap = seen->window - (from & (seen->window - 1));
+        count = from % 8 || to - from < 8 ? 1 : (to - from < until_wrap ? to - from : until_wrap) & ~7;
+        if (count > 1) memset(seen_byte(seen, from), 0, count / 8);
+        else *seen_byte(seen, from) &= ~(1 << from % 8);
+    }
+}
+
+bool seen_is_new(const Seen *seen, int64_t number) {
+    return number >= 0 && number > seen->highest - seen->window && !seen_has(seen, number);
+}
+
 bool seen_add(Seen *seen, int64_t number) {
-    if (number < 0 || number <= seen->highest - seen->window || seen_has(seen, number)) return false;
-    if (number - seen->highest >= seen->window) {
-        memset(seen->bits, 0, seen->window / 8);
-        seen->highest = number;
-    }
-    while (seen->highest < number) {
-        seen->highest++;
-        *seen_byte(seen, seen->highest) &= ~(1 << seen->highest % 8);
-    }
+    if (!seen_is_new(seen, number)) return false;
+    seen_clear(seen, number - seen->highest > seen->window ? number - seen->window : seen->highest + 1, number);
+    if (number > seen->highest) seen->highest = number;
     *seen_byte(seen, number) |= 1 << number % 8;
     return true;
 }

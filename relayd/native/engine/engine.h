@@ -243,7 +243,7 @@ typedef struct {
 struct Engine {
     const Host *host;
     double now;
-    uint64_t random, sessions;
+    uint64_t random, salt, sessions;
     size_t memory, most_memory;
     double drops[DIRECTIONS][DROP_REASONS];
     int direction;         /* of the traffic in hand */
@@ -276,7 +276,8 @@ static inline int fresh_rows(const Batch *batch) { return goes_in_rounds(batch->
 void *take(Engine *, size_t size);
 void give_back(Engine *, void *memory, size_t size);
 uint64_t draw(uint64_t *state);
-bool seen_add(Seen *, int64_t number); /* false if it came before, or is too old to tell */
+bool seen_is_new(const Seen *, int64_t number); /* false if it came before, or is too old to tell */
+bool seen_add(Seen *, int64_t number);          /* returns the same */
 bool seen_has(const Seen *, int64_t number);
 Link *link_new(Engine *);
 void link_ask_for_turn(Engine *, Link *, double gap);

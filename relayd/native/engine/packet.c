@@ -39,9 +39,9 @@ void packet_receive(Engine *engine, const Way *way, const uint8_t *packet, size_
     if (!link) return;
     /* Without memory for what it holds, it is left unacknowledged, and so is sent again. */
     bool is_short_of_memory = !has_memory_for(engine, 2), is_refused = false;
-    if (number <= link->seen.highest - WINDOW || seen_has(&link->seen, number)) return drop(engine, DROP_replayed);
+    if (!seen_is_new(&link->seen, number)) return drop(engine, DROP_replayed);
     int64_t highest = link->seen.highest;
-    bool elicits = false, at_once = packet[0] & ACK_NOW, is_live = false, has_data = false;
+    bool elicits = false, at_once = packet[0] & ACK_NOW, is_live = false, has_data = false, has_ack = false;
     Reader reader = {frames, frames + length - HEADER - TAG, false};
     while (reader.at < reader.end && !reader.broken && !is_refused) {
         uint8_t type = read_fixed(&reader, 1);
@@ -49,7 +49,8 @@ void packet_receive(Engine *engine, const Way *way, const uint8_t *packet, size_
         if (type & SYMBOL) {
             is_live |= type & TIMED, has_data = true;
             if (!(is_refused = is_short_of_memory)) symbol_receive(engine, link, type, &reader);
-        } else if (type == ACK) {
+        } else if (type == ACK && !has_ack) { /* each may take a walk through all that is in flight */
+            has_ack = true;
             recovery_on_ack(engine, link, &reader, number != highest + 1);
         } else if (type == CREDIT) {
             read_credit(link, &reader, number > highest);
@@ -104,8 +105,12 @@ static uint8_t *write_symbols(Engine *engine, Link *link, uint8_t *at, const uin
 
 /* Writes the link's next packet, and returns its length. */
 size_t packet_make(Engine *engine, Link *link, uint8_t *packet) {
-    if (!link->current || link->set.mtu < LEAST_MTU || !recovery_make_room(engine, link)) return 0;
-    uint8_t *start = packet + HEADER, *at = start, *end = packet + (int)fmin(link->set.mtu, MOST_MTU) - TAG;
+    if (!link->current || link->set.mtu < LEAST_MTU) return 0;
+    if (!recovery_make_room(engine, link)) { /* a deadline that is left in the past would spin the event loop */
+        link->ack_at = link->blocked_until = INFINITY;
+        return 0;
+    }
+    uint8_t *start = packet + HEADER, *at = start, *end = packet + (int)link->set.mtu - TAG;
     Frame *frames = NULL;
     bool is_paced = false, elicits = link->probe_size || link->pings;
     engine->direction = link->way.port ? FORWARD : RETURN;
