@@ -12,6 +12,7 @@ until then, any packet that is missing may yet come.
 
 import argparse
 import logging
+import math
 import multiprocessing
 import random
 import sys
@@ -167,13 +168,16 @@ def run_tunnel(scenario: Scenario, seed: int) -> None:
     wait(RECOVERY)
     start = network.now
     wait(max(0.5, 4 * _UNLUCKY / rate))  # so that one unlucky batch is at most half of the replies
-    _run(chain, 1 + (scenario.source.latency or 0))
+    entry = chain.hosts[0].node
+    assert isinstance(entry, Entry)
+    longest = 1 + max((leg.latency for leg in entry.end.legs), default=0)  # seconds that a datagram may take
+    _run(chain, longest)
     for way, stream in ("forward", chain.forward), ("back", chain.backward):
         sent = [number for number, (at, _) in enumerate(stream.sent) if at >= start]
-        missed = sum(number not in stream.delays or number in stream.overtaken for number in sent)
+        missed = sum(stream.delays.get(n, math.inf) > longest or n in stream.overtaken for n in sent)
         most = max(len(sent) // 5, min(len(sent) // 2, _UNLUCKY))
-        assert missed <= most, f"{missed} of {len(sent)} lost or out of order, {way}, after the last fault"
-    if kind is IpChain:  # its entry would renew its address for ever
+        assert missed <= most, f"{missed} of {len(sent)} lost, late or out of order, {way}, after the faults"
+    if kind is IpChain:  # its entry would keep its address for ever
         chain.hosts[0].node = revive(0)
     _check_at_rest(chain)
     assert chain.forward.faults == chain.backward.faults == 0, "a datagram came out twice, or changed"
