@@ -42,7 +42,8 @@ def check_cipher(chacha: bool, /) -> None:
 
 @final
 class Engine:
-    def __new__(cls, seed: int, most_memory: int, /) -> Engine: ...
+    def __new__(cls, seed: int, most_memory: int, /) -> Engine:
+        """What `add_link`, `add_flow` and `add_end` take is counted, but is given even beyond the limit."""
     def add_link(self) -> int: ...
     def remove_link(self, link: int, /) -> None:
         """With every flow that comes or goes on it."""
@@ -89,8 +90,10 @@ class Engine:
     def add_end(self) -> int: ...
     def remove_end(self, end: int, /) -> None:
         """With its flows."""
+    def release_order(self, end: int, /) -> None:
+        """Hand out what is held, and wait no longer for any gap."""
     def restart_order(self, end: int, /) -> None:
-        """Hand out what is held, and expect serial numbers from 0."""
+        """The far end is a new one, which numbers its datagrams afresh."""
     def set_end(self, end: int, /, **settings: float) -> None: ...
     def end_counts(self, end: int, /) -> dict[str, float]: ...
     def offer(self, end: int, client: int, datagram: bytes, now: float, /) -> None: ...

@@ -209,6 +209,7 @@ ADD(add_end, End, end_new(&self->engine))
 ON(remove_link, Link, LINK, (link_free(&self->engine, it), none()))
 ON(remove_flow, Flow, FLOW, (flow_free(&self->engine, it), none()))
 ON(remove_end, End, END, (end_free(&self->engine, it), none()))
+ON(release_order, End, END, (order_release(&self->engine, it), none()))
 ON(restart_order, End, END, (order_restart(&self->engine, it), none()))
 ON(set_link, Link, LINK, (set_fields(&it->set, link_settings, given), it->set.mtu = fmin(it->set.mtu, MOST_MTU), none()))
 ON(set_flow, Flow, FLOW, (set_fields(&it->set, flow_settings, given), credit_review(&self->engine, it), none()))
@@ -484,7 +485,8 @@ static PyMethodDef methods[] = {
     METHOD(waiting), METHOD(set_way), METHOD(add_session), METHOD(remove_session), METHOD(send_message), METHOD(ping),
     METHOD(add_flow), METHOD(remove_flow), METHOD(set_flow), METHOD(set_new_flow), METHOD(route),
     METHOD(flow_counts), METHOD(backlog), METHOD(oldest_batch), METHOD(write_batch), METHOD(copy_to_other_paths),
-    METHOD(add_end), METHOD(remove_end), METHOD(set_end), METHOD(end_counts), METHOD(offer), METHOD(restart_order),
+    METHOD(add_end), METHOD(remove_end), METHOD(set_end), METHOD(end_counts), METHOD(offer),
+    METHOD(release_order), METHOD(restart_order),
     METHOD(receive), METHOD(transmit), METHOD(deadline), METHOD(take_events), METHOD(take_closed), METHOD(take_drops),
     METHOD(memory), {0},
 };

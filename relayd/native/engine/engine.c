@@ -3,10 +3,16 @@
 
 #include <stdlib.h>
 
-void *take(Engine *engine, size_t size) {
-    void *memory = engine->memory + size <= engine->most_memory ? calloc(1, size) : NULL;
+/* For links, ends and sources. Whoever steers the engine bounds their number, and peers must not crowd them out. */
+static void *take_beyond_limit(Engine *engine, size_t size) {
+    void *memory = calloc(1, size);
     if (memory) engine->memory += size;
-    else drop(engine, DROP_memory);
+    return memory;
+}
+
+void *take(Engine *engine, size_t size) {
+    void *memory = engine->memory + size <= engine->most_memory ? take_beyond_limit(engine, size) : NULL;
+    if (!memory) drop(engine, DROP_memory);
     return memory;
 }
 
@@ -63,7 +69,7 @@ bool seen_add(Seen *seen, int64_t number) {
 
 Link *link_new(Engine *engine) {
     FREE_SLOT(engine->links, engine->last_link);
-    Link *link = take(engine, sizeof *link);
+    Link *link = take_beyond_limit(engine, sizeof *link);
     if (!link) return NULL;
     link->slot = slot;
     link->seen = (Seen){link->seen_bits, WINDOW, -1};
@@ -98,15 +104,16 @@ void link_free(Engine *engine, Link *link) {
 }
 
 Flow *flow_new(Engine *engine, Link *in, uint32_t name) {
+    if (in && (in->flows_in_count >= LINK_FLOWS || engine->flows_in_count >= PEERS_FLOWS)) return NULL;
     FREE_SLOT(engine->flows, engine->last_flow);
-    Flow *flow = in && in->flows_in_count >= LINK_FLOWS ? NULL : take(engine, sizeof *flow);
+    Flow *flow = (in ? take : take_beyond_limit)(engine, sizeof *flow);
     if (!flow) return NULL;
     *flow = (Flow){.slot = slot, .set = engine->new_flow, .in = in, .in_name = name};
     flow->wake = flow->credit = flow->advertised = INFINITY;
     if (in) {
         flow->next_in = in->flows_in;
         in->flows_in = flow;
-        in->flows_in_count++;
+        in->flows_in_count++, engine->flows_in_count++;
     }
     flow->next = engine->first_flow;
     return engine->flows[slot] = engine->first_flow = flow;
@@ -134,7 +141,7 @@ void flow_free(Engine *engine, Flow *flow) {
     while (flow->finished.first) batch_free(engine, flow->finished.first);
     if (flow->in) {
         UNLINK(flow->in->flows_in, flow, next_in);
-        flow->in->flows_in_count--;
+        flow->in->flows_in_count--, engine->flows_in_count--;
     }
     if (flow->out) UNLINK(flow->out->flows_out, flow, next_out);
     if (flow->end) UNLINK(flow->end->sources, flow, next_at_end);
@@ -145,7 +152,7 @@ void flow_free(Engine *engine, Flow *flow) {
 
 End *end_new(Engine *engine) {
     FREE_SLOT(engine->ends, engine->last_end);
-    End *end = take(engine, sizeof *end);
+    End *end = take_beyond_limit(engine, sizeof *end);
     if (!end) return NULL;
     end->slot = slot, end->wake = end->judge_at = INFINITY;
     end->seen = (Seen){end->seen_bits, END_WINDOW, -1};

@@ -17,6 +17,7 @@
 
 enum { MOST_LINKS = 4096, MOST_FLOWS = 16384, MOST_ENDS = 4096, BUCKETS = 4096, CLOSED_RING = 4096 };
 enum { LINK_FLOWS = 4096 };    /* that one neighbour may have open here */
+enum { PEERS_FLOWS = 12000 };  /* that all of them may, which leaves slots for this node's own */
 enum { LINK_MESSAGES = 256 };  /* that may await their acknowledgement */
 enum { WINDOW = 8192 };        /* how far behind the newest a packet is still told apart */
 enum { END_WINDOW = 1 << 16 }; /* the same, for a tunnel's datagrams */
@@ -177,7 +178,7 @@ struct Link {
 
 typedef struct Datagram {
     struct Datagram *next;
-    double at; /* when it was queued, or until when it waits for an earlier one */
+    double at; /* when it was queued; or until when it waits for an earlier one, or for its other fragments */
     int64_t serial, follows; /* the latter is the serial number that it waits for, or -1 */
     uint32_t client, length;
     uint8_t flags;
@@ -197,7 +198,8 @@ typedef struct Client {
     struct Client *next_holding;
     bool is_holding;
     int64_t released; /* the latest serial number that has had its turn */
-    Datagram *held, *last_held, *assembly;
+    Datagram *held, *last_held;
+    Datagram *assembly; /* fragments, the highest serial number first */
 } Client;
 
 typedef struct { Client *first, *last; } Clients;
@@ -254,6 +256,7 @@ struct Engine {
     Flow *first_flow, *flows[MOST_FLOWS];
     End *first_end, *ends[MOST_ENDS];
     int last_link, last_flow, last_end; /* slots are used in turn, so that a stale one names nothing */
+    int flows_in_count;
     Batch *buckets[BUCKETS];
     Closed closed[CLOSED_RING];
     int closed_count;
@@ -363,6 +366,7 @@ void datagrams_free(Engine *, Datagram *);
 
 /* order.c */
 void order_take(Engine *, End *, const Row *symbol, double deadline);
+void order_release(Engine *, End *);
 void order_restart(Engine *, End *);
 void order_run_timers(Engine *, End *);
 
