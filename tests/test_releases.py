@@ -15,6 +15,7 @@ from relayd.planning import independent
 from tests.daemon.rig import contents, stored, tree
 from tests.daemon.store.disk_chain import DiskChain
 from tests.daemon.store.uploads import begin, close, put, whole
+from tests.protocol.helpers import run_for
 from tools.capture import DARK, ONE_WAY, ONE_WAY_JOBS, PRIVATE_LINKS, PRIVATE_MODES, SAVED_SIZE, saved_source
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -30,7 +31,7 @@ def pass_that_falls_short(source, inbox):
     chain = DiskChain(inbox, [DARK], *ONE_WAY, seed=1, one_way=True)
     chain.links[0].set(Impairment(independent(0.45)), DARK)
     chain.carry(source)
-    chain.network.run(3600)
+    run_for(chain, 15)
 
 
 @each("*.toml")

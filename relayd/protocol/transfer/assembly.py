@@ -13,9 +13,7 @@ class Assembly:
     def __init__(self, symbols: int, symbol_size: int, keeps_rows: bool) -> None:
         """The block may prove to have fewer symbols."""
         self.symbols, self._symbol_size = symbols, symbol_size
-        self.batches: list[
-            tuple[int, int, list[bytes]]
-        ] = []  # with `keeps_rows`: the outer code's usual ones
+        self.batches: list[tuple[int, int, list[bytes]]] = []  # with `keeps_rows`, the sparse ones
         self._is_sized, self._keeps_rows = False, keeps_rows
         self._decoder: BlockDecoder | None = None
         # Until there is a decoder, whole source batches are written straight to their place in the block.

@@ -31,9 +31,7 @@ BYTES_PER_OFFER = 4000  # the link carries at least this much between offers, so
 _LEAD, _MOST_LEAD = 0.01, 2 << 20  # seconds of packets kept ready for the link; and bytes
 _BATCHES_PER_TURN = 16  # so that the engine's turn comes in between
 _TICK = 0.03  # seconds between checks of the timeouts
-_OFFER_INTERVAL = (
-    0.1  # seconds of silence, on top of the path's rounds, after which an offer asks for a status
-)
+_OFFER_INTERVAL = 0.1  # seconds of silence, beyond the path's rounds, before an offer asks for a status
 _OFFER_BACK_OFF, _LONGEST_BACK_OFF = 1.5, 1.0  # each that goes unanswered waits longer, up to so many seconds
 _SILENT_OFFERS = 3  # in a row that go unanswered, after which other paths take copies of its blocks
 _SHARING_LINKS = 8  # a packet may wait for so many others, on a slow channel that they share
@@ -44,6 +42,10 @@ _LATE, _LATE_ROUNDS = 1.0, 4
 _KEEPALIVE = 30.0  # seconds between offers at most, so that no node forgets the route
 # One way, so many offers go before the data and again after it. During it, they are so many seconds apart.
 _ONE_WAY_OFFERS, _ONE_WAY_INTERVAL = 4, 0.5
+# A one-way relay holds each of its last batches for the time of so many packets beside the batch's own: the
+# silence that ends it, and the wait for others to interleave it with.
+_HELD_PACKETS = 36
+_NOTICEABLE = 3.0  # seconds: a wait this long is worth a line in the log
 _SEEDS = 1 << 24  # among which a one-way pass begins
 
 
@@ -75,11 +77,12 @@ class Attempt(Timed, Owner):
         self._blocks, self._context, self._job, self._on_status = Blocks(feed), context, job, on_status
         # A batch's number is its seed in the outer code, so a second one-way pass adds to the first.
         self._next_batch = context.rng.randrange(_SEEDS) if job.one_way else 0
-        self._shortfall = ShortfallEstimator(memory=4096)
+        self._shortfall = ShortfallEstimator()
         self._arrivals, self._arrived = Rate(now), 0  # symbols
         self._status: Status | None = None
         self.heard = self._progress_at = self._offered_at = now
         self._offers = self._final_offers = 0
+        self._empty_at = math.inf  # one way, when the relays should have passed everything on
         self._asked = 0  # offers since the last status
         self._status_gap = 0.0  # seconds; about the longest lately
         opening = opening_of(RouteKind.FILE, job.source, job.one_way)
@@ -128,14 +131,14 @@ class Attempt(Timed, Owner):
         if self.outcome or flow is None or not self._may_send:
             return
         size, link = self._batch_size, self._link
-        group = (link.bulk.depth * size if link.is_open_loop else 1) * self.feed.symbol_size
-        lead = min(max(_LEAD * link.rate, group), _MOST_LEAD)
+        lead = min(max(_LEAD * link.rate, self.feed.symbol_size), _MOST_LEAD)
+        enough = max(2 * lead, link.bulk.depth * size * self.feed.symbol_size)
         engine.set_flow(flow, low_water=lead)
         unsafe = self.feed.unsafe_bytes // self.feed.symbol_size
         symbols = sizes.bundle_block(self.feed.block_symbols, size, self._arrivals.value, unsafe)
         is_low = engine.backlog(flow) <= lead
-        for _ in range(_BATCHES_PER_TURN if is_low else 0):
-            if engine.backlog(flow) > 2 * lead or engine.memory() > MEMORY_FOR_FILES:
+        for _ in range(max(_BATCHES_PER_TURN, link.bulk.depth) if is_low else 0):
+            if engine.backlog(flow) >= enough or engine.memory() > MEMORY_FOR_FILES:
                 return
             block = self._blocks.choose(self._job.one_way, symbols, now)
             if block is None:
@@ -202,8 +205,8 @@ class Attempt(Timed, Owner):
         self._arrived += (status.arrived - self._arrived) % (1 << 32)
         self._status, self.heard = status, now
         self._arrivals.add(self._arrived, now)
-        self._shortfall.add(status.symbols, status.lacking)
-        blocks.shortfall, blocks.topped_up = self._shortfall.shortfall(), not self._is_open_loop
+        blocks.shortfall = self._shortfall.add(status.symbols, status.lacking)
+        blocks.topped_up = not self._is_open_loop
         blocks.on_missing(status.written, status.missing, now)
         size = max(self.feed.size, self.feed.bytes_taken)
         seconds = max(2 * path.delay, blocks.repair_time)
@@ -269,6 +272,13 @@ class Attempt(Timed, Owner):
         """Offers skip the link's queue, so on a slow link they must leave room for the data."""
         return BYTES_PER_OFFER / self._link.rate if self._link.is_up else 0
 
+    @property
+    def _relays_hold(self) -> float:
+        """Seconds for which they may hold the end of a one-way file. Only offers keep its route open."""
+        link = self._link
+        packets = link.bulk.depth * (_HELD_PACKETS + (link.settings.budget or 2 * self._batch_size))
+        return (self._job.source.hops - 1) * packets * link.mtu / link.rate
+
     def _send_batch(self, flow: int, block: Block, size: int, now: float) -> None:
         """One that the engine has no memory for is made up for, as if it had been lost."""
         label, symbols = block.next_batch(self._next_batch, size)
@@ -297,11 +307,15 @@ class Attempt(Timed, Owner):
     def _on_one_way_timer(self, now: float) -> None:
         segment, interval = self.route.segment, max(_ONE_WAY_INTERVAL, self._offer_spacing)
         has_left = segment is not None and segment.oldest_batch(NO_BATCH) == NO_BATCH
+        if self._empty_at == math.inf and self.feed.drained and not self._blocks.open and has_left:
+            self._empty_at = now + (wait := self._relays_hold)
+            if wait > _NOTICEABLE:
+                log.info("all sent; giving the relays %.0f s to pass it on, going by --hops", wait)
         if self._offers < _ONE_WAY_OFFERS or now - self._offered_at > interval:
             self._offer_file(now)
         elif self._final_offers >= _ONE_WAY_OFFERS:
             self.outcome = Outcome(True, "") if self._link.is_drained(now) else None
-        elif self.feed.drained and not self._blocks.open and has_left:
+        elif now >= self._empty_at:
             self._final_offers += 1
             self._offer_file(now)
 

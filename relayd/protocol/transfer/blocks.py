@@ -1,7 +1,7 @@
 """Which block of a file the next batch is for.
 
 A block first gets what should just fall short at the share of rank that has been arriving, and the sender
-moves on. Once all of that has had time to arrive, the block gets what the receiver says it still needs. So
+moves on. Once no node holds any of that, the block gets what the receiver says it still needs. So
 nothing is sent merely because an answer was on its way.
 """
 
@@ -54,9 +54,7 @@ class Blocks:
         self.topped_up = False  # on every link
         self.allowed = 0  # blocks that the receiver has room for, counted from the first
         self.most_unsafe = math.inf  # bytes, beyond which no block is begun
-        self.repair_time = (
-            0.0  # about the longest lately, in seconds, from a block's last batch to its decoding
-        )
+        self.repair_time = 0.0  # about the longest lately, in seconds, from a last batch to its decoding
         self.open: dict[int, Block] = {}
         self._feed = feed
         self._opened = 0

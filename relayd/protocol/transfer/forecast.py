@@ -12,6 +12,7 @@ from relayd.protocol.settings import LinkSettings
 
 # The model runs on the data loop, and is slow for large batches. A smaller one errs towards more repair.
 _LARGEST_MODELLED = 32
+_MEMORY = 4096  # symbols, over which a measurement fades: two large blocks
 
 
 class Shortfall(NamedTuple):
@@ -27,32 +28,19 @@ class Shortfall(NamedTuple):
 
 
 class ShortfallEstimator:
-    """The shortfall lately measured, from the far end's cumulative counts."""
+    """The share of rank that has lately failed to arrive, from the receiver's cumulative counts."""
 
-    def __init__(self, memory: int) -> None:
-        self._memory = memory  # symbols
-        self._last = 0, 0, 0
-        self.symbols = self._lacking = self._squares = 0.0
+    def __init__(self) -> None:
+        self._last = 0, 0
+        self._symbols = self._lacking = 0.0
 
-    def add(self, symbols: int, lacking: int, squares: int = 0) -> None:
-        """Take the latest counts."""
-        new, short, squared = (
-            (now - last) % (1 << 32)
-            for now, last in zip((symbols, lacking, squares), self._last, strict=True)
-        )
-        self._last = symbols, lacking, squares
-        if new >= 1 << 31 or short > new:  # the far end restarted, or the note was overtaken
-            return
-        fade = math.exp(-new / self._memory)
-        self.symbols = self.symbols * fade + new
-        self._lacking = self._lacking * fade + short
-        self._squares = self._squares * fade + squared
-
-    def shortfall(self, batch_size: float = 0) -> Shortfall:
-        if not self.symbols:
-            return Shortfall(0.0, 0.0)
-        mean = self._lacking / self.symbols
-        return Shortfall(mean, max(self._squares / self.symbols - mean * mean * batch_size, 0.0))
+    def add(self, symbols: int, lacking: int) -> Shortfall:
+        """Take the latest counts, which wrap at 32 bits."""
+        new, short = (symbols - self._last[0]) % (1 << 32), (lacking - self._last[1]) % (1 << 32)
+        self._last, fade = (symbols, lacking), math.exp(-new / _MEMORY)
+        self._symbols = self._symbols * fade + new
+        self._lacking = self._lacking * fade + min(short, new)
+        return Shortfall(self._lacking / self._symbols if self._symbols else 0.0, 0.0)
 
 
 def predict(link: LinkSettings, loss: LossModel, hops: int, size: int, field: int) -> Shortfall:

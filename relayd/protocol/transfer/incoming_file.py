@@ -48,10 +48,7 @@ class IncomingFile(Timed):
         self._context, self._window, self._on_end = context, window, on_end
         self._oldest = self._settled = 0  # the first batch that an earlier node held, and that any did
         self._arrived = self._symbols = self._lacking = 0  # as in a status
-        self._counted: tuple[int | None, float] = (
-            None,
-            0,
-        )  # a flow in the engine, and its rank at the last look
+        self._counted: tuple[int | None, float] = None, 0  # a flow, and its rank at the last look
         self._ended = self._is_asked = False
         self._serial = self._packets = 0
         self._told = 0, 0  # how far the disk and the replies had got at the last status
@@ -79,10 +76,8 @@ class IncomingFile(Timed):
         self._context.wake_by(now, self)  # by when the batches that came with it have been taken
 
     def on_rows(self, batch: Rows, now: float) -> None:
-        self._symbols, self._lacking = (
-            self._symbols + batch.size,
-            self._lacking + batch.size - len(batch.rows),
-        )
+        self._symbols += batch.size
+        self._lacking += batch.size - len(batch.rows)
         self._context.wake_by(now + TICK, self)
         try:
             if reason := self._window.add(batch):

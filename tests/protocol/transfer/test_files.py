@@ -137,7 +137,7 @@ def test_more_senders_than_the_limit_take_turns():
 @pytest.mark.parametrize("one_way", [False, True])
 def test_a_refused_file_is_named_at_both_ends(one_way):
     chain = FileChain([CLEAN], PAPER, one_way=one_way)
-    end = chain.hosts[-1].node = Exit(chain.network.rng(), PAPER)
+    end = chain.hosts[-1].node = Exit(chain.network.rng(), chain.settings)
     outcome = chain.send(b"x", b"report")
     assert [(each.name, each.outcome.ok) for each in end.file_receiver.received] == [("report", False)]
     assert one_way or "no --output" in outcome.text
