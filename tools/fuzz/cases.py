@@ -14,12 +14,14 @@ from collections.abc import Callable
 from tools.fuzz import sanitizers
 
 TARGETS = {
-    "engine": "native:fuzz_engine",
+    "frames": "engine:frames",
+    "traffic": "engine:traffic",
+    "calls": "engine:calls",
     "field": "native:fuzz_field",
     "outer": "native:fuzz_outer",
-    "packets": "native:fuzz_packets",
     "udp": "native:fuzz_udp",
     "messages": "roles:fuzz_messages",
+    "handshakes": "roles:fuzz_handshakes",
     "datagrams": "roles:fuzz_datagrams",
     "relay": "roles:fuzz_relay",
     "send": "roles:fuzz_send",

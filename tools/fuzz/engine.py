@@ -1,161 +1,268 @@
-"""A relay's engine and an end's, joined by a link, under a neighbour that has the key and sends anything.
+"""Targets for every call of the engine. An input is a run of records, each of them one step.
 
-An input is a run of records. Each is frames from that neighbour, a datagram, a batch, a setting or a wait.
+A record's first byte picks the step, its second says which packets are then lost or delayed, and the step
+reads the rest.
 """
 
 import math
+import re
 import struct
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from random import Random
+from typing import TYPE_CHECKING, NamedTuple
 
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
-
-from relayd.native.engine import FRACTION, SESSION_TAG_BITS, Engine
+from relayd.native import field
+from relayd.native.engine import MOST_SIZE, SESSION_TAG_BITS
 from tools.fuzz.mutate import blob, length, mutate
+from tools.fuzz.rig import KEYS, TABLE, Host, Rig
+from tools.fuzz.sanitizers import ROOT
 
-_KEYS = bytes(32), bytes(range(32))
-_MEMORY = 5_200_000  # bytes: so near the least that the limit is met
-_LINK = {
-    "mtu": 1400, "window": 20_000, "live_window": 20_000, "pacing_rate": 1e6, "rate_cap": math.inf,
-    "probe_timeout": 0.05, "probe_backoff": 2, "longest_probe_gap": 1, "ack_delay": 0.01, "memory": 1,
-    "ack_bytes": 5000, "calm_rtt": 0.02, "reordering": 0, "slow_start": 0, "repair_first": 0, "burst": 0.002,
-    "is_elastic": 0,
-}  # fmt: skip
-_FLOW = {
-    "patience": 1, "linger": 0.5, "latency": 0.05, "batch_size": 8, "batch_span": 0.02, "symbol_size": 1000,
-    "allowance": 9000, "is_bulk": 0, "delay": 0,
-}  # fmt: skip
-_END = {"queue_bytes": 50_000, "quantum": 300, "codel_target": 0.005, "codel_interval": 0.1, "unordered": 0}
-_RULE = {"round_time": 0.02, "guard": 0.001, "spare_gap": 0, "open_loop": 0, "mixes_all": 0}
-_VALUES = 0, 1, 0.001, 3, 200, 600, 9000, 1e12, math.inf
-_TABLE = struct.pack("8I", *(FRACTION * packets for packets in (0, 3, 4, 6, 0, 1, 2, 3)))
+if TYPE_CHECKING:
+    from relayd.native.engine import Event
+
+_HEADER = (ROOT / "relayd/native/engine/settings.h").read_text()
+_SETTINGS = [
+    re.findall(r"X\((\w+)\)", _HEADER.split(f"#define {kind}_SETTINGS(X)")[1].split("#define")[0])
+    for kind in ("LINK", "RULE", "FLOW", "END")
+]
+_VALUES = 0, 1, 1e-4, 0.003, 0.1, 2, 16, 128, 200, 512, 600, 9000, 1e5, 1e12, 1e300, math.inf
+_MOST_STEPS = 400
 
 
-class _Rig:
-    def __init__(self) -> None:
-        self.now, self.number = 0.0, 0
-        self.relay, self.far = Engine(1, _MEMORY), Engine(2, _MEMORY)
-        self.hostile, self.onward, self.back = (
-            self._link(self.relay),
-            self._link(self.relay),
-            self._link(self.far),
-        )
-        self.relay.add_session(self.hostile << SESSION_TAG_BITS, 0, *_KEYS, False, True)
-        names = self.onward << SESSION_TAG_BITS, self.back << SESSION_TAG_BITS
-        self.relay.add_session(*names, *_KEYS, False, True)
-        self.far.add_session(*names[::-1], *_KEYS[::-1], False, True)
-        self.ends = {engine: engine.add_end() for engine in (self.relay, self.far)}
-        for engine, end in self.ends.items():
-            engine.set_end(end, **_END)
-            engine.set_new_flow(**_FLOW)
-        self.flows = [self.relay.add_flow() for _ in range(3)]
-        self.relay.route(self.flows[0], self.hostile, 0, self.ends[self.relay], False)
-        self.relay.route(self.flows[1], self.onward, 100, self.ends[self.relay], False)
-        self.relay.route(self.flows[2], self.onward, 101, -1, False)
+class _Fields:
+    """What is left of a record. Past its end, every field is 0."""
 
-    @staticmethod
-    def _link(engine: Engine) -> int:
-        engine.set_link(link := engine.add_link(), **_LINK)
-        engine.set_rule(link, False, 2, _TABLE, **_RULE)
-        return link
+    def __init__(self, data: bytes) -> None:
+        self.rest = data
 
-    def take(self, record: bytes) -> None:
-        kind, first, rest = record[0] % 16, (record + b"\0")[1], record[2:]
-        relay, end = self.relay, self.ends[self.relay]
-        if kind < 8:  # some of these skip packet numbers
-            self.number += 1 + (kind == 7) * first**2
-            header = (
-                b"\x20" + (self.hostile << SESSION_TAG_BITS).to_bytes(3) + (self.number % 2**24).to_bytes(3)
-            )
-            relay.receive(
-                header + AESGCM(_KEYS[0]).encrypt(self.number.to_bytes(12), record[1:], header), self.now
-            )
-        elif kind == 8:
-            relay.receive(record[1:], self.now)
-        elif kind < 12:
-            relay.offer(end, first, (rest * (1 + 40 * (kind == 11)))[:65535], self.now)
-        elif kind == 12:
-            with suppress(ValueError):
-                relay.write_batch(self.flows[2], first, first, rest, first or 1, self.now)
-        elif kind == 13:
-            self._set(first, _VALUES[len(rest) % len(_VALUES)])
-        else:
-            self.now += first / 1000 * (20 if kind == 15 else 1)
-        self._exchange(loses=record[0] >> 4)
+    def byte(self) -> int:
+        first, self.rest = self.rest[:1], self.rest[1:]
+        return sum(first)
 
-    def _set(self, which: int, value: float) -> None:
-        kind, index = which % 4, which // 4
-        names = list((_LINK, _FLOW, _END, _RULE)[kind])
-        setting, link = {names[index % len(names)]: value}, (self.hostile, self.onward)[index // 32]
+    def of(self, slots: Sequence[int]) -> int:
+        return slots[self.byte() % len(slots)] if slots else -1
+
+    def stretched(self, most: int) -> bytes:
+        """The rest, repeated so that a short input can make a long one."""
+        times = 1 + self.byte() ** 2 // 64
+        return (self.rest * times)[:most]
+
+
+class _Steps(Rig):
+    def sealed(self, fields: _Fields) -> None:
+        self.relay.engine.receive(0, b"neighbour", [self.seal(fields.rest)], self.now)
+
+    def sealed_oddly(self, fields: _Fields) -> None:
+        """Out of order, or one-way, or from elsewhere, or padded to any length."""
+        how, step = fields.byte(), (fields.byte() - 64) ** 3
+        packet = self.seal(fields.rest.ljust(40 * (how & 0xFC), b"\x81"), bool(how & 1), step)
+        self.relay.engine.receive(0, b"elsewhere" if how & 2 else b"neighbour", [packet], self.now)
+
+    def raw(self, fields: _Fields) -> None:
+        port, copies = fields.byte() % 2, 1 + fields.byte() ** 2 // 200
+        self.relay.engine.receive(port, b"stranger", [fields.stretched(10_000)] * copies, self.now)
+
+    def wait(self, fields: _Fields) -> None:
+        self.now += fields.byte() ** 3 / 4e5  # up to 41 s, which is past the longest time to live
+
+    def wait_for_timer(self, fields: _Fields) -> None:
+        due = min(host.engine.deadline() for host in self.hosts)
+        self.now = max(self.now, min(due, self.now + 60))
+
+    def offer(self, fields: _Fields) -> None:
+        host, client, copies = self._sender(fields), fields.byte() ** 3, 1 + fields.byte() // 8
+        datagram = fields.stretched(65535 // copies)
+        for _ in range(copies):
+            host.engine.offer(host.end, client, self._numbered(client, datagram), self.now)
+
+    def write(self, fields: _Fields) -> None:
+        host, number, step = self._sender(fields), fields.byte(), 1 + fields.byte() ** 2 // 40
+        if data := fields.stretched(min(step * MOST_SIZE, 30_000)):
+            number, label = self._named(number, data, step)
+            host.engine.write_batch(self.files[host], number, label, data, step, self.now)
+
+    def squeeze(self, fields: _Fields) -> None:
+        self._host(fields).squeeze(fields.byte() % 4, fields.byte() ** 2, self.now)
+
+    def set(self, fields: _Fields) -> None:
+        host, kind, value = self._host(fields), fields.byte() % 4, _VALUES[fields.byte() % len(_VALUES)]
+        name = _SETTINGS[kind][fields.byte() % len(_SETTINGS[kind])]
+        setting = {name: value or 1e-4 * (name == "probe_timeout")}  # with none, it would rightly never rest
         if kind == 0:
-            self.relay.set_link(link, **setting)
+            host.engine.set_link(fields.of(host.links), **setting)
         elif kind == 1:
-            self.relay.set_flow(self.flows[index % len(self.flows)], **setting)
+            host.engine.set_rule(fields.of(host.links), bool(fields.byte() % 2), 2, TABLE, **setting)
         elif kind == 2:
-            self.relay.set_end(self.ends[self.relay], **setting)
+            host.engine.set_flow(fields.of(host.flows), **setting)
         else:
-            self.relay.set_rule(link, index // 16 % 2, 2, _TABLE, **setting)
+            host.engine.set_end(fields.of(host.ends), **setting)
 
-    def _exchange(self, loses: int) -> None:
-        for count, (link, packet) in enumerate(self.relay.transmit(self.now)):
-            if link == self.onward and not loses >> count % 4 & 1:
-                self.far.receive(packet, self.now)
-        for _, packet in self.far.transmit(self.now):
-            self.relay.receive(packet, self.now)
-        for engine, end in self.ends.items():
-            for kind, _, content in engine.take_events():
-                if kind == "flow":
-                    name, flow = content
-                    passes = engine is self.relay and name % 2 == 0
-                    target = (self.onward, name, -1, False) if passes else (-1, 0, end, False)
-                    if name % 8 != 7:  # which is never routed
-                        engine.route(flow, *((-1, 0, -1, True) if name % 8 == 5 else target))
-            engine.take_outputs(), engine.take_closed()
-            assert engine.memory() <= _MEMORY
-            assert not math.isnan(engine.deadline())
+    def set_table(self, fields: _Fields) -> None:
+        host, how = self._host(fields), fields.byte()
+        link, entries = fields.of(host.links), [4 * each for each in fields.rest]
+        host.engine.set_rule(link, bool(how & 16), how % 16, struct.pack(f"{len(entries)}I", *entries))
 
-    def finish(self) -> None:
-        for engine, links in ((self.relay, (self.hostile, self.onward)), (self.far, (self.back,))):
-            for link in links:
-                engine.remove_link(link)
-            engine.restart_order(self.ends[engine])
-            engine.remove_end(self.ends[engine])
-            assert engine.memory() == 0, "memory was not given back"
+    def talk(self, fields: _Fields) -> None:
+        host, size = self._host(fields), 40 * fields.byte()
+        link = fields.of(host.links)
+        for _ in range(1 + fields.byte() ** 2 // 200 if fields.rest else 0):
+            host.engine.send_message(link, fields.rest)
+        host.engine.ping(link, size)
+
+    def copy(self, fields: _Fields) -> None:
+        host = self._host(fields)
+        host.engine.copy_to_other_paths(fields.of(host.flows))
+
+    def rearrange(self, fields: _Fields) -> None:
+        host, which = self._host(fields), fields.byte()
+        engine = host.engine
+        link, flow, end = (fields.of([*slots, -1]) for slots in (host.links, host.flows, host.ends))
+        name, flag = (link << SESSION_TAG_BITS) + fields.byte() % 4, bool(which & 0x80)
+        calls: list[Callable[[], object]] = [
+            lambda: host.add_link(flag, b""),
+            lambda: host.flows.append(engine.add_flow()),
+            host.add_end,
+            lambda: engine.remove_link(link),
+            lambda: engine.remove_flow(flow),
+            lambda: engine.remove_end(end),
+            lambda: engine.route(flow, link, fields.byte() ** 2, end, flag),
+            lambda: engine.add_session(link, name, name, KEYS[0], KEYS[1], bool(which & 0x40), flag),
+            lambda: engine.remove_session(link, name),
+            lambda: engine.set_way(link, flag, fields.rest),
+            lambda: (engine.restart_order if flag else engine.release_order)(end),
+            lambda: engine.set_new_flow(**{_SETTINGS[2][fields.byte() % len(_SETTINGS[2])]: fields.byte()}),
+            lambda: engine.write_batch(flow, 0, fields.byte() ** 4, fields.rest, fields.byte(), self.now),
+            lambda: (engine.link_counts(link), engine.waiting(link), engine.start_round(link)),
+            lambda: (engine.flow_counts(flow), engine.backlog(flow), engine.oldest_batch(flow)),
+            lambda: (engine.end_counts(end), engine.take_drops()),
+        ]
+        calls[which % len(calls)]()
+        host.most_memory = max(host.most_memory, engine.memory())  # slots are given beyond the limit
+
+    def _host(self, fields: _Fields) -> Host:
+        return self.hosts[fields.byte() % len(self.hosts)]
+
+    def _sender(self, fields: _Fields) -> Host:
+        return self.hosts[fields.byte() % 2]
+
+    def _numbered(self, client: int, datagram: bytes) -> bytes:
+        return datagram
+
+    def _named(self, number: int, data: bytes, step: int) -> tuple[int, int]:
+        """A batch's number and label."""
+        return number, len(data) % 3
 
 
-def run(records: list[bytes]) -> None:
-    rig = _Rig()
-    for record in records:
-        rig.take(record)
-    rig.finish()
+class _Honest(_Steps):
+    """With no hostile neighbour, whatever comes out is what went in, and comes once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._offered, self._count = set[tuple[int, bytes]](), 0
+        self._written: list[list[bytes]] = []
+
+    def _sender(self, fields: _Fields) -> Host:
+        fields.byte()
+        return self.source
+
+    def _numbered(self, client: int, datagram: bytes) -> bytes:
+        self._count += 1
+        datagram = datagram[:-4] + self._count.to_bytes(4, "little")
+        self._offered.add(_unmarked(client, datagram))
+        return datagram
+
+    def _named(self, number: int, data: bytes, step: int) -> tuple[int, int]:
+        self._written.append([data[at : at + step].ljust(step, b"\0") for at in range(0, len(data), step)])
+        return len(self._written) - 1, len(self._written) - 1
+
+    def on_event(self, host: Host, event: "Event") -> None:
+        if event[0] == "datagram":
+            datagram = _unmarked(event[2], event[3])
+            assert datagram in self._offered, "a datagram changed, or came twice"
+            self._offered.remove(datagram)
+        elif event[0] == "rows":
+            number, label, size, rows = event[2]
+            symbols = self._written[number]
+            assert (label, size) == (number, len(symbols))
+            for row in rows:
+                payload = bytearray(len(symbols[0]))
+                field.combine([payload], list(symbols), row[:size])
+                assert payload == row[size:].ljust(len(payload), b"\0"), "a row is not the mixture it claims"
 
 
-def examples() -> list[bytes]:
-    """Well-formed records."""
-    found = [
-        b"\x09\x01datagram",
-        b"\x1b\x02" + bytes(range(1, 99)),
-        b"\x0c\x04sixteen bytes...",
-        b"\x0e\x15",
-        b"\x0f\x09",
-    ]
-    for flow in (0, 1, 5):
-        for index in (0, 2):
-            found.append(bytes([0, 0x86, flow, 1, 3, 120, index, 6, 1, 0, 0, index, 65, 0x80]))
-        found.append(bytes([0, 0x87, flow, 1, 3, 120, 0, 3, 7, 8, 9, 6]) + b"abcdef")
+def _unmarked(client: int, datagram: bytes) -> tuple[int, bytes]:
+    """Without the bytes of an IP header that a mark of congestion changes."""
+    is_ip = client % 2 and len(datagram) >= 20
+    return client, datagram[:1] + datagram[2:10] + datagram[12:] if is_ip else datagram
+
+
+class Target(NamedTuple):
+    rig: type[_Steps]
+    steps: tuple[str, ...]
+    refusals: tuple[type[Exception], ...] = ()
+
+    def run(self, records: list[bytes]) -> None:
+        rig = self.rig()
+        for record in records[:_MOST_STEPS]:
+            fields = _Fields(record)
+            step, fates = self.steps[fields.byte() % len(self.steps)], fields.byte()
+            with suppress(*self.refusals):
+                getattr(rig, step)(fields)
+            rig.exchange(fates)
+        rig.finish()
+
+    def examples(self) -> list[bytes]:
+        """Well-formed records."""
+        return [bytes([self.steps.index(step), 0]) + rest for step, rest in _examples() if step in self.steps]
+
+    def __call__(self, rng: Random) -> None:
+        records = []
+        for each in rng.choices(self.examples(), k=length(rng, 300)):
+            lossy = each[:1] + rng.randbytes(1) + each[2:]
+            records.append(
+                rng.choice((each, lossy, mutate(rng, each), each[:2] + rng.randbytes(8), blob(rng, 40)))
+            )
+        self.run(records)
+
+
+def _examples() -> list[tuple[str, bytes]]:
+    frames = [
+        b"\x02\0\0\x02\x00\x03\x01\x01\x01\x04\x10\x10",
+        b"\x01",
+        b"\x03\x02hi\0\0",
+    ]  # ACK and CREDIT, ...
+    for flow in range(7):
+        for index, flags in enumerate((0x82, 0x81, 0x80)):  # a datagram in two fragments, and a whole one
+            record = bytes([2, 0, 0, index, index > 0, 65, flags])
+            frames.append(bytes([0x86, flow, 1, 4, 120, index, len(record)]) + record)
+        frames.append(bytes([0x87, flow, 1, 4, 120, 0, 4, 7, 8, 9, 10, 6]) + b"abcdef")
+        frames.append(bytes([0xBB, flow, 2, 4, 2, 0, 0, 9, 0, 4, 0x21, 0x43, 6]) + b"abcdef")
+    packet = b"\x45\x01" + bytes(range(60))  # of IPv4, which reads marks of congestion
     return [
-        *found,
-        b"\0\x02\0\0\x02\x00\x03\x01\x01\x01\x04\x00\x10",
-        b"\0\x01",
-        b"\0\x03\x02hi",
-        b"\x0d\x13..",
+        *(("sealed", each) for each in frames[::-1]),
+        *(("sealed_oddly", bytes([how, 66]) + frames[3]) for how in range(3)),
+        ("raw", b"\0\0\0\x20\0\x10\0" + bytes(30)),
+        ("raw", b"\0\0\0\x22a call"),
+        *(("offer", bytes([host, 2, 0, 0]) + b"datagram") for host in range(2)),
+        *(("offer", bytes([host, 3, 255, 40]) + packet) for host in range(2)),
+        *(("write", bytes([host, 4, 60, 30]) + bytes(range(1, 50))) for host in range(2)),
+        *(("wait", bytes([time])) for time in (10, 25, 40, 90)),
+        ("wait_for_timer", b""),
+        ("talk", b"\1\x20\1\0message"),
+        ("set_table", b"\1\1\1\0\x80\xc0"),
+        ("copy", b"\1\0"),
+        *(("set", bytes([1, 1, 1, name, 1, name % 2])) for name in range(len(_SETTINGS[1]))),
+        *(("set", bytes([0, kind, 6, 1, 0])) for kind in (0, 2, 3)),
+        *(("squeeze", bytes([0, level, 30])) for level in (2, 3)),
+        *(("rearrange", bytes([0, which, 2, 2, 0])) for which in range(16)),
     ]
 
 
-def fuzz_engine(rng: Random) -> None:
-    known = examples()
-    made = (
-        rng.choice((each, each, mutate(rng, each), blob(rng, 40)))
-        for each in rng.choices(known, k=length(rng, 300))
-    )
-    run([record for record in made if record])
+_TRAFFIC = "offer", "write", "wait", "wait_for_timer", "squeeze"
+_STEERING = "set", "set_table", "talk", "copy"
+_HOSTILE = "sealed", "sealed_oddly", "raw"
+
+frames = Target(_Steps, (*_HOSTILE, *_TRAFFIC))
+traffic = Target(_Honest, (*_TRAFFIC, *_STEERING), (ValueError,))
+calls = Target(_Steps, (*_HOSTILE, *_TRAFFIC, *_STEERING, "rearrange"), (ValueError,))

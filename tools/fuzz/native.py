@@ -1,4 +1,4 @@
-"""Targets for every C entry point. A bad argument may be refused; a good one must give the right answer."""
+"""Targets for the C beside the engine. A bad argument may be refused; a good one must give the right answer."""
 
 import socket
 from collections.abc import Callable
@@ -6,10 +6,8 @@ from contextlib import suppress
 from random import Random
 from typing import Any
 
-from relayd.native import field, outer, packets, udp
-from tools.fuzz.engine import fuzz_engine as fuzz_engine
-from tools.fuzz.forge import envelop, packet
-from tools.fuzz.mutate import blob, length, mutate, number
+from relayd.native import field, outer, udp
+from tools.fuzz.mutate import blob, length, number
 
 
 def _misuse(rng: Random, function: Callable[..., Any], *arguments: object, keep: int = 0) -> Any:
@@ -84,71 +82,6 @@ def _row(rng: Random, inputs: list[bytes]) -> bytes:
     vector = rng.choice((vector, vector[::-1], rng.randbytes(len(inputs))))
     field.combine([payload], list(inputs), vector)
     return vector + payload.rstrip(b"\0")
-
-
-def fuzz_packets(rng: Random) -> None:
-    field.use(rng.choice(field.kernels()))
-    memory = packets.MemoryUse()
-    _use_packets(rng, memory)
-    assert memory.used == 0, "a batch was leaked, or paid back the wrong amount"
-
-
-def _use_packets(rng: Random, memory: packets.MemoryUse) -> None:
-    size, code, widest = 1 + length(rng, 127), rng.randrange(3), 1 + length(rng, 9000)
-    prefix, keyed = rng.randbytes(9), rng.random() < 0.3
-    cipher = packets.Cipher(rng.randbytes(32), prefix, rng.random() < 0.5) if keyed else None
-    sealer = packets.Sealer(prefix, number(rng, 32), rng.getrandbits(64), cipher)
-    _misuse(rng, packets.Cipher, bytes(32), prefix, True)
-    opener, batches = packets.Opener(), [packets.Batch(1, 2, 3, size, code, memory) for _ in range(2)]
-    _misuse(rng, packets.Batch, 1, 2, 3, size, code, memory)
-    _misuse(rng, packets.Sealer, prefix, 0, 0, None)
-    wire: list[bytes] = []
-    for _ in range(length(rng, 60)):
-        batch = rng.choice(batches)
-        bodies = []
-        for _ in range(length(rng, 50)):
-            claimed = size if rng.random() < 0.9 else rng.randint(0, size)
-            which = rng.choice((2, number(rng, 8)))
-            bodies.append(packet(rng, 1, which, 3, claimed, code, blob(rng, widest)))
-        bodies = [mutate(rng, body, 20) if rng.random() < 0.2 else body for body in bodies]
-        calls: list[tuple[Any, ...]] = [
-            (batch.absorb, bodies, rng.random() < 0.1),
-            (batch.absorb, wire, not keyed),
-            (batch.extend, [blob(rng, widest) or b"x" for _ in range(length(rng, size))]),
-            (batch.truncate,) if rng.random() < 0.3 else (batch.rows, length(rng, size)),
-            (batch.cut, blob(rng, 4 * widest), length(rng, widest)),
-            (batch.solve_into, bytearray(length(rng, 2 * size * widest)), length(rng, 2 * widest)),
-            (batch.solve, rng.random() < 0.7),
-            (
-                sealer.data,
-                batch,
-                length(rng, 70),
-                number(rng, 8),
-                rng.expovariate(1),
-                rng.random() < 0.5,
-                wire,
-            ),
-            (sealer.rekey, prefix[0], cipher),
-            (sealer.message, blob(rng, 600), wire),
-            (
-                opener.open,
-                wire + [envelop(prefix, number(rng, 32), body) for body in bodies],
-                cipher,
-            ),
-            (opener.open, [mutate(rng, datagram) for datagram in wire[-9:]], cipher),
-            (opener.settle, number(rng, 33)),
-            (packets.by_session, wire + bodies),
-            (packets.lengths, wire + bodies),
-        ]
-        function, *arguments = rng.choice(calls)
-        if rng.random() < 0.15:
-            _misuse(rng, function, *arguments)
-        else:
-            with suppress(ValueError):
-                function(*arguments)
-        del wire[:-200]
-        assert batch.uncoded_waiting <= batch.rank <= batch.size <= size
-        assert opener.bursts <= opener.lost <= opener.total
 
 
 def fuzz_udp(rng: Random) -> None:

@@ -9,7 +9,7 @@ from importlib import import_module
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-MODULES = ("engine", "field", "outer", "packets", "udp")
+MODULES = ("engine", "field", "outer", "udp")
 
 CACHE = ROOT / ".cache" / "fuzz"
 

@@ -15,9 +15,9 @@ from pathlib import Path
 from tools.fuzz import sanitizers
 from tools.fuzz.guided.targets import seeds
 
-TARGETS = "packets", "lanes", "decoder", "sockets", "engine"
+TARGETS = "frames", "traffic", "calls", "sockets", "decoder"
 _SANITIZERS = "address,undefined,float-cast-overflow"
-_LONGEST_INPUT = 12_000  # bytes: more than the longest packet
+_LONGEST_INPUT = 4000  # bytes. A record can ask to be padded or repeated, so this reaches every limit
 
 
 def build() -> Path:
