@@ -171,6 +171,7 @@ struct Link {
     int64_t capacity, oldest, unsettled, next_number, largest_acked;
     bool in_loss_run, has_queue; /* as of the last packet that was counted */
     double loss_at, waiting_since, paced_at, capped_at, blocked_until, unflagged_bytes;
+    double grown; /* the bytes that slow start has added to the window */
     double epoch_at, epoch_bytes, hole_at;
     Message *messages;
     int pings, probe_size; /* the latter is that of a padded PING that is due */
@@ -267,6 +268,7 @@ static inline void ask_for_turn(Engine *engine) { engine->turn_at = engine->now;
 static inline bool has_memory_for(const Engine *engine, size_t batches) {
     return engine->memory + batches * MOST_SIZE * (sizeof(Row) + MOST_MTU) <= engine->most_memory;
 }
+static inline double window_of(const Link *link) { return link->set.window + (link->set.slow_start ? link->grown : 0); }
 static inline Rule *rule_of(const Flow *flow) { return &flow->out->rules[flow->set.is_bulk ? BULK : LIVE]; }
 static inline int direction_of(const Flow *flow) { return (flow->in ? flow->in->way.port : !flow->out || flow->out->way.port ? 0 : 1) ? RETURN : FORWARD; }
 /* Whether its batches go only in rounds, once they are whole. Otherwise each row goes on as it comes. */

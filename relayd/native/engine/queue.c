@@ -135,8 +135,7 @@ static Row *next_record(Engine *engine, const Flow *flow) {
     bool is_free = end->set.unordered || datagram->client == ACKS_CLIENT;
     int64_t serial = end->next_serial++, back = serial - client->last_serial;
     if (!end->cut_at && (is_free || engine->now > client->last_until || back >= END_WINDOW)) back = 0;
-    if (is_free && flags == RECORD_END) flags |= UNORDERED;
-    else client->last_serial = serial, client->last_until = engine->now + flow->set.patience;
+    if (!is_free || flags != RECORD_END) client->last_serial = serial, client->last_until = engine->now + flow->set.patience;
     uint8_t *at = write_varint(write_fixed(write_varint(row->payload, datagram->client), SERIAL_BYTES, serial), back);
     at = write_bytes(at, datagram->bytes + end->cut_at, length);
     *at++ = flags;

@@ -61,6 +61,16 @@ static void watch_for_hole(Engine *engine, Link *link, const Sent *sent, Fate fa
     if (sent->at >= link->hole_at) count->hole_rounds++, link->hole_at = engine->now;
 }
 
+static bool send_messages_again(Link *link, Sent *sent) {
+    bool has_any = false;
+    for (Frame *frame = sent->frames; frame; frame = frame->next)
+        if (frame->message) {
+            frame->message->next = link->messages;
+            link->messages = frame->message, frame->message = NULL, has_any = true;
+        }
+    return has_any;
+}
+
 static void set_fate(Engine *engine, Link *link, Sent *sent, Fate fate) {
     Fate before = sent->fate;
     double bytes = sent->size + link->set.header_bytes;
@@ -69,14 +79,10 @@ static void set_fate(Engine *engine, Link *link, Sent *sent, Fate fate) {
     *(fate == ACKED ? &link->count.acked_bytes : &link->count.lost_bytes) += bytes;
     sent->fate = fate;
     watch_for_hole(engine, link, sent, fate);
-    for (Frame *frame = sent->frames; frame; frame = frame->next) {
+    for (Frame *frame = sent->frames; frame; frame = frame->next)
         if (frame->serial) repair_on_fate(engine, frame, before, fate);
-        if (frame->message && fate == LOST) {
-            frame->message->next = link->messages;
-            link->messages = frame->message, frame->message = NULL;
-        }
-    }
     if (fate == ACKED) forget(engine, link, sent);
+    else send_messages_again(link, sent);
 }
 
 /* Packets are counted in their order, so that runs of losses are those that the link made. A queue overflows
@@ -107,10 +113,8 @@ static void on_acked(Engine *engine, Link *link, Sent *sent, double rtt) {
     count->largest_acked = fmax(count->largest_acked, sent->size);
     if (sent->at >= count->acked_sent_at) count->acked_sent_at = sent->at, count->acked_at = engine->now;
     sent->met_queue = rtt > link->set.calm_rtt;
-    if (link->set.slow_start && !sent->met_queue && 2 * count->most_in_flight >= link->set.window) {
-        double growth = 1 + (sent->size + link->set.header_bytes) / link->set.window;
-        link->set.window *= growth, link->set.pacing_rate *= growth;
-    }
+    if (link->set.slow_start && !sent->met_queue && 2 * count->most_in_flight >= window_of(link))
+        link->grown += sent->size + link->set.header_bytes;
     if (sent->at >= link->set.wake_after) link_ask_for_turn(engine, link, link->set.turn_gap);
     set_fate(engine, link, sent, ACKED);
 }
@@ -175,6 +179,9 @@ void recovery_run_timers(Engine *engine, Link *link) {
     if (!link->current || recovery_probe_time(link) > engine->now) return;
     link->waiting_since = engine->now;
     if (!link->pings) link->pings = 1;
+    /* The oldest messages ride on the probe, since all later ones wait for them. */
+    for (int64_t number = link->unsettled; link->count.messages && number < link->next_number; number++)
+        if (send_messages_again(link, sent_of(link, number))) break;
     if (link->count.probes++) return link_ask_for_turn(engine, link, link->set.turn_gap);
     for (Flow *flow = link->flows_out; flow; flow = flow->next_out)
         if (flow->end) queue_copy(engine, flow, false);

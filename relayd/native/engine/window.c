@@ -6,9 +6,13 @@
 
 static bool has_window(const Link *link, double window) { return link->count.in_flight < window; }
 
+static double pacing_rate(const Link *link) {
+    return link->set.pacing_rate * (link->set.slow_start ? window_of(link) / fmax(link->set.window, 1) : 1);
+}
+
 /* Python hears of a queue only at the end of a round, by when TCP's slow start has doubled again. */
 static bool has_live_window(const Link *link) {
-    return has_window(link, link->set.is_elastic && link->has_queue ? link->set.window : link->set.live_window);
+    return has_window(link, link->set.is_elastic && link->has_queue ? window_of(link) : link->set.live_window);
 }
 
 /* A path is out of the running once it has left a probe unanswered. */
@@ -79,14 +83,14 @@ Work window_next(Engine *engine, Link *link, Batch **batch) {
     link->blocked_until = INFINITY;
     if (engine->now < link->capped_at) return link->blocked_until = link->capped_at, NOTHING;
     if (has_live_window(link)) {
-        bool has_room = has_window(link, link->set.window) || !link->has_queue;
+        bool has_room = has_window(link, window_of(link)) || !link->has_queue;
         if (link->set.repair_first && (*batch = take_turn(engine, link, false, OWED, false))) return OWED;
         if ((*batch = take_turn(engine, link, false, FRESH, false))) return FRESH;
         if ((*batch = take_turn(engine, link, false, OWED, has_room))) return OWED;
     }
-    if (!has_window(link, link->set.window)) return NOTHING;
+    if (!has_window(link, window_of(link))) return NOTHING;
     /* The rate may have risen since the last packet. */
-    link->paced_at = fmin(link->paced_at, engine->now + (link->set.mtu + link->set.header_bytes) / link->set.pacing_rate);
+    link->paced_at = fmin(link->paced_at, engine->now + (link->set.mtu + link->set.header_bytes) / pacing_rate(link));
     if (engine->now < link->paced_at) return link->blocked_until = link->paced_at, NOTHING;
     if ((*batch = take_turn(engine, link, true, OWED, true))) return OWED;
     if ((*batch = take_turn(engine, link, true, FRESH, false))) return FRESH;
@@ -98,6 +102,6 @@ void window_on_sent(Engine *engine, Link *link, double bytes, bool is_paced) {
     double earliest = engine->now - link->set.burst;
     link->capped_at = fmax(link->capped_at, earliest) + bytes / link->set.rate_cap;
     /* Live traffic takes its time from a file's, but runs up no debt: alone, it would seem to be held back. */
-    double paced_at = fmax(link->paced_at, earliest) + bytes / link->set.pacing_rate;
+    double paced_at = fmax(link->paced_at, earliest) + bytes / pacing_rate(link);
     link->paced_at = is_paced || link->paced_at > engine->now ? paced_at : fmin(paced_at, engine->now);
 }

@@ -24,7 +24,7 @@ enum { FLOW_NAMES = 1 << 14, LIVE_NUMBERS = 1 << 14 };      /* each takes at mos
 /* A live symbol is a client, a serial number, how far back the one that it must follow is, a datagram or part of
    one, and these flags, which are never 0. */
 enum { SERIAL_BYTES = 3, RECORD_HEAD = 5 + SERIAL_BYTES + 3 + 1, MOST_DATAGRAM = 65535 };
-enum { RECORD_END = 0x80, FOLLOWS = 0x01, IS_FOLLOWED = 0x02, UNORDERED = 0x04 };
+enum { RECORD_END = 0x80, FOLLOWS = 0x01, IS_FOLLOWED = 0x02 };
 enum { IP_CLIENT = 1, ACKS_CLIENT = 1 }; /* odd clients are flows of IP packets. This one is TCP's bare acknowledgements */
 
 #define ACK_DELAY_UNIT 1e-4 /* seconds */

@@ -14,7 +14,7 @@ from relayd.protocol.link.measurement import Round, WindowedMax
 # The draft's constants.
 _STARTUP_PACING_GAIN, _DRAIN_PACING_GAIN, _WINDOW_GAIN, _PROBE_RTT_WINDOW_GAIN = 2.77, 0.35, 2.0, 0.5
 _FULL_GROWTH, _FULL_ROUNDS = 1.25, 3  # the pipe is full once the bandwidth has grown by less for so long
-_INITIAL_PACKETS, _LEAST_PACKETS = 10, 4
+_INITIAL_PACKETS, _LEAST_PACKETS = 16, 4
 _MIN_RTT_SECONDS, _PROBE_RTT_SECONDS = 10.0, 0.2
 _LOSS_THRESHOLD, _BETA = 0.02, 0.7
 _FILTER_ROUNDS = 10
@@ -25,6 +25,12 @@ _PROBE_GROWTH = 1.1  # of the bandwidth, for which a probe goes on: under half o
 _INITIAL_RTT = 0.333  # seconds, as in RFC 9002
 _FREE_SECONDS = 5.0  # for which a link must have kept up with live traffic, before that is not held back
 _MOST_AGGREGATION = 0.1  # seconds of the bandwidth, as in Linux
+_UNSTEADY_QUEUE = 0.2
+_UNSTEADY_GAIN = 1.0
+_LIVE_QUEUE = 0.3
+_SURE_PACKETS = 12
+_KEEP = 0.8
+_UNSTEADY_ROUNDS = 20
 _LEAST_QUEUE = 0.016  # seconds of delay that count as a queue: the most that HyStart++ waits for (RFC 9406)
 _DEVIATIONS = 3.0  # by which a round's loss must exceed the link's own
 _POLICED_RUNS = 4  # of losses in a round. A policer drops often and briefly, and a fade once
@@ -54,12 +60,14 @@ class Controller:
         self.slack = self.ack_wait = 0.0  # seconds that packets are reordered, and that ACKs are held back
         self.full_at = -math.inf  # when the link last showed that it carries no more
         self._bandwidth, self._extra_acked = WindowedMax(_FILTER_ROUNDS), WindowedMax(_FILTER_ROUNDS)
+        self._unsteadiness = WindowedMax(_UNSTEADY_ROUNDS)
         self._rounds = self._limited_rounds = self._in_state = self._flat_rounds = self._slow_rounds = 0
         self._full_bandwidth, self._most_in_flight = 0.0, math.inf  # the draft's inflight_longterm
         self._min_rtt_at = self._state_at = now
         self._probed_rtt = self._short_term = math.inf  # the latter is the draft's bw_shortterm
         self._got_through = 0.0  # bytes a second, in the last round that overflowed
         self._obeyed_rounds = self._calm_packets = 0
+        self._first_packets, self._has_buffer = float(_INITIAL_PACKETS), False
         self.is_free, self._limited_at = True, -math.inf
 
     @property
@@ -76,13 +84,23 @@ class Controller:
         return self.bandwidth * (self.min_rtt + self.slack + self.ack_wait)
 
     @property
+    def _least_window(self) -> float:
+        """So many packets must make the round trip."""
+        return _LEAST_PACKETS * self.packet_bytes / (1 - self._own_loss) ** 2
+
+    @property
+    def first_window(self) -> float:
+        return max(self._first_packets * self.packet_bytes, self._least_window)
+
+    @property
     def window(self) -> float:
-        least = _LEAST_PACKETS * self.packet_bytes
+        least = self._least_window
         if self.state is State.PROBE_RTT:
             return max(_PROBE_RTT_WINDOW_GAIN * self.bdp, least)
         if self.state is State.STARTUP:
-            least = _INITIAL_PACKETS * self.packet_bytes
+            least = self.first_window
         extra = min(self._extra_acked.value, _MOST_AGGREGATION * self.bandwidth)
+        extra = max(extra, _UNSTEADY_QUEUE * self._unsteadiness.value * self.bandwidth)
         return max(min(_WINDOW_GAIN * self.bdp + extra, self._most_in_flight), least)
 
     @property
@@ -101,29 +119,53 @@ class Controller:
         if may_wait:
             return self.window
         return max(
-            min(_WINDOW_GAIN * self.bdp + _MOST_AGGREGATION * self.bandwidth, self._most_in_flight),
+            min(_WINDOW_GAIN * self.bdp + _LIVE_QUEUE * self.most_bandwidth, self._most_in_flight),
             self.window,
         )
 
     @property
     def pacing_rate(self) -> float:
+        return self.pacing_rate_for(self.window)
+
+    def pacing_rate_for(self, window: float) -> float:
         if self.state is State.STARTUP:
-            return _STARTUP_PACING_GAIN * self.window / max(self.min_rtt + self.slack, _LEAST_QUEUE)
+            return _STARTUP_PACING_GAIN * window / max(self.min_rtt + self.slack, _LEAST_QUEUE)
         if self.state is State.PROBE_UP:  # the longer that the bandwidth keeps up, the bolder
-            return self.bandwidth * min(_UP ** (1 + self._in_state // 2), _STARTUP_PACING_GAIN)
-        gain = {State.DRAIN: _DRAIN_PACING_GAIN, State.PROBE_DOWN: _DOWN}.get(self.state, 1.0)
+            return self.bandwidth * min(
+                _UP ** (1 + self._in_state // 2) + _UNSTEADY_GAIN * self._unsteadiness.value,
+                _STARTUP_PACING_GAIN,
+            )
+        gain = {State.DRAIN: _DRAIN_PACING_GAIN, State.PROBE_DOWN: _DOWN}.get(
+            self.state, 1.0
+        ) + _UNSTEADY_GAIN * self._unsteadiness.value
         return max(gain * self.bandwidth, _LEAST_PACKETS * self.packet_bytes / max(self._rtt, _SLOW_RTT))
 
     def on_round(self, sample: Round, now: float) -> None:
         self._rounds, self._in_state, self._rtt = self._rounds + 1, self._in_state + 1, sample.mean_rtt
+        if self._rounds == 1:
+            self._first_packets = min(
+                _INITIAL_PACKETS, 1.0 / max(sample.most_rtt - min(self.min_rtt, sample.least_rtt), 1e-3)
+            )
         if not self._has_rtt:
             self.min_rtt, self._has_rtt = sample.least_rtt, True
         mean_packet = (sample.acked_bytes + sample.lost_bytes) / max(sample.packets, 1)
         has_queue = sample.least_rtt > self.calm_rtt and sample.most_in_flight > _QUEUE_PACKETS * mean_packet
-        overflowed = self._count_loss(sample, now)
+        overflowed = (
+            self._count_loss(sample, now)
+            and sample.acked_bytes + sample.lost_bytes > _LEAST_PACKETS * self.packet_bytes
+        )
         is_limited = has_queue or overflowed or not sample.is_app_limited
         served = min(sample.acked_bytes + sample.lost_bytes, sample.acked_bytes / (1 - self._own_loss))
         self._update_bandwidth(sample, served / sample.seconds, is_limited)
+        if has_queue or overflowed:
+            self._has_buffer = sample.most_rtt > self.calm_rtt
+        if is_limited and sample.mean_rtt > self.calm_rtt:
+            self._unsteadiness.add(
+                max(1 - (served + self.packet_bytes) / sample.seconds / self.most_bandwidth, 0),
+                self._limited_rounds,
+            )
+        elif is_limited:
+            self._unsteadiness.add(0, self._limited_rounds)
         if has_queue or overflowed:
             self.full_at = now
         if has_queue or overflowed or (is_limited and not self.is_free):
@@ -133,7 +175,14 @@ class Controller:
             self._got_through = served / sample.seconds
             self._short_term = max(self._got_through, _BETA * self.bandwidth)
             crossing = self._got_through * (self.min_rtt + self.slack + self.ack_wait)
-            self._most_in_flight = max(_BETA * min(sample.most_in_flight, self.window), crossing)
+            self._most_in_flight = max(
+                _KEEP
+                * max(
+                    sample.most_in_flight - sample.lost_bytes + served - sample.acked_bytes,
+                    sample.most_in_flight / 2,
+                ),
+                crossing,
+            )
         elif self.state is State.PROBE_UP and sample.most_in_flight >= self._most_in_flight:
             self._most_in_flight *= _UP
         self._update_min_rtt(sample, is_limited, now)
@@ -179,7 +228,7 @@ class Controller:
         if self.bandwidth >= growth * self._full_bandwidth:
             self._full_bandwidth, self._flat_rounds = self.bandwidth, 0
         else:
-            self._flat_rounds += is_limited
+            self._flat_rounds += is_limited and sample.packets >= _SURE_PACKETS
 
     def _update_min_rtt(self, sample: Round, is_limited: bool, now: float) -> None:
         self._probed_rtt = min(self._probed_rtt, sample.least_rtt)
@@ -188,6 +237,8 @@ class Controller:
         is_stale = now - self._min_rtt_at > _MIN_RTT_SECONDS or self._slow_rounds >= _STALE_ROUNDS
         if sample.least_rtt <= self.min_rtt or (is_stale and not is_limited):
             self.min_rtt, self._min_rtt_at = sample.least_rtt, now
+        elif sample.least_rtt <= self.min_rtt + _LEAST_QUEUE / 4:
+            self._min_rtt_at = now
         elif is_stale and self.state is not State.PROBE_RTT:
             self._probed_rtt = math.inf
             self._enter(State.PROBE_RTT, now)
@@ -201,7 +252,9 @@ class Controller:
             self._enter(State.CRUISE, now)
         elif state is State.PROBE_DOWN or (state is State.DRAIN and (is_drained or self._in_state >= 2)):
             self._enter(State.CRUISE, now)
-        elif state is State.CRUISE and self._in_state >= _CRUISE_ROUNDS:
+        elif state is State.CRUISE and (
+            self._in_state >= _CRUISE_ROUNDS or (self._has_buffer and sample.mean_rtt < self.calm_rtt)
+        ):
             self._short_term = math.inf
             self._full_bandwidth, self._flat_rounds = self.bandwidth, 0
             self._enter(State.PROBE_UP, now)

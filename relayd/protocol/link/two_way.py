@@ -15,8 +15,11 @@ from relayd.protocol.wire.messages import AckPolicy
 
 _ROUND, _STARTUP_ROUND = 0.05, 0.01  # seconds between turns, at least, since each wakes Python
 _MEMORY = 1.0  # seconds: longer than any link reorders
-_PROBE_BACKOFF = 1.15  # slow, since on these links a silence is seldom congestion
-_SILENT_PROBES, _SILENT_SECONDS = 3, 0.1  # with no answer, at least. Fewer are often lost by chance
+_PROBE_BACKOFF = (
+    0.15  # growth of the probe timeout: slow, since on these links a silence is seldom congestion
+)
+# A link is silent after so many probes and seconds at least, once its own loss would take that many so rarely.
+_SILENT_PROBES, _SILENT_SECONDS, _SILENT_CHANCE = 3, 0.1, 0.01
 _REORDERING_SECONDS, _REORDERING_MARGIN = 10.0, 1.25  # for which the worst is remembered, and on top of it
 _FIRST_RTTS = 3  # of the handshake's, for the first probe timeout, as in RFC 9002
 _RTT_ROUNDS = 4  # whose longest RTT the probe timeout allows for
@@ -43,9 +46,7 @@ class TwoWayLink(Link):
         self._policy = AckPolicy(math.inf, math.inf, 0.0)
         self._reordering, self._rounds = WindowedMax(_REORDERING_SECONDS), 0
         self._unqueued_at, self._standing_queue = now, 0.0
-        self.engine.set_link(
-            self.slot, memory=_MEMORY, probe_backoff=_PROBE_BACKOFF, ack_delay=_LEAST_ACK_DELAY
-        )
+        self.engine.set_link(self.slot, memory=_MEMORY, ack_delay=_LEAST_ACK_DELAY)
         self._begin(None, now)
 
     def start(self, rtt: float | None, now: float) -> None:
@@ -100,7 +101,11 @@ class TwoWayLink(Link):
         self._read(now)
         counts = self.counts
         self.probing_since = min(self.probing_since, now) if counts["probes"] else math.inf
-        self._is_silent = counts["probes"] >= _SILENT_PROBES and now - self.probing_since >= _SILENT_SECONDS
+        self._is_silent = (
+            counts["probes"] >= _SILENT_PROBES
+            and now - self.probing_since >= _SILENT_SECONDS
+            and (1 - self._answer_chance) ** counts["probes"] < _SILENT_CHANCE
+        )
         self._search_mtu(now)
         if counts["acked_sent_at"] >= self._round_ends and (sample := self._meter.end_round(counts)):
             self.engine.start_round(self.slot)
@@ -127,7 +132,7 @@ class TwoWayLink(Link):
         self.controller = Controller(BASE_MTU + HEADER_BYTES, rtt, now)
         self._rtt, self._meter = self.controller.min_rtt, Meter(self.counts, now)
         self._most_rtt = WindowedMax(_RTT_ROUNDS, _FIRST_RTTS * self._rtt)
-        self._is_in_startup, self._round_ends = False, now
+        self._round_ends = now
         self._steer(now)
 
     def _measure(self, sample: Round, now: float) -> None:
@@ -148,9 +153,10 @@ class TwoWayLink(Link):
     def _steer(self, now: float) -> None:
         controller, engine = self.controller, self.engine
         is_in_startup = controller.state is State.STARTUP
-        if not (is_in_startup and self._is_in_startup):  # there the engine grows them
-            engine.set_link(self.slot, window=controller.window, pacing_rate=controller.pacing_rate)
-        self._is_in_startup = is_in_startup
+        window = (
+            controller.first_window if is_in_startup else controller.window
+        )  # which the engine then grows
+        engine.set_link(self.slot, window=window, pacing_rate=controller.pacing_rate_for(window))
         self._tell_ack_policy(now)
         is_elastic, is_overloaded = self.demand.is_elastic, now - self._unqueued_at > _BACKLOG_SECONDS
         engine.set_link(
@@ -158,6 +164,7 @@ class TwoWayLink(Link):
             bandwidth=controller.bandwidth, live_window=controller.live_window(is_elastic),
             is_elastic=is_elastic, repair_first=is_elastic or not is_overloaded,
             reordering=self._reordering.value * _REORDERING_MARGIN, probe_timeout=self._probe_timeout,
+            probe_backoff=1 + _PROBE_BACKOFF * self._answer_chance,
             ack_bytes=controller.window / _ACKS_A_ROUND,
         )  # fmt: skip
         self._search_mtu(now)
@@ -178,12 +185,21 @@ class TwoWayLink(Link):
 
     @property
     def _least_round(self) -> float:
-        return _STARTUP_ROUND if self._is_in_startup and not self._live_bytes.value else _ROUND
+        return (
+            _STARTUP_ROUND
+            if self.controller.state is State.STARTUP and not self._live_bytes.value
+            else _ROUND
+        )
 
     def _live_rate(self, now: float) -> float:
         growth = math.pow(_ROOM_GROWTH, min(now - self.controller.full_at, 600))
         rate = min(self.controller.bandwidth * growth, self.settings.rate or math.inf)
         return rate * (ROOM_SHARE - self._standing_queue / _DRAIN_SECONDS)
+
+    @property
+    def _answer_chance(self) -> float:
+        """That a probe is answered, if the way back loses as much."""
+        return (1 - self.loss.loss_rate) ** 2
 
     @property
     def _probe_timeout(self) -> float:
