@@ -2,10 +2,15 @@
 
 import pytest
 
+from relayd.lab.network import Network
 from relayd.lab.shapes import Series, Stalls
 from tools.scoreboard import rows, virtual
+from tools.scoreboard.links import Links
 from tools.scoreboard.model import Bulk, Carrier, Draw, Run
 from tools.scoreboard.paths import link, path
+from tools.scoreboard.virtual.pipe import BarePipe
+from tools.scoreboard.virtual.tcp import Connection, segments
+from tools.scoreboard.virtual.tcp.cubic import Cubic
 
 CUBIC, BBR = Carrier.CUBIC, Carrier.BBR
 
@@ -51,3 +56,21 @@ def test_cubic_fills_a_deep_queue_as_linuxs_does_and_bbr_does_not():
 def test_every_byte_arrives_through_outages_stalls_reordering_and_loss(trouble, carrier):
     result = virtual.measure(Run((path(link(2, 20, **trouble)),), Bulk(1_000_001, 60), carrier, 0))
     assert (result.delivered, result.seconds < 30) == (1_000_001, True)
+
+
+def test_a_sender_that_cannot_fill_a_gap_stops_at_the_receive_window():
+    run = Run((path(link(2, 20)),), Bulk(None, 10), CUBIC, 0)
+    pipe, gap, sent = BarePipe(Network(0), *Links(run, carries_ip=True).channels), 200, set()
+
+    def send(side, packet):
+        sent.add(number := segments.decode(packet).number)
+        if number != gap:
+            pipe.send(side, packet)
+
+    connection = Connection(pipe.network, send, Cubic(), pipe.mtu, 10**9, 0)
+    pipe.receive = connection.receive
+    connection.connect()
+    pipe.network.run(10)
+    assert connection.receiver.delivered == gap * (1500 - segments.HEADERS)
+    # At least a SYN's 64 kB. At most four times the 48 segments that the link and its queue hold.
+    assert 44 <= max(sent) + 1 - gap <= 4 * 48

@@ -1,9 +1,9 @@
 """TCP for virtual time, with the behaviour of Linux's that decides how fast a bulk flow goes.
 
 It has SACK, RACK and tail loss probes (RFC 8985), proportional rate reduction (RFC 6937), the retransmission
-timeout (RFC 6298), the undoing of needless cuts (RFC 3522, 3708 and 5682), delayed acknowledgements, Cubic
-and BBR. It has no ECN, segmentation offload or receive window. It shares no code with relayd's own
-congestion control, so that it checks that instead of repeating it.
+timeout (RFC 6298), the undoing of needless cuts (RFC 3522, 3708 and 5682), delayed acknowledgements, a
+receive window that tunes itself, Cubic and BBR. It has no ECN or segmentation offload. It shares no code with
+relayd's own congestion control, so that it checks that instead of repeating it.
 """
 
 import math
@@ -53,7 +53,7 @@ class Connection:
         if not self._is_open[side]:
             self._is_open[side] = True
             if side == self._sending_side:
-                self.sender.start(now - segment.echo)
+                self.sender.start(now - segment.echo, segment.stamp)
         elif side == self._sending_side and not segment.flags & SYN:
             self.sender.on_ack(segment)
         if segment.length:

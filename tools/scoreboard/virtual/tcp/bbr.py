@@ -12,7 +12,7 @@ from tools.scoreboard.virtual.tcp.sender import FIRST_WINDOW, Ack, State
 
 _HIGH_GAIN, _WINDOW_GAIN, _PACING_MARGIN = 2 / math.log(2), 2.0, 0.99
 _CYCLE = 1.25, 0.75, 1, 1, 1, 1, 1, 1
-_RATE_ROUNDS, _AGGREGATION_ROUNDS = 10, 5  # round trips that the two maximum filters remember
+_RATE_ROUNDS, _AGGREGATION_ROUNDS = 10, 5  # past round trips that the two maximum filters remember
 _FULL_GROWTH, _FULL_ROUNDS = 1.25, 3  # the path is full when the rate has not grown so much in so many
 _RTT_LIFE, _PROBE_RTT_TIME, _MOST_AGGREGATION = 10.0, 0.2, 0.1  # seconds
 _LEAST_WINDOW, _QUANTA = 4, 6  # segments. The second is for the hosts' own bursts: three of two segments
@@ -29,7 +29,7 @@ class Bbr:
     def __init__(self, rng: random.Random) -> None:
         self.window, self.pacing_rate = float(FIRST_WINDOW), math.inf
         self._rng, self._mode = rng, _Mode.STARTUP
-        self._rates = [0.0] * _RATE_ROUNDS  # segments a second: the highest in each round
+        self._rates = [0.0] * (_RATE_ROUNDS + 1)  # segments a second: the highest in each round
         self._round = self._round_end = 0
         self._least_rtt, self._least_rtt_at = math.inf, 0.0
         self._full_rate, self._flat_rounds = 0.0, 0
@@ -92,6 +92,11 @@ class Bbr:
             return _CYCLE[self._phase]
         return {_Mode.STARTUP: _HIGH_GAIN, _Mode.DRAIN: 1 / _HIGH_GAIN}.get(self._mode, 1.0)
 
+    def _with_quanta(self, segments: float) -> int:
+        """As in Linux: rounded up to pairs, for delayed acknowledgements, and a pair more while probing."""
+        is_probing = self._mode is _Mode.PROBE_RATE and _CYCLE[self._phase] > 1
+        return 2 * (math.ceil((segments + _QUANTA) / 2) + is_probing)
+
     def _measure_aggregation(self, ack: Ack, rate: float) -> None:
         expected = rate * (ack.now - self._burst_began)
         if self._burst <= expected:
@@ -103,14 +108,14 @@ class Bbr:
         if self._mode is _Mode.PROBE_RATE:
             gain, is_over = _CYCLE[self._phase], ack.now - self._phase_began > self._least_rtt
             if gain > 1:
-                is_over &= bool(ack.lost) or ack.was_flying >= gain * pipe + _QUANTA
+                is_over &= bool(ack.lost) or ack.was_flying >= self._with_quanta(gain * pipe)
             elif gain < 1:
-                is_over |= ack.was_flying <= pipe + _QUANTA
+                is_over |= ack.was_flying <= self._with_quanta(pipe)
             if is_over:
                 self._phase, self._phase_began = (self._phase + 1) % len(_CYCLE), ack.now
         if self._mode is _Mode.STARTUP and self._is_full:
             self._mode = _Mode.DRAIN
-        if self._mode is _Mode.DRAIN and flying <= pipe + _QUANTA:
+        if self._mode is _Mode.DRAIN and flying <= self._with_quanta(pipe):
             self._start_cycle(ack.now)
 
     def _start_cycle(self, now: float) -> None:
@@ -140,10 +145,12 @@ class Bbr:
             self.window = len(flight.flying) + ack.arrived
         else:
             gain = _HIGH_GAIN if self._mode in (_Mode.STARTUP, _Mode.DRAIN) else _WINDOW_GAIN
-            target = gain * rate * self._least_rtt + _QUANTA
+            target = gain * rate * self._least_rtt
             self.window = max(self.window - ack.lost, 1)
             if self._is_full:
                 target += min(max(self._extra), _MOST_AGGREGATION * rate)
+            target = self._with_quanta(target)
+            if self._is_full:
                 self.window = min(self.window + ack.arrived, target)
             elif self.window < target:
                 self.window += ack.arrived

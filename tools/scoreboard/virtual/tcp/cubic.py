@@ -40,8 +40,9 @@ class Cubic:
         elif not (ack.has_advanced or flight.has_reordered):
             pass
         elif self.window < self._threshold:
-            self.window = min(self.window + ack.arrived, self._threshold)
-        else:
+            if ack.was_window_full or self.window < 2 * ack.was_flying:
+                self.window = min(self.window + ack.arrived, self._threshold)
+        elif ack.was_window_full:
             self._grow(ack.arrived, ack.now)
 
     def on_loss(self, flight: Flight, state: State, is_new: bool) -> None:

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 from relayd.lab.network import Network
 from tools.scoreboard.virtual.tcp.flight import Flight
 from tools.scoreboard.virtual.tcp.segments import ACK, Segment
+from tools.scoreboard.virtual.tcp.window import FIRST_RECEIVE_WINDOW
 from tools.scoreboard.virtual.timer import Timer
 
 FIRST_WINDOW = 10  # segments (RFC 6928)
@@ -34,6 +35,7 @@ class Ack(NamedTuple):
     delivered_before: int  # `Flight.delivered` when the last of them was sent
     was_flying: int
     has_advanced: bool  # the first unacknowledged segment has moved
+    was_window_full: bool  # the congestion window has held the sender back in the last round trip
 
 
 class Controller(Protocol):
@@ -65,11 +67,15 @@ class Sender:
         self._unexplained: int | None = None  # its repeats not yet reported as duplicates; None once undone
         self._probe: tuple[int, bool] | None = None  # `flight.next` when one went, and if it was a repeat
         self._doubts_timeout = False  # the next news may show that it was needless (F-RTO)
-        self._next_send = 0.0
+        self._next_send = self._echo = 0.0
+        self._window_end = FIRST_RECEIVE_WINDOW  # the first segment that the receiver has no room for
+        self._full_until = 0  # `flight.next` when the congestion window was last full
         self._timeout, self._probe_timer = Timer(network, self._on_timeout), Timer(network, self._send_probe)
         self._loss_timer, self._pacer = Timer(network, self._on_loss_timer), Timer(network, self._fill)
 
-    def start(self, rtt: float) -> None:
+    def start(self, rtt: float, stamp: float) -> None:
+        """With the handshake's round trip, and the timestamp of the segment that ended it."""
+        self._echo = stamp
         self._rtt, self._deviation, self.flight.least_rtt = rtt, rtt / 2, rtt
         self._margin = self._highest_deviation = max(2 * rtt, _LEAST_MARGIN)
         self._controller.on_start(rtt, self._network.now)
@@ -78,6 +84,7 @@ class Sender:
     def on_ack(self, ack: Segment) -> None:
         flight, now = self.flight, self._network.now
         first, was_flying = flight.first, len(flight.flying)
+        self._echo, self._window_end = max(self._echo, ack.stamp), max(self._window_end, ack.ack + ack.window)
         is_duplicate = self._read_duplicate(ack)
         arrived = flight.acknowledge(ack, now)
         has_advanced = flight.first > first
@@ -102,7 +109,8 @@ class Sender:
         if arrived:
             rate, before = flight.sample_rate(arrived, now)
             lost, rtt = len(flight.lost) - was_lost, min(rtts, default=None)
-            news = Ack(now, len(arrived), lost, rtt, rate, before, was_flying, has_advanced)
+            was_full = first < self._full_until
+            news = Ack(now, len(arrived), lost, rtt, rate, before, was_flying, has_advanced, was_full)
             self._controller.on_ack(news, flight, self.state)
         self._fill(has_advanced)
 
@@ -193,7 +201,7 @@ class Sender:
 
     def _has_new_data(self) -> bool:
         flight, mss = self.flight, self._mss
-        has_room = (flight.next - flight.first) * mss < _SEND_BUFFER
+        has_room = flight.next < self._window_end and (flight.next - flight.first) * mss < _SEND_BUFFER
         return has_room and flight.next * mss < self._size and not self.stopped
 
     def _wait(self) -> float:
@@ -215,6 +223,8 @@ class Sender:
             self._next_send = now + 1 / controller.pacing_rate
             self._transmit(number)
             controller.on_sent()
+        if len(flight.flying) + 1 > controller.window:
+            self._full_until = flight.next
         if flight.first == flight.next:
             return
         if self._timeout.due == math.inf:
@@ -228,4 +238,5 @@ class Sender:
     def _transmit(self, number: int) -> None:
         now = self._network.now
         self.flight.send(number, now)
-        self._send(Segment(ACK, number, int(min(self._mss, self._size - number * self._mss)), stamp=now))
+        length = int(min(self._mss, self._size - number * self._mss))
+        self._send(Segment(ACK, number, length, stamp=now, echo=self._echo))
