@@ -13,11 +13,11 @@ from functools import cached_property, lru_cache
 OPPORTUNITY_BYTES = 1500  # of IP packets, in Mahimahi's format
 
 
-def _slot(time: float, length: float) -> tuple[int, float]:
+def _slot(time: float, length: float, origin: float = 0.0) -> tuple[int, float]:
     """The index of the slot that holds a time, and its end, which rounding never puts at that time."""
-    index = math.floor(time / length)
-    index += (index + 1) * length <= time
-    return index, (index + 1) * length
+    index = math.floor((time - origin) / length)
+    index += origin + (index + 1) * length <= time
+    return index, origin + (index + 1) * length
 
 
 @lru_cache(maxsize=256)
@@ -101,6 +101,7 @@ class Stalls:
     length: float
     every: float
     chance: float = 1.0
+    phase: float = 0.0  # the share of the first period that has passed at time 0
 
     @property
     def share(self) -> float:
@@ -108,7 +109,7 @@ class Stalls:
         return self.chance * self.length / self.every
 
     def at(self, time: float, seed: int) -> tuple[bool, float]:
-        index, end = _slot(time, self.every)
+        index, end = _slot(time, self.every, -self.phase * self.every)
         if time < end - self.length:
             return False, end - self.length
         return _draw("stall", seed, index) < self.chance, end

@@ -52,6 +52,11 @@ def test_a_stall_holds_packets_and_loses_none():
     assert arrivals(link, [1, 1.795, 1.9, 2.5]) == pytest.approx([1.01, 2.005, 2.015, 2.51])
 
 
+def test_a_phase_brings_every_stall_forward():
+    link = channel(rate=100_000, stalls=Stalls(0.2, 2, phase=0.25))
+    assert arrivals(link, [1.2, 1.4, 1.9, 3.4]) == pytest.approx([1.21, 1.51, 1.91, 3.51])
+
+
 def test_stalls_come_by_their_chance():
     times = [n / 10 + 0.05 for n in range(2000)]
     held = [
