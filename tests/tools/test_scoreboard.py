@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import pytest
 
+from relayd.lab.shapes import Opportunities
 from tools.scoreboard import floor, generate, report, rows, virtual
 from tools.scoreboard.__main__ import main
 from tools.scoreboard.figures import Figures, figures
@@ -157,6 +158,32 @@ def test_a_recorded_row_takes_its_stretch_from_the_folder_that_it_is_given(tmp_p
         with pytest.raises(SystemExit, match="2"):
             main(["--traces", str(tmp_path), "--rows", name])
         assert words in capsys.readouterr().err
+
+
+def test_orbits_first_three_files_go_forward_and_the_next_three_back(tmp_path):
+    (tmp_path / "orbit").mkdir()
+    for lost in range(6):
+        (tmp_path / f"orbit/{lost}").write_text("".join(f"{n} 20\n" for n in range(lost, 300)))
+    (hops,) = rows.recorded(tmp_path)["orbit/bulk"](Draw(0, 0)).paths
+    assert [[sum(way.erasures) for way in hop] for hop in hops] == [[0, 3], [1, 4], [2, 5]]
+
+
+def test_a_virtual_packet_misses_a_recordings_chance_at_time_0_as_a_real_one_does():
+    hops = path(link(None, 10, capacity=Opportunities((0, 50), 1000)))
+    run = Case((hops,), Live(1, 100, 1)).run(Carrier.UDP, 0)
+    assert virtual.measure(run).delays == pytest.approx([0.06], abs=1e-4)
+
+
+def test_the_draws_of_long_stalls_spread_over_the_period():
+    cases = map(rows.MADE_UP["long-stalls"], Choice(report=True).draws(8))
+    assert {int(4 * case.paths[0][0].forward.stalls.phase) for case in cases} == {0, 1, 2, 3}
+
+
+def test_a_row_with_busy_cores_is_only_for_real_processes(capsys):
+    assert "busy-cores" in SUITES["links"].plan(Choice(real=True))
+    with pytest.raises(SystemExit, match="2"):
+        main(["--rows", "busy-cores"])
+    assert "busy-cores needs --real" in capsys.readouterr().err
 
 
 def test_live_figures_leave_out_what_is_not_counted():

@@ -54,7 +54,11 @@ def _plan(arguments: argparse.Namespace) -> Plan:
     suite, globs = SUITES[arguments.suite], arguments.rows or ["*"]
     count = arguments.draws or (1 if arguments.real and suite.needed is None else None)
     choice = Choice(
-        arguments.report, count, arguments.traces, lambda name: any(fnmatch(name, g) for g in globs)
+        arguments.report,
+        count,
+        arguments.traces,
+        lambda name: any(fnmatch(name, g) for g in globs),
+        arguments.real,
     )
     return {
         name: {draw: replace(case, policy=arguments.policy) for draw, case in cases.items()}
@@ -87,7 +91,7 @@ def main(words: list[str] | None = None) -> int:
     except (OSError, ValueError) as error:
         parser.error(str(error))
     if not plan:
-        parser.error("no row has such a name; the recorded links need --traces")
+        parser.error("no row has such a name; the recorded links need --traces, and busy-cores needs --real")
     scores = score(plan, _measurer(arguments))
     if arguments.save_floor:
         floor.save(scores := list(scores))

@@ -8,6 +8,10 @@ from relayd.lab.bottleneck import Queue
 from relayd.lab.channel import Channel
 from tools.scoreboard.model import Bulk, Run, Traffic
 
+# Seconds by which the links start before the load. A recording's first chance to send is at time 0, which
+# a virtual packet would catch and a real one never can; the next may be 50 ms later.
+_LEAD = 1e-6
+
 
 def quantile(values: list[float], share: float) -> float:
     return sorted(values)[min(int(share * len(values)), len(values) - 1)] if values else 0.0
@@ -35,7 +39,7 @@ class Links:
     def start(self, now: float) -> None:
         """Start the clock: recordings play from their beginning, and `traffic` counts from here."""
         for channel, shape in self._shapes.items():
-            channel.set(shape, start=now)
+            channel.set(shape, start=now - _LEAD)
         self.count_from_now()
 
     def count_from_now(self) -> None:

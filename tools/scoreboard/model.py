@@ -85,7 +85,7 @@ class Run:
     latency: float | str | None = None  # the entry's --latency: seconds or "auto". None leaves it out
     delivery: float | None = None  # the entry's --delivery, as a share. None leaves it out
     policy: str | None = None  # every node's --policy. None leaves it out
-    busy: bool = False  # other processes keep every core busy. Virtual time has no cores, and ignores this
+    busy: bool = False  # other processes keep every core busy. Only for real processes
 
 
 class Traffic(NamedTuple):

@@ -26,10 +26,18 @@ _VOICE = Live(50, 172, 30)
 THIN = Live(20, 100, 20, counted_from=5)  # by then the bulk flow has filled the queue
 _DIP = Series(2.0, tuple(rate * MBIT for rate in (20, 20, 1, 1, 1, 20, 20, 20)))
 _JITTER = path(link(20, 20, jitter=0.1))
+_GOLDEN_RATIO = (1 + 5**0.5) / 2  # the fractional parts of its multiples spread evenly, however few are taken
+
+
+def _long_stalls(draw: Draw) -> Case:
+    """Nothing else on this link is random, so each draw meets the stalls at another phase."""
+    stalls = Stalls(0.2, 2, phase=draw.seed * _GOLDEN_RATIO % 1)
+    return Case((path(replace(_DEEP, stalls=stalls)),), Bulk(14_000_000, 40))
+
 
 MADE_UP: dict[str, Row] = {
     "deep-queue": _fixed(path(_DEEP), Bulk(14_000_000, 40)),
-    "long-stalls": _fixed(path(replace(_DEEP, stalls=Stalls(0.2, 2))), Bulk(14_000_000, 40)),
+    "long-stalls": _long_stalls,
     "short-stalls": _fixed(
         path(replace(_DEEP, delay=0.003, stalls=Stalls(0.06, 0.1, 0.4))), Bulk(12_000_000, 40)
     ),
@@ -101,7 +109,7 @@ def _irtt(folder: pathlib.Path, stretch: int) -> Path:
 
 
 def _orbit(folder: pathlib.Path, stretch: int) -> Path:
-    """Each of six directions replays every sixth file. A later stretch deals the files one place on."""
+    """Six directions replay every sixth file, the forward ones first. A later stretch deals one place on."""
     files = sorted((folder / "orbit").iterdir())
     if len(files) < 6:
         raise ValueError(f"{folder / 'orbit'}: needs a file for each of six directions")
@@ -109,7 +117,7 @@ def _orbit(folder: pathlib.Path, stretch: int) -> Path:
         link(5, 3, erasures=b"".join(map(recordings.read_orbit, files[(way + stretch) % 6 :: 6])))
         for way in range(6)
     ]
-    return tuple(Hop(*ways[2 * hop : 2 * hop + 2]) for hop in range(3))
+    return tuple(map(Hop, ways[:3], ways[3:]))
 
 
 def _stream(hops: Path) -> Live:

@@ -36,6 +36,7 @@ class Choice(NamedTuple):
     count: int | None = None  # of draws
     traces: pathlib.Path | None = None
     wanted: Callable[[str], bool] = lambda name: True
+    real: bool = False
 
     def draws(self, usual: int) -> list[Draw]:
         first = _FIRST_REPORTING_SEED * self.report
@@ -54,7 +55,10 @@ class Suite(NamedTuple):
 def _named(named: dict[str, Row], choice: Choice) -> Plan:
     plan = {}
     for name in filter(choice.wanted, named):
-        usual = round(_PACKETS / packets(named[name](Draw(0, 0))))
+        first = named[name](Draw(0, 0))
+        if first.busy and not choice.real:  # virtual time has no cores to keep busy
+            continue
+        usual = round(_PACKETS / packets(first))
         plan[name] = {
             draw: named[name](draw) for draw in choice.draws(min(max(usual, _LEAST_DRAWS), _MOST_DRAWS))
         }
