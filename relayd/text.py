@@ -32,7 +32,8 @@ def read_text(
     if len(data) > most_bytes:
         limit = f"{most_bytes / MIB:g} MiB"
         raise ValueError(f"{path}: is larger than the limit of {limit}; check the path, or shorten the file")
-    # This goes by the first four bytes. A statistical detector could misread a value in a short file.
+    # This is how json.loads reads bytes: by the first four, so it knows UTF-16 with no byte-order mark too.
+    # A statistical detector misreads a short file that has a comment in a legacy code page.
     text = data.decode(json.detect_encoding(data), "replace")
     if "\0" in text:
         raise ValueError(f"{path}: holds NUL bytes, so it is not text; save it as UTF-8")
