@@ -10,32 +10,33 @@ import os
 import secrets
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from relayd.daemon.config import ConfigError
-from relayd.protocol.ports.freshness import Freshness
-from relayd.protocol.ports.one_way import Announcement
+from relayd.protocol.ports.freshness import STAMPS_A_SECOND, Freshness, StampCounter
+from relayd.protocol.wire.greetings import Announcement, OneWayKey
 
 log = logging.getLogger(__name__)
 
-_STAMPS_A_SECOND = 16  # more than a sender uses, so the wall clock overtakes a counter that was rolled back
-_SYNC_SECONDS = 20  # between syncs. One for each announcement would wear a memory card out
-_SESSIONS_A_SECOND = 2  # of one link, at most
+_RESERVE = 20 * STAMPS_A_SECOND  # so a counter costs a sync every 20 s. More would wear a memory card out
 _BOOT = Path("/proc/sys/kernel/random/boot_id")
 
 
-class _File:
+class _Counters:
+    """They never fall, even in a power cut.
+
+    One file has their values. It is not synced, so it holds only until the host next starts. The other is,
+    and has a ceiling for each, which then stands for its value.
+    """
+
     def __init__(self, name: str) -> None:
         """Raises ConfigError."""
         home = os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state"
-        self._path = Path(
-            os.environ.get("STATE_DIRECTORY", "").rpartition(":")[2] or Path(home, "relayd"), name
-        )
-        self._synced_at = -float(_SYNC_SECONDS)
+        folder = Path(os.environ.get("STATE_DIRECTORY", "").rpartition(":")[2] or Path(home, "relayd"))
+        self._path, self._boot = folder / f"{name}.json", _BOOT.read_text()
         try:
-            self._path.parent.mkdir(0o700, parents=True, exist_ok=True)
+            folder.mkdir(0o700, parents=True, exist_ok=True)
             with self.changing():
                 pass
         except (OSError, ValueError) as error:
@@ -45,57 +46,75 @@ class _File:
             ) from None
 
     @contextmanager
-    def changing(self) -> Iterator[dict[str, Any]]:
+    def changing(self) -> Iterator[dict[str, int]]:
         """Raises OSError or ValueError."""
-        path, draft = self._path, self._path.with_suffix(".new")
-        with path.with_suffix(".lock").open("w") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            state = dict(json.loads(path.read_bytes())) if path.exists() else {}
-            yield state
-            with draft.open("w") as file:
-                json.dump(state, file)
-                if time.monotonic() - self._synced_at >= _SYNC_SECONDS:
-                    self._synced_at = time.monotonic()
-                    file.flush()
-                    os.fsync(file.fileno())
-            draft.replace(path)
+        with open(os.open(self._path.with_suffix(".now"), os.O_RDWR | os.O_CREAT, 0o600), "r+b") as file:
+            fcntl.flock(file, fcntl.LOCK_EX)
+            ceilings = _checked(json.loads(self._path.read_bytes())) if self._path.exists() else {}
+            before = ceilings
+            with suppress(ValueError, TypeError):
+                boot, recent = json.load(file)
+                if boot == self._boot:
+                    before = _checked(recent)
+            values = dict(before)
+            yield values
+            if passed := {name: n + _RESERVE for name, n in values.items() if n > ceilings.get(name, -1)}:
+                self._sync({name: passed.get(name) or ceilings[name] for name in values})
+            if values != before:
+                file.seek(0)
+                file.write(json.dumps([self._boot, values]).encode())
+                file.truncate()
+
+    def _sync(self, ceilings: dict[str, int]) -> None:
+        draft = self._path.with_suffix(".new")
+        with draft.open("w") as file:
+            json.dump(ceilings, file)
+            file.flush()
+            os.fsync(file)
+        draft.replace(self._path)
+        folder = os.open(self._path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
 
 
-class Stamps:
-    """A sender's counter."""
+def _checked(counters: object) -> dict[str, int]:
+    if not isinstance(counters, dict) or not all(isinstance(each, int) for each in counters.values()):
+        raise ValueError("the file is damaged")
+    return counters
+
+
+class Stamps(StampCounter):
+    """Never behind the wall clock either, which mends a counter that was restored from a backup."""
 
     def __init__(self) -> None:
-        self._file, self._host, self._stamp = _File("one-way-sent.json"), secrets.randbits(64), 0
+        super().__init__(secrets.randbits(64))
+        self._counters = _Counters("one-way-sent")
 
     def __call__(self, now: float) -> tuple[int, int]:
-        self._stamp = max(self._stamp + 1, int(time.time() * _STAMPS_A_SECOND))
+        self.latest = max(super().__call__(now)[1], int(time.time() * STAMPS_A_SECOND))
         try:
-            with self._file.changing() as state:
-                self._host = state.setdefault("host", self._host)
-                self._stamp = state["stamp"] = max(self._stamp, state.get("stamp", 0) + 1)
+            with self._counters.changing() as stamps:
+                host = next(iter(stamps), str(self.host))
+                self.host = int(host)
+                self.latest = stamps[host] = max(self.latest, stamps.get(host, 0) + 1)
         except (OSError, ValueError) as error:
             log.warning("cannot save the count of one-way sessions: %s", error)
-        return self._host, self._stamp
+        return self.host, self.latest
 
 
 class SavedFreshness(Freshness):
-    """A listener's. After a power cut, all that may have come since the last sync counts as taken."""
-
     def __init__(self, port: int) -> None:
         super().__init__()
-        self._file, self._boot = _File(f"one-way-taken-{port}.json"), _BOOT.read_text()
+        self._counters = _Counters(f"one-way-taken-{port}")
 
-    def admit(self, announcement: Announcement, is_running: bool) -> range | None:
+    def admit(self, announcement: Announcement, is_running: bool) -> list[OneWayKey] | None:
+        if is_running and not self.untaken(announcement):
+            return []
         try:
-            with self._file.changing() as state:
-                unsynced = 0 if state.get("boot") == self._boot else _SYNC_SECONDS
-                self.stamps = {host: n + unsynced * _STAMPS_A_SECOND for host, n in state.get("stamps", ())}
-                self.indexes = {
-                    link: n + unsynced * _SESSIONS_A_SECOND for link, n in state.get("indexes", ())
-                }
-                indexes = super().admit(announcement, is_running)
-                state.update(boot=self._boot, stamps=[*self.stamps.items()], indexes=[*self.indexes.items()])
+            with self._counters.changing() as self.highest:
+                return super().admit(announcement, is_running)
         except (OSError, ValueError) as error:
             log.error("refusing one-way sessions, since it cannot record that they were taken: %s", error)
             return None
-        return indexes

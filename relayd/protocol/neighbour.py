@@ -19,7 +19,8 @@ from relayd.protocol.wire.messages import AckPolicy, Close, Message, Note, Openi
 STRAY_SECONDS = 10.0  # for which a flow awaits its opening, which may have been lost and sent again
 _RETIRED_SECONDS = 60.0  # before a route's name is used again, by when no packet of the old one is left
 _REVIEW_SECONDS = 0.002  # between reviews, for each route, which holds them to a few percent of a core
-_DEAD_SECONDS = 1.0  # of silence, after which a link is logged as dead
+# A link is logged as dead after so many seconds of silence, once its loss explains that with this chance.
+_DEAD_SECONDS, _DEAD_CHANCE = 1.0, 1e-5
 
 
 class Neighbour(Timed):
@@ -36,6 +37,7 @@ class Neighbour(Timed):
         self.link, self.health, (self.received, self.sent) = link, health, traffic
         self.address = b""
         self.segments: dict[int, Segment] = {}  # by name
+        self.unused_since = math.inf  # when its last route closed, if it has none
         self._context, self._accept = context, accept
         self._strays: dict[int, tuple[int, float]] = {}  # flows with no route: by name, a slot and a time
         self._retired: dict[int, float] = {}  # names, each with when its route closed
@@ -72,7 +74,7 @@ class Neighbour(Timed):
         if isinstance(link, TwoWayLink):
             if not link.is_silent and link.is_measured:
                 self.health.on_report(link.controller.loss.loss_rate, link.controller.loss.margin)
-            elif self.segments and now - link.probing_since >= _DEAD_SECONDS:
+            elif self.segments and _is_dead(link, now):
                 self.health.on_silence()
         self.review(now)
 
@@ -197,7 +199,10 @@ class Neighbour(Timed):
     def _add(self, opening: Opening, is_onward: bool, now: float) -> Segment:
         name = opening.name
         segment = Segment(self.link, opening, is_onward, self.received, self.health.name, now)
-        self.segments[name] = segment
+        self.segments[name], self.unused_since = segment, math.inf
+        self.link.set_demand(
+            self.link.demand | segment.demand, now
+        )  # its first packets cannot await a review
         if name in self._strays:
             segment.inflow = self._strays.pop(name)[0]
         self._retired.pop(name, None)
@@ -206,13 +211,19 @@ class Neighbour(Timed):
 
     def _on_closed(self, name: int, now: float) -> None:
         del self.segments[name]
-        self._retired[name] = now
+        self._retired[name], self.unused_since = now, math.inf if self.segments else now
         self._context.wake_by(now, self)
 
     def _steer(self, segment: Segment, now: float) -> None:
         if segment.is_open:
             segment.set_limits()
             segment.owner.steer(segment, now)
+
+
+def _is_dead(link: TwoWayLink, now: float) -> bool:
+    unanswered = 1 - (1 - link.controller.loss.loss_rate) ** 2
+    is_beyond_chance = unanswered ** (link.counts["probes"] - 1) < _DEAD_CHANCE if link.is_silent else False
+    return is_beyond_chance and now - link.probing_since >= _DEAD_SECONDS
 
 
 _TALLIED = (

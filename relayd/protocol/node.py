@@ -58,9 +58,7 @@ class Node(ABC):
         self.far_ends: list[FarEnd] = []  # at a source, one for each path
         self._ports: list[Port] = [self.listen, *self.paths]
         self._witness = Witness(self.context, self._tally)
-        self._routes: dict[
-            tuple[int, int], Segment
-        ] = {}  # that have come here, by identity and relays so far
+        self._routes: dict[tuple[int, int], Segment] = {}  # that came here, by identity and relays so far
         self._by_inflow: dict[int, tuple[Neighbour, int]] = {}  # by slot, the name of each flow that arrives
         self._stopping_since = math.inf
 
@@ -73,6 +71,7 @@ class Node(ABC):
         """Take the engine's events, and fire the timers that are due. Returns the handshakes to send."""
         self.turns += 1
         self._take_events(now)
+        self._take_closed()
         self.context.run_timers(now)
         self._take_events(now)
         self._supply(now)
@@ -179,6 +178,7 @@ class Node(ABC):
             elif event[0] == "flow":
                 self._by_inflow[event[3]] = neighbour, event[2]
                 neighbour.on_flow(event[2], event[3], now)
+                self._sweeper.keep_running(now)
             elif event[0] == "message":
                 try:
                     neighbour.on_message(event[2], now)
@@ -188,7 +188,7 @@ class Node(ABC):
 
     def _on_rows(self, slot: int, batch: Rows, now: float) -> None:
         neighbour, name = self._by_inflow.get(slot, (None, 0))
-        if neighbour and (segment := neighbour.segments.get(name)):
+        if neighbour and (segment := neighbour.segments.get(name)) and segment.inflow == slot:
             segment.owner.on_rows(segment, batch, now)
 
     def _take_closed(self) -> None:

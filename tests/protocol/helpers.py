@@ -11,7 +11,8 @@ CLEAN = Impairment(delay=0.001)
 LOSSY = Impairment(LOSS, delay=0.001)
 DARK = Impairment(independent(1))
 PAPER = LinkSettings(loss=LOSS, budget=16)
-SYMBOL = 1340  # 1400, less 13 of envelope, 15 of header, 16 of coefficients and 16 of tag
+SYMBOL = 1340  # 1400, less 44 of headers and tag, and 16 of coefficients
+KEYED = LinkSettings(keys=(bytes(range(32)),))
 
 
 def content(size):
@@ -47,9 +48,57 @@ def cost(chain, rate, size, seconds, backward=False):
 
 
 def paced(chain, rate=5e6):
-    chain.sender.configure(chain.settings, replace(chain.settings, rate=rate))
+    chain.sender.configure(chain.settings, replace(chain.settings, rate=rate), chain.network.now)
     return chain
 
 
 def onward(node):
     return node.paths[0].neighbour
+
+
+def both_ways(chain, seconds, size=100, rate=100):
+    chain.offer(rate, size, seconds, backward=True)
+    cost(chain, rate, size, seconds)
+
+
+def record(channel):
+    """Collects all that is put on it."""
+    recorded, put = [], channel.put
+    channel.put = lambda tag, datagrams, now: (recorded.extend(datagrams), put(tag, datagrams, now))
+    return recorded
+
+
+def restart(chain, index, node):
+    chain.hosts[index].node = node
+    chain.network.wake(chain.hosts[index])
+    return node
+
+
+class Replayer:
+    """Gives recorded datagrams to one simulated node, from an address of its own, and counts the bytes."""
+
+    ADDRESS = b"elsewhere:1"
+
+    def __init__(self, chain, index):
+        self._network, self._host = chain.network, chain.hosts[index]
+        self.sent = self.drawn = 0
+        send = self._network._send
+
+        def tap(host, transmit):
+            if transmit.address == self.ADDRESS:
+                self.drawn += sum(map(len, transmit.datagrams))
+            send(host, transmit)
+
+        self._network._send = tap
+
+    def send(self, datagrams):
+        node = self._host.node
+        self.sent += sum(map(len, datagrams))
+        node.handle_datagrams(node.listen, self.ADDRESS, list(datagrams), self._network.now)
+        self._network.wake(self._host)
+
+    def play(self, datagrams):
+        """One at a time, so that the node has dealt with a handshake before the packets that follow it."""
+        for datagram in list(datagrams):
+            self.send([datagram])
+            self._network.run(self._network.now + 0.001)

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from itertools import islice
 
 from relayd.planning.loss import LossModel
 from relayd.protocol.context import Context, Timed
@@ -21,7 +22,7 @@ class Mailbox:
     def __init__(self, context: Context, slot: int) -> None:
         self.held: dict[tuple[type, int | None, int], Message] = {}
         self._context, self._slot = context, slot
-        self._room = self._sent = self._expected = 0
+        self._most = self._sent = self._expected = 0
         self._early: dict[int, bytes] = {}
 
     def post(self, message: Message, now: float) -> None:
@@ -33,17 +34,12 @@ class Mailbox:
             }
         name = None if isinstance(message, AckPolicy) else message.name
         self.held[type(message), name, message.kind if isinstance(message, Note) else 0] = message
-        self.release(self._room, now)
+        self._send_held(now)
 
     def release(self, room: int, now: float) -> None:
-        """The link can take so many more."""
-        self._room = room
-        while self.held and self._room > 0:
-            key = next(iter(self.held))
-            if not self._send(messages.encode(self.held[key], self._sent), now):
-                return
-            del self.held[key]
-            self._sent, self._room = self._sent + 1, self._room - 1
+        """The link can take so many more, and then one for each that it has finished with."""
+        self._most = self._in_flight + room
+        self._send_held(now)
 
     def take(self, data: bytes) -> list[bytes]:
         """Returns those that are now in turn. Raises MalformedError if the order cannot be kept."""
@@ -56,6 +52,19 @@ class Mailbox:
         if len(early) > _MOST_EARLY:
             raise MalformedError("too many messages wait for an earlier one")
         return ready
+
+    @property
+    def _in_flight(self) -> int:
+        return int(self._context.engine.link_counts(self._slot)["messages"])
+
+    def _send_held(self, now: float) -> None:
+        for key in list(islice(self.held, max(self._most - self._in_flight, 0))) if self.held else ():
+            if not self._send(messages.encode(self.held[key], self._sent), now):
+                break
+            del self.held[key]
+            self._sent += 1
+        if self.held:  # the next acknowledgement brings a turn
+            self._context.engine.set_link(self._slot, wake_after=0)
 
     def _send(self, data: bytes, now: float) -> bool:
         return self._context.engine.send_message(self._slot, data)

@@ -8,17 +8,22 @@ import math
 from relayd.protocol.wire.limits import BASE_MTU, MIN_MTU
 
 RAISE_SECONDS = 600.0  # after which a larger size is tried again, as in the RFC
-_FIRST_TRIES = 8  # at the largest size. All fail by chance once in 1500 times, on a link that loses 40%
-_TRIES = 3  # at each size after that, as in the RFC. A wrong verdict then costs only a few bytes
-_STEP = 16  # bytes; the search ends within so many of the limit
-_HOLE_ROUNDS = 16  # in which only smaller packets cross: by chance, once in two million at 40% loss
+_STEP = 8  # bytes; the search ends within so many of the limit
+# How likely it may be that loss alone explains a verdict: that the largest size does not cross, that a size
+# on the way to the limit does not, which costs only some bytes, and that the size in use has ceased to.
+_FIRST_CHANCE, _LATER_CHANCE, _HOLE_CHANCE = 1e-5, 1e-3, 1e-8
+_LEAST_TRIES = 3  # as in the RFC
+_LEAST_HOLE_ROUNDS = 16  # since a full queue, too, drops large packets sooner than small ones
+_WORST_LOSS = 0.9
 
 
 class MtuSearch:
     def __init__(self) -> None:
-        self.mtu = self.most = BASE_MTU  # the latter is what the link's routes could use
-        self._too_large, self._tries = math.inf, 0
+        self.most = 0  # that the link's routes ask for
+        self.mtu, self._too_large = BASE_MTU, math.inf
+        self._hint, self._tries = 0, 0  # the former is a size that the kernel has named
         self._probed_at, self._raise_at = -math.inf, math.inf
+        self._lost = self._acked = self._lost_in_holes = 0.0  # packets, before what may be a hole
 
     @property
     def is_searching(self) -> bool:
@@ -31,22 +36,27 @@ class MtuSearch:
 
     def on_too_big(self, limit: int, now: float) -> None:
         """The kernel knows that no more fits."""
-        self.mtu = max(min(self.mtu, limit), MIN_MTU)
+        self.mtu, self._hint = max(min(self.mtu, limit), MIN_MTU), limit
         self._rule_out(limit + 1, now)
 
     def probe(self, counts: dict[str, float], now: float) -> int | None:
         """The size to try now, if any. A probe is lost once a later packet has been acknowledged."""
-        hole = counts["hole_size"]
-        if self.mtu < counts["largest_acked"] and self._probed_at > -math.inf:
-            self.mtu, self._tries, self._probed_at = int(counts["largest_acked"]), 0, -math.inf
-        elif counts["hole_rounds"] >= _HOLE_ROUNDS and hole <= self.mtu:
+        hole, crossed = counts["hole_size"], int(counts["largest_acked"])
+        if counts["hole_rounds"] <= 1:
+            self._lost, self._acked = counts["lost_packets"], counts["acked_packets"]
+        if self._tries and self.mtu < crossed < self._too_large:
+            self.mtu, self._tries, self._probed_at = crossed, 0, -math.inf
+        elif hole <= self.mtu and counts["hole_rounds"] >= self._needed(_HOLE_CHANCE, _LEAST_HOLE_ROUNDS):
             self.mtu = BASE_MTU if hole > BASE_MTU else MIN_MTU
+            self._lost_in_holes += counts["lost_packets"] - self._lost
+            self._lost = counts["lost_packets"]
             self._rule_out(hole, now)
         elif now >= self._raise_at:
             self._too_large = self._raise_at = math.inf
         if counts["acked_sent_at"] < self._probed_at:
             return None
-        if self._tries >= (_TRIES if self._too_large <= self.most else _FIRST_TRIES):
+        chance = _LATER_CHANCE if self._too_large <= self.most else _FIRST_CHANCE
+        if self._tries and self._tries >= self._needed(chance, _LEAST_TRIES):
             self._rule_out(self._size(), now)
         if not self.is_searching:
             return None
@@ -58,4 +68,12 @@ class MtuSearch:
         self._tries, self._probed_at = 0, -math.inf
 
     def _size(self) -> int:
-        return self.most if self._too_large > self.most else int(self.mtu + self._too_large) // 2
+        if self._too_large > self.most:
+            return self.most
+        is_likely = self.mtu < self._hint < self._too_large
+        return self._hint if is_likely else int(self.mtu + self._too_large) // 2
+
+    def _needed(self, chance: float, least: int) -> float:
+        """So many packets in a row are lost with that chance."""
+        lost = self._lost - self._lost_in_holes + 1
+        return max(math.log(chance, min(lost / (lost + self._acked + 1), _WORST_LOSS)), least)

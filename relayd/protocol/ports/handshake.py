@@ -8,7 +8,7 @@ Each datagram ends in a short HMAC, as WireGuard's do, so that junk is refused w
 """
 
 import hmac
-import struct
+import random
 from typing import NamedTuple
 
 from cryptography.exceptions import InvalidTag
@@ -16,6 +16,7 @@ from noise.connection import NoiseConnection
 from noise.exceptions import NoiseInvalidMessage, NoiseValueError
 
 from relayd.protocol.settings import LinkSettings
+from relayd.protocol.wire.greetings import ANNOUNCEMENT, GREETING
 from relayd.protocol.wire.limits import KEY_BYTES
 
 FORMAT = 2  # the high four bits of every datagram's first byte
@@ -24,26 +25,16 @@ STEERING_BYTE = 3  # the same in all that one caller sends, so that the kernel c
 NO_KEY = bytes(KEY_BYTES)  # what links use that are to have none
 
 PROTOCOL, _PROLOGUE = b"Noise_NNpsk0_25519_ChaChaPoly_SHA256", b"relayd 2"
-_HELLO = struct.Struct(">QI??")
-_HEAD, _MAC_BYTES = 7, 8  # the former has the kind, and the call's identity
+_HEAD, _MAC_BYTES = 8, 8  # the former has the kind, the call's identity, and which copy of the call it is
+_NOISE_BYTES = 32 + 16  # an ephemeral key and a tag
 LEAST_BYTES = _HEAD + _MAC_BYTES
-
-
-class Greeting(NamedTuple):
-    link: int  # random for each start of its end of the link. Packet numbers count on while both last
-    session: int  # the name that packets to it must carry
-    has_chacha: bool
-    wants_chacha: bool
-
-    def encode(self) -> bytes:
-        return _HELLO.pack(*self)
-
-    @classmethod
-    def decode(cls, payload: bytes | None) -> "Greeting | None":
-        return cls(*_HELLO.unpack(payload)) if payload and len(payload) == _HELLO.size else None
-
-    def uses_chacha(self, other: "Greeting") -> bool:
-        return (self.wants_chacha or other.wants_chacha) and self.has_chacha and other.has_chacha
+LENGTHS = {
+    CALL: LEAST_BYTES + _NOISE_BYTES + GREETING.size,
+    ANSWER: LEAST_BYTES + _NOISE_BYTES + GREETING.size,
+    RECALL: LEAST_BYTES,
+    ONE_WAY: LEAST_BYTES + _NOISE_BYTES + ANNOUNCEMENT.size,
+}
+COPIES = 1 << 8  # of one call, that can be told apart
 
 
 class Keys(NamedTuple):
@@ -55,13 +46,26 @@ def keys_of(settings: LinkSettings) -> tuple[bytes, ...]:
     return settings.keys or (NO_KEY,)
 
 
-def new_identity(random_bytes: bytes, steering: int) -> bytes:
+def new_identity(rng: random.Random, steering: int) -> bytes:
     """It is repeated in the call's answer, so only who has seen a call can spoil that."""
-    return random_bytes[: STEERING_BYTE - 1] + bytes([steering]) + random_bytes[STEERING_BYTE : _HEAD - 1]
+    return rng.randbytes(STEERING_BYTE - 1) + bytes([steering]) + rng.randbytes(_HEAD - STEERING_BYTE - 2)
 
 
 def identity_of(datagram: bytes) -> bytes:
-    return datagram[1:_HEAD]
+    return datagram[1 : _HEAD - 1]
+
+
+def copy_of(datagram: bytes) -> int:
+    return datagram[_HEAD - 1]
+
+
+def as_copy(datagram: bytes, copy: int, key: bytes) -> bytes:
+    """An answer says which copy of the call drew it, so that the caller can time the round trip."""
+    return signed(datagram[: _HEAD - 1] + bytes([copy]) + datagram[_HEAD:-_MAC_BYTES], key)
+
+
+def new_recall(rng: random.Random, key: bytes) -> bytes:
+    return signed(RECALL + rng.randbytes(_HEAD - 1), key)
 
 
 def signed(message: bytes, key: bytes) -> bytes:
@@ -83,7 +87,7 @@ def start_noise(key: bytes, prologue: bytes, is_caller: bool) -> NoiseConnection
 class Handshake:
     def __init__(self, key: bytes, kind: bytes, identity: bytes, is_caller: bool) -> None:
         """`kind` is that of its first datagram."""
-        self.key, self._head = key, (kind if is_caller else ANSWER) + identity
+        self.key, self._head = key, (kind if is_caller else ANSWER) + identity + bytes(1)
         self._noise = start_noise(key, _PROLOGUE + kind + identity, is_caller)
         self._noise.start_handshake()
 

@@ -13,24 +13,25 @@ from relayd.protocol.ports.freshness import Freshness
 from relayd.protocol.ports.handshake import (
     CALL,
     ONE_WAY,
-    RECALL,
     STEERING_BYTE,
-    Greeting,
     Handshake,
     Keys,
+    as_copy,
+    copy_of,
     identity_of,
-    signed,
+    new_recall,
 )
-from relayd.protocol.ports.one_way import Announcement, session_name
 from relayd.protocol.ports.port import MAX_PEERS, Port, Session, Shared
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Drop
+from relayd.protocol.wire.greetings import Announcement, Greeting
 from relayd.protocol.wire.limits import CIPHERS
 
 log = logging.getLogger(__name__)
 
 _MOST_UNPROVEN = 256  # calls that have been answered, and have brought no packet yet
-_ANSWERS, _CALLS_REMEMBERED = 2, 4096  # to each call, in case a copy of it came first from elsewhere
+_CALLS_REMEMBERED = 4096  # so that a repeat costs no public-key work and begins no session
+_CALL_ADDRESSES = 3  # that one call is answered at, in case a copy of it came first from elsewhere
 _RECALL_GAP = 0.1  # seconds between requests that a peer which has moved should call again
 
 
@@ -40,6 +41,7 @@ class _Peer:
     own_name: int
     called_at: float
     recalled_at: float = -math.inf
+    number: int = 0  # one way, as it was announced with the latest key
 
 
 class ListenPort(Port):
@@ -51,7 +53,7 @@ class ListenPort(Port):
         self.peers: dict[Neighbour, _Peer] = {}  # those that have proved live, or are one-way
         self._unproven: dict[Neighbour, _Peer] = {}
         self._by_name: dict[tuple[bytes, int], Neighbour] = {}  # each name after the kind of its handshake
-        self._answered: dict[bytes, int] = {}  # how often, by the call's identity
+        self._answers: dict[bytes, dict[bytes, bytes]] = {}  # by the call's identity, and its address
 
     def neighbours(self) -> list[Neighbour]:
         return list(self.peers)
@@ -61,6 +63,10 @@ class ListenPort(Port):
         if not isinstance(link, TwoWayLink):
             return
         if neighbour in self._unproven:
+            if not self._has_room(neighbour.address, now):
+                self.received.drop(Drop.TOO_MANY_PEERS, 1)
+                self.remove(neighbour, now)
+                return
             self.peers[neighbour] = self._unproven.pop(neighbour)
             link.start(None, now)
         neighbour.turn(now)
@@ -70,10 +76,11 @@ class ListenPort(Port):
 
     def on_moved(self, neighbour: Neighbour, address: bytes, now: float) -> None:
         """A packet has come from another address than its call did. It is longer than what it draws."""
-        peer, session = self.peers.get(neighbour), self.sessions[neighbour].current
+        peer = self.peers.get(neighbour)  # or else it is a next node's, and has been sent to the wrong port
+        session = self.sessions[neighbour].current if peer else None
         if peer and session and address != session.address and now >= peer.recalled_at + _RECALL_GAP:
             peer.recalled_at = now
-            self._send(address, signed(RECALL + self._context.rng.randbytes(6), session.key))
+            self._send(address, new_recall(self._context.rng, session.key))
 
     def forget(self, idle_since: float, now: float) -> None:
         """A link with no route is given up sooner if it is silent, since its peer has most likely ended."""
@@ -92,38 +99,44 @@ class ListenPort(Port):
 
     def _on_handshake(self, address: bytes, datagram: bytes, key: bytes, now: float) -> Drop | None:
         kind, identity = datagram[:1], identity_of(datagram)
-        answered = self._answered.get(identity, 0)
-        if kind not in (CALL, ONE_WAY) or answered >= _ANSWERS:
+        answers = self._answers.get(identity, {})
+        if kind not in (CALL, ONE_WAY) or (address not in answers and len(answers) >= _CALL_ADDRESSES):
             return Drop.REPLAYED
-        self._answered[identity] = answered + 1
-        if len(self._answered) > _CALLS_REMEMBERED:
-            del self._answered[next(iter(self._answered))]
-        handshake = Handshake(key, kind, identity, False)
-        payload, steering = handshake.read(datagram), datagram[STEERING_BYTE]
-        if kind == CALL and (greeting := Greeting.decode(payload)):
-            return self._on_call(address, handshake, greeting, steering, now)
-        if kind == ONE_WAY and (announcement := Announcement.decode(payload)):
-            return self._on_announcement(Session(key, "", address), announcement, steering, now)
-        return Drop.MALFORMED
+        if kind == ONE_WAY or address not in answers:
+            handshake, steering = Handshake(key, kind, identity, False), datagram[STEERING_BYTE]
+            if (payload := handshake.read(datagram)) is None:
+                return Drop.MALFORMED
+            if kind == ONE_WAY:
+                session = Session(key, "", address)
+                return self._on_announcement(session, Announcement.decode(payload), steering, now)
+            answer = self._answer(address, handshake, Greeting.decode(payload), steering, now)
+            if answer is None:
+                return Drop.TOO_MANY_PEERS
+            answers = self._answers[identity] = answers | {address: answer}
+            if len(self._answers) > _CALLS_REMEMBERED:
+                del self._answers[next(iter(self._answers))]
+        self._send(address, as_copy(answers[address], copy_of(datagram), key))
+        return None
 
-    def _on_call(
+    def _answer(
         self, address: bytes, handshake: Handshake, peers: Greeting, steering: int, now: float
-    ) -> Drop | None:
+    ) -> bytes | None:
+        """None if there is no room for another peer."""
         neighbour = self._by_name.get((CALL, peers.link))
         if neighbour is None:
             if not self._has_room(address, now):
-                return Drop.TOO_MANY_PEERS
+                return None
             if len(self._unproven) >= _MOST_UNPROVEN:
                 self.remove(next(iter(self._unproven)), now)
             neighbour = self._new_neighbour(
                 TwoWayLink(self._context, self.settings, now), peers.link, address, now
             )
-        peer, sessions = self.peers.get(neighbour) or self._unproven[neighbour], self.sessions[neighbour]
-        own = self._greeting(peer.own_name, sessions.new_name(steering))
-        self._send(address, handshake.write(own.encode()))
+        peer = self.peers.get(neighbour) or self._unproven[neighbour]
+        own = self._greeting(neighbour, peer.own_name, steering)
+        answer = handshake.write(own.encode())
         session = Session(handshake.key, CIPHERS[own.uses_chacha(peers)], address)
-        sessions.add(own.session, peers.session, handshake.keys, session, False)
-        return None
+        self.sessions[neighbour].add(own.session, peers.session, handshake.keys, session, False)
+        return answer
 
     def _on_announcement(
         self, session: Session, announcement: Announcement, steering: int, now: float
@@ -140,19 +153,21 @@ class ListenPort(Port):
         neighbour = self._by_name.get((ONE_WAY, announcement.link))
         if neighbour is None and not self._has_room(session.address, now):
             return Drop.TOO_MANY_PEERS
-        indexes = self.freshness.admit(announcement, neighbour is not None)
-        if indexes is None:
-            return Drop.REPLAYED
+        keys = self.freshness.admit(announcement, neighbour is not None)
+        if not keys:
+            return Drop.REPLAYED if keys is None else None
+        if neighbour and announcement.number < self.peers[neighbour].number:  # its host has been rolled back
+            self.remove(neighbour, now)
+            neighbour = None
         if neighbour is None:
             link = Link(self._context, self.settings, now)
             neighbour = self._new_neighbour(link, announcement.link, session.address, now)
-        session = session._replace(cipher=CIPHERS[announcement.uses_chacha])
-        for index in indexes:
-            key = announcement.key if index == announcement.session else announcement.next_key
-            own = session_name(announcement.link, index, steering)
-            self.sessions[neighbour].add(own, 0, Keys(key, key), session, False)
-            self._context.engine.set_link(neighbour.link.slot, least_number=announcement.number)
-            self.peers[neighbour].called_at = now
+        session, peer = session._replace(cipher=CIPHERS[announcement.uses_chacha]), self.peers[neighbour]
+        for each in keys:
+            own = each.session_name(announcement.link, steering)
+            self.sessions[neighbour].add(own, 0, Keys(each.key, each.key), session, False)
+        self._context.engine.set_link(neighbour.link.slot, least_number=announcement.number)
+        peer.called_at, peer.number = now, announcement.number
         return None
 
     def _has_room(self, address: bytes, now: float) -> bool:

@@ -1,6 +1,5 @@
 """A port that leads to one next node, and so has one link at a time."""
 
-import math
 from abc import abstractmethod
 
 from relayd.protocol.context import Timed
@@ -10,29 +9,25 @@ from relayd.protocol.neighbour import Neighbour
 from relayd.protocol.ports.port import Port, Shared
 from relayd.protocol.segment import Segment
 from relayd.protocol.settings import LinkSettings
-from relayd.protocol.sweeper import IDLE_TIMEOUT
 from relayd.protocol.wire.messages import Opening
 
-_STALE_SECONDS = IDLE_TIMEOUT * 2 / 3  # of disuse, after which the next node may soon forget the link
+# Seconds of disuse after which a route gets a new link. The next node may have restarted or have forgotten
+# the old one, and what was sent on that would be lost.
+_STALE_SECONDS = 5.0
 
 
 class NextPort(Port, Timed):
     upstream, _who = False, "the next node"
+    is_one_way: bool
 
     def __init__(self, shared: Shared, settings: LinkSettings, name: int) -> None:
         Port.__init__(self, shared, settings, name)
         Timed.__init__(self)
         self.health = LinkHealth(False, lambda: self._context.address_of(name, b""))  # it outlasts its links
         self._steering = self._context.rng.getrandbits(8)
-        self._used_at = math.inf
-        self._past = dict.fromkeys(
-            ("sent_packets", "sent_bytes", "received_packets"), 0.0
-        )  # beside its link's
+        # Of its earlier links, and of handshakes.
+        self._past = dict.fromkeys(("sent_packets", "sent_bytes", "received_packets"), 0.0)
         self._renew(0.0)
-
-    @property
-    def is_one_way(self) -> bool:
-        return self.settings.one_way
 
     @property
     def datagrams_sent(self) -> int:
@@ -47,7 +42,7 @@ class NextPort(Port, Timed):
         return self._total("received_packets")
 
     def open(self, opening: Opening, now: float) -> Segment | None:
-        if not self.neighbour.segments and now - self._used_at > _STALE_SECONDS:
+        if self.neighbour.link.is_up and now - self.neighbour.unused_since > _STALE_SECONDS:
             self.remove(self.neighbour, now)
         segment = self.neighbour.open(opening, now)
         self._shared.sweeper.keep_running(now)
@@ -68,7 +63,7 @@ class NextPort(Port, Timed):
         """Forget all that was about the last."""
 
     def _renew(self, now: float) -> None:
-        link, self._used_at = self._new_link(now), math.inf
+        link = self._new_link(now)
         self.neighbour = self._add(
             Neighbour(self._context, link, self.health, (self.received, self.sent), None)
         )

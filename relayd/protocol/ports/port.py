@@ -6,15 +6,16 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from relayd.native.engine import SESSION_TAG_BITS, SESSIONS
-from relayd.protocol.context import Context
+from relayd.protocol.context import Context, host_in
 from relayd.protocol.link.link import Link
 from relayd.protocol.neighbour import Neighbour
-from relayd.protocol.ports.handshake import FORMAT, LEAST_BYTES, NO_KEY, Greeting, Keys, is_signed, keys_of
+from relayd.protocol.ports.handshake import FORMAT, LEAST_BYTES, LENGTHS, NO_KEY, Keys, is_signed, keys_of
 from relayd.protocol.ports.wrong_keys import WrongKeys
 from relayd.protocol.segment import Segment
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Drop
 from relayd.protocol.sweeper import Sweeper
+from relayd.protocol.wire.greetings import Greeting
 from relayd.protocol.wire.limits import CIPHERS
 
 log = logging.getLogger(__name__)
@@ -91,7 +92,7 @@ class Port(ABC):
         self.received, self.sent = traffic if self.upstream else reversed(traffic)
         self.sessions: dict[Neighbour, Sessions] = {}  # of each link that it has
         self._wrong_keys = WrongKeys(self._context, name, self._name_of, MAX_PEERS)
-        self._has_told_of_format = False
+        self._outdated: set[str] = set()  # hosts whose wire format has been logged
 
     def neighbours(self) -> list[Neighbour]:
         return list(self.sessions)
@@ -104,15 +105,13 @@ class Port(ABC):
             neighbour.review(now)
 
     def on_stranger(self, address: bytes, datagram: bytes, now: float) -> None:
-        format_ = datagram[0] >> 4
         if len(datagram) < LEAST_BYTES:
             self.received.drop(Drop.SHORT, 1)
-        elif format_ != FORMAT:
+        elif datagram[0] >> 4 != FORMAT:
             self.received.drop(Drop.UNKNOWN_VERSION, 1)
-            if 0 < format_ < FORMAT and not self._has_told_of_format:
-                self._has_told_of_format = True
-                text = "%s uses wire format %d, and this node uses %d; upgrade relayd there"
-                log.warning(text, self._name_of(address), format_, FORMAT)
+            self._on_other_format(address, datagram[0] >> 4)
+        elif len(datagram) != LENGTHS.get(datagram[:1]):  # as a packet is whose first byte was damaged
+            self.received.drop(Drop.DAMAGED, 1)
         elif key := next((key for key in keys_of(self.settings) if is_signed(datagram, key)), None):
             self._wrong_keys.on_passed(address, now)
             if reason := self._on_handshake(address, datagram, key, now):
@@ -139,6 +138,13 @@ class Port(ABC):
     def _on_handshake(self, address: bytes, datagram: bytes, key: bytes, now: float) -> Drop | None:
         """It was made with that key."""
 
+    def _on_other_format(self, address: bytes, format_: int) -> None:
+        host = host_in(self._context.address_of(self.name, address))
+        if 0 < format_ < FORMAT and host not in self._outdated and len(self._outdated) < MAX_PEERS:
+            self._outdated.add(host)
+            text = "%s uses wire format %d, and this node uses %d; upgrade relayd there"
+            log.warning(text, self._name_of(address), format_, FORMAT)
+
     def _add(self, neighbour: Neighbour) -> Neighbour:
         self.sessions[neighbour] = Sessions(neighbour.link, self._context.rng.randrange(_TURNS))
         self._shared.links[neighbour.link.slot] = self, neighbour
@@ -153,8 +159,12 @@ class Port(ABC):
         neighbour.address = address
         self._context.engine.set_way(neighbour.link.slot, self.name, address)
 
-    def _greeting(self, link: int, session: int) -> Greeting:
-        return Greeting(link, session, self.settings.has_chacha, self.settings.prefers_chacha)
+    def _greeting(self, neighbour: Neighbour, link: int, steering: int) -> Greeting:
+        settings, counts = self.settings, self._context.engine.link_counts(neighbour.link.slot)
+        return Greeting(
+            link, self.sessions[neighbour].new_name(steering), settings.has_chacha, settings.prefers_chacha,
+            int(counts["sent_packets"]), int(counts["highest_received"]),
+        )  # fmt: skip
 
     def _send(self, address: bytes, datagram: bytes) -> None:
         self.sent.control_sent += 1

@@ -4,7 +4,7 @@ import random
 import pytest
 
 from relayd.protocol.context import Context
-from relayd.protocol.wrong_keys import WrongKeys
+from relayd.protocol.ports.wrong_keys import WrongKeys
 
 WRONG, RIGHT = b"host:1", b"host:2"
 
@@ -19,9 +19,10 @@ def replay(caplog):
         keys = WrongKeys(context, 0, bytes.decode, 8)
         for now, (address, passes) in enumerate(senders):
             if passes:
-                keys.on_passed(address, True, now)
+                keys.on_passed(address, now)
             elif address:
-                keys.on_failed(address, 6, now)
+                for _ in range(3):
+                    keys.on_failed(address, True, now)
             context.run_timers(now)
         return caplog.messages
 
