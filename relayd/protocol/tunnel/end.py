@@ -97,7 +97,11 @@ class TunnelEnd:
         )
 
     def hand_out_all(self) -> None:
-        """Wait no longer for any gap, and take the next datagram's serial number as the first."""
+        """Wait no longer for any gap."""
+        self._engine.release_order(self.slot)
+
+    def restart(self) -> None:
+        """The far end is a new one, which numbers its datagrams afresh."""
         self._engine.restart_order(self.slot)
 
     def tally(self) -> None:
