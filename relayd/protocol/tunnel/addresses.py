@@ -1,10 +1,11 @@
 """Which of an exit's entries has each IP address.
 
-An entry's notes *claim* the addresses of its device. Any other, such as that of a host behind the entry, is
+An entry's hellos *claim* the addresses of its device. Any other, such as that of a host behind the entry, is
 *learned* when the entry sends from it. Either way the entry joins a queue for the address, whose owner is the
 first live entry in it. So a live owner is never displaced, and one whose link has stalled gets its address
-back from whoever was waiting for it. A silent entry loses its place only to one that asks during its silence,
-as its own next process does.
+back from whoever was waiting for it. An entry that is known to be gone loses its place to the next that asks.
+
+An idle entry is seldom heard. So when it matters whether one is live, the exit asks it for a hello.
 """
 
 import ipaddress
@@ -15,14 +16,18 @@ from dataclasses import dataclass, field
 
 from relayd.protocol.tunnel.sources import Route, SourceRoutes, no_routes
 
-CLAIM_TIME = 1.5  # seconds of silence after which an entry is not live: three of its notes
+ASK_AFTER = 0.5  # seconds of silence after which an entry is asked, if it matters
+ANSWER_TIME = 1.0  # seconds that it has to answer, beyond its path's own time. Its successor waits this long
+GONE_AFTER = 12.0  # seconds of silence after which it need not be asked: two of an idle entry's hellos
+_OVERTAKEN_TIME = 1.5  # seconds by which a hello may overtake a packet
 MOST_SOURCES = 1024  # that are remembered for each entry, as for a /22. The one unused for longest gives way
 
 
 @dataclass(slots=True)
 class _Holder:
     routes: SourceRoutes
-    heard: float
+    heard: float = -math.inf
+    answer_due: float = math.inf  # if it has been asked since then
     claims: tuple[bytes, ...] = ()
     given_up: frozenset[bytes] = frozenset()  # the claims that it last withdrew
     given_up_at: float = -math.inf
@@ -30,10 +35,13 @@ class _Holder:
 
 
 class Addresses:
-    def __init__(self, name_of: Callable[[int], str] = str) -> None:
-        """`name_of` names an entry in the log."""
+    def __init__(self, ask: Callable[[int, float], float], name_of: Callable[[int], str] = str) -> None:
+        """`ask(entry, now)` asks for a hello, and returns the seconds that its path needs for that.
+
+        `name_of` names an entry in the log.
+        """
         self.look_up: Callable[[bytes], Route] = no_routes
-        self._name_of = name_of
+        self._ask, self._name_of = ask, name_of
         self._own: Sequence[ipaddress.IPv4Interface | ipaddress.IPv6Interface] = ()
         self._holders: dict[int, _Holder] = {}  # by entry
         self._queues: dict[bytes, list[int]] = {}  # by address; none is empty
@@ -45,7 +53,7 @@ class Addresses:
     def claim(self, entry: int, addresses: tuple[bytes, ...], now: float) -> bool:
         """Returns whether it now has them all."""
         if entry not in self._holders:
-            self._holders[entry] = _Holder(SourceRoutes(self.look_up, MOST_SOURCES), now)
+            self._holders[entry] = _Holder(SourceRoutes(self.look_up, MOST_SOURCES))
         holder = self._holders[entry]
         if withdrawn := frozenset(holder.claims).difference(addresses):
             holder.given_up, holder.given_up_at = withdrawn, now
@@ -55,17 +63,17 @@ class Addresses:
         holder.claims = addresses
         for address in addresses:
             holder.learned.pop(address, None)
-        holder.heard = now
+        holder.heard, holder.answer_due = now, math.inf
         granted = [self.admits(entry, address, now) for address in addresses]
         return all(granted)
 
     def admits(self, entry: int, source: bytes, now: float) -> bool:
         holder = self._holders.get(entry)
-        if holder is None:  # this exit has just started, and the entry's next note will make it known
+        if holder is None:  # this exit has just started, and the entry's next hello will make it known
             return False
-        holder.heard = now
-        if source in holder.given_up and now - holder.given_up_at < CLAIM_TIME:
-            return False  # the note of an entry that is stopping has overtaken this packet
+        holder.heard, holder.answer_due = now, math.inf
+        if source in holder.given_up and now - holder.given_up_at < _OVERTAKEN_TIME:
+            return False  # the hello of an entry that is stopping has overtaken this packet
         route = holder.routes.route_to(source, now, is_urgent=source in holder.claims)
         if route is None:
             return False
@@ -80,8 +88,11 @@ class Addresses:
         """An address that no entry has is for the only one that there is, as on a point-to-point link."""
         if destination in self._queues:
             return self._owner(destination, now)
-        live = [entry for entry in self._holders if self._is_live(entry, now)]
-        return live[0] if len(live) == 1 and not self._is_on_device_network(destination) else None
+        if self._is_on_device_network(destination):
+            return None
+        is_alone = len(self._holders) == 1
+        live = [entry for entry in self._holders if is_alone or self._is_live(entry, now)]
+        return live[0] if len(live) == 1 else None
 
     def forget(self, entry: int) -> None:
         if holder := self._holders.pop(entry, None):
@@ -103,11 +114,17 @@ class Addresses:
         return any(ipaddress.ip_address(address) in each.network for each in self._own)
 
     def _is_live(self, entry: int, now: float) -> bool:
-        return now - self._holders[entry].heard < CLAIM_TIME
+        """It is, until it has left a question unanswered."""
+        holder = self._holders[entry]
+        if now - holder.heard > GONE_AFTER:
+            return False
+        if holder.answer_due == math.inf and now - holder.heard > ASK_AFTER:
+            holder.answer_due = now + ANSWER_TIME + self._ask(entry, now)
+        return now < holder.answer_due
 
     def _owner(self, address: bytes, now: float) -> int:
-        queue = self._queues[address]
-        return next((entry for entry in queue if self._is_live(entry, now)), queue[0])
+        first, *others = queue = self._queues[address]
+        return next((entry for entry in queue if self._is_live(entry, now)), first) if others else first
 
     def _join(self, entry: int, address: bytes, now: float) -> None:
         queue, holder = self._queues.get(address, []), self._holders[entry]

@@ -18,12 +18,12 @@ from relayd.protocol.tunnel.legs import Leg, Legs
 from relayd.protocol.tunnel.sources import Route, SourceRoutes, no_routes
 from relayd.protocol.wire.hellos import Hello
 from relayd.protocol.wire.limits import MAX_ADDRESSES
-from relayd.protocol.wire.messages import Opening, RouteKind
+from relayd.protocol.wire.messages import Opening, PathFlag, RouteKind
 
 log = logging.getLogger(__name__)
 
 # Seconds between hellos, which keep the route and any NAT open and show when the exit has gone: while it
-# claims IP addresses, while it has clients, and otherwise.
+# waits for an IP address or cannot be asked whether it still has one, while it has traffic, and otherwise.
 _CLAIMING_GAP, _BUSY_GAP, _IDLE_GAP = 0.5, 1.0, 5.0
 _CLIENT_NAMES = 1 << 32
 _MOST_SOURCES = 8192  # whose routes are remembered. An exit may lead to the whole Internet
@@ -57,6 +57,7 @@ class Entry(Node):
         self._next_client, self._ticker, self._ticked_at = 0, Timer(self._tick), -math.inf
         self._exit_takes_ip, self._is_refused = True, False  # until it has said
         self._sources = SourceRoutes(no_routes, _MOST_SOURCES)
+        self._packet_at = -math.inf  # when it last carried an IP packet, either way
         self._is_watching, self._is_idle = False, True  # the latter while its routes are closed
 
     @property
@@ -125,6 +126,7 @@ class Entry(Node):
                 pass
             elif self._exit_takes_ip:
                 self.engine.offer(self.end.slot, header.client, packet, now)
+                self._on_packet(now)
             else:
                 drops[Drop.NO_ROUTE] += 1
 
@@ -138,9 +140,11 @@ class Entry(Node):
         kind = RouteKind.UDP if self._claims is None else RouteKind.IP
         return opening_of(kind, self.source, self.paths[0].is_one_way, self._tunnel)
 
-    @property
-    def _gap(self) -> float:
-        return _CLAIMING_GAP if self._claims is not None else _BUSY_GAP if self._clients else _IDLE_GAP
+    def _gap(self, now: float) -> float:
+        is_one_way = any(leg.route.path.flags & PathFlag.ONE_WAY for leg in self._legs.all)
+        if self._claims and (self._is_refused or is_one_way):
+            return _CLAIMING_GAP
+        return _BUSY_GAP if self._clients or now - self._packet_at < self.client_timeout else _IDLE_GAP
 
     def _hello(self) -> Hello:
         return Hello(0, int(self.end.counts["lost"]), self._claims is not None, addresses=self._claims or ())
@@ -149,7 +153,7 @@ class Entry(Node):
         if self._is_idle:
             self._is_idle, self._ticked_at = False, now
             self._legs.open(now)
-        self.context.wake_by(max(self._ticked_at + self._gap, now), self._ticker)
+        self.context.wake_by(max(self._ticked_at + self._gap(now), now), self._ticker)
 
     def _ask(self, now: float) -> None:
         """A path that is known to be broken is asked by its survey, which is less often."""
@@ -198,6 +202,12 @@ class Entry(Node):
             self.context.traffic.back.drops[Drop.WRONG_SOURCE] += 1
         else:
             self.packets.append(packet)
+            self._on_packet(now)
+
+    def _on_packet(self, now: float) -> None:
+        was_quiet, self._packet_at = now - self._packet_at > _BUSY_GAP, now
+        if was_quiet:
+            self._keep_ticking(now)
 
     def _admits(self, source: bytes, now: float) -> bool:
         """An unknown source passes, since a rule may send only some of this host's traffic to the exit."""
@@ -221,3 +231,4 @@ class Entry(Node):
             else:
                 log.info("the exit takes this entry's IP packets", extra=state)
         self._exit_takes_ip, self._is_refused = takes, is_refused
+        self._keep_ticking(now)

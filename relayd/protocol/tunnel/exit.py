@@ -41,8 +41,11 @@ class _Entry(Owner):
         if self.addresses and hello.carries_ip:
             self.is_refused = not self.addresses.claim(self.key, hello.addresses, now)
         self.end.on_hello(segment, hello.lost, now)
-        answer = Hello(self.origin, int(self.end.counts["lost"]), bool(self.addresses), self.is_refused)
-        segment.send_note(NoteKind.HELLO, answer.encode(), now)
+        self.send_hello(segment, False, now)
+
+    def send_hello(self, segment: Segment, asks: bool, now: float) -> None:
+        hello = Hello(self.origin, int(self.end.counts["lost"]), bool(self.addresses), self.is_refused, asks)
+        segment.send_note(NoteKind.HELLO, hello.encode(), now)
 
     def steer(self, segment: Segment, now: float) -> None:
         segment.route(end=self.end.slot)
@@ -69,7 +72,7 @@ class Exit(Node):
         self.file_receiver = FileReceiver(self.context, self.files, begin)
         self.deliveries: dict[tuple[int, int], list[bytes]] = {}
         self.packets: list[bytes] = []  # IP
-        self.addresses = Addresses(self._name_of) if carries_ip else None
+        self.addresses = Addresses(self._ask, self._name_of) if carries_ip else None
         self._entries: dict[int, _Entry] = {}  # by key
         self._keys: dict[int, int] = {}  # by the slot of their end
 
@@ -123,6 +126,13 @@ class Exit(Node):
             drops[Drop.WRONG_SOURCE] += 1
         else:
             self.packets.append(datagram)
+
+    def _ask(self, key: int, now: float) -> float:
+        """The path's time is that of a round trip, and of one repair on each link."""
+        entry = self._entries[key]
+        for segment in entry.segments:
+            entry.send_hello(segment, True, now)
+        return max((2 * each.path.delay + each.path.rounds for each in entry.segments), default=0)
 
     def _name_of(self, key: int) -> str:
         return f"the entry behind {self.origin_of((key, 0))}"

@@ -53,6 +53,8 @@ class Leg(Owner):
         self._legs.choose(now)
         if hello.origin == self._legs.origin:
             self._legs.on_answer(segment, hello, now)
+        if hello.asks:
+            self.ask(now)
 
     def steer(self, segment: Segment, now: float) -> None:
         if segment.path.flags & PathFlag.SILENT and self.origin is not None:
@@ -93,7 +95,7 @@ class Legs:
         last = next((leg for leg in reversed(self.all) if leg.is_up), None)
         if last and last.origin != self.origin and (last is self.all[-1] or now >= self._trusts_any_at):
             self.origin = last.origin
-            self.end.hand_out_all()
+            self.end.restart()
         for leg in self.all:
             segment, is_ours = leg.route.segment, leg.origin is not None and leg.origin == self.origin
             if segment is None:
