@@ -1,6 +1,7 @@
 """Files and live traffic over more than one path."""
 
 import logging
+import random
 from dataclasses import replace
 
 import pytest
@@ -10,6 +11,7 @@ from relayd.lab.channel import Impairment
 from relayd.lab.memory_disk import MemoryUpload
 from relayd.planning import parse_loss
 from relayd.protocol.settings import LinkSettings, SourceSettings
+from relayd.protocol.stats import Drop
 from relayd.protocol.transfer.receiver import Receiver
 from relayd.protocol.tunnel.exit import Exit
 from tests.protocol.helpers import CLEAN, DARK, content, run_for
@@ -93,6 +95,13 @@ def test_of_paths_that_lead_to_two_workers_of_one_receiver_one_is_used(caplog):
     assert "--next 1 and 2 lead to different workers" in caplog.text
 
 
+def spent(links, seconds, chain):
+    """Bytes that each link is given in so many seconds from now."""
+    before = [link.forward.counts.bytes for link in links]
+    run_for(chain, seconds)
+    return [link.forward.counts.bytes - then for link, then in zip(links, before, strict=True)]
+
+
 def both_ways(chain, rate, seconds):
     start = chain.network.now
     chain.offer(rate, 1200, seconds)
@@ -113,17 +122,63 @@ def test_a_stream_loses_nothing_to_speak_of_as_each_path_in_turn_is_cut():
     assert chain.forward.delay(0.999) <= 0.2 + 0.035
 
 
-def test_a_stream_takes_the_cheaper_path_and_spills_over_when_that_is_full():
+@pytest.mark.parametrize("backward", [False, True], ids=["forward", "replies"])
+@pytest.mark.parametrize("hop", range(3))
+@pytest.mark.parametrize("source", [SourceSettings(), LIVE], ids=["auto", "200 ms"])
+def test_a_cut_of_any_link_of_the_path_in_use_costs_a_stream_nothing(source, hop, backward):
+    quick = [Impairment(parse_loss("1%"), delay=0.005)] * 3
+    chain, _ = joined(TunnelChain, [quick, MODEM], LinkSettings(), replace(source, delivery=0.99999))
+    chain.offer(1, 100, 1)
+    run_for(chain, 1)
+    chain.offer(200, 1200, 4, backward)
+    run_for(chain, 2)
+    chain.links[hop].set(DARK)
+    run_for(chain, 4)
+    stream = chain.backward if backward else chain.forward
+    assert (stream.delivered(2), stream.faults) == (1, 0)
+
+
+def test_a_stream_takes_the_quicker_path_and_spills_over_when_that_is_full():
     shares = []
     for rate in (200, 1100):  # 2 and 10.6 Mbit/s
-        chain, _ = joined(TunnelChain, [RADIO, MODEM], LinkSettings(), LIVE)
-        chain.offer(rate, 1200, 10)
+        chain, paths = joined(TunnelChain, [RADIO, MODEM], LinkSettings(), LIVE)
+        chain.offer(rate, 1200, 7)
         run_for(chain, 4)
-        before = (radio := chain.entry.end.legs[0]).datagrams
-        run_for(chain, 7)
-        shares.append((radio.datagrams - before) / (6 * rate))
+        radio, modem = spent([path[-1] for path in paths], 4, chain)
+        shares.append(modem / (radio + modem))
         assert chain.forward.delivered(start=4) >= 0.999
     assert shares[0] < 0.2 < shares[1]
+
+
+@pytest.mark.parametrize("down", [2, 70])
+@pytest.mark.parametrize("hop", [0, 1])
+def test_a_path_that_comes_back_is_used_again_within_a_few_seconds(hop, down):
+    chain, paths = joined(TunnelChain, [RADIO, MODEM])
+    chain.offer_at([*(n / 100 for n in range(200)), *(down + n / 100 for n in range(200, 700))], 1200)
+    run_for(chain, 1.5)
+    chain.links[hop].set(DARK)
+    run_for(chain, down + 0.5)
+    chain.links[hop].set(RADIO[hop])
+    run_for(chain, 3)
+    radio, modem = spent([path[-1] for path in paths], 2, chain)
+    assert radio > 200 * 1200 * 0.8 > 4 * modem
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_stream_never_falls_to_nothing_while_one_of_its_paths_works(seed):
+    chain, paths = joined(TunnelChain, [RADIO, MODEM], seed=seed)
+    rng, start = random.Random(seed), 2
+    chain.offer(150, 1200, 20)
+    while start < 18:
+        link = rng.choice([*paths[0], *paths[1]])
+        usual = link.forward.impairment
+        bad = rng.choice([DARK, replace(usual, rate=20_000), replace(usual, loss=parse_loss("70%"))])
+        chain.network.at(start, lambda link=link, bad=bad: link.set(bad))
+        chain.network.at(end := start + rng.uniform(0.5, 3), lambda link=link, usual=usual: link.set(usual))
+        start = end + 1
+    run_for(chain, 22)
+    assert min(chain.forward.delivered(second, second + 1) for second in range(1, 20)) > 0.5
+    assert (chain.forward.delivered() > 0.95, chain.forward.faults) == (True, 0)
 
 
 @pytest.mark.parametrize("last", [False, True], ids=["given first", "given last"])
@@ -143,7 +198,7 @@ def test_unordered_datagrams_that_go_on_two_paths_come_out_once():
         chain.network.at(2, lambda link=link: link.backward.set(DARK))
     chain.offer(200, 100, 4)
     run_for(chain, 5)
-    assert sum(leg.datagrams for leg in chain.entry.end.legs) > len(chain.forward.sent)
+    assert chain.exit.traffic.forward.drops[Drop.LATE] > 0  # the second of each
     assert (chain.forward.delivered() > 0.99, chain.forward.faults) == (True, 0)
 
 
@@ -154,15 +209,13 @@ def test_a_restarted_exit_does_not_deliver_the_copies_of_what_the_old_one_had_no
     run_for(chain, 3)
     chain.hosts[-1].node = None
     run_for(chain, down)
-    chain.hosts[-1].node = chain.new_exit(alone_since=chain.network.now)
+    chain.hosts[-1].node = chain.new_exit()
     run_for(chain, 6)
     assert (chain.forward.faults, chain.forward.delivered(3 + down + 2)) == (0, 1)
 
 
 @pytest.mark.parametrize("unordered", [False, True])
-def test_replies_come_out_once_when_a_restarted_exit_draws_the_same_epoch(unordered, monkeypatch):
-    new_entry = Exit._new_entry
-    monkeypatch.setattr(Exit, "_new_entry", lambda *arguments: replace(new_entry(*arguments), epoch=7))
+def test_replies_come_out_once_when_the_exit_restarts(unordered):
     chain, _ = joined(TunnelChain, [RADIO, MODEM], LinkSettings(), replace(LIVE, unordered=unordered))
     chain.offer(20, 100, 6)
     chain.offer(200, 100, 6, backward=True)
@@ -176,7 +229,6 @@ def test_replies_come_out_once_when_a_restarted_exit_draws_the_same_epoch(unorde
 def test_of_two_exits_the_last_gets_the_stream(caplog):
     chain = TunnelChain([CLEAN], paths=2)
     end = chain.network.add(last := Exit(chain.network.rng(), LinkSettings()))
-    end.uses_lanes = False
     chain.add_path([replace(CLEAN, delay=0.02)], end)
     chain.offer(100, 100, 4)
     run_for(chain, 5)

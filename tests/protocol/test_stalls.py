@@ -8,7 +8,7 @@ from relayd.lab.chains import FileChain, TunnelChain
 from relayd.lab.channel import Impairment
 from relayd.planning import parse_loss
 from relayd.protocol.settings import LinkSettings, SourceSettings
-from tests.protocol.helpers import BURSTS, CLEAN, content, cost, onward, run_for
+from tests.protocol.helpers import BURSTS, CLEAN, content, onward, run_for
 
 NO_LOSS = parse_loss("0%")
 SETTINGS = {
@@ -41,7 +41,7 @@ def test_no_datagram_is_lost_to_a_pause(index, settings):
 )
 def test_a_sender_that_wakes_after_the_deadline_still_sends_a_full_last_round(datagrams, awake):
     chain = TunnelChain(
-        [Impairment(BURSTS, 0.002)], LinkSettings(loss=BURSTS), SourceSettings(unordered=True)
+        [Impairment(BURSTS, 0.002)], LinkSettings(loss=BURSTS), SourceSettings(latency=0.05, unordered=True)
     )
     for _ in range(300):
         chain.offer_at([0.0001 * number for number in range(datagrams)], 100)
@@ -51,28 +51,15 @@ def test_a_sender_that_wakes_after_the_deadline_still_sends_a_full_last_round(da
     assert chain.forward.delivered() > 0.99
 
 
-@pytest.mark.parametrize("reading", [0.002, 0.3], ids=["read at once", "between further stalls"])
-def test_a_backlog_that_is_read_in_parts_is_not_reported_as_the_links_queue(reading):
+@pytest.mark.parametrize("index", [0, 1], ids=["entry", "exit"])
+def test_a_pause_is_not_taken_for_a_full_link(index):
     chain = TunnelChain([CLEAN])
-    cost(chain, 200, 8, 2)
-    entry, exit_, now = chain.entry, chain.exit, chain.network.now
-    backlog = []
-    for sent_at in (now + step / 200 for step in range(200)):
-        entry.handle_client(b"client", [b"datagram"], sent_at)
-        transmits = entry.poll_transmit(sent_at)
-        backlog += [(sent_at + CLEAN.delay, each) for transmit in transmits for each in transmit.datagrams]
-    now += 1.1
-    exit_.context.on_stall(1, now)
-    queues = []
-    for step in range(100):
-        at = now + step * reading
-        if part := backlog[64 * step : 64 * step + 64]:
-            datagrams, waited = [datagram for _, datagram in part], at - part[-1][0]
-            exit_.handle_datagrams(exit_.listen, chain.hosts[0].address, datagrams, at, waited)
-        for transmit in exit_.poll_transmit(at) + exit_.poll_transmit(at + reading / 2):
-            entry.handle_datagrams(entry.paths[0], b"", transmit.datagrams, at + reading / 2)
-            queues.append(onward(entry).control.status(at).measured.queue_delay)
-    assert 0 <= max(queues) < 0.02
+    chain.offer(200, 1200, 5)
+    run_for(chain, 2)
+    chain.network.pause(chain.hosts[index], 1)
+    run_for(chain, 4)
+    assert (chain.forward.delivered(), chain.forward.delay(1.0, 3.2) < 0.02) == (1, True)
+    assert onward(chain.entry).link.queue_delay < 0.02
 
 
 @pytest.mark.parametrize("index", [1, 2], ids=["relay", "receiver"])

@@ -7,7 +7,7 @@ from tests.protocol.helpers import CLEAN
 def test_a_thousand_new_clients_a_second_leave_a_quiet_old_one_its_number():
     chain, numbers = TunnelChain([CLEAN]), set()
     entry = chain.entry
-    entry.end.send = lambda client, datagrams, *_: datagrams == [b"old"] and numbers.add(client)
+    entry.end.offer = lambda client, datagrams, *_: datagrams == [b"old"] and numbers.add(client)
     entry.handle_client(b"old", [b"old"], -2)
     for step in range(60_000):
         if step % 25_000 == 0:  # as WireGuard keeps a tunnel open

@@ -1,5 +1,6 @@
 """Each client's datagrams come out in order, and none waits longer than the latency."""
 
+import itertools
 import random
 from dataclasses import replace
 
@@ -8,79 +9,110 @@ import pytest
 from relayd.lab.chains import TunnelChain
 from relayd.lab.channel import Impairment
 from relayd.planning import parse_loss
-from relayd.protocol.context import Context
 from relayd.protocol.settings import LinkSettings, SourceSettings
-from relayd.protocol.stats import Drop, Traffic
-from relayd.protocol.tunnel.order import Datagram, Order, Place
+from relayd.protocol.stats import Drop
 from tests.protocol.helpers import BURSTS, CLEAN, DARK, LOSS, LOSSY, run_for
 
 
 class Bench:
-    """An `Order` whose earlier batches have a deadline of 1 s."""
+    """A tunnel with a latency of 1 s that repairs nothing, in which each packet has a delay of its own."""
 
-    def __init__(self, first=0):
-        self.context, self.traffic, self.out = Context(random.Random(0)), Traffic(), []
-        self.order = Order(self.context, self.traffic, self._deliver, lambda: lambda: 1.0)
-        self.add(first, "start", now=-2.0, follows=0, deadline=-1.0)
-        self.run_until(-1.0)
+    def __init__(self, unordered=False):
+        link = LinkSettings(loss=parse_loss("0%"), one_way=True, budget_cap=1)
+        self.chain = TunnelChain([CLEAN], link, SourceSettings(latency=1, unordered=unordered))
+        self.chain.on_request = lambda client, datagram, now: self.out.append((datagram, round(now - 5, 1)))
+        self.out = []
+        self.send(b"first", 0)
+        self.chain.network.run(5)
         self.out.clear()
 
-    def add(self, serial, client="a", now=0.0, follows=1, in_batch=100, deadline=2.0):
-        self.order.add(
-            Datagram(serial, client, b"", False), Place(follows, in_batch, lambda: deadline, 0), now
-        )
+    def send(self, datagram, *delays, client=b"a"):
+        """Each of its packets is lost, if its delay is None."""
+        channel, left = self.chain.links[0].forward, list(delays)
 
-    def run_until(self, end):
-        while (due := self.context.next_deadline()) <= end:
-            self.context.run_timers(due)
+        def put(tag, packets, now):
+            for packet in packets:
+                is_its = datagram[:1] != b"f" and len(packet) > 300
+                if (delay := left.pop(0) if is_its else 0) is not None:
+                    channel.set(Impairment(delay=delay))
+                    type(channel).put(channel, tag, [packet], now)
 
-    def _deliver(self, datagram, now):
-        self.out.append((datagram.serial % (1 << 32), now))
+        channel.put = put
+        self.chain.send_requests([datagram], client)
+        run_for(self.chain, 0.001)
+        assert datagram == b"first" or not left
 
-
-@pytest.mark.parametrize("first", [0, (1 << 32) - 2])
-def test_a_datagram_waits_for_the_one_before_it(first):
-    bench, (one, two, three) = Bench(first), [(first + n) % (1 << 32) for n in (1, 2, 3)]
-    bench.add(three)
-    bench.add(two)
-    assert bench.out == []
-    bench.add(one, now=0.5)
-    assert bench.out == [(one, 0.5), (two, 0.5), (three, 0.5)]
-    assert bench.context.memory.used == 0
+    def finish(self):
+        run_for(self.chain, 5)
+        return self.out
 
 
-@pytest.mark.parametrize(("in_batch", "deadline"), [(1, 2.0), (0, 1.0)], ids=["same batch", "earlier batch"])
-def test_it_waits_only_until_that_ones_deadline(in_batch, deadline):
+ONE, TWO, THREE = (bytes([n]) * 400 for n in (1, 2, 3))
+LONG, LONGER = random.Random(0).randbytes(2000), random.Random(1).randbytes(3000)  # in 2 and 3 fragments
+
+
+def test_a_datagram_waits_for_the_one_before_it():
     bench = Bench()
-    bench.add(2, in_batch=in_batch)
-    bench.run_until(10)
-    assert bench.out == [(2, deadline)]
+    for datagram, delay in (ONE, 0.5), (TWO, 0.2), (THREE, 0):
+        bench.send(datagram, delay)
+    assert bench.finish() == [(ONE, 0.5), (TWO, 0.5), (THREE, 0.5)]
 
 
-def test_a_recovered_datagram_does_not_wait_for_the_deadline_of_the_one_that_showed_the_gap():
+def test_it_waits_only_for_the_latency_and_the_gap_counts_as_a_loss():
     bench = Bench()
-    bench.add(50, deadline=9.0)
-    bench.add(2, deadline=2.0)
-    bench.run_until(10)
-    assert bench.out == [(2, 2.0), (50, 9.0)]
+    bench.send(ONE, None)
+    bench.send(TWO, 0)
+    assert bench.finish() == [(TWO, pytest.approx(0.95, abs=0.06))]
+    assert bench.chain.exit.traffic.forward.datagrams_lost == 1
 
 
-def test_a_late_datagram_is_delivered_only_if_its_turn_has_not_passed():
+def test_a_held_datagram_does_not_wait_for_the_deadline_of_a_later_one():
     bench = Bench()
-    bench.add(3, "a", follows=2)  # 1 is a's and 2 is b's
-    bench.run_until(5)
-    bench.add(1, "a", now=5)
-    bench.add(2, "b", now=5)
-    assert bench.out == [(3, 2.0), (2, 5)]
-    assert bench.traffic.drops[Drop.LATE] == 1
+    bench.send(ONE, None)
+    bench.send(TWO, 0)
+    run_for(bench.chain, 0.9)
+    bench.send(ONE, None)
+    bench.send(THREE, 0)
+    assert bench.finish() == [(TWO, pytest.approx(0.95, abs=0.06)), (THREE, pytest.approx(1.85, abs=0.06))]
 
 
-def test_a_leap_in_the_numbers_takes_bounded_memory():
+@pytest.mark.parametrize(
+    ("late", "delays"), [(ONE, [1.5]), (LONG, [1.5, 0]), (LONG, [0, 1.5])], ids=[1, 2, 3]
+)
+def test_a_datagram_that_comes_after_its_turn_is_still_delivered(late, delays):
     bench = Bench()
-    bench.add(1 << 30, in_batch=0)
-    assert bench.context.memory.used < 1 << 20
-    bench.run_until(10)
-    assert (bench.out, bench.context.memory.used) == ([(1 << 30, 1.0)], 0)
+    bench.send(late, *delays)
+    bench.send(TWO, 0)
+    assert bench.finish() == [(TWO, pytest.approx(0.95, abs=0.06)), (late, 1.5)]
+
+
+@pytest.mark.parametrize("delays", list(itertools.permutations([0.1, 0.2, 0.3])))
+@pytest.mark.parametrize("unordered", [False, True])
+def test_fragments_may_come_in_any_order_and_among_another_datagrams(delays, unordered):
+    bench = Bench(unordered)
+    bench.send(LONGER, *delays)
+    bench.send(LONG, 0.2, 0)
+    assert bench.finish() == ([(LONG, 0.2), (LONGER, 0.3)] if unordered else [(LONGER, 0.3), (LONG, 0.3)])
+
+
+def test_fragments_of_different_datagrams_are_never_joined_and_are_not_kept():
+    bench = Bench()
+    before = bench.chain.exit.engine.memory()
+    bench.send(LONG, 0, None)
+    bench.send(LONG, None, 0)
+    bench.send(LONGER, 0, None, 0)
+    assert bench.finish() == []
+    assert bench.chain.exit.traffic.forward.drops[Drop.LATE] == 4
+    assert bench.chain.exit.engine.memory() <= before
+
+
+def test_an_exit_that_stops_hands_out_what_it_holds():
+    bench = Bench()
+    bench.send(ONE, None)
+    bench.send(TWO, 0)
+    chain = bench.chain
+    chain.network.hand_over(chain.hosts[-1], lambda: chain.exit.flush(chain.network.now))
+    assert bench.finish() == [(TWO, 0)]
 
 
 @pytest.mark.parametrize(
@@ -95,7 +127,7 @@ def test_a_leap_in_the_numbers_takes_bounded_memory():
     ids=["near", "bursts", "far and lossy", "fixed budget", "random recoding"],
 )
 def test_both_directions_are_in_order_and_never_later_than_the_latency(link, settings):
-    chain = TunnelChain([link] * 3, settings)
+    chain = TunnelChain([link] * 3, settings, SourceSettings(latency=0.05))
     for client in range(3):
         chain.offer_at(
             [n / (100 + 7 * client) for n in range(300)], 200 + 600 * client, client=b"%d" % client
@@ -109,10 +141,20 @@ def test_both_directions_are_in_order_and_never_later_than_the_latency(link, set
 
 
 def test_a_link_that_reorders_is_put_right():
-    chain = TunnelChain([replace(CLEAN, jitter=0.01)] * 2)
+    chain = TunnelChain([replace(CLEAN, jitter=0.01)] * 2, source=SourceSettings(latency=0.05))
     chain.offer(1000, 100, 1)
     run_for(chain, 2)
     assert (chain.forward.delivered(), chain.forward.reordered) == (1, 0)
+
+
+@pytest.mark.parametrize(("jitter", "hops"), [(0.03, 1), (0.1, 1), (0.1, 2), (0.4, 1)])
+def test_an_automatic_latency_covers_the_reordering_that_it_sees(jitter, hops):
+    chain = TunnelChain([Impairment(delay=0.01, jitter=jitter, rate=20e6 / 8)] * hops)
+    chain.offer(200, 1200, 8)
+    run_for(chain, 10)
+    stream = chain.forward
+    assert (stream.delivered(3), [n for n in stream.overtaken if stream.sent[n][0] > 3]) == (1, [])
+    assert stream.delay(1.0, 3) <= hops * (0.01 + jitter) + 0.025
 
 
 def test_unordered_passes_each_datagram_on_at_once_both_ways():
@@ -127,7 +169,7 @@ def test_unordered_passes_each_datagram_on_at_once_both_ways():
 
 @pytest.mark.parametrize("backward", [False, True], ids=["forward", "replies"])
 def test_one_clients_gap_does_not_hold_up_another(backward):
-    chain = TunnelChain([CLEAN], LinkSettings(loss=parse_loss("0%"), budget=16), SourceSettings(latency=1))
+    chain = TunnelChain([CLEAN], LinkSettings(loss=parse_loss("0%"), budget=1), SourceSettings(latency=1))
     entry, exit_ = chain.hosts[0], chain.hosts[1]
     entry.after_turn = exit_.after_turn = lambda now: None
 

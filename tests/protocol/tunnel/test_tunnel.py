@@ -1,22 +1,24 @@
 """Live traffic over simulated chains, with --latency 50ms."""
 
 import logging
+import statistics
 from dataclasses import replace
 
 import pytest
 
 from relayd.lab.chains import TunnelChain
 from relayd.lab.channel import Impairment
+from relayd.lab.ip_chain import IpChain
 from relayd.planning import parse_loss
 from relayd.protocol.settings import LinkSettings, SourceSettings
-from relayd.protocol.timing import LIVE_TIMING
-from relayd.protocol.wire.notes import PathFlag, PathState
+from relayd.protocol.wire.messages import PathFlag
 from tests.protocol.helpers import BURSTS, CLEAN, DARK, LOSS, LOSSY, cost, onward, run_for
 
 FAR = Impairment(LOSS, delay=0.03)  # no round trip fits the latency
+LIVE = SourceSettings(latency=0.05)
 
 
-def settled(path, link=LinkSettings(), source=SourceSettings(), rate=2000, size=1200):
+def settled(path, link=LinkSettings(), source=LIVE, rate=2000, size=1200):
     chain = TunnelChain(path, link, source)
     cost(chain, rate, size, 1.5)
     return chain
@@ -55,11 +57,57 @@ def test_the_latency_is_not_paid_again_at_each_hop():
 
 @pytest.mark.parametrize("link", [LOSSY, FAR], ids=["near", "far"])
 def test_a_lone_small_datagram_gets_through_unpadded(link):
-    chain = TunnelChain([link] * 4)
-    chain.offer(1 / 2, 128, 2000)
-    run_for(chain, 2000)
+    chain = TunnelChain([link] * 4, source=LIVE)
+    chain.keep_alive()
+    run_for(chain, 10)
+    for each in chain.links:
+        each.forward.counts.largest = 0  # it has had the probes of its MTU
+    chain.offer(2, 400, 100)
+    run_for(chain, 100)
     assert_on_time(chain, [link] * 4)
-    assert max(link.forward.counts.largest for link in chain.links) < 128 + 64
+    assert max(link.forward.counts.largest for link in chain.links) < 400 + 100
+
+
+def packets_of(chain, datagrams):
+    """The lengths of the packets that these make on the first link, when they are read together."""
+    chain.entry.handle_client(b"client", datagrams, now := chain.network.now)
+    return [len(packet) for each in chain.entry.poll_transmit(now) for packet in each.datagrams]
+
+
+@pytest.mark.parametrize("size", [4, 100, 172, 1200])
+def test_a_lone_datagram_carries_at_most_forty_bytes_more(size):
+    chain = TunnelChain([CLEAN], source=SourceSettings(latency=0.05, batch_size=1))
+    cost(chain, 100, size, 2.3)  # for the longer form of a batch's number
+    run_for(chain, 0.3)
+    assert packets_of(chain, [bytes(size)])[0] <= size + 40
+
+
+def test_small_datagrams_that_wait_share_a_packet():
+    chain = settled([CLEAN], rate=100, size=40)
+    run_for(chain, 0.3)
+    (length,) = packets_of(chain, [bytes(40)] * 20)
+    assert length < 20 * (40 + 16)
+
+
+def test_a_relay_under_loss_wakes_python_at_most_thirty_times_a_second():
+    chain = settled([LOSSY] * 2, source=SourceSettings())
+    relay, before = chain.hosts[1].node, chain.hosts[1].node.turns
+    cost(chain, 2000, 1200, 3)
+    assert 0 < relay.turns - before <= 3 * 30
+
+
+@pytest.mark.parametrize("kind", [TunnelChain, IpChain], ids=["UDP", "--tun"])
+@pytest.mark.parametrize("narrow", [0, 1], ids=["first link", "second link"])
+def test_telemetry_gets_through_beside_video_that_overfills_the_link(kind, narrow):
+    chain = kind([Impairment(delay=0.01, rate=(2e6 if hop == narrow else 20e6) / 8) for hop in range(2)])
+    chain.offer_at([n / 300 for n in range(2400)], 1200, client=b"video")
+    chain.offer_at([n / 50 for n in range(400)], 40, client=b"telemetry")
+    run_for(chain, 10)
+    stream = chain.forward
+    delays = [stream.delays.get(n) for n, (at, size) in enumerate(stream.sent) if size == 40 and at > 1]
+    assert stream.delivered() < 0.85
+    assert None not in delays
+    assert statistics.median(delays) < 0.25
 
 
 def test_a_wireguard_packet_costs_two_half_packets():
@@ -69,7 +117,9 @@ def test_a_wireguard_packet_costs_two_half_packets():
 
 @pytest.mark.parametrize("mtu", [512, 1400])
 def test_every_size_comes_out_whole_within_the_mtu(mtu):
-    chain = TunnelChain([LOSSY] * 3, LinkSettings(keys=(bytes(32),)), SourceSettings(mtu=mtu))
+    chain = TunnelChain([LOSSY] * 3, LinkSettings(keys=(bytes(32),)), replace(LIVE, mtu=mtu))
+    chain.keep_alive()
+    run_for(chain, 3)
     sizes = [4, 65507, *range(mtu - 200, mtu), 3000, 65507, 20000]
     for backward in (False, True):
         for size in sizes:
@@ -96,7 +146,7 @@ def test_cost_and_delivery_settle_within_three_seconds_of_a_step(delay):
 
 
 def test_loss_in_one_direction_costs_the_other_nothing():
-    chain = TunnelChain([CLEAN] * 2)
+    chain = TunnelChain([CLEAN] * 2, source=LIVE)
     for link in chain.links:
         link.set(CLEAN, Impairment(parse_loss("30%"), 0.001))
     chain.offer(1000, 1200, 3.5, backward=True)
@@ -109,35 +159,35 @@ def test_reordering_is_not_loss():
     chain = settled([replace(CLEAN, jitter=0.01)] * 2)
     assert cost(chain, 2000, 1200, 2) < 1.25
     for host in chain.hosts[:-1]:
-        assert onward(host.node).control.status(0).measured.loss[0] == 0
+        assert onward(host.node).link.controller.loss.loss_rate < 0.002
 
 
 @pytest.mark.parametrize(("loss", "burst"), [(LOSS, 1.25), (BURSTS, 4)])
 def test_a_sender_fits_its_links_loss_process(loss, burst):
     chain = settled([Impairment(loss, 0.03)], rate=6000, size=100)
-    model = onward(chain.entry).control.loss
+    model = onward(chain.entry).link.loss
     assert model.loss_rate == pytest.approx(0.2, abs=0.05)
     assert model.mean_burst == pytest.approx(burst, rel=0.3)
 
 
 def test_when_reports_stop_the_last_plan_stays_and_the_log_says_so(caplog):
     chain = settled([LOSSY] * 2, rate=1000)
-    model = onward(chain.entry).control.loss
+    model = onward(chain.entry).link.loss
     chain.links[0].set(LOSSY, DARK)
     with caplog.at_level(logging.WARNING):
         cost(chain, 1000, 1200, 3)
-    assert "no reports from the next node: keeping the last plan" in caplog.text
-    assert onward(chain.entry).control.loss.loss_rate == pytest.approx(model.loss_rate, abs=0.02)
+    assert "no reports from the next node" in caplog.text
+    assert onward(chain.entry).link.loss.loss_rate == pytest.approx(model.loss_rate, abs=0.02)
     assert_on_time(chain, [LOSSY] * 2)
 
 
 @pytest.mark.parametrize(
     ("back", "changes"),
-    [(DARK, {}), (LOSSY, {}), (LOSSY, {"systematic": False}), (LOSSY, {"interleave": 3})],
-    ids=["one-way", "two-way", "random", "interleaved"],
+    [(DARK, {"one_way": True}), (LOSSY, {}), (LOSSY, {"systematic": False})],
+    ids=["one-way", "two-way", "random"],
 )
 def test_the_outer_code_makes_up_for_a_fixed_budget(back, changes):
-    chain = TunnelChain([LOSSY] * 4, LinkSettings(loss=LOSS, budget=16, **changes))
+    chain = TunnelChain([LOSSY] * 4, LinkSettings(loss=LOSS, budget=16, **changes), LIVE)
     for link in chain.links:
         link.set(LOSSY, back)
     assert cost(chain, 2000, 1200, 2) < 2.5
@@ -145,14 +195,12 @@ def test_the_outer_code_makes_up_for_a_fixed_budget(back, changes):
 
 
 def test_a_lower_target_costs_less():
-    costs = [
-        cost(settled([FAR] * 2, source=SourceSettings(delivery=d)), 2000, 1200, 1) for d in (0.9, 0.9999)
-    ]
+    costs = [cost(settled([FAR] * 2, source=replace(LIVE, delivery=d)), 2000, 1200, 1) for d in (0.9, 0.9999)]
     assert costs[0] < costs[1] - 0.15
 
 
 def test_a_block_that_cannot_be_decoded_still_gives_what_arrived_and_counts_the_rest():
-    believed = LinkSettings(loss=parse_loss("0%"), budget=16)
+    believed = LinkSettings(loss=parse_loss("0%"), budget=16, one_way=True)
     chain = TunnelChain([LOSSY], believed)
     chain.links[0].set(LOSSY, DARK)
     cost(chain, 1000, 100, 2)
@@ -165,13 +213,12 @@ def test_a_block_that_cannot_be_decoded_still_gives_what_arrived_and_counts_the_
 
 def test_the_cap_bounds_what_auto_spends():
     loss = parse_loss("70%")
-    chain = TunnelChain([Impairment(loss, 0.03)], LinkSettings(loss=loss, budget_cap=2))
-    cost(chain, 4000, 100, 1)
-    sent = chain.entry.traffic[0]
-    assert sent.packets_sent <= (2 * 128 + 32) * sent.batches_sent
-    assert (
-        PathFlag.CAPPED in onward(chain.entry).add_to_path(PathState(), LIVE_TIMING, chain.network.now).flags
-    )
+    chain = TunnelChain([Impairment(loss, 0.03)], LinkSettings(loss=loss, budget_cap=2), LIVE)
+    cost(chain, 1000, 100, 5)
+    link = onward(chain.entry).link
+    counts = link.counts
+    assert 1.5 < 1 + (counts["resent"] + counts["spares"]) / counts["originals"] <= 2.25
+    assert PathFlag.CAPPED in link.path.flags
 
 
 def test_reports_that_overtake_each_other_do_not_spoil_the_fit():
@@ -179,15 +226,17 @@ def test_reports_that_overtake_each_other_do_not_spoil_the_fit():
     cost(chain, 2000, 1200, 3)
     run_for(chain, 1)
     for host in chain.hosts[:-1]:
-        assert onward(host.node).control.loss.loss_rate == pytest.approx(0.2, abs=0.05)
+        assert onward(host.node).link.loss.loss_rate == pytest.approx(0.2, abs=0.05)
     assert chain.forward.delivered() > 0.998
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_repair_that_comes_seconds_after_its_block_repeats_nothing(seed):
-    chain = TunnelChain([LOSSY] * 2, LinkSettings(loss=LOSS, budget=16), seed=seed)
+    chain = TunnelChain([LOSSY] * 2, LinkSettings(loss=LOSS, budget=16), LIVE, seed)
+    chain.keep_alive()
+    run_for(chain, 2)
     chain.offer(2000, 100, 0.01)
-    chain.network.at(0.02, lambda: chain.links[1].set(replace(LOSSY, delay=1.5), LOSSY))
+    chain.network.at(2.02, lambda: chain.links[1].set(replace(LOSSY, delay=1.5), LOSSY))
     run_for(chain, 5)
     assert chain.forward.delays
     assert chain.forward.faults == 0
@@ -203,7 +252,7 @@ def test_blocks_kept_for_repair_that_never_comes_do_not_fill_an_exit():
 
 
 def test_with_no_way_back_an_automatic_budget_meets_the_target_for_thin_traffic():
-    chain = TunnelChain([LOSSY] * 4, LinkSettings(loss=LOSS), SourceSettings(hops=4))
+    chain = TunnelChain([LOSSY] * 4, LinkSettings(loss=LOSS, one_way=True), replace(LIVE, hops=4))
     for link in chain.links:
         link.set(LOSSY, DARK)
     assert cost(chain, 50, 200, 20) < 6  # a budget of 20 for each batch of two costs twice that

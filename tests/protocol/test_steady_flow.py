@@ -1,4 +1,4 @@
-"""Lanes carry most of a steady flow, and nothing outside the node can tell."""
+"""The engine carries a steady flow by itself, and its counts add up."""
 
 import math
 from dataclasses import replace
@@ -6,7 +6,6 @@ from dataclasses import replace
 import pytest
 
 from relayd.lab.chains import FileChain, TunnelChain
-from relayd.lab.channel import Impairment
 from relayd.planning import parse_loss
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from tests.protocol.helpers import CLEAN, DARK, LOSSY, carry, cost, onward, run_for
@@ -14,17 +13,11 @@ from tests.protocol.helpers import CLEAN, DARK, LOSSY, carry, cost, onward, run_
 KEYED = LinkSettings(keys=(bytes(32),))
 
 
-def taken(chain):
-    return [host.node.context.fast_path.packets for host in chain.hosts]
-
-
-def streamed(path, settings=KEYED, source=SourceSettings(), lanes=True, rate=1000, seconds=6):
+def streamed(path, settings=KEYED, source=SourceSettings(), rate=1000, seconds=3):
     chain = TunnelChain(path, settings, source)
-    for host in chain.hosts:
-        host.uses_lanes = lanes
     cost(chain, 10, 200, 0.1)
     chain.offer(rate, 200, seconds, backward=True)
-    chain.spent = cost(chain, rate, 200, seconds)
+    cost(chain, rate, 200, seconds)
     run_for(chain, 2)
     return chain
 
@@ -38,15 +31,15 @@ def streamed(path, settings=KEYED, source=SourceSettings(), lanes=True, rate=100
     ],
     ids=["keyed", "unordered", "--rate"],
 )
-def test_lanes_carry_a_clean_stream_both_ways_and_every_count_adds_up(settings, source):
+def test_a_clean_stream_goes_both_ways_and_every_count_adds_up(settings, source):
     chain = streamed([CLEAN] * 2, settings, source)
-    assert min(taken(chain)) > 0.85 * 2 * 6000
+    assert chain.hosts[1].node.turns < 0.03 * 2 * 3000
     for stream in (chain.forward, chain.backward):
         assert (stream.delivered(), stream.faults, stream.reordered) == (1, 0, 0)
     assert (
         chain.exit.traffic.forward.datagrams_delivered
         == chain.entry.traffic.forward.datagrams_accepted
-        == 6001
+        == 3001
     )
     assert chain.exit.traffic.forward.datagrams_lost == chain.entry.traffic.back.datagrams_lost == 0
     for link, near, far in zip(chain.links, chain.hosts, chain.hosts[1:], strict=False):
@@ -54,27 +47,13 @@ def test_lanes_carry_a_clean_stream_both_ways_and_every_count_adds_up(settings, 
         assert sent.bytes_sent == got.bytes_received == link.forward.counts.bytes
         assert (sent.packets_sent, sent.control_sent) == (got.packets_received, got.control_received)
         assert sent.batches_sent == sum(got.ranks)
-        assert onward(near.node).control.least_round_trip == pytest.approx(0.002, abs=0.0005)
-    assert chain.hosts[1].node.context.memory.used == 0
+        assert onward(near.node).link.controller.min_rtt == pytest.approx(0.002, abs=0.0005)
 
 
-@pytest.mark.parametrize("link", [LOSSY, Impairment(parse_loss("2%"), 0.04)], ids=["near", "far"])
-def test_repair_costs_and_delivers_the_same_with_lanes_as_without(link):
-    fast, slow = (streamed([link] * 2, lanes=lanes, seconds=4) for lanes in (True, False))
-    assert min(taken(fast)) > 1000
-    assert max(taken(slow)) == 0
-    assert fast.spent == pytest.approx(slow.spent, rel=0.03)
-    assert fast.forward.delivered() > 0.999
-    assert fast.forward.delay(1.0, 0.5) <= 2 * link.delay + 0.05
-
-
-def test_a_relay_on_clean_links_passes_whole_batches_and_still_repairs_a_loss():
+def test_links_that_have_long_been_clean_still_repair_a_loss():
     chain = TunnelChain([CLEAN] * 2)
     chain.offer(200, 1200, 9)
-    run_for(chain, 4)
-    before = taken(chain)[1]
-    run_for(chain, 2)
-    assert taken(chain)[1] - before > 0.95 * 400  # the first and last of each batch are a quarter
+    run_for(chain, 6)
     for link in chain.links:
         link.set(DARK, CLEAN)
         run_for(chain, 0.005)
@@ -85,7 +64,7 @@ def test_a_relay_on_clean_links_passes_whole_batches_and_still_repairs_a_loss():
     assert (chain.forward.delivered(), chain.forward.reordered) == (1, 0)
 
 
-def test_a_habit_does_not_outlast_a_link_that_goes_bad_and_silent():
+def test_a_link_that_stops_answering_still_carries_a_stream():
     chain = TunnelChain([CLEAN] * 2, LinkSettings(loss=parse_loss("1%")), SourceSettings(latency=0.1))
     cost(chain, 1000, 200, 8)
     chain.links[1].set(replace(CLEAN, loss=parse_loss("1%")), DARK)
@@ -93,14 +72,14 @@ def test_a_habit_does_not_outlast_a_link_that_goes_bad_and_silent():
     assert chain.forward.delivered(12, 14.8) > 0.999
 
 
-def test_lanes_keep_to_a_rate():
+def test_a_stream_keeps_to_a_rate():
     chain = streamed([CLEAN], LinkSettings(rate=200_000), seconds=4)
     counts = chain.links[0].forward.counts
-    assert counts.bytes + 48 * counts.packets < 200_000 * 4.2
+    assert 200_000 * 4 < counts.bytes + 28 * counts.packets < 200_000 * chain.network.now
 
 
 def test_clients_that_take_turns_each_get_their_own_datagrams_in_order():
-    chain = TunnelChain([LOSSY] * 2)
+    chain = TunnelChain([LOSSY] * 2, source=SourceSettings(latency=0.2, delivery=0.999999))
     for client in range(3):
         times = [turn * 0.03 + client * 0.01 + n / 1000 for turn in range(100) for n in range(10)]
         chain.offer_at(times, 100, client=b"%d" % client)
@@ -112,19 +91,18 @@ def test_clients_that_take_turns_each_get_their_own_datagrams_in_order():
 
     chain.forward.arrive = watched
     run_for(chain, 4)
-    assert taken(chain)[0] > 1000
     assert sorted(map(sorted, clients.values())) == [[0], [1], [2]]
     assert (chain.forward.delivered(), chain.forward.reordered, chain.forward.faults) == (1, 0, 0)
 
 
-def test_a_stream_that_stops_leaves_no_lane_or_timer_behind():
+def test_a_stream_that_stops_leaves_no_flow_or_timer_behind():
     chain = streamed([CLEAN] * 2, rate=200)
     run_for(chain, 600)
     for host in chain.hosts:
-        assert (host.node.context.memory.used, host.node.next_deadline()) == (0, math.inf)
+        assert (host.node.flow_count, host.node.next_deadline()) == (0, math.inf)
 
 
-def test_a_file_that_comes_packet_by_packet_is_collected_by_lanes():
+def test_a_relay_passes_a_file_on_with_few_turns():
     chain = FileChain([replace(CLEAN, rate=3e6)] * 2, KEYED)
     assert carry(chain, 3_000_000) > 0.93
-    assert min(taken(chain)[1:]) > 0.6 * 3_000_000 / 1324
+    assert chain.hosts[1].node.turns < 0.05 * chain.links[0].forward.counts.packets
