@@ -16,7 +16,7 @@ from relayd.daemon.options import OPTIONS, SERVICES, options_of
 from relayd.daemon.values import Address, Next, check_length
 from relayd.native.engine import HAS_AES, check_cipher
 from relayd.protocol.settings import LinkSettings, SourceSettings
-from relayd.protocol.wire.limits import CIPHERS, MAX_ADDRESSES, MAX_PATHS
+from relayd.protocol.wire.limits import BASE_MTU, CIPHERS, MAX_ADDRESSES, MAX_PATHS
 from relayd.text import MIB, read_text, shortened
 
 EXIT_CODE = 78  # EX_CONFIG, which the systemd unit does not restart on
@@ -54,10 +54,10 @@ class Config:
     @property
     def source(self) -> SourceSettings:
         names = ("batch-size", "field", "hops", "latency", "delivery", "unordered")
-        source = SourceSettings(
-            **{name.replace("-", "_"): self[name] for name in names if name in self.values}
-        )
-        return replace(source, mtu=self["mtu"], blind_mtu=self["mtu"]) if self.values.get("mtu") else source
+        given = {name.replace("-", "_"): self[name] for name in names if name in self.values}
+        if mtu := self.values.get("mtu") or (self.next_link.one_way and BASE_MTU):
+            given |= {"mtu": mtu, "blind_mtu": mtu}
+        return SourceSettings(**given)
 
     @property
     def destination(self) -> object:
@@ -181,9 +181,7 @@ def _check_ends(role: str, values: dict[str, Any], paths: tuple[Next, ...], file
             f"{where}give at most {MAX_PATHS} of {dashes}next, and {MAX_ADDRESSES} of {dashes}tun-address"
         )
     if values["one-way"] and len(paths) > 1:
-        raise ConfigError(
-            f"{where}{dashes}one-way takes one {dashes}next, since nothing would show where others lead"
-        )
+        raise ConfigError(f"{where}{dashes}one-way takes one {dashes}next; run relayd once for each")
     if udp and not (values[udp] or values["tun"]):
         mend = (
             f'add {udp} = "HOST:PORT", or tun = "NAME"' if file else f"give --{udp} HOST:PORT, or --tun NAME"

@@ -9,6 +9,7 @@ from relayd.daemon import config, keyfile, values
 from relayd.daemon.config import ConfigError
 from tests.daemon.rig import key_file
 
+ONE_WAY = 'one-way = true\nloss = "20%"\n'
 RELAY = 'role = "relay"\nlisten = "127.0.0.1:9000"\nnext = "[::1]:9001"\n'
 SAVED = {
     "UTF-8 with a mark": lambda text: text.encode("utf-8-sig"),
@@ -40,28 +41,49 @@ def test_a_config_gives_the_link_its_settings(load):
 
 
 @pytest.mark.parametrize(
-    ("text", "latency", "unordered"), [("", 0.05, False), ('latency = "auto"\nunordered = true', None, True)]
+    ("text", "latency", "unordered"), [("", None, False), ('latency = "50ms"\nunordered = true', 0.05, True)]
 )
-def test_an_entry_keeps_order_within_50_ms_unless_told_otherwise(load, text, latency, unordered):
+def test_an_entry_keeps_order_and_finds_its_latency_unless_told_otherwise(load, text, latency, unordered):
     source = load(RELAY.replace("relay", "entry") + text).source
     assert (source.latency, source.unordered) == (latency, unordered)
 
 
+@pytest.mark.parametrize(
+    ("text", "probed", "blind"),
+    [("", 1400, 1200), (ONE_WAY, 1200, 1200), (f"{ONE_WAY}mtu = 1450", 1450, 1450), ("mtu = 600", 600, 600)],
+)
+def test_packets_stay_within_1200_bytes_where_no_probe_can_be_answered(load, text, probed, blind):
+    source = load(RELAY.replace("relay", "entry") + text).source
+    assert (source.mtu, source.blind_mtu) == (probed, blind)
+
+
+@pytest.mark.parametrize(
+    ("text", "listens", "sends"),
+    [('loss = "20%"', False, False), ("one-way = true", True, False), (ONE_WAY, True, True)],
+)
+def test_a_relay_sends_one_way_only_with_both_one_way_and_loss(load, text, listens, sends):
+    loaded = load(RELAY + text)
+    assert (loaded.listen_link.one_way, loaded.next_link.one_way) == (listens, sends)
+    if listens:
+        with pytest.raises(ConfigError, match="needs a restart"):
+            loaded.check_reload(load(RELAY + ("one-way = true" if sends else ONE_WAY)))
+
+
 def test_the_cipher_follows_the_environment_and_what_openssl_allows(load, tmp_path, monkeypatch):
     key_file(tmp_path / "key", b"a")
-    keyed, cipher = RELAY + 'key-file = "key"', config.Cipher
+    keyed, cipher = RELAY + 'key-file = "key"', config.check_cipher
     monkeypatch.setenv("RELAYD_CIPHER", "rot13")
     with pytest.raises(ConfigError, match="use aes-256-gcm or chacha20-poly1305"):
         load(keyed)
     monkeypatch.setenv("RELAYD_CIPHER", "chacha20-poly1305")
     assert load(keyed).next_link.prefers_chacha
 
-    def in_fips_mode(key, info, chacha):
+    def in_fips_mode(chacha):
         if chacha:
             raise OSError("refused")
-        return cipher(key, info, chacha)
+        return cipher(chacha)
 
-    monkeypatch.setattr(config, "Cipher", in_fips_mode)
+    monkeypatch.setattr(config, "check_cipher", in_fips_mode)
     link = load(keyed).next_link
     assert (link.has_chacha, link.prefers_chacha) == (False, False)
 
