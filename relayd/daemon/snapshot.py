@@ -8,7 +8,9 @@ from typing import Any, TypeAlias
 from relayd import __version__
 from relayd.daemon.values import Next
 from relayd.native import field
+from relayd.protocol.neighbour import Neighbour
 from relayd.protocol.node import Node
+from relayd.protocol.ports.onward import NextPort
 from relayd.protocol.ports.port import Port
 from relayd.protocol.ports.status import describe
 from relayd.protocol.tracing.far_end import FarEnd
@@ -23,7 +25,8 @@ _ADDITIVE = ("queue_packets", "sent_bytes")  # of a link's figures; the rest des
 def take(role: str, node: Node, now: float, nexts: Sequence[Next] = (), pumped: int = 0) -> Snapshot:
     """`pumped` counts the packets that have passed between the sockets and the engine with no Python."""
     traffics = node.traffic
-    links = _describe_links(node.paths, now), _describe_links([node.listen], now)
+    paths = [_describe_path(port, now) for port in node.paths]
+    links = paths, _describe_peers(node.listen, now)
     far_ends = [_describe_far_end(each) for each in node.far_ends]
     return {
         "role": role,
@@ -39,13 +42,11 @@ def take(role: str, node: Node, now: float, nexts: Sequence[Next] = (), pumped: 
             "bytes_arrived": node.bytes_arrived,
         },
         "traffic": {name: asdict(traffic) for name, traffic in zip(DIRECTIONS, traffics, strict=True)},
-        "links": {name: each for name, each in zip(DIRECTIONS, links, strict=True) if each},
+        "links": {name: _busiest(each) for name, each in zip(DIRECTIONS, links, strict=True) if each},
         "far_end": max(far_ends, key=_hope, default=None),
         "paths": [
-            {"next": str(next_), "up": up, "far_end": far_end}
-            | _describe_links([port], now)
-            | {"sent_bytes": port.bytes_sent}
-            for next_, port, up, far_end in zip(nexts, node.paths, node.paths_up(now), far_ends, strict=True)
+            {"next": str(next_), "up": up, "far_end": far_end} | path
+            for next_, path, up, far_end in zip(nexts, paths, node.paths_up(now), far_ends, strict=True)
         ]
         if len(nexts) > 1
         else [],
@@ -73,6 +74,7 @@ def _sum(items: list[Any]) -> Any:
 
 
 def _busiest(links: list[dict[str, Any]]) -> dict[str, Any]:
+    """Of those in use. There is a link for each path, for each peer and for each worker."""
     idle = [math.inf if link["idle"] is None else link["idle"] for link in links]
     in_use = [link for link, seconds in zip(links, idle, strict=True) if seconds <= min(idle) + _IN_USE]
     busiest = max(in_use, key=lambda link: link["sent_bytes"])
@@ -88,20 +90,15 @@ def _hope(far_end: dict[str, Any]) -> int:
     return (False, None, True).index(far_end["up"])
 
 
-def _describe_links(ports: Sequence[Port], now: float) -> dict[str, Any]:
-    """Return traffic has a link for each peer. The one described is the busiest of those in use."""
-    links = {
-        each: port
-        for port in ports
-        for each in port.neighbours()
-        if not (port.upstream and each.link.is_one_way)
-    }
-    if not links:
-        return {}
-    sent, latest = {each: each.bytes_sent for each in links}, max(each.link.sent_at for each in links)
-    busiest = max((each for each in links if each.link.sent_at >= latest - _IN_USE), key=sent.__getitem__)
-    waiting = sum(each.link.engine.waiting(each.link.slot) for each in links)
-    return describe(links[busiest], busiest, now) | {
-        "queue_packets": waiting,
-        "sent_bytes": sum(sent.values()),
-    }
+def _describe_path(port: NextPort, now: float) -> dict[str, Any]:
+    """Its bytes count on when the next node restarts, and so gets a new link."""
+    return _describe_link(port, port.neighbour, now) | {"sent_bytes": port.bytes_sent}
+
+
+def _describe_peers(port: Port, now: float) -> list[dict[str, Any]]:
+    return [_describe_link(port, each, now) for each in port.neighbours() if not each.link.is_one_way]
+
+
+def _describe_link(port: Port, neighbour: Neighbour, now: float) -> dict[str, Any]:
+    waiting = neighbour.link.engine.waiting(neighbour.link.slot)
+    return describe(port, neighbour, now) | {"queue_packets": waiting, "sent_bytes": neighbour.bytes_sent}

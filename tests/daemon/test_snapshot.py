@@ -1,16 +1,14 @@
-import copy
-
 from relayd.daemon import snapshot
 from relayd.lab.chains import TunnelChain
 from relayd.protocol.settings import LinkSettings
-from tests.protocol.helpers import CLEAN, DARK, LOSSY, onward, run_for
+from tests.protocol.helpers import CLEAN, DARK, LOSSY, run_for
 
 
 def traffic_after_an_overload(scrape):
     """The relay's link is overloaded, falls idle, and is then used lightly."""
     chain = TunnelChain([LOSSY] * 2)
     relay = chain.hosts[1].node
-    relay.configure(LinkSettings(), LinkSettings(rate=100_000))
+    relay.configure(LinkSettings(), LinkSettings(rate=100_000), 0)
     chain.offer(300, 1000, 1)
     chain.network.at(2.6, lambda: chain.offer(20, 1000, 0.5))
     shares = []
@@ -29,20 +27,14 @@ def test_a_scrape_changes_nothing_that_a_node_sends():
     assert scraped == unwatched
 
 
-def test_a_scrape_leaves_a_budget_that_was_cut_as_it_found_it():
-    """With the entry gone, no note or report would touch the budget before the scrape does."""
-    chain = TunnelChain([LOSSY] * 2)
-    relay = chain.hosts[1].node
-    relay.configure(LinkSettings(), LinkSettings(rate=100_000))
-    chain.offer(300, 1000, 1)
+def test_the_bytes_sent_on_a_link_count_on_when_the_next_node_restarts():
+    chain = TunnelChain([CLEAN] * 2)
+    chain.offer(100, 1000, 5)
     run_for(chain, 1)
-    assert snapshot.take("relay", relay, chain.network.now)["links"]["forward"]["budget_share"] < 1
-    chain.hosts[0].node = None
-    run_for(chain, 3)
-    states = [vars(each) for each in onward(relay).control._demand.values()]
-    before = copy.deepcopy(states)
-    assert snapshot.take("relay", relay, chain.network.now)["links"]["forward"]["budget_share"] == 1
-    assert states == before
+    chain.hosts[1].node = chain.new_relay()
+    run_for(chain, 5)
+    taken = snapshot.take("entry", chain.hosts[0].node, chain.network.now)
+    assert taken["links"]["forward"]["sent_bytes"] == taken["traffic"]["forward"]["bytes_sent"] > 400_000
 
 
 def test_workers_show_the_state_of_the_link_that_is_in_use():
