@@ -45,7 +45,7 @@ def install_and_try(source, folder, **variables):
     (packages / "lent.pth").write_text("\n".join(site.getsitepackages()))
     flags = "--no-index", "--no-deps", "--no-build-isolation", "--no-cache-dir", "--ignore-installed"
     run(python, "-m", "pip", "install", *flags, source, cwd=folder, **variables)
-    where = run(python, "-c", "import relayd.native.packets as p; print(p.__file__)", cwd=folder)
+    where = run(python, "-c", "import relayd.native.engine as p; print(p.__file__)", cwd=folder)
     (folder / "note").write_text("hello")
     output = run(folder / "venv/bin/relayd", "demo", "note", "--hops", "1", cwd=folder)
     assert Path(where).is_relative_to(folder / "venv")

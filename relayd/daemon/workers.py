@@ -20,8 +20,9 @@ from relayd.protocol.ports.handshake import STEERING_BYTE
 
 log = logging.getLogger(__name__)
 
-_LOAD_BYTE = 0x30
-_LOAD_WORD, _MODULO, _JUMP_IF_EQUAL, _RETURN, _RETURN_CONSTANT = 0x20, 0x94, 0x15, 0x16, 0x06  # classic BPF
+# Classic BPF's instructions.
+_LOAD_BYTE, _LOAD_WORD, _MODULO = 0x30, 0x20, 0x94
+_JUMP_IF_EQUAL, _RETURN, _RETURN_CONSTANT = 0x15, 0x16, 0x06
 _PACKET_TYPE, _TO_THIS_HOST = 0xFFFFF004, 0  # SKF_AD_OFF + SKF_AD_PKTTYPE, and PACKET_HOST
 _ANSWER_TIME = 3.0
 

@@ -13,6 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from relayd.daemon.values import Address, address
 from relayd.lab.processes import fetch
+from relayd.protocol.ports.handshake import CALL, Greeting, Handshake, new_identity
 
 PATIENCE = 40  # seconds, for anything that should take a moment
 
@@ -84,6 +85,12 @@ def key_file(path, *keys):
     path.write_bytes(b"".join(base64.b64encode(key * 32) + b"\n" for key in keys))
     path.chmod(0o600)
     return path
+
+
+def call(key, steering=0):
+    """The first datagram of a new link. `steering` picks its worker."""
+    greeting = Greeting(int.from_bytes(os.urandom(8)), 0, True, False)
+    return Handshake(key, CALL, new_identity(os.urandom(8), steering), True).write(greeting.encode())
 
 
 def udp_socket(to=None, host="127.0.0.1"):

@@ -7,9 +7,10 @@ import signal
 import pytest
 
 from relayd.lab.processes import Path
-from relayd.native.packets import Sealer
+from relayd.protocol.ports.handshake import CALL, NO_KEY, ONE_WAY, signed
 from tests.daemon.rig import (
     PATIENCE,
+    call,
     contents,
     dropped,
     echo,
@@ -62,8 +63,8 @@ def test_a_wrong_or_missing_key_is_named_and_never_answered(running, tmp_path):
 def test_a_keyed_link_hides_its_content_and_refuses_a_replay_from_anywhere(running, udp, tmp_path):
     key, tap, stranger, server = key_file(tmp_path / "key", b"a"), udp(), udp(), udp()
     entry, exit_ = running.address(), running.address()
-    running.serve("entry", entry, "--next", name_of(tap), "--key-file", key, "--loss", "10%")  # one-way
-    running.serve("exit", exit_, "--target", name_of(server), "--key-file", key)
+    running.serve("entry", entry, "--next", name_of(tap), "--key-file", key, "--one-way", "--loss", "10%")
+    running.serve("exit", exit_, "--target", name_of(server), "--key-file", key, "--one-way")
     running.ready()
     udp(entry).send(b"secret" * 100)
     captured = [tap.recv(2000)]
@@ -74,7 +75,8 @@ def test_a_keyed_link_hides_its_content_and_refuses_a_replay_from_anywhere(runni
         for datagram in captured:
             sock.sendto(datagram, ("127.0.0.1", int(exit_.rpartition(":")[2])))
     assert server.recv(2000) == b"secret" * 100
-    eventually(lambda: dropped(exit_, "replayed") == len(captured))
+    packets = [each for each in captured if not each.startswith(ONE_WAY)]  # announcements are meant to repeat
+    eventually(lambda: dropped(exit_, "replayed") >= len(packets))
     assert not waiting(server)
     assert not waiting(stranger)
 
@@ -98,7 +100,8 @@ def test_a_recording_of_a_two_way_link_delivers_nothing_to_another_exit(running,
     thief = udp(second)
     for datagram, _ in recorded:
         thief.send(datagram)
-    eventually(lambda: metric(second, "received_bytes_total") == sum(len(each) for each, _ in recorded))
+    calls = sum(each.startswith(CALL) for each, _ in recorded)
+    eventually(lambda: dropped(second, "unproven") + dropped(second, "damaged") == len(recorded) - calls)
     assert not waiting(server, 0.5)
     assert 0 < metric(second, "sent_bytes_total") <= 3 * metric(second, "received_bytes_total")
 
@@ -136,17 +139,16 @@ def test_keys_rotate_with_no_datagram_lost_or_refused(running, udp, tmp_path):
 def test_each_bad_datagram_is_counted_under_its_reason_and_goes_no_further(running, udp):
     listen, beyond = running.address(), udp()
     relay = running.serve("relay", listen, "--next", name_of(beyond), "--insecure")
-    sealer, good = Sealer(b"\x10session!", 0, 0, None), []
-    for body in (b"\x63from a later release", b"\x01cut short"):
-        sealer.message(body, good)
+    good = call(NO_KEY)
     bad = {
-        "short": [b"", b"x", good[0][:17]],
-        "unknown_version": [b"\x20" + good[0][1:], b"\xff" * 65507],
-        "damaged": [good[0][:-1], good[0] + b"\0"],
-        "wrong_key": [b"\x11" + good[0][1:]] * 100,
-        "unknown_type": good[:1],
-        "malformed": good[1:],
-        "replayed": good,
+        "short": [b"", b"x", good[:10]],
+        "unknown_version": [b"\x10" + good[1:], b"\xff" * 65507],
+        "unproven": [b"\x20" + good[1:]],
+        "too_big": [b"\x20" * 65507],
+        "damaged": [good[:-1], good + b"\0"],
+        "wrong_key": [call(b"a" * 32)] * 100,
+        "malformed": [signed(good[:-20], NO_KEY)],
+        "replayed": [signed(b"\x23" + good[1:], NO_KEY)],  # an answer, where a call should come
     }
     running.ready()
     sock = udp(listen)
@@ -156,25 +158,25 @@ def test_each_bad_datagram_is_counted_under_its_reason_and_goes_no_further(runni
         eventually(lambda reason=reason: dropped(listen, reason) == len(bad[reason]))
     assert metric(listen, "packets_dropped_total") == sum(map(len, bad.values()))
     assert not waiting(beyond)
-    assert len(relay.stderr.splitlines()) == 3  # that it is listening; a wrong key; and the right one
+    _, old_format, wrong_key, _ = relay.stderr.splitlines()
+    assert ("upgrade relayd there" in old_format, "wrong key" in wrong_key) == (True, True)
     assert relay.stderr.endswith(f"{name_of(sock)} has the right key\n")
 
 
-def test_nothing_leaves_in_the_clear_once_a_reload_has_added_a_key(running, udp, tmp_path):
-    server, tap, entry, exit_ = udp(), udp(), running.address(), running.address()
-    file, onward = tmp_path / "exit.toml", udp(exit_)
+def test_a_peer_with_no_key_gets_nothing_once_a_reload_has_added_one(running, udp, tmp_path):
+    server, entry, exit_, file = udp(), running.address(), running.address(), tmp_path / "exit.toml"
     file.write_text(f'role = "exit"\nlisten = "{exit_}"\nmetrics = "{exit_}"\ntarget = "{name_of(server)}"\n')
     file.write_text(file.read_text() + "insecure = true\n")
     node = running.start("run", file)
-    running.serve("entry", entry, "--next", name_of(tap), "--insecure")
+    running.serve("entry", entry, "--next", exit_, "--insecure")
     running.ready()
     node.wait_for("listening on")
-    udp(entry).send(b"request")
-    eventually(lambda: onward.send(tap.recv(2000)) and waiting(server))
+    source = echo(client := udp(entry), server)
     file.write_text(file.read_text() + f'key-file = "{key_file(tmp_path / "key", b"a")}"')
     node.popen.send_signal(signal.SIGHUP)
     node.wait_for("reloaded")
-    server.sendto(b"secret", server.recvfrom(99)[1])
-    eventually(lambda: metric(exit_, "datagrams_accepted_total") or dropped(exit_, "no_route"))
-    while waiting(onward):
-        assert b"secret" not in onward.recv(2000)
+    server.sendto(b"secret", source)
+    client.send(b"request")
+    node.wait_for("uses no key")
+    assert not waiting(client)
+    assert not waiting(server)

@@ -10,11 +10,10 @@ from relayd.cli import reload as reload_command
 from relayd.daemon import binding, config, reloading
 from relayd.daemon.config import ConfigError
 from relayd.daemon.values import Address, address
-from relayd.native.packets import Sealer
-from relayd.protocol.wire.envelope import KEYED, session_cipher
 from tests.cli.test_commands import invoke
 from tests.daemon.rig import (
     PATIENCE,
+    call,
     children,
     dropped,
     echo,
@@ -123,34 +122,25 @@ def test_a_revoked_key_goes_from_every_worker_whatever_else_the_file_says(
     )
     key_file(tmp_path / "key", b"a", b"b")
     node, sock = controlled(base + 'key-file = "key"'), udp(exit_)
-    prefixes = [bytes([KEYED]) + name.to_bytes(8) for name in (10, 21, 30, 41)]  # even and odd: one a worker
-    old, new = (
-        [Sealer(prefix, 0, 0, session_cipher(key * 32, prefix)) for prefix in pair]
-        for key, pair in ((b"a", prefixes[:2]), (b"b", prefixes[2:]))
-    )
 
-    def taken(sealers):
-        """How many packets pass the key's check, of one from each session."""
-        datagrams = []
-        for sealer in sealers:
-            sealer.message(b"\x63", datagrams)
+    def counts():
+        failed = dropped(exit_, "damaged") + dropped(exit_, "wrong_key")
+        return metric(exit_, "control_messages_received_total"), failed
 
-        def counts():
-            failed = dropped(exit_, "damaged") + dropped(exit_, "wrong_key")
-            return metric(exit_, "received_bytes_total") // len(datagrams[0]), failed
-
+    def taken(key):
+        """How many calls pass the key's check, of one to each worker."""
         before = counts()
-        for datagram in datagrams:
-            sock.send(datagram)
-        eventually(lambda: sum(counts()) == sum(before) + len(datagrams))
+        for worker in range(2):
+            sock.send(call(key * 32, worker))
+        eventually(lambda: sum(counts()) == sum(before) + 2)
         return counts()[0] - before[0]
 
-    assert taken(old) == 2
+    assert taken(b"a") == 2
     key_file(tmp_path / key_name, b"b")
     (tmp_path / "node.toml").write_text(f'{base}key-file = "{key_name}"\n{mistake}')
     code, said = node.reload()
     assert (code, words in said, "with the new keys" in said) == (int(bool(mistake)), True, bool(mistake))
-    assert (taken(old), taken(new)) == (0, 2)
+    assert (taken(b"a"), taken(b"b")) == (0, 2)
     assert metric(exit_, "config_last_reload_successful") == (not mistake)
 
 
@@ -240,12 +230,11 @@ def activated(running, sock, *arguments):
 
 
 def test_a_socket_from_systemd_is_used_with_what_already_waits_in_it(running, udp):
-    passed, beyond = udp(), udp()
+    passed, server, exit_ = udp(), udp(), running.address()
+    running.serve("exit", exit_, "--target", name_of(server))
     udp(name_of(passed)).send(b"early")
-    activated(
-        running, passed, "entry", "--listen", running.address(), "--next", name_of(beyond), "--insecure"
-    )
-    assert eventually(lambda: b"early" in beyond.recv(2000))
+    activated(running, passed, "entry", "--listen", running.address(), "--next", exit_)
+    assert server.recv(99) == b"early"
 
 
 @pytest.mark.parametrize("role", ["entry", "relay"])

@@ -10,8 +10,7 @@ from types import SimpleNamespace
 import pytest
 
 from relayd.lab.processes import Path
-from relayd.protocol.sweeper import CROWDED_TIMEOUT
-from relayd.protocol.tunnel.clients import MAX_CLIENTS
+from relayd.protocol.tunnel.clients import CROWDED_TIMEOUT, MAX_CLIENTS
 from tests.daemon.rig import (
     alive,
     children,
@@ -131,9 +130,8 @@ def test_a_node_that_is_stopped_and_continued_loses_nothing(tunnel, role):
 @pytest.mark.parametrize("pause", [0.005, 0.25], ids=["steady", "in bursts"])
 def test_heavy_traffic_with_no_way_back_is_not_taken_for_a_loop(running, udp, pause):
     server, entry, exit_ = udp(), running.address(), running.address()
-    running.serve("exit", exit_, "--target", name_of(server))
-    path = Path(running, exit_, [["--return-loss", "100%"]])
-    node = running.serve("entry", entry, "--next", path.entrance, "--loss", "0%")
+    running.serve("exit", exit_, "--target", name_of(server), "--one-way")
+    node = running.serve("entry", entry, "--next", exit_, "--one-way", "--loss", "0%")
     running.ready()
     client, sent = udp(entry), 0
     for _ in range(round(2.5 / pause)):
@@ -147,9 +145,8 @@ def test_heavy_traffic_with_no_way_back_is_not_taken_for_a_loop(running, udp, pa
 
 def test_a_sender_with_a_window_and_another_way_back_is_not_taken_for_a_loop(running, udp):
     server, entry, exit_ = udp(), running.address(), running.address()
-    running.serve("exit", exit_, "--target", name_of(server))
-    path = Path(running, exit_, [["--return-loss", "100%"]])
-    node = running.serve("entry", entry, "--next", path.entrance, "--loss", "0%")
+    running.serve("exit", exit_, "--target", name_of(server), "--one-way")
+    node = running.serve("entry", entry, "--next", exit_, "--one-way", "--loss", "0%")
     running.ready()
     client, end = udp(entry), time.monotonic() + 2.5
     while time.monotonic() < end:  # it stops when the entry holds its datagrams, as a loop would

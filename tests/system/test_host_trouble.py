@@ -9,8 +9,11 @@ from pathlib import Path
 
 import pytest
 
-from relayd.protocol.link.send_session import SendSession
-from tests.protocol.test_limits import opening_packet
+from relayd.protocol.relay import Relay
+from relayd.protocol.route import opening_of
+from relayd.protocol.settings import LinkSettings, SourceSettings
+from relayd.protocol.wire.messages import RouteKind
+from tests.daemon.rig import PATIENCE, waiting
 from tests.round_trips import RoundTrips
 from tests.tools_needed import unavailable
 
@@ -45,16 +48,32 @@ def resident_mib(process):
     )
 
 
+def open_routes(address, identities):
+    """On a new link, whose caller then falls silent."""
+    caller = Relay(random.Random(identities[0]), LinkSettings(), LinkSettings())
+    onward, opening, began = caller.paths[0], opening_of(RouteKind.TRACE, SourceSettings()), time.monotonic()
+    for identity in identities:
+        onward.open(opening._replace(identity=identity), began)
+    with socket.socket(type=socket.SOCK_DGRAM) as sock:
+        sock.connect(address)
+        while onward.neighbour.link.mailbox.held:
+            assert (now := time.monotonic()) < began + PATIENCE
+            while waiting(sock):
+                caller.handle_datagrams(onward, b"", [sock.recv(2000)], now)
+            for transmit in caller.poll_transmit(now):
+                for datagram in transmit.datagrams:
+                    sock.send(datagram)
+            waiting(sock, 0.01)
+
+
 def test_under_a_flood_of_new_flows_memory_levels_off_and_the_rest_goes_on(tunnel):
     relay, address, trips, server = tunnel()
     trips.complete(server, count=60)
-    session, sizes = SendSession(False, (), random.Random(0)), []
-    with socket.socket(type=socket.SOCK_DGRAM) as flood:
-        for step in range(10):
-            for flow in range(10_000 * step, 10_000 * (step + 1)):
-                flood.sendto(opening_packet(session, flow)[0], address)
-            trips.complete(server, count=2)
-            sizes.append(resident_mib(relay))
+    sizes = []
+    for step in range(10):
+        open_routes(address, range(1000 * step, 1000 * (step + 1)))
+        trips.complete(server, count=2)
+        sizes.append(resident_mib(relay))
     assert relay.status()["traffic"]["forward"]["drops"]["too_many_flows"] > 0
     assert max(sizes) < 128
     assert max(sizes[5:]) < max(sizes[:5]) + 16

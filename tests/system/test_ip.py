@@ -88,6 +88,28 @@ def test_the_page_gives_ping_and_tcp_over_a_lossy_link(network, tmp_path, key):
     assert result["end"]["sum_received"]["bytes"] >= 2 << 20
 
 
+def test_ip_packets_cross_a_lossy_link_that_has_no_way_back(network, key):
+    link = network.link(network.host(), network.host())
+    near, far = link.near.host, link.far.host
+    Nftables().apply(link, Shape(parse_loss("10%")))
+    ready(exit_ := start_exit(far, (*key, "--one-way")))
+    ready(entry := start_entry(link, key, "10.9.0.2", "--one-way", "--loss", "10%"))
+    server, sender = far.udp("10.9.0.1", 9), near.udp("10.9.0.2")
+    eventually(partial(gets_through, sender, server, "10.9.0.1"))
+    mtu, arrived = json.loads(near.run("ip", "-json", "link", "show", "tun0"))[0]["mtu"], set()
+    assert 1000 < mtu < 1200  # so that each IP packet fits one of the link's
+    for number in range(200):
+        sender.sendto((b"%d" % number).ljust(mtu - 28), ("10.9.0.1", 9))
+        time.sleep(0.002)
+        arrived.update(waiting(server))
+    eventually(
+        lambda: arrived.update(waiting(server)) or len(arrived - {b"hello"}) >= 196
+    )  # 180 with no repair
+    traffic = far.status(exit_)["traffic"]
+    assert (traffic["forward"]["datagrams_recovered"] > 0, traffic["return"]["bytes_sent"]) == (True, 0)
+    assert "warning" not in entry.stderr + exit_.stderr
+
+
 def test_an_exit_keeps_its_entries_apart(network, key):
     far = network.host()
     links = [network.link(network.host(), far) for _ in range(3)]
