@@ -1,4 +1,4 @@
-"""Targets for the C beside the engine. A bad argument may be refused; a good one must give the right answer."""
+"""Targets for the C beside the engine. A bad argument may be refused; a good one must be answered right."""
 
 import socket
 from collections.abc import Callable

@@ -73,7 +73,7 @@ class Host:
         return flow
 
     def squeeze(self, level: int, spare: int, now: float) -> None:
-        """Leave a few bytes above one of the engine's three thresholds for memory, or else all that it had."""
+        """Leave a few bytes above one of the three thresholds for memory. Level 3 undoes that."""
         engine = self.engine
         engine.set_end(self._ballast, queue_bytes=math.inf if level < 3 else 0)
         engine.offer(self._ballast, 0, b"", now)

@@ -1,4 +1,4 @@
-"""Targets for what Python reads from a link: each alone, and inside every role while real traffic and time move."""
+"""Targets for what Python reads from a link: each decoder alone, and every role while traffic flows."""
 
 import json
 import math

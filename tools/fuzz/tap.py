@@ -46,7 +46,7 @@ class Tap:
         self._engine.add_session(link, name, peers_name, opens, seals, chacha, is_proven)
 
     def take_events(self, now: float) -> list["Event"]:
-        """With `on_message` set, messages are numbered as they come, so that none waits for one it replaced."""
+        """With `on_message` set, messages are numbered as they come, so that none waits for a lost one."""
         events = self._engine.take_events(now)
         for index, event in enumerate(events):
             if event[0] == "message" and self.on_message:

@@ -187,9 +187,14 @@ static Flow *flow_named(Engine *engine, Link *link, uint32_t name) {
     return flow;
 }
 
+/* Of the newest batch that has come. */
+static int how_far_ahead(const Flow *flow, uint32_t number) {
+    return (int)((number + 1 - flow->next_number + LIVE_NUMBERS / 2) % LIVE_NUMBERS) - LIVE_NUMBERS / 2;
+}
+
 /* A batch that has not come by the time that 64 later ones have has rank 0. */
 static void note_number(Engine *engine, Flow *flow, uint32_t number) {
-    int ahead = (number + 1 - flow->next_number + LIVE_NUMBERS / 2) % LIVE_NUMBERS - LIVE_NUMBERS / 2;
+    int ahead = how_far_ahead(flow, number);
     if (flow->count.batches == 1 || ahead > 64) flow->absent = 0;
     else if (ahead <= 0) return (void)(flow->absent &= ~(ahead > -64 ? 1ull << -ahead : 0));
     else for (int i = ahead; i--; flow->absent = flow->absent << 1 | (i > 0))
@@ -212,7 +217,10 @@ void symbol_receive(Engine *engine, Link *link, uint8_t flags, Reader *reader) {
     Flow *flow = reader->broken ? NULL : flow_named(engine, link, name);
     if (!flow) return;
     flow->count.heard_at = engine->now;
-    Batch *batch = batch_find(engine, flow, number), *newest = flow->open.last;
+    Batch *batch = batch_find(engine, flow, number);
+    /* A fast live flow's numbers come round again while the last lap's are still remembered. */
+    if (batch && !flow->set.is_bulk && how_far_ahead(flow, number) > 0) batch_free(engine, batch), batch = NULL;
+    Batch *newest = flow->open.last;
     if (!batch && (batch = batch_new(engine, flow, number))) {
         batch->label = label, batch->goal = goal;
         note_number(engine, flow, number);

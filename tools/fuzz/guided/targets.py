@@ -1,4 +1,4 @@
-"""What each input is put through. Its first 8 bytes are settings, and the rest is records between separators."""
+"""What each input is put through. It has 8 bytes of settings, and then records between separators."""
 
 import functools
 import select
