@@ -20,6 +20,7 @@ from relayd.protocol.transfer.feed import Feed
 from relayd.protocol.transfer.files import Outcome
 from relayd.protocol.transfer.forecast import ShortfallEstimator, predict
 from relayd.protocol.transfer.names import plain_text
+from relayd.protocol.wire.codec import difference
 from relayd.protocol.wire.jobs import Goodbye, OfferFlag, State, Status
 from relayd.protocol.wire.limits import MAX_MTU, payload_size
 from relayd.protocol.wire.messages import NO_BATCH, Note, NoteKind, PathFlag, RouteKind
@@ -98,7 +99,10 @@ class Attempt(Timed, Owner):
 
     @property
     def bytes_arrived(self) -> int:
-        return self._blocks.bytes_arrived
+        status = self._status
+        in_open_batches = (status.arrived - status.symbols + status.lacking) % (1 << 32) if status else 0
+        unsure = max(self._blocks.missing - in_open_batches, 0)
+        return max(self.feed.bytes_taken - unsure * self.feed.symbol_size, 0)
 
     @property
     def answered(self) -> bool:
@@ -202,7 +206,7 @@ class Attempt(Timed, Owner):
         )
         if last is None or (status.written, status.arrived) != (last.written, last.arrived):
             self._progress_at = now
-        self._arrived += (status.arrived - self._arrived) % (1 << 32)
+        self._arrived += max(difference(status.arrived, self._arrived, 1 << 32), 0)
         self._status, self.heard = status, now
         self._arrivals.add(self._arrived, now)
         blocks.shortfall = self._shortfall.add(status.symbols, status.lacking)

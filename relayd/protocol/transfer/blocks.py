@@ -61,9 +61,9 @@ class Blocks:
         self._first_pass: Block | None = None
 
     @property
-    def bytes_arrived(self) -> int:
-        unsure = sum(block.missing for block in self.open.values()) * self._feed.symbol_size
-        return max(self._feed.bytes_taken - unsure, 0)
+    def missing(self) -> int:
+        """The rank that the open blocks still need."""
+        return sum(block.missing for block in self.open.values())
 
     def choose(self, one_way: bool, uncoded_symbols: int, now: float) -> Block | None:
         """A new block gets so many symbols, if it goes uncoded."""

@@ -48,7 +48,6 @@ class IncomingFile(Timed):
         self._context, self._window, self._on_end = context, window, on_end
         self._oldest = self._settled = 0  # the first batch that an earlier node held, and that any did
         self._arrived = self._symbols = self._lacking = 0  # as in a status
-        self._counted: tuple[int | None, float] = None, 0  # a flow, and its rank at the last look
         self._ended = self._is_asked = False
         self._serial = self._packets = 0
         self._told = 0, 0  # how far the disk and the replies had got at the last status
@@ -56,7 +55,7 @@ class IncomingFile(Timed):
 
     @property
     def bytes_arrived(self) -> int:
-        return self._window.bytes_arrived
+        return self._window.bytes_arrived + (0 if self._ended else self._open_bytes)
 
     @property
     def overrun(self) -> bool:
@@ -117,6 +116,12 @@ class IncomingFile(Timed):
         self._ended = True
 
     @property
+    def _open_bytes(self) -> int:
+        """In the batches that the engine is still gathering."""
+        flow = self.segment.inflow
+        return 0 if flow is None else int(self._context.engine.backlog(flow))
+
+    @property
     def _progress(self) -> tuple[int, int]:
         return self.job.safe, self.job.replies.length
 
@@ -133,12 +138,11 @@ class IncomingFile(Timed):
 
     def _count_arrivals(self, now: float) -> None:
         """On a slow path a batch is open for minutes, and shows meanwhile that the sender is there."""
-        flow, (last, before) = self.segment.inflow, self._counted
-        if flow is not None:
-            self._counted = flow, self._context.engine.flow_counts(flow)["symbols"]
-            if new := int(self._counted[1] - before * (flow == last)):
-                self._arrived, self._packets = self._arrived + new, self._packets + new
-                self.heard, self._data_at, self.is_idle = now, now, False
+        arrived = self._symbols - self._lacking + math.ceil(self._open_bytes / self.offer.symbol_size)
+        if arrived > self._arrived:  # it falls if the route breaks
+            self._packets += arrived - self._arrived
+            self.heard, self._data_at, self.is_idle = now, now, False
+        self._arrived = arrived
 
     def _send_status(self, was_asked: bool, now: float) -> None:
         self._packets, self._status_at, self._told = 0, now, self._progress
