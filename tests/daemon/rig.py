@@ -13,7 +13,10 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from relayd.daemon.values import Address, address
 from relayd.lab.processes import fetch
-from relayd.protocol.ports.handshake import CALL, Greeting, Handshake, new_identity
+from relayd.protocol.relay import Relay
+from relayd.protocol.route import opening_of
+from relayd.protocol.settings import LinkSettings, SourceSettings
+from relayd.protocol.wire.messages import RouteKind
 
 PATIENCE = 40  # seconds, for anything that should take a moment
 
@@ -89,8 +92,10 @@ def key_file(path, *keys):
 
 def call(key, steering=0):
     """The first datagram of a new link. `steering` picks its worker."""
-    greeting = Greeting(int.from_bytes(os.urandom(8)), 0, True, False)
-    return Handshake(key, CALL, new_identity(os.urandom(8), steering), True).write(greeting.encode())
+    node = Relay(random.Random(), LinkSettings(), LinkSettings(keys=(key,)))
+    node.paths[0]._steering = steering
+    node.paths[0].open(opening_of(RouteKind.UDP, SourceSettings()), 0)
+    return node.turn(0)[0].datagrams[0]
 
 
 def udp_socket(to=None, host="127.0.0.1"):

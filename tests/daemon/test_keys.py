@@ -7,7 +7,7 @@ import signal
 import pytest
 
 from relayd.lab.processes import Path
-from relayd.protocol.ports.handshake import CALL, NO_KEY, ONE_WAY, signed
+from relayd.protocol.ports.handshake import ANSWER, CALL, NO_KEY, ONE_WAY, signed
 from tests.daemon.rig import (
     PATIENCE,
     call,
@@ -147,8 +147,8 @@ def test_each_bad_datagram_is_counted_under_its_reason_and_goes_no_further(runni
         "too_big": [b"\x20" * 65507],
         "damaged": [good[:-1], good + b"\0"],
         "wrong_key": [call(b"a" * 32)] * 100,
-        "malformed": [signed(good[:-20], NO_KEY)],
-        "replayed": [signed(b"\x23" + good[1:], NO_KEY)],  # an answer, where a call should come
+        "malformed": [signed(good[:-9] + bytes([good[-9] ^ 1]), NO_KEY)],
+        "replayed": [signed(ANSWER + good[1:-8], NO_KEY)],  # an answer, where a call should come
     }
     running.ready()
     sock = udp(listen)

@@ -74,7 +74,7 @@ def test_a_file_finds_it_too_and_a_receiver_run_once_succeeds(hosts, key, tmp_pa
     assert os.listdir(output) == [file.name]
 
 
-def test_a_tunnel_stops_sending_fragments_once_the_kernel_has_told_of_the_mtu(network, key):
+def test_a_tunnel_sends_no_fragments_and_finds_the_mtu_that_the_kernel_tells_of(network, key):
     link = network.link(network.host(), network.host(), mtu=1300)
     entry, _, _, server = tunnel_over(link, key)
     near, trips = link.near.host, client_of(link.near.host, size=1300)
@@ -83,8 +83,6 @@ def test_a_tunnel_stops_sending_fragments_once_the_kernel_has_told_of_the_mtu(ne
         names, values = (line.split() for line in near.run("grep", "^Ip:", "/proc/net/snmp").splitlines())
         return int(values[names.index("FragCreates")])
 
-    trips.complete(server, count=75)  # which outlasts the second between notes
-    before = fragments()
     trips.complete(server)
-    assert 0 < before == fragments()
+    assert fragments() == 0
     assert near.status(entry)["links"]["forward"]["mtu"] == 1300 - 28

@@ -184,7 +184,7 @@ def test_a_firewall_that_refuses_some_datagrams_moves_no_port_and_counts_as_loss
 def test_a_one_way_send_fails_only_if_the_firewall_lets_nothing_out(network, key, tmp_path, percent, code):
     (link,) = network.line(1)
     file, output = sample(tmp_path, 600_000), tmp_path / "out"
-    receiver = link.far.host.serve("receive", at(link.far.v4), "--output", output, *key)
+    receiver = link.far.host.serve("receive", at(link.far.v4), "--output", output, "--one-way", *key)
     ready(receiver)
     refuse(link.near.host, f"udp dport {PORT} numgen random mod 101 <= {percent}")
     flags = "--one-way", "--loss", "25%", "--hops", 1, "--rate", "5mbit", *key

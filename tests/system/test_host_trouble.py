@@ -57,7 +57,8 @@ def open_routes(address, identities):
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
         sock.connect(address)
         while onward.neighbour.link.mailbox.held:
-            assert (now := time.monotonic()) < began + PATIENCE
+            now = time.monotonic()
+            assert now < began + PATIENCE
             while waiting(sock):
                 caller.handle_datagrams(onward, b"", [sock.recv(2000)], now)
             for transmit in caller.poll_transmit(now):

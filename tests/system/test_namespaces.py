@@ -127,7 +127,19 @@ def test_a_smaller_mtu_is_named_and_the_file_arrives(network, key, tmp_path, nar
     relay = first.far.host.serve("relay", at(first.far.v4), "--next", sink, *key)
     ready(relay, last.far.host.serve("receive", sink, "--output", output, *key))
     assert_arrives(first.near.host.relayd("send", file, "--next", at(first.far.v4), *key), file, output)
-    assert re.findall(r"--mtu (\w+)", relay.stderr) == [str(mtu - headers)]
+    assert re.findall(r"packets above (\w+)", relay.stderr) == [str(mtu - headers)]
+    assert "fragments" not in relay.stderr
+
+
+def test_one_way_packets_that_are_too_big_go_in_fragments_and_the_mend_is_named(network, key, tmp_path):
+    link = network.link(network.host(), network.host(), mtu=1100)
+    file, output, sink = sample(tmp_path, 50_000), tmp_path / "out", at(link.far.v4)
+    ready(receiver := link.far.host.serve("receive", sink, "--output", output, "--one-way", "--once", *key))
+    sender = link.near.host.relayd(
+        "send", file, "--next", sink, "--one-way", "--loss", "0%", "--hops", 1, *key
+    )
+    assert_arrives(receiver, file, output)
+    assert re.findall(r"--mtu (\w+)", sender.stderr) == [str(1100 - 20 - 8)]
 
 
 def test_a_smaller_mtu_on_the_way_back_is_named_and_datagrams_arrive(network, key):
@@ -135,7 +147,7 @@ def test_a_smaller_mtu_on_the_way_back_is_named_and_datagrams_arrive(network, ke
     exit, server = start_exit(link.far.host, link.far.v4, key)
     ready(exit, start_entry(link.near.host, link.far.v4, key))
     client_of(link.near.host, size=20_000).complete(server)
-    assert re.findall(r"--mtu (\w+)", exit.stderr) == [str(1300 - 20 - 8)]
+    assert re.findall(r"packets above (\w+)", exit.stderr) == [str(1300 - 20 - 8)]
 
 
 def test_a_file_crosses_links_that_lose_whole_gso_trains(network, tmp_path):
