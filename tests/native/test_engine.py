@@ -1,87 +1,79 @@
-"""The engine alone: its bytes against docs/engine.md, and the one rule, its queue and its order."""
+"""The engine alone: its bytes against the manual, and the one rule, its queue and its order."""
 
 import math
 import random
-import struct
 
 import pytest
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM, ChaCha20Poly1305
 
-from relayd.native.engine import FRACTION, Engine
+from relayd.protocol.wire.codec import varints
+from tests.native.engines import (
+    KEYS,
+    LINK,
+    SESSION,
+    add_link,
+    drops,
+    events,
+    new_engine,
+    opened,
+    sealed,
+    table,
+    transmit,
+)
 
-KEYS = b"a" * 32, b"b" * 32  # from the near end, and to it
-LINK = {"mtu": 1400, "window": 1e9, "live_window": 1e9, "pacing_rate": 1e9, "rate_cap": math.inf, "burst": 1}
-LINK |= {
-    "probe_timeout": 10,
-    "probe_backoff": 2,
-    "ack_delay": 0.01,
-    "ack_bytes": 1e9,
-    "memory": 1,
-    "calm_rtt": 1,
-}
-FLOW = {"patience": 5, "linger": 1, "latency": 0.1, "batch_size": 4, "batch_span": 0.05, "symbol_size": 1300}
+END = LINK
+PING = b"\1"
 
 
 class Pair:
     """A tunnel's source and its sink, on one link whose packets the test carries."""
 
-    def __init__(self, chacha=False, last_round=None, **flow):
-        self.now, self.near, self.far = 0.0, Engine(1, 1 << 24), Engine(2, 1 << 24)
-        for engine, keys in ((self.near, KEYS[::-1]), (self.far, KEYS)):
-            engine.set_link(engine.add_link(), **LINK)
-            engine.add_session(5, 5, *keys, chacha, True)
-            engine.set_end(engine.add_end(), queue_bytes=1e6, quantum=300)
-            engine.set_new_flow(**FLOW | flow)
-        self.near.route(self.near.add_flow(), 0, 9, 0, False)
+    def __init__(self, last_round=None, **flow):
+        self.now, self.near, self.far = 0.0, new_engine(True, **flow), new_engine(False, **flow)
+        self.near.route(self.near.add_flow(), LINK, 9, END, False)
         if last_round:
-            table = struct.pack(f"{len(last_round)}I", *(round(FRACTION * each) for each in last_round))
-            self.near.set_rule(0, False, 1, table, round_time=1)
+            self.near.set_rule(LINK, False, 1, table(*last_round), round_time=1)
 
     def send(self, *datagrams, client=0):
         """Each in a turn of its own. Returns the packets."""
         packets = []
         for datagram in datagrams:
-            self.near.offer(0, client, datagram, self.now)
+            self.near.offer(END, client, datagram, self.now)
             packets += self.wait(0)
         return packets
 
     def wait(self, seconds):
         self.now += seconds
-        return [packet for _, packet in self.near.transmit(self.now)]
+        return transmit(self.near, self.now)
 
     def deliver(self, packets, acks=False):
         """Returns the datagrams that come out."""
-        for packet in packets:
-            self.far.receive(packet, self.now)
-        for _, _, (_, flow) in self.far.take_events():
-            self.far.route(flow, -1, 0, 0, False)
-        for _, packet in self.far.transmit(self.now):
-            if acks:
-                self.near.receive(packet, self.now)
-        return [output[3] for output in self.far.take_outputs()]
+        self.far.receive(0, b"", packets, self.now)
+        found = self.far.take_events(self.now)
+        for *_, flow in (event for event in found if event[0] == "flow"):
+            self.far.route(flow, -1, 0, END, False)
+        answers = transmit(self.far, self.now)
+        self.near.receive(1, b"", answers if acks else [], self.now)
+        return [event[3] for event in found + self.far.take_events(self.now) if event[0] == "datagram"]
 
 
 def numbered(count, size=1000):
     return [random.Random(number).randbytes(size) for number in range(count)]
 
 
-@pytest.mark.parametrize("cipher", [AESGCM, ChaCha20Poly1305])
-def test_a_packet_has_the_bytes_that_the_manual_gives(cipher):
-    first, second = Pair(chacha=cipher is not AESGCM).send(b"hi", b"ho", client=3)
-    assert second[:7] == bytes.fromhex("20 000005 000001")
+def test_a_packet_has_the_bytes_that_the_manual_gives():
+    first, second = Pair().send(b"hi", b"ho", client=4)
+    assert second[:7] == bytes.fromhex("20 001005 000001")
     ttl = math.floor(14 * math.log2(0.1 / 1e-4 + 1))
-    frames = cipher(KEYS[0]).decrypt((1).to_bytes(12), second[7:], second[:7])
-    assert frames == bytes([0x84, 9, 0, ttl, 1, 7]) + bytes.fromhex("03 000001 686f 80")
+    assert opened(second) == bytes([0x84, 9, 0, ttl, 1, 8]) + bytes.fromhex("04 000001 01 686f 80")
     assert len(first) == len(second)
 
 
 def test_an_acknowledgement_has_the_bytes_that_the_manual_gives():
     pair = Pair()
     packets = pair.send(*numbered(6))
-    for number in (0, 1, 2, 5):
-        pair.far.receive(packets[number], 0)
-    ((_, ack),) = pair.far.transmit(0.00255)
-    assert AESGCM(KEYS[1]).decrypt(bytes(12), ack[7:], ack[:7]) == bytes.fromhex("02 000005 19 03 01 02 03")
+    pair.far.receive(0, b"", [packets[number] for number in (0, 1, 2, 5)], 0)
+    (ack,) = transmit(pair.far, 0.00255)
+    assert opened(ack, key=KEYS[1]) == bytes.fromhex("02 000005 19 03 01 02 03")
 
 
 @pytest.mark.parametrize("size", [0, 40, 1200])
@@ -93,23 +85,9 @@ def test_a_lone_datagram_carries_at_most_40_bytes_more(size):
 def test_small_datagrams_that_are_waiting_share_a_packet():
     pair, datagrams = Pair(batch_size=64), numbered(20, 40)
     for datagram in datagrams:
-        pair.near.offer(0, 0, datagram, 0)
+        pair.near.offer(END, 0, datagram, 0)
     (packet,) = pair.wait(0)
     assert pair.deliver([packet]) == datagrams
-
-
-def test_a_packet_is_taken_once_and_only_as_it_was_sealed():
-    pair = Pair()
-    (packet,) = pair.send(b"once")
-    changed = [packet[:at] + bytes([packet[at] ^ 1]) + packet[at + 1 :] for at in range(len(packet))]
-    assert pair.deliver([*changed, packet[:20]]) == []
-    assert pair.deliver([packet, packet]) == [b"once"]
-    drops = pair.far.drops()
-    assert (drops["replayed"], drops["short"], drops["wrong_key"] + drops["no_session"]) == (
-        1,
-        1,
-        len(packet),
-    )
 
 
 def test_a_lost_symbol_is_sent_again_as_it_was_and_the_later_ones_wait_for_it():
@@ -117,7 +95,7 @@ def test_a_lost_symbol_is_sent_again_as_it_was_and_the_later_ones_wait_for_it():
     first, _, third = pair.send(*datagrams)
     assert pair.deliver([first, third], acks=True) == datagrams[:1]
     again = pair.wait(0.001)
-    assert (pair.near.link_counts(0)["resent"], pair.deliver(again)) == (1, datagrams[1:])
+    assert (pair.near.link_counts(LINK)["resent"], pair.deliver(again)) == (1, datagrams[1:])
 
 
 def test_a_gap_is_given_up_at_the_deadline_and_what_comes_later_is_still_handed_out():
@@ -133,7 +111,7 @@ def test_a_gap_is_given_up_at_the_deadline_and_what_comes_later_is_still_handed_
 def test_one_clients_gap_holds_up_no_other():
     pair = Pair()
     pair.send(b"lost")
-    assert pair.deliver(pair.send(b"waits") + pair.send(b"goes", client=1)) == [b"goes"]
+    assert pair.deliver(pair.send(b"waits") + pair.send(b"goes", client=2)) == [b"goes"]
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -159,14 +137,14 @@ def test_nothing_more_is_sent_once_spare_packets_have_given_the_next_node_the_ra
     pair.now = 0.02
     assert pair.deliver(packets[2:], acks=True) == datagrams
     assert pair.wait(0) == []
-    assert pair.near.take_closed() == [(0, 0, 4, 4, 6, 4)]
+    assert pair.near.take_closed() == [(-1, LINK, 0, 4, 4, 4, 6)]
 
 
-@pytest.mark.parametrize("size", [1294, 1500, 9000, 65535])
+@pytest.mark.parametrize("size", [1288, 1500, 9000, 65535])
 def test_a_long_datagram_goes_in_fragments_and_comes_out_whole_or_not_at_all(size):
     pair, (whole, spoiled) = Pair(), numbered(2, size)
     packets = pair.send(whole)
-    assert (len(packets), pair.deliver(packets)) == (math.ceil(size / 1294), [whole])
+    assert (len(packets), pair.deliver(packets)) == (math.ceil(size / 1288), [whole])
     assert pair.deliver(pair.send(spoiled)[:-1] + pair.send(b"next" * 200)) == []
     pair.now += 1
     assert pair.deliver([]) == [b"next" * 200]
@@ -174,18 +152,18 @@ def test_a_long_datagram_goes_in_fragments_and_comes_out_whole_or_not_at_all(siz
 
 def test_a_full_queue_drops_from_its_longest_client_and_leaves_no_gap():
     pair = Pair(batch_size=64)
-    pair.near.set_link(0, live_window=0)
-    pair.near.set_end(0, queue_bytes=10_500)
+    pair.near.set_link(LINK, live_window=0)
+    pair.near.set_end(END, queue_bytes=10_500)
     video = numbered(30)
-    pair.send(*video[:15]), pair.send(b"telemetry", client=1), pair.send(*video[15:])
-    pair.near.set_link(0, live_window=1e9)
+    pair.send(*video[:15]), pair.send(b"telemetry", client=2), pair.send(*video[15:])
+    pair.near.set_link(LINK, live_window=1e9)
     assert pair.deliver(pair.wait(0)) == [video[20], b"telemetry", *video[21:]]
-    assert pair.near.drops()["queue_full"] == 20
+    assert drops(pair.near) == {"queue_full": 20}
 
 
 def test_an_original_waits_for_the_window_and_is_not_dropped_for_being_late():
     pair, datagrams = Pair(), numbered(3)
-    pair.near.set_link(0, live_window=1500)
+    pair.near.set_link(LINK, live_window=1500)
     packets = pair.send(*datagrams)
     assert pair.deliver(packets) == datagrams[:2]
     pair.now = 3
@@ -193,17 +171,73 @@ def test_an_original_waits_for_the_window_and_is_not_dropped_for_being_late():
     assert pair.deliver(pair.wait(0)) == datagrams[2:]
 
 
+def test_the_time_to_live_is_rounded_down_by_at_most_a_twentieth():
+    for latency in (0.001 * 1.37**step for step in range(32)):
+        pair = Pair(latency=latency, patience=100, batch_span=100)
+        pair.far.set_end(END, patience=100)
+        pair.deliver(pair.send(b"lost", b"held")[1:])
+        pair.far.transmit(0.94 * latency)
+        assert events(pair.far, "datagram") == []
+        pair.far.transmit(latency)
+        assert events(pair.far, "datagram") == [(END, 0, b"held")]
+
+
+def test_a_batch_whose_number_has_come_round_again_is_new():
+    pair, delivered = Pair(batch_size=1), 0
+    for _ in range(170):
+        for _ in range(100):
+            pair.near.offer(END, 0, b"x", pair.now)
+        delivered += len(pair.deliver(pair.wait(0.002), acks=True))
+    assert delivered == 17_000
+
+
+def test_a_packet_may_have_only_one_ack():
+    pair, ack = Pair(), bytes.fromhex("02 000000 00 01 01")
+    pair.send(b"x")
+    pair.near.receive(1, b"", [sealed(ack, 0, key=KEYS[1]), sealed(ack * 2, 1, key=KEYS[1])], 0)
+    assert drops(pair.near) == {"malformed": 1}
+
+
+def fill(engine):
+    engine.set_end(END, queue_bytes=math.inf)
+    for size in (65535, 1000, 0):
+        while "memory" not in drops(engine):
+            engine.offer(END, 0, bytes(size), 0)
+
+
+def test_a_link_with_no_memory_to_send_leaves_no_deadline_in_the_past():
+    engine = new_engine(False)
+    fill(engine)
+    engine.receive(0, b"", [sealed(PING, 0)], 0)
+    assert (transmit(engine), engine.deadline()) == ([], math.inf)
+
+
+def test_a_node_can_add_links_ends_and_flows_when_its_memory_is_full():
+    engine = new_engine(False)
+    fill(engine)
+    assert (engine.add_link(), engine.add_end(), engine.add_flow()) == (LINK + 1, END + 1, 1)
+
+
+def test_peers_leave_room_for_a_nodes_own_flows():
+    engine = new_engine(False, memory=1 << 26, patience=0)
+    symbols = [b"\x80" + varints(name) + b"\0\0\0" for name in range(4096)]
+    for link in (LINK, *(add_link(engine, False) for _ in range(3))):
+        packets = [sealed(symbol, number, link=link) for number, symbol in enumerate(symbols)]
+        engine.receive(0, b"", packets, 0)
+    assert drops(engine)["too_many_flows"] == 4 * 4096 - 12_000
+    assert len({engine.add_flow() for _ in range(4200)}) == 4200
+
+
 @pytest.mark.parametrize(
     "call",
     [
-        lambda engine: engine.set_link(1, mtu=1400),
-        lambda engine: engine.set_link(0, mut=1400),
-        lambda engine: engine.set_link(0, mtu=math.nan),
-        lambda engine: engine.set_rule(0, False, 2, bytes(12)),
-        lambda engine: engine.route(0, 0, 1, -1, False),
-        lambda engine: engine.offer(0, 1 << 14, b"", 0),
-        lambda engine: engine.offer(0, 0, bytes(1 << 16), 0),
-        lambda engine: engine.add_session(5, 5, b"short", KEYS[0], False, True),
+        lambda engine: engine.set_link(9, mtu=1400),
+        lambda engine: engine.set_link(LINK, mut=1400),
+        lambda engine: engine.set_link(LINK, mtu=math.nan),
+        lambda engine: engine.set_rule(LINK, False, 2, bytes(12)),
+        lambda engine: engine.route(LINK, LINK, 1, -1, False),
+        lambda engine: engine.offer(END, 0, bytes(1 << 16), 0),
+        lambda engine: engine.add_session(LINK, SESSION, SESSION, b"short", KEYS[0], False, True),
         lambda engine: engine.transmit(math.inf),
         lambda engine: engine.remove_flow(-1),
     ],

@@ -51,7 +51,7 @@ def receive(sock, count):
     while len(found) < count:
         assert select.select([sock], [], [], 10)[0], f"{len(found)} of {count} came"
         groups, read, *_ = udp.receive(sock.fileno(), 64)
-        found += [(path, datagram) for path, datagrams, _ in groups for datagram in datagrams]
+        found += [(path, datagram) for path, datagrams in groups for datagram in datagrams]
         messages += read
     return found, messages
 
@@ -93,9 +93,9 @@ def test_trains_are_as_long_as_the_kernel_allows_and_are_cut_up_again(pair, size
 def test_a_read_takes_no_more_than_was_asked_and_never_blocks(pair, most, read):
     near, far = pair
     far.setblocking(True)
-    assert udp.receive(far.fileno(), most) == ([], 0, 0, 0)
+    assert udp.receive(far.fileno(), most) == ([], 0, 0)
     udp.send(near.fileno(), [b"x"] * 70, 0, b"", False)
-    [(_, datagrams, _)], messages, *_ = udp.receive(far.fileno(), most)
+    [(_, datagrams)], messages, *_ = udp.receive(far.fileno(), most)
     assert len(datagrams) == messages == read
 
 
@@ -152,7 +152,7 @@ def test_a_refusal_surfaces_on_the_next_call_and_only_once(pair):
     assert udp.send(near.fileno(), [b"x"], 0, b"", False) == (1, 0)
     with pytest.raises(ConnectionRefusedError):
         udp.receive(near.fileno(), 1)
-    assert udp.receive(near.fileno(), 1) == ([], 0, 0, 0)
+    assert udp.receive(near.fileno(), 1) == ([], 0, 0)
 
 
 def test_a_callers_mistake_is_refused(pair):

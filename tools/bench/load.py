@@ -119,10 +119,10 @@ class Load:
         tally.offered += done
 
     def _collect(self) -> int:
-        """Count the datagrams that carry data: no report is half as long."""
+        """Count the datagrams that carry data: no acknowledgement is half as long."""
         count = 0
         while groups := udp.receive(self._sink.fileno(), 64)[0]:
-            count += sum(len(datagram) > 600 for _, group, _ in groups for datagram in group)
+            count += sum(len(datagram) > 600 for _, group in groups for datagram in group)
         return count
 
 

@@ -116,5 +116,5 @@ def _exchange(rng: Random, sender: socket.socket, receiver: socket.socket, path:
     sent, back = iter(datagrams[first:reached]), b""
     while groups := udp.receive(receiver.fileno(), rng.randint(-1, 70))[0]:
         back = groups[0][0]
-        assert all(datagram in sent for _, group, _ in groups for datagram in group), "a datagram changed"
+        assert all(datagram in sent for _, group in groups for datagram in group), "a datagram changed"
     return back
