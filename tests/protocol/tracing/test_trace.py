@@ -1,6 +1,7 @@
 """A trace of simulated chains, whose links' true figures are known."""
 
 import random
+from dataclasses import replace
 
 import pytest
 
@@ -12,11 +13,9 @@ from relayd.protocol.settings import LinkSettings
 from relayd.protocol.tracer import Tracer
 from relayd.protocol.tracing.findings import Ending
 from relayd.protocol.wire.codec import MalformedError
-from relayd.protocol.wire.notes import Note, PathState
+from relayd.protocol.wire.messages import NO_BATCH, Note, NoteKind
 from relayd.protocol.wire.traces import Role, TraceReply
-from tests.protocol.helpers import CLEAN, DARK, cost, run_for
-
-KEYED = LinkSettings(keys=(bytes(32),))
+from tests.protocol.helpers import CLEAN, DARK, KEYED, cost, restart, run_for
 
 
 def lossy(share, delay=0.001, **more):
@@ -36,7 +35,7 @@ def start_trace(chain, link=None):
 def trace(chain, seconds=8, link=None):
     survey = start_trace(chain, link)
     run_for(chain, seconds)
-    survey.stop()
+    survey.stop(chain.network.now)
     return survey.findings(chain.network.now)
 
 
@@ -95,7 +94,7 @@ def test_a_busy_link_gets_no_probes_and_all_fall_silent_afterwards():
     survey, sent = start_trace(chain), chain.links[1].forward.counts.packets
     cost(chain, 1000, 1000, 3)
     assert chain.links[1].forward.counts.packets - sent < 3000 * plain + 100
-    survey.stop()
+    survey.stop(chain.network.now)
     run_for(chain, 1000)
     assert chain.network.idle
 
@@ -113,7 +112,7 @@ def test_a_dead_node_is_the_first_that_is_not_listed(dead):
 
 
 def test_a_relay_with_no_room_for_the_trace_is_not_called_dead(monkeypatch):
-    monkeypatch.setattr("relayd.protocol.relay.MAX_FLOWS", 0)
+    monkeypatch.setattr("relayd.protocol.node.MAX_FLOWS", 0)
     found = trace(TunnelChain([CLEAN] * 2))
     assert (found.ending, [hop.detail for hop in found.hops]) == (Ending.HIDDEN, [False])
     assert "hop 1 takes packets" in found.problem
@@ -130,6 +129,28 @@ def test_a_break_and_its_mending_show_while_it_runs():
     assert endings == [(Ending.END, 3), (Ending.BREAK, 2), (Ending.END, 3)]
 
 
+@pytest.mark.parametrize("change", ["relay 1", "relay 2", "exit", "exit comes late", "last link"])
+def test_a_clean_hop_shows_no_loss_when_the_chain_changes_under_the_trace(change):
+    chain, worst = TunnelChain([replace(CLEAN, delay=0.005)] * 3, KEYED), 0
+    chain.offer(50, 100, 12)
+    place = {"relay 1": 1, "relay 2": 2}.get(change, 3)
+    if change == "last link":
+        chain.network.at(3, lambda: chain.links[2].set(DARK))
+        chain.network.at(6, lambda: chain.links[2].set(CLEAN))
+    else:
+        node = chain.new_exit() if place == 3 else chain.new_relay()
+        chain.network.at(0 if change == "exit comes late" else 3, lambda: restart(chain, place, None))
+        chain.network.at(6, lambda: restart(chain, place, node))
+    survey = start_trace(chain)
+    for _ in range(48):
+        run_for(chain, 0.25)
+        hops = survey.findings(chain.network.now).hops
+        for hop in hops[:2] if change == "last link" else hops:
+            worst = max(worst, hop.loss or 0, hop.return_loss or 0)
+    assert [hop.packets > 100 for hop in hops] == [True] * 3
+    assert worst < 0.01
+
+
 @pytest.mark.parametrize(("last", "again"), [(2, 1), (3, 2), (3, 1)])
 def test_a_loop_is_named_by_its_two_ends(last, again):
     chain = TunnelChain([lossy(0.1)] * 4, KEYED)
@@ -143,7 +164,7 @@ def test_a_loop_is_named_by_its_two_ends(last, again):
 def test_a_replys_text_is_harmless_on_a_terminal_and_every_cut_is_refused():
     content = TraceReply(1, 1, next_address="a\x1b[2J\né" + "x" * 300, next_error="refused").encode()
     assert TraceReply.decode(content).next_address == ("a?[2J??" + "x" * 300)[:120]
-    assert TraceReply.decode(content + b"\x63\x01a").next_error == "refused"  # an unknown option
+    assert TraceReply.decode(content + b"more").next_error == "refused"
     for length in range(len(content)):
         with pytest.raises(MalformedError):
             TraceReply.decode(content[:length])
@@ -157,5 +178,5 @@ def test_any_replies_at_all_give_findings():
         run_for(chain, 0.02)
         head = TraceReply(rng.randrange(survey.rounds + 1), hop := rng.randint(1, 6), rng.choice(list(Role)))
         content = head._replace(seen_at=rng.randrange(hop)).encode()[:5] + rng.randbytes(76) + bytes(2)
-        survey.on_reply(Note(survey.route, 0, PathState(), 0, 0, content), chain.network.now)
+        survey.on_note(None, Note(0, NoteKind.TRACE_REPLY, NO_BATCH, content), chain.network.now)
         assert list(lines(survey.findings(chain.network.now)))

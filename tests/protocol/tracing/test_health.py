@@ -8,8 +8,11 @@ import pytest
 from relayd.lab.chains import FileChain, TunnelChain, endless_file
 from relayd.lab.channel import Impairment
 from relayd.planning import independent, parse_loss
-from relayd.protocol.settings import LinkSettings
+from relayd.protocol.ports.status import describe
+from relayd.protocol.relay import Relay
+from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.transfer.receiver import Receiver
+from relayd.protocol.tunnel.entry import Entry
 from tests.protocol.helpers import BURSTS, CLEAN, DARK, LOSS, LOSSY, carry, onward, run_for
 
 SATELLITE = Impairment(parse_loss("2%"), delay=0.3)
@@ -27,6 +30,16 @@ def watched(path, rate=0, **more):
     if rate:
         chain.offer(rate, 200, 600)
     return chain, chain.entry.far_ends[0]
+
+
+def make_one_way(chain, hop):
+    rng, one_way = chain.network.rng(), LinkSettings(loss=LOSS, one_way=True)
+    if hop:
+        chain.hosts[hop].node = Relay(rng, LinkSettings(), one_way)
+    else:
+        chain.entry = chain.hosts[0].node = Entry(rng, one_way, SourceSettings())
+    chain.hosts[hop + 1].node.configure(one_way, LinkSettings(), 0)
+    chain.links[hop].set(CLEAN, DARK)
 
 
 def said(caplog, about):
@@ -88,8 +101,7 @@ def test_a_links_state_follows_its_loss(rate, caplog):
 @pytest.mark.parametrize("hop", [0, 1])
 def test_a_link_that_was_said_to_be_one_way_is_no_fault(hop, caplog):
     chain = TunnelChain([CLEAN] * 2)
-    chain.hosts[hop].node.configure(LinkSettings(), LinkSettings(loss=LOSS))
-    chain.links[hop].set(CLEAN, DARK)
+    make_one_way(chain, hop)
     chain.offer(100, 100, 20)
     run_for(chain, 20)
     assert (chain.entry.far_ends[0].is_up, onward(chain.hosts[hop].node).health.state) == (None, "unknown")
@@ -129,7 +141,8 @@ def test_a_link_that_was_measured_while_idle_still_shows_a_plan():
     run_for(chain, 10)
     chain.offer(1, 100, 1)
     run_for(chain, 1)
-    assert onward(chain.entry).plan().recoding_numbers[1] >= 1
+    plan = describe(chain.entry.paths[0], onward(chain.entry), chain.network.now)["plan"]
+    assert plan["recoding_numbers"][1] >= 1
 
 
 def test_with_no_keepalive_an_entry_falls_silent_after_its_last_client():
@@ -173,19 +186,23 @@ def test_a_link_that_is_dead_forward_only_is_the_one_named():
     assert far_end.problem.startswith("hop 1 is the last that answers, and gets nothing")
 
 
-def test_a_reload_that_gives_or_takes_the_loss_changes_what_silence_means():
-    (chain, _), states = watched([DARK], 50), []
-    for settings in (LinkSettings(), LinkSettings(loss=LOSS), LinkSettings()):
-        chain.entry.configure(settings, settings)
-        run_for(chain, 8)
-        states.append(onward(chain.entry).health.state)
-    assert states == ["dead", "unknown", "dead"]
+def test_silence_is_a_fault_on_a_link_that_was_only_given_its_loss():
+    chain, _ = watched([DARK], 10, link=LinkSettings(loss=LOSS))
+    run_for(chain, 4)
+    assert onward(chain.entry).health.state == "dead"
+
+
+def test_a_link_that_loses_59_percent_is_poor_and_never_dead(caplog):
+    chain, _ = watched([CLEAN], 50)
+    run_for(chain, 0.1)
+    chain.links[0].set(Impairment(independent(0.59), delay=0.01))
+    run_for(chain, 30)
+    assert (onward(chain.entry).health.state, said(caplog, "dead")) == ("poor", [])
 
 
 def test_a_link_that_is_one_way_by_design_is_seldom_surveyed():
     chain, far_end = watched([CLEAN] * 2)
-    chain.hosts[1].node.configure(LinkSettings(), LinkSettings(loss=LOSS))
-    chain.links[1].set(CLEAN, DARK)
+    make_one_way(chain, 1)
     run_for(chain, 40)
     with patch.object(far_end, "_ask") as ask:
         run_for(chain, 120)
