@@ -4,7 +4,7 @@ import logging
 import math
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from relayd.protocol.context import MEMORY_FOR_FILES, Context, Timed
 from relayd.protocol.link.link import Link
@@ -22,7 +22,7 @@ from relayd.protocol.transfer.forecast import ShortfallEstimator, predict
 from relayd.protocol.transfer.names import plain_text
 from relayd.protocol.wire.codec import difference
 from relayd.protocol.wire.jobs import Goodbye, OfferFlag, State, Status
-from relayd.protocol.wire.limits import MAX_MTU, payload_size
+from relayd.protocol.wire.limits import BASE_MTU, MAX_BATCH_SIZE, MAX_MTU, payload_size
 from relayd.protocol.wire.messages import NO_BATCH, Note, NoteKind, PathFlag, RouteKind
 
 log = logging.getLogger(__name__)
@@ -86,12 +86,16 @@ class Attempt(Timed, Owner):
         self._empty_at = math.inf  # one way, when the relays should have passed everything on
         self._asked = 0  # offers since the last status
         self._status_gap = 0.0  # seconds; about the longest lately
-        opening = opening_of(RouteKind.FILE, job.source, job.one_way)
+        self._reach = 0  # links of the path that have been heard of
+        source = job.source
+        if feed.symbol_size <= payload_size(BASE_MTU, MAX_BATCH_SIZE, source.field):  # no link need probe
+            source = replace(source, mtu=min(source.mtu, BASE_MTU))
+        opening = opening_of(RouteKind.FILE, source, job.one_way)
         self.route = Route(context, port, opening, self, self._on_opened)
         self.route.open(now)
         context.wake_by(now + _TICK, self)
         if job.one_way:  # no status will say what the receiver has room for, or what the path loses
-            link, source = self._link, job.source
+            link = self._link
             self._blocks.allowed = sys.maxsize
             self._blocks.shortfall = predict(
                 link.settings, link.loss, source.hops, self._batch_size, source.field
@@ -179,6 +183,10 @@ class Attempt(Timed, Owner):
         if self._job.one_way:
             self._on_one_way_timer(now)
             return
+        if not self.answered and (reach := self.route.path.hops + self._link.is_up) > self._reach:
+            self._reach = reach  # the route is still on its way, so its answer is not late
+            self._job.far_ends[self.route.port].stop(now)
+            self._expect_answer(now)
         # Where rank is lost on the way, only an offer can show that a block has had all that it will get.
         is_due = self.feed.wants_offer or (self._is_open_loop and self._blocks.waiting())
         if now - max(self.heard, self._offered_at) >= self._patience or now - self._offered_at > _KEEPALIVE:
@@ -303,10 +311,13 @@ class Attempt(Timed, Owner):
             oldest = segment.oldest_batch(NO_BATCH if one_way else self._next_batch)
             segment.send_note(NoteKind.OFFER, offer.encode(), now, oldest)
         if not one_way:
-            late = _LATE + _LATE_ROUNDS * (self.route.path.hops or _SHARING_LINKS) * self._slowest_round
-            self._job.far_ends[self.route.port].on_asked(min(late, self._timeout / 3), now)
+            self._expect_answer(now)
         self._offers += self._link.is_up
         self._offered_at = now
+
+    def _expect_answer(self, now: float) -> None:
+        late = _LATE + _LATE_ROUNDS * self.route.path.hops * self._slowest_round
+        self._job.far_ends[self.route.port].on_asked(min(late, self._timeout / 3), now)
 
     def _on_one_way_timer(self, now: float) -> None:
         segment, interval = self.route.segment, max(_ONE_WAY_INTERVAL, self._offer_spacing)
