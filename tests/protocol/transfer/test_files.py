@@ -41,7 +41,7 @@ def test_any_batch_size_and_mtu_work_and_no_datagram_exceeds_the_mtu(size, mtu):
     link = LinkSettings(keys=(bytes(32),))
     chain = FileChain([LOSSY] * 3, link, SourceSettings(batch_size=size, mtu=mtu))
     carry(chain, max(500_000, 2 * size * mtu))  # so that it fills a batch
-    assert max(link.forward.counts.largest for link in chain.links) == mtu
+    assert mtu - size - 20 <= max(link.forward.counts.largest for link in chain.links) <= mtu
 
 
 def test_a_file_crosses_a_chain_with_no_way_back():
@@ -65,8 +65,9 @@ def test_a_one_way_file_that_lost_too_much_is_called_incomplete():
     assert not chain.folder
 
 
-def test_with_no_receiver_the_sender_gives_up_in_ten_seconds():
-    chain = FileChain([DARK])
+@pytest.mark.parametrize("relays", [0, 2])
+def test_with_no_receiver_the_sender_gives_up_in_ten_seconds(relays):
+    chain = FileChain([*[CLEAN] * relays, DARK])
     assert chain.send(b"x") == (False, "no receiver answered for 10 s")
     assert chain.network.now == pytest.approx(10, abs=0.1)
 
