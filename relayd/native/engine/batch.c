@@ -153,6 +153,16 @@ void batches_run_timers(Engine *engine, Flow *flow) {
     if (flow->finished.first) flow->wake = fmin(flow->wake, flow->finished.first->wake);
 }
 
+/* The node is stopping, so no live batch waits for more symbols. */
+void batches_flush(Engine *engine) {
+    for (Flow *flow = engine->first_flow; flow; flow = flow->next)
+        for (Batch *batch = flow->out && !flow->set.is_bulk ? flow->open.first : NULL; batch; batch = batch->next) {
+            if (flow->end) batch->size = batch->columns;
+            else if (!batch_is_whole(batch)) batch->deadline = fmin(batch->deadline, engine->now);
+            wake_at(batch, engine->now);
+        }
+}
+
 /* Takes the row over. What goes on is its reduced form, so a relay sends a symbol that it has repaired as it was. */
 void batch_add(Engine *engine, Batch *batch, Row *row) {
     Flow *flow = batch->flow;

@@ -421,6 +421,12 @@ CALL(transmit) {
     return result(lists.runs);
 }
 
+CALL(flush) {
+    double now;
+    if (!PyArg_ParseTuple(args, "d", &now) || !set_time(self, now)) return NULL;
+    return batches_flush(&self->engine), none();
+}
+
 CALL(take_events) {
     double now;
     Engine *engine = &self->engine;
@@ -488,7 +494,7 @@ static PyMethodDef methods[] = {
     METHOD(add_end), METHOD(remove_end), METHOD(set_end), METHOD(end_counts), METHOD(offer),
     METHOD(release_order), METHOD(restart_order),
     METHOD(receive), METHOD(transmit), METHOD(deadline), METHOD(take_events), METHOD(take_closed), METHOD(take_drops),
-    METHOD(memory), {0},
+    METHOD(memory), METHOD(flush), {0},
 };
 static PyType_Slot slots[] = {{Py_tp_new, object_new}, {Py_tp_dealloc, object_free}, {Py_tp_methods, methods}, {0}};
 static PyType_Spec spec = {"relayd.native.engine.Engine", sizeof(Object), 0, Py_TPFLAGS_DEFAULT, slots};
