@@ -11,6 +11,8 @@ import pytest
 from tests.tools_needed import require
 from tools.fuzz import cases, sanitizers
 
+IN_C = "native:", "engine:"
+
 
 def python(*arguments, **environment):
     options = {"cwd": sanitizers.ROOT, "env": os.environ | environment, "capture_output": True, "text": True}
@@ -19,10 +21,10 @@ def python(*arguments, **environment):
 
 def test_a_short_run_of_the_c_under_the_sanitizers_finds_nothing():
     require("gcc")
-    names = [name for name, place in cases.TARGETS.items() if place.startswith("native:")]
+    names = [name for name, place in cases.TARGETS.items() if place.startswith(IN_C)]
     result = python("-m", "tools.fuzz", *names, "--seconds", "1")
     assert result.returncode == 0, result.stdout + result.stderr
-    assert result.stdout.count(" cases, 0 failed") == len(sanitizers.MODULES)
+    assert result.stdout.count(" cases, 0 failed") == len(names) == 6
 
 
 def test_a_short_coverage_guided_run_finds_nothing_and_reaches_the_c():
@@ -34,7 +36,9 @@ def test_a_short_coverage_guided_run_finds_nothing_and_reaches_the_c():
     assert min(edges) > 150  # the harness alone has a dozen
 
 
-@pytest.mark.parametrize("name", [name for name, place in cases.TARGETS.items() if "native" not in place])
+@pytest.mark.parametrize(
+    "name", [name for name, place in cases.TARGETS.items() if not place.startswith(IN_C)]
+)
 def test_a_short_run_of_a_parser_or_role_finds_nothing(name, tmp_path):
     with (tmp_path / "progress").open("w") as progress:
         assert cases.run(name, cases.find(name), range(1000), 0.7, progress.fileno()) == 0

@@ -114,6 +114,9 @@ class _Steps(Rig):
         host = self._host(fields)
         host.engine.copy_to_other_paths(fields.of(host.flows))
 
+    def flush(self, fields: _Fields) -> None:
+        self._host(fields).engine.flush(self.now)
+
     def rearrange(self, fields: _Fields) -> None:
         host, which = self._host(fields), fields.byte()
         engine = host.engine
@@ -133,7 +136,8 @@ class _Steps(Rig):
             lambda: (engine.restart_order if flag else engine.release_order)(end),
             lambda: engine.set_new_flow(**{_SETTINGS[2][fields.byte() % len(_SETTINGS[2])]: fields.byte()}),
             lambda: engine.write_batch(flow, 0, fields.byte() ** 4, fields.rest, fields.byte(), self.now),
-            lambda: (engine.link_counts(link), engine.waiting(link), engine.start_round(link)),
+            lambda: (engine.link_counts(link), engine.waiting(link)),
+            lambda: engine.start_round(link),
             lambda: (engine.flow_counts(flow), engine.backlog(flow), engine.oldest_batch(flow)),
             lambda: (engine.end_counts(end), engine.take_drops()),
         ]
@@ -252,15 +256,16 @@ def _examples() -> list[tuple[str, bytes]]:
         ("talk", b"\1\x20\1\0message"),
         ("set_table", b"\1\1\1\0\x80\xc0"),
         ("copy", b"\1\0"),
+        ("flush", b"\1"),
         *(("set", bytes([1, 1, 1, name, 1, name % 2])) for name in range(len(_SETTINGS[1]))),
         *(("set", bytes([0, kind, 6, 1, 0])) for kind in (0, 2, 3)),
         *(("squeeze", bytes([0, level, 30])) for level in (2, 3)),
-        *(("rearrange", bytes([0, which, 2, 2, 0])) for which in range(16)),
+        *(("rearrange", bytes([0, which, 2, 2, 0])) for which in range(17)),
     ]
 
 
 _TRAFFIC = "offer", "write", "wait", "wait_for_timer", "squeeze"
-_STEERING = "set", "set_table", "talk", "copy"
+_STEERING = "set", "set_table", "talk", "copy", "flush"
 _HOSTILE = "sealed", "sealed_oddly", "raw"
 
 frames = Target(_Steps, (*_HOSTILE, *_TRAFFIC))

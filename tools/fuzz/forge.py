@@ -183,12 +183,12 @@ class Forger:
     def _new_status(self) -> bytes:
         rng, odd, last = self._rng, self._odd, self._status
         self._serial = max(self._serial, last.serial) + 1
-        counts = (odd(each + length(rng, 16), 32) for each in last[3:7])
+        settled, arrived, symbols, lacking = (odd(each + length(rng, 16), 32) for each in last[3:7])
         state = State.RECEIVING if rng.random() > 0.03 * self._oddness else rng.choice(list(State))
         missing = tuple(number(rng, 16) for _ in range(length(rng, 60)))
         replies = Reply(rng.choice(list(Verdict)), odd(0, 32), odd(1, 32), blob(rng, 20)).encode()
         return Status(
-            state, odd(last.receiver, 32, 0.02), odd(self._serial, 32, 0.02), *counts, odd(last.written, 32),
-            odd(last.store, 32), odd(24, 8), odd(length(rng, 20), 32), odd(length(rng, 20), 32), missing,
-            rng.choice((rng.choice(_NAMES), *[replies] * 3)),
+            state, odd(last.receiver, 32, 0.02), odd(self._serial, 32, 0.02), settled, arrived, symbols,
+            lacking, odd(last.written, 32), odd(last.store, 32), odd(24, 8), odd(length(rng, 20), 32),
+            odd(length(rng, 20), 32), missing, rng.choice((rng.choice(_NAMES), *[replies] * 3)),
         ).encode()  # fmt: skip

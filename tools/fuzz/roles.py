@@ -2,7 +2,6 @@
 
 import json
 import math
-import struct
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -21,7 +20,6 @@ from relayd.protocol.ports.handshake import (
     CALL,
     NO_KEY,
     ONE_WAY,
-    Greeting,
     Handshake,
     identity_of,
     signed,
@@ -34,6 +32,7 @@ from relayd.protocol.tunnel.entry import Entry
 from relayd.protocol.tunnel.exit import Exit
 from relayd.protocol.wire import messages
 from relayd.protocol.wire.codec import MalformedError
+from relayd.protocol.wire.greetings import Announcement, Greeting, OneWayKey
 from relayd.protocol.wire.hellos import Hello
 from relayd.protocol.wire.jobs import Goodbye, Offer, Status
 from relayd.protocol.wire.limits import FIELDS, MIN_MTU
@@ -105,11 +104,12 @@ def fuzz_handshakes(rng: Random) -> None:
 def _introduction(rng: Random, kind: bytes) -> bytes:
     """What a handshake carries. Its names are few, so that it meets those that came before."""
     link, wants_chacha = rng.choice((1, 2, number(rng, 64))), rng.random() < 0.5
+    first, second, third, fourth = (number(rng, 64) for _ in range(4))
     if kind == ONE_WAY:
-        stamp, session, packets = (number(rng, bits) for bits in (64, 32, 64))
-        made = struct.pack(">QQQIQ?64x", rng.randrange(3), stamp, link, session, packets, wants_chacha)
+        keys = OneWayKey(third, NO_KEY), OneWayKey(fourth, NO_KEY)
+        made = Announcement(rng.randrange(3), first, link, second, wants_chacha, *keys).encode()
     else:
-        made = Greeting(link, number(rng, 32), rng.random() < 0.8, wants_chacha).encode()
+        made = Greeting(link, number(rng, 32), rng.random() < 0.8, wants_chacha, first, second).encode()
     return mutate(rng, made) if rng.random() < 0.1 else made
 
 

@@ -119,4 +119,4 @@ def fuzz_config(rng: Random) -> None:
                 raise
             return
     loaded.check_reload(loaded)
-    assert loaded.source.target() > 0
+    assert 0 < loaded.source.delivery < 1

@@ -106,8 +106,8 @@ def sockets(data: bytes) -> None:
             relay.set_way(rig.relay.links[0], 0, _way_back())
     assert ports[0].received == sent, "a datagram was passed over"
     arrived = 0
-    for each in (sender, sink):
-        while groups := udp.receive(each.fileno(), 64)[0]:
+    for end in (sender, sink):
+        while groups := udp.receive(end.fileno(), 64)[0]:
             arrived += sum(len(group) for _, group in groups)
     assert arrived <= ports[0].sent + ports[1].sent
     rig.finish()
