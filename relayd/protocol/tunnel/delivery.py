@@ -18,6 +18,7 @@ class DeliveryWatch:
     def __init__(self) -> None:
         self._since, self._counts = -math.inf, (0, 0, 0)
         self._flags = PathFlag(0)  # that any path has had in this period
+        self._earlier = PathFlag(0)  # a silence in the last, whose losses may be counted only in this one
         self._missed_by = 0.0  # the share that was lost, while the target is out of reach
 
     def on_hello(
@@ -40,6 +41,7 @@ class DeliveryWatch:
             (count - old) % COUNTS for count, old in zip(counts, self._counts, strict=True)
         )
         if self._since == -math.inf or missing >= COUNTS // 2:  # the first hello, or a restarted far end's
+            self._flags = PathFlag(0)
             self._begin_period(counts, now)
             return
         if now - self._since < _PERIOD or new < _TOLERATED:
@@ -50,7 +52,7 @@ class DeliveryWatch:
             log.warning(
                 "the delivery target of %.6g%% is out of reach: %.2g%% of datagrams were lost. %s",
                 100 * (1 - opening.allowed_loss), 100 * self._missed_by,
-                _advice(self._flags, refused > missing, opening.latency, needs),
+                _advice(self._flags | self._earlier, refused > missing, opening.latency, needs),
             )  # fmt: skip
         elif short > 2 * allowed or 0 < self._missed_by * new < _TOLERATED:
             return
@@ -63,6 +65,7 @@ class DeliveryWatch:
         self._flags |= PathFlag.SILENT
 
     def _begin_period(self, counts: tuple[int, int, int], now: float) -> None:
+        self._earlier = self._flags & PathFlag.SILENT
         self._since, self._counts, self._flags = now, counts, PathFlag(0)
 
 
