@@ -174,6 +174,12 @@ class TunnelChain(Chain):
         self.entry.watch_paths(self.network.now)
         self.network.wake(self.hosts[0])
 
+    def connect(self, limit: float = 60.0) -> "TunnelChain":
+        """Run until the exit has answered on the first path, so that no traffic waits for handshakes."""
+        self.keep_alive()
+        self.network.run(self.network.now + limit, lambda: bool(self.entry.far_ends[0].is_up))
+        return self
+
     def offer(self, rate: float, size: int, seconds: float, backward: bool = False) -> None:
         """Send datagrams of at least 4 bytes at a steady rate, starting now."""
         self.offer_at([count / rate for count in range(round(rate * seconds) or 1)], size, backward)

@@ -57,7 +57,7 @@ def test_a_mark_keeps_the_checksum_right_and_needs_a_flow_that_reads_it():
     chain.keep_alive()
     run_for(chain, 1)
     for number in range(1200):
-        data, ecn = number.to_bytes(2), number // 2 % 3  # a flow for each version and ECN code
+        data, ecn = bytes(60) + number.to_bytes(2), number // 2 % 3  # a flow for each version and ECN code
         if number % 2:
             data = bytes([0x60, ecn << 4]) + tcp6(0x18, data, ecn)[2:]
         else:
@@ -65,7 +65,7 @@ def test_a_mark_keeps_the_checksum_right_and_needs_a_flow_that_reads_it():
             data[4:6] = rng.randbytes(2)
             data[10:12] = (-ones_complement_sum(data) % 0xFFFF).to_bytes(2)
         sent[number] = bytes(data)
-        chain.network.at(1 + number / 400, lambda data=sent[number]: chain.send_packet(0, data))
+        chain.network.at(1 + number / 500, lambda data=sent[number]: chain.send_packet(0, data))
     run_for(chain, 8)
     marked = {number: data for data in came if data != sent[number := int.from_bytes(data[-2:])]}
     assert {number % 6 for number in marked} == {2, 3, 4, 5}
