@@ -139,14 +139,14 @@ def test_keys_rotate_with_no_datagram_lost_or_refused(running, udp, tmp_path):
 def test_each_bad_datagram_is_counted_under_its_reason_and_goes_no_further(running, udp):
     listen, beyond = running.address(), udp()
     relay = running.serve("relay", listen, "--next", name_of(beyond), "--insecure")
-    good = call(NO_KEY)
+    good, other = call(NO_KEY), call(b"a" * 32)
     bad = {
         "short": [b"", b"x", good[:10]],
         "unknown_version": [b"\x10" + good[1:], b"\xff" * 65507],
         "unproven": [b"\x20" + good[1:]],
         "too_big": [b"\x20" * 65507],
-        "damaged": [good[:-1], good + b"\0"],
-        "wrong_key": [call(b"a" * 32)] * 100,
+        "damaged": [good[:-1], good + b"\0", other, other],  # the first few with a wrong key count here
+        "wrong_key": [other] * 100,
         "malformed": [signed(good[:-9] + bytes([good[-9] ^ 1]), NO_KEY)],
         "replayed": [signed(ANSWER + good[1:-8], NO_KEY)],  # an answer, where a call should come
     }

@@ -58,8 +58,8 @@ def test_a_tunnel_finds_an_mtu_that_no_icmp_tells_of(hosts, key):
         ready(exit, entry)
         client_of(near, size=1300).complete(server, timeout=30)
         for host, node, direction in ((near, entry, "forward"), (far, exit, "return")):
+            node.wait_for("drops packets above")
             assert 1232 - 8 <= host.status(node)["links"][direction]["mtu"] <= 1280 - 48
-            assert "drops packets above" in node.stderr
 
 
 def test_a_file_finds_it_too_and_a_receiver_run_once_succeeds(hosts, key, tmp_path):

@@ -132,14 +132,13 @@ def test_a_smaller_mtu_is_named_and_the_file_arrives(network, key, tmp_path, nar
 
 
 def test_one_way_packets_that_are_too_big_go_in_fragments_and_the_mend_is_named(network, key, tmp_path):
-    link = network.link(network.host(), network.host(), mtu=1100)
+    link = network.link(network.host(), network.host(), mtu=1300)
     file, output, sink = sample(tmp_path, 50_000), tmp_path / "out", at(link.far.v4)
     ready(receiver := link.far.host.serve("receive", sink, "--output", output, "--one-way", "--once", *key))
-    sender = link.near.host.relayd(
-        "send", file, "--next", sink, "--one-way", "--loss", "0%", "--hops", 1, *key
-    )
+    flags = "--one-way", "--loss", "0%", "--hops", 1, "--mtu", 1400, *key
+    sender = link.near.host.relayd("send", file, "--next", sink, *flags)
     assert_arrives(receiver, file, output)
-    assert re.findall(r"--mtu (\w+)", sender.stderr) == [str(1100 - 20 - 8)]
+    assert re.findall(r"--mtu (\w+)", sender.stderr) == [str(1300 - 20 - 8)]
 
 
 def test_a_smaller_mtu_on_the_way_back_is_named_and_datagrams_arrive(network, key):
