@@ -30,6 +30,7 @@ class Leg(Owner):
         self.far_end = FarEnd(context, witness, port, name, self.ask)
         self.origin: int | None = None  # of the exit that has answered since the route was opened
         self.heard, self.differs_since = -math.inf, math.inf
+        self.is_reported = False  # as leading to another exit
         self._legs = legs
 
     @property
@@ -106,14 +107,15 @@ class Legs:
                 segment.close(now)
             if is_ours:
                 segment.route(end=self.end.slot)
-                leg.differs_since = math.inf
+                leg.differs_since, leg.is_reported = math.inf, False
             elif leg.origin is not None and last:
                 self._note_difference(leg, last, now)
         self.end.steer()
 
     def _note_difference(self, leg: Leg, used: Leg, now: float) -> None:
         leg.differs_since = min(leg.differs_since, now)
-        if min(leg.heard, used.heard) - leg.differs_since > _SURE:
+        if min(leg.heard, used.heard) - leg.differs_since > _SURE and not leg.is_reported:
+            leg.is_reported = True
             numbers = sorted(self.all.index(each) + 1 for each in (leg, used))
             log.warning(
                 "--next %d and %d lead to different exits, or workers of one; only the last is used",
