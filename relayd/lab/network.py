@@ -12,6 +12,7 @@ from relayd.protocol.node import Node
 from relayd.protocol.ports.port import Transmit
 
 _TICK = 0.0002  # a node is woken no more often than this, as a real event loop gathers its work
+_READ = 64  # datagrams that a node reads from its listening socket before it does anything else
 
 
 @dataclass
@@ -135,7 +136,7 @@ class Network:
         for channel in inputs:
             for address, datagrams in channel.take(now):
                 if node:
-                    node.handle_datagrams(node.listen, address, datagrams, now)
+                    self._read(host, node, address, datagrams)
         for link in host.links:
             inputs.append(channel := link.backward)
             for address, datagrams in channel.take(now):
@@ -146,6 +147,13 @@ class Network:
         due = min([node.next_deadline() if node else math.inf, *(each.next_arrival() for each in inputs)])
         if due < math.inf:
             self._look_at(host, max(due, now + _TICK))
+
+    def _read(self, host: Host, node: Node, address: bytes, datagrams: list[bytes]) -> None:
+        """A backlog is read in parts, as in the daemon, since one part may have the keys to the next."""
+        for start in range(0, len(datagrams), _READ):
+            if start:
+                self._run_node(host, node, self.now)
+            node.handle_datagrams(node.listen, address, datagrams[start : start + _READ], self.now)
 
     def _run_node(self, host: Host, node: Node, now: float) -> None:
         """As in the daemon, Python has a turn only if it needs one."""
