@@ -127,7 +127,8 @@ def test_an_exit_that_stops_hands_out_what_it_holds():
     ids=["near", "bursts", "far and lossy", "fixed budget", "random recoding"],
 )
 def test_both_directions_are_in_order_and_never_later_than_the_latency(link, settings):
-    chain = TunnelChain([link] * 3, settings, SourceSettings(latency=0.05))
+    chain = TunnelChain([link] * 3, settings, SourceSettings(latency=0.05)).connect()
+    since = chain.network.now + 1
     for client in range(3):
         chain.offer_at(
             [n / (100 + 7 * client) for n in range(300)], 200 + 600 * client, client=b"%d" % client
@@ -135,9 +136,9 @@ def test_both_directions_are_in_order_and_never_later_than_the_latency(link, set
     chain.offer(200, 300, 3, backward=True)
     run_for(chain, 4)
     for stream in (chain.forward, chain.backward):
-        assert stream.delivered(1, 2.5) > 0.9
-        assert (stream.reordered, stream.faults) == (0, 0)
-        assert stream.delay(1.0, start=1) <= 3 * link.delay + 0.05
+        assert stream.delivered(since, since + 1.5) > 0.9
+        assert ([n for n in stream.overtaken if stream.sent[n][0] > since], stream.faults) == ([], 0)
+        assert stream.delay(1.0, since) <= 3 * link.delay + 0.05
 
 
 def test_a_link_that_reorders_is_put_right():

@@ -19,17 +19,17 @@ LIVE = SourceSettings(latency=0.05)
 
 
 def settled(path, link=LinkSettings(), source=LIVE, rate=2000, size=1200):
-    chain = TunnelChain(path, link, source)
+    chain = TunnelChain(path, link, source).connect()
     cost(chain, rate, size, 1.5)
     return chain
 
 
 def assert_on_time(chain, path, least=0.999):
     run_for(chain, 1)
-    stream = chain.forward
+    stream, since = chain.forward, chain.forward.sent[0][0] + 1  # by when each link has measured its loss
     assert stream.faults == 0
-    assert stream.delivered() >= least
-    assert stream.delay(0.99) - sum(link.delay for link in path) <= 0.05
+    assert stream.delivered(since) >= least
+    assert stream.delay(0.99, since) - sum(link.delay for link in path) <= 0.05
 
 
 @pytest.mark.parametrize(
@@ -52,14 +52,14 @@ def test_clean_links_cost_little_and_add_no_delay(delay):
 
 def test_the_latency_is_not_paid_again_at_each_hop():
     chain = settled([FAR] * 12, rate=200, size=200)
+    cost(chain, 200, 200, 2)
     assert_on_time(chain, [FAR] * 12)
 
 
 @pytest.mark.parametrize("link", [LOSSY, FAR], ids=["near", "far"])
 def test_a_lone_small_datagram_gets_through_unpadded(link):
     chain = TunnelChain([link] * 4, source=LIVE)
-    chain.keep_alive()
-    run_for(chain, 10)
+    cost(chain.connect(), 20, 400, 5)
     for each in chain.links:
         each.forward.counts.largest = 0  # it has had the probes of its MTU
     chain.offer(2, 400, 100)
@@ -118,8 +118,8 @@ def test_a_wireguard_packet_costs_two_half_packets():
 @pytest.mark.parametrize("mtu", [512, 1400])
 def test_every_size_comes_out_whole_within_the_mtu(mtu):
     chain = TunnelChain([LOSSY] * 3, LinkSettings(keys=(bytes(32),)), replace(LIVE, mtu=mtu))
-    chain.keep_alive()
-    run_for(chain, 3)
+    cost(chain.connect(), 100, 100, 2)
+    since = chain.network.now
     sizes = [4, 65507, *range(mtu - 200, mtu), 3000, 65507, 20000]
     for backward in (False, True):
         for size in sizes:
@@ -127,7 +127,7 @@ def test_every_size_comes_out_whole_within_the_mtu(mtu):
             run_for(chain, 0.002)
         run_for(chain, 1)
     for stream in (chain.forward, chain.backward):
-        assert (stream.delivered(), stream.faults) == (1, 0)
+        assert (stream.delivered(since), stream.faults) == (1, 0)
     largest = max(max(link.forward.counts.largest, link.backward.counts.largest) for link in chain.links)
     assert mtu - 16 < largest <= mtu
 
@@ -213,8 +213,8 @@ def test_a_block_that_cannot_be_decoded_still_gives_what_arrived_and_counts_the_
 
 def test_the_cap_bounds_what_auto_spends():
     loss = parse_loss("70%")
-    chain = TunnelChain([Impairment(loss, 0.03)], LinkSettings(loss=loss, budget_cap=2), LIVE)
-    cost(chain, 1000, 100, 5)
+    chain = TunnelChain([Impairment(loss, 0.03)], LinkSettings(loss=loss, budget_cap=2), LIVE).connect()
+    cost(chain, 1000, 100, 3)
     link = onward(chain.entry).link
     counts = link.counts
     assert 1.5 < 1 + (counts["resent"] + counts["spares"]) / counts["originals"] <= 2.25
@@ -227,7 +227,7 @@ def test_reports_that_overtake_each_other_do_not_spoil_the_fit():
     run_for(chain, 1)
     for host in chain.hosts[:-1]:
         assert onward(host.node).link.loss.loss_rate == pytest.approx(0.2, abs=0.05)
-    assert chain.forward.delivered() > 0.998
+    assert chain.forward.delivered(chain.forward.sent[0][0] + 1) > 0.998
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -257,4 +257,4 @@ def test_with_no_way_back_an_automatic_budget_meets_the_target_for_thin_traffic(
         link.set(LOSSY, DARK)
     assert cost(chain, 50, 200, 20) < 6  # a budget of 20 for each batch of two costs twice that
     run_for(chain, 1)
-    assert chain.forward.delivered() >= 0.998
+    assert chain.forward.delivered(1) >= 0.998
