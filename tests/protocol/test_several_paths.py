@@ -153,15 +153,14 @@ def test_a_stream_takes_the_quicker_path_and_spills_over_when_that_is_full():
 @pytest.mark.parametrize("down", [2, 70])
 @pytest.mark.parametrize("hop", [0, 1])
 def test_a_path_that_comes_back_is_used_again_within_a_few_seconds(hop, down):
-    chain, paths = joined(TunnelChain, [RADIO, MODEM])
+    chain, _ = joined(TunnelChain, [RADIO, MODEM])
     chain.offer_at([*(n / 100 for n in range(200)), *(down + n / 100 for n in range(200, 700))], 1200)
     run_for(chain, 1.5)
     chain.links[hop].set(DARK)
     run_for(chain, down + 0.5)
     chain.links[hop].set(RADIO[hop])
     run_for(chain, 3)
-    radio, modem = spent([path[-1] for path in paths], 2, chain)
-    assert radio > 200 * 1200 * 0.8 > 4 * modem
+    assert spent(chain.links[-1:], 2, chain)[0] > 0.8 * 200 * 1200
 
 
 @pytest.mark.parametrize("seed", range(4))

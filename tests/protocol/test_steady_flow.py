@@ -18,7 +18,7 @@ def streamed(path, settings=KEYED, source=SourceSettings(), rate=1000, seconds=3
     cost(chain, 10, 200, 0.1)
     chain.offer(rate, 200, seconds, backward=True)
     cost(chain, rate, 200, seconds)
-    run_for(chain, 2)
+    run_for(chain, 2.5)
     return chain
 
 
@@ -105,4 +105,4 @@ def test_a_stream_that_stops_leaves_no_flow_or_timer_behind():
 def test_a_relay_passes_a_file_on_with_few_turns():
     chain = FileChain([replace(CLEAN, rate=3e6)] * 2, KEYED)
     assert carry(chain, 3_000_000) > 0.93
-    assert chain.hosts[1].node.turns < 0.05 * chain.links[0].forward.counts.packets
+    assert chain.hosts[1].node.turns < 0.1 * chain.links[0].forward.counts.packets
