@@ -91,8 +91,8 @@ def _defaults(section: Section, file: FilePath) -> None:
         section.at_most(f"{name}: {REPORTS}", row[REPORTS], 5)
     section.table(
         "Default settings",
-        """The same file, with 2 ms a hop. Return bytes are reports and the receiver's answers, as a share of
-        the forward bytes, on the link where that is highest.""",
+        """The same file, with 2 ms a hop. Return bytes are acknowledgements and the receiver's answers, as a
+        share of the forward bytes, on the link where that is highest.""",
         rows,
     )
 

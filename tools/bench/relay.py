@@ -1,50 +1,33 @@
 """A relay's CPU time per packet beside forwarders that code nothing, its growth, and its footprint."""
 
-import itertools
-import random
 import time
 from collections.abc import Callable
 from functools import partial
 
 from relayd.daemon import keyfile
-from relayd.lab.processes import ProcessError, mean_rank
-from relayd.native.packets import Batch, MemoryUse, Sealer
-from relayd.protocol.wire import envelope
-from relayd.protocol.wire.packets import CLOSED, END, payload_size
+from relayd.lab.processes import Process, ProcessError, mean_rank
 from tools.bench.load import Load
 from tools.bench.report import Figures, Options, Section, add_ratios, figure, ratio
 from tools.bench.rig import Rig, attached, cpu_seconds, peak_mib, with_children
+from tools.bench.upstream import BATCH_SIZE, LOSS, Upstream
 
-BATCH_SIZE, MTU, PACED_RATE = 16, 1400, 2000
-FLAGS = "--recoding", "random", "--budget", BATCH_SIZE, "--loss", "20%"
+PACED_RATE = 2000
+FLAGS = "--one-way", "--recoding", "random", "--budget", BATCH_SIZE, "--loss", LOSS
 CPU, MEMORY, SPEED = "µs a packet", "peak MiB", "packets/s while busy"
-FLOOR, SOCAT, PLAIN, KEYED = "C forwarder", "socat", "relayd", "relayd, key"
+FLOOR, SOCAT, KEYED = "C forwarder", "socat", "relayd, key"
 TRAINS = "relayd, key, GRO and GSO"
+_ANNOUNCING = 0.5  # seconds: several times what a one-way link takes to announce its first keys
 
 
-class Upstream:
-    """What a node before the relay sends: 16 random combinations of each batch, the flows taking turns."""
-
-    def __init__(self, key: bytes = b"", flows: int = 1, sessions: int = 1, loss: float = 0.0) -> None:
-        self._rng, self._loss, self._flows = random.Random(1), loss, flows
-        self._symbols = [self._rng.randbytes(payload_size(MTU, BATCH_SIZE, 256)) for _ in range(BATCH_SIZE)]
-        self._memory, self._turns = MemoryUse(), itertools.count()
-        self._sealers = []
-        for index in range(sessions):  # consecutive names, which workers share out evenly
-            session = index.to_bytes(8)
-            prefix = bytes([envelope.KEYED if key else envelope.CHECKSUMMED]) + session
-            cipher = envelope.session_cipher(key, prefix) if key else None
-            self._sealers.append(Sealer(prefix, 0, index, cipher))
-
-    def __call__(self, count: int) -> list[bytes]:
-        datagrams: list[bytes] = []
-        for turn in itertools.islice(self._turns, count // BATCH_SIZE):
-            number, flow = divmod(turn, self._flows)
-            batch = Batch(flow + 1 << 8, number, 0, BATCH_SIZE, 0, self._memory)
-            batch.extend(self._symbols)
-            sealer = self._sealers[flow % len(self._sealers)]
-            sealer.data(batch, BATCH_SIZE, CLOSED | END, 0.0, False, datagrams)
-        return [each for each in datagrams if self._rng.random() >= self._loss]
+def _start(rig: Rig, upstream: Upstream, load: Load, *flags: object) -> Process:
+    """Returns the relay, once its next link is up."""
+    node = rig.serve("relay", load.entrance, "--next", load.sink, *FLAGS, *flags)
+    rig.ready()
+    load.through(with_children(node.popen.pid))
+    for datagrams in upstream.introductions:
+        load.prepare(datagrams)
+    time.sleep(_ANNOUNCING)
+    return node
 
 
 def forwarder(options: Options, start: Callable[[Rig, str, str], int], rate: float | None = None) -> Figures:
@@ -59,20 +42,16 @@ def forwarder(options: Options, start: Callable[[Rig, str, str], int], rate: flo
 def relay(
     options: Options,
     *flags: object,
-    keyed: bool = True,
     trains: bool = False,
     rate: float | None = None,
     flows: int = 1,
-    sessions: int = 1,
+    peers: int = 1,
     loss: float = 0.0,
 ) -> Figures:
     with Rig() as rig:
-        key = keyfile.load(rig.key_file)[0] if keyed else b""
-        load = Load(rig, Upstream(key, flows, sessions, loss), trains)
-        keys = ("--key-file", rig.key_file) if keyed else ("--insecure",)
-        node = rig.serve("relay", load.entrance, "--next", load.sink, *FLAGS, *keys, *flags)
-        rig.ready()
-        load.through(with_children(node.popen.pid))
+        upstream = Upstream(keyfile.load(rig.key_file)[0], flows, peers, loss)
+        load = Load(rig, upstream, trains)
+        node = _start(rig, upstream, load, "--key-file", rig.key_file, *flags)
         warmed = 0
         while warmed < flows * BATCH_SIZE:  # every flow is known before the clock starts
             warmed += load.offer(options.size(0.25, 0.05), rate).offered
@@ -99,10 +78,8 @@ def ready() -> Figures:
 def idle(options: Options) -> Figures:
     """After traffic, so that the timers of a known peer and flow are running."""
     with Rig() as rig:
-        load = Load(rig, Upstream())
-        pid = rig.serve("relay", load.entrance, "--next", load.sink, "--insecure").popen.pid
-        rig.ready()
-        load.through([pid])
+        load = Load(rig, upstream := Upstream())
+        pid = _start(rig, upstream, load, "--insecure").popen.pid
         load.offer(0.1, PACED_RATE)
         time.sleep(options.size(1.0, 0.3))
         before, seconds = cpu_seconds(pid), options.size(10.0, 0.3)
@@ -118,16 +95,14 @@ def _saturated(section: Section, socat: bool) -> None:
         {FLOOR: partial(theirs, Rig.forwarder)}
         | ({SOCAT: partial(theirs, Rig.socat)} if socat else {})
         | {
-            PLAIN: partial(ours, keyed=False),
             KEYED: ours,
             "relayd, key, --gso off": partial(ours, "--gso", "off"),
             "relayd, key, 20% of the input lost": partial(ours, loss=0.2),
-            "relayd, GRO and GSO": partial(ours, keyed=False, trains=True),
             TRAINS: partial(ours, trains=True),
             flows: partial(ours, flows=1000),
-            peers: partial(ours, flows=1000, sessions=1000),
-            workers[0]: partial(ours, "--workers", 1, flows=2, sessions=2),
-            workers[1]: partial(ours, "--workers", 2, flows=2, sessions=2),
+            peers: partial(ours, flows=1000, peers=1000),
+            workers[0]: partial(ours, "--workers", 1, flows=2, peers=2),
+            workers[1]: partial(ours, "--workers", 2, flows=2, peers=2),
         }
     )
     add_ratios(rows, CPU, FLOOR, "× C")
@@ -139,9 +114,8 @@ def _saturated(section: Section, socat: bool) -> None:
         and the sink takes them singly, but for the cases with GRO, which loopback flatters.""",
         rows,
     )
-    section.at_most("CPU against the C forwarder", ratio(rows, PLAIN, FLOOR, CPU), 2.0)
-    section.at_most("the same with a key", ratio(rows, KEYED, FLOOR, CPU), 1.3)
-    section.at_most("the same with a key, GRO and GSO", ratio(rows, TRAINS, FLOOR, CPU), 0.8)
+    section.at_most("CPU with a key against the C forwarder", ratio(rows, KEYED, FLOOR, CPU), 1.3)
+    section.at_most("the same with GRO and GSO", ratio(rows, TRAINS, FLOOR, CPU), 0.8)
     section.at_most("CPU with a key against socat", ratio(rows, KEYED, SOCAT, CPU), 1.0)
     section.at_most("CPU at 1000 flows against 1", ratio(rows, flows, KEYED, CPU), 1.5)
     section.at_most("the same from 1000 peers", ratio(rows, peers, KEYED, CPU), 1.2)

@@ -105,8 +105,8 @@ def _judge(section: Section, scene: Scene, rows: Rows, cost: float | None = None
 def _lossy(section: Section) -> None:
     ways = _peers(section)
     first = f"""{HOPS} hops that lose 20% each way, and {RATE} datagrams a second of {SIZE} bytes, in one run.
-        relayd has a key and default settings, so `--latency {LATENCY_MS}ms`. Added delay is beyond the median
-        of plain forwarding. Wire bytes are UDP payload on the busiest link. All nodes and links share this
+        relayd has a key and default settings. Added delay is beyond the median of plain forwarding.
+        Wire bytes are UDP payload on the busiest link. All nodes and links share this
         machine, so delay includes the wait for a core."""
     for delay, cost, others, method in (
         (0, 1.7, {}, first),

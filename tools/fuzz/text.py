@@ -42,6 +42,7 @@ _GOOD = {
     "DIR": "inbox",
     "RATE": "25mbit",
     "N": "46",
+    "BYTES": "1300",
     "NAME": "tun0",
     "CIDR": "10.9.0.2/24",
 }
