@@ -12,6 +12,7 @@ import pytest
 from relayd.daemon import config, keyfile
 from relayd.lab.channel import Impairment
 from relayd.planning import independent
+from relayd.protocol.settings import SourceSettings
 from tests.daemon.rig import contents, stored, tree
 from tests.daemon.store.disk_chain import DiskChain
 from tests.daemon.store.uploads import begin, close, put, whole
@@ -27,8 +28,8 @@ def each(pattern):
     return pytest.mark.parametrize("path", paths, ids=lambda path: f"{path.parent.name}/{path.name}")
 
 
-def pass_that_falls_short(source, inbox):
-    chain = DiskChain(inbox, [DARK], *ONE_WAY, seed=1, one_way=True)
+def pass_that_falls_short(source, inbox, settings=ONE_WAY[1]):
+    chain = DiskChain(inbox, [DARK], ONE_WAY[0], settings, seed=1, one_way=True)
     chain.links[0].set(Impairment(independent(0.45)), DARK)
     chain.carry(source)
     run_for(chain, 15)
@@ -58,6 +59,18 @@ def test_a_one_way_pass_that_an_old_receiver_saved_adds_to_the_next(path, tmp_pa
         pass_that_falls_short(source, inbox)
     assert not any(stored(empty).values())
     assert stored(kept) == tree(sources)
+
+
+def test_rows_that_were_saved_at_the_old_default_mtu_outlast_a_pass_at_the_new_and_add_to_one_at_1400(tmp_path):
+    old = contents(path := FIXTURES / "0.2.0/saved-at-default-mtu")
+    kept, source = shutil.copytree(path, tmp_path / "kept", copy_function=shutil.copy), saved_source(tmp_path)
+    pass_that_falls_short(source, kept, SourceSettings(hops=1))
+    assert stored(kept) == {}
+    assert old.items() < contents(kept).items()
+    for inbox in (empty := tmp_path / "empty", kept):
+        pass_that_falls_short(source, inbox, SourceSettings(hops=1, mtu=1400, blind_mtu=1400))
+    assert stored(empty) == {}
+    assert contents(kept) == {source.name: source.read_bytes()}
 
 
 @each("saved-one-way-private-tree")

@@ -19,6 +19,7 @@ from tests.daemon.store.disk_chain import DiskChain
 ROOT = Path(__file__).resolve().parents[1]
 DARK = Impairment(independent(1))
 SAVED_SIZE = 150_000
+_GIVEN_UP = 200  # seconds, by when a receiver has saved what it has of a silent sender's
 ONE_WAY = LinkSettings(loss=independent(0.05), rate=1e6), SourceSettings(hops=1, mtu=512)
 PRIVATE_MODES = {".": 0o750, "inner": 0o700, "inner/key": 0o600, "notes": 0o640, "run": 0o700, "text": 0o644}
 PRIVATE_LINKS = {"first": "notes", "inner/up": "../text"}
@@ -70,12 +71,13 @@ def capture_saved_state(folder: Path) -> None:
         chain.begin(saved_source(Path(work)))
         chain.network.run(6)
         chain.links[0].set(DARK)
-        chain.network.run(3600)
-        for name, job in ONE_WAY_JOBS.items():
-            chain = DiskChain(folder / name, [DARK], *ONE_WAY, one_way=True)
+        chain.network.run(_GIVEN_UP)
+        passes = [(name, job, ONE_WAY[1]) for name, job in ONE_WAY_JOBS.items()]
+        for name, job, source in (*passes, ("saved-at-default-mtu", saved_source, SourceSettings(hops=1))):
+            chain = DiskChain(folder / name, [DARK], ONE_WAY[0], source, one_way=True)
             chain.links[0].set(Impairment(independent(0.45)), DARK)
             chain.carry(job(Path(work)))
-            chain.network.run(3600)
+            chain.network.run(_GIVEN_UP)
 
 
 def main() -> None:

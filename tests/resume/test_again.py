@@ -26,7 +26,7 @@ def cut_off(chain, job, seconds=1.5):
     run_for(chain, seconds)
     chain.links[0].set(DARK)
     assert not chain.finish(3600).ok
-    run_for(chain, 3600)
+    run_for(chain, 200)  # by when every node has forgotten the link
     chain.links[0].set(LINK)
     assert stored(chain.inbox) == {} != contents(chain.inbox)
 

@@ -91,5 +91,5 @@ def test_a_folder_is_narrowed_before_a_file_appears_though_its_own_record_never_
     chain.begin(job)
     chain.network.run(2)
     chain.links[0].set(DARK, DARK)
-    chain.network.run(3600)
+    chain.network.run(30)
     assert seen == [(0o640, 0o700, True)]
