@@ -33,7 +33,7 @@ class _Counters:
     def __init__(self, name: str) -> None:
         """Raises ConfigError."""
         home = os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state"
-        folder = Path(os.environ.get("STATE_DIRECTORY", "").rpartition(":")[2] or Path(home, "relayd"))
+        folder = Path(home, "relayd")
         self._path, self._boot = folder / f"{name}.json", _BOOT.read_text()
         try:
             folder.mkdir(0o700, parents=True, exist_ok=True)

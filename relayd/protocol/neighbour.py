@@ -7,8 +7,9 @@ from operator import or_
 
 from relayd.native.engine import FLOW_NAMES
 from relayd.protocol.context import Context, Timed
-from relayd.protocol.link.health import LinkHealth
+from relayd.protocol.link.health import LinkHealth, LinkState
 from relayd.protocol.link.link import HEADER_BYTES, Demand, Link
+from relayd.protocol.link.loss import statistics_of
 from relayd.protocol.link.two_way import TwoWayLink
 from relayd.protocol.segment import Segment
 from relayd.protocol.stats import Drop, Traffic
@@ -19,8 +20,8 @@ from relayd.protocol.wire.messages import AckPolicy, Close, Message, Note, Openi
 STRAY_SECONDS = 10.0  # for which a flow awaits its opening, which may have been lost and sent again
 _RETIRED_SECONDS = 60.0  # before a route's name is used again, by when no packet of the old one is left
 _REVIEW_SECONDS = 0.002  # between reviews, for each route, which holds them to a few percent of a core
-# A link is logged as dead after so many seconds of silence, once its loss explains that with this chance.
-_DEAD_SECONDS, _DEAD_CHANCE = 1.0, 1e-5
+# A silent link is logged as dead between so many seconds, once its own loss explains that with this chance.
+_SOONEST_DEAD, _LATEST_DEAD, _DEAD_CHANCE = 2.0, 20.0, 1e-4
 
 
 class Neighbour(Timed):
@@ -51,9 +52,22 @@ class Neighbour(Timed):
         return bool(self.segments or self._strays or self._retired)
 
     @property
+    def has_data_waiting(self) -> bool:
+        link = self.link
+        return link.engine.waiting(link.slot) > 0 or any(
+            s.has_queued_datagrams for s in self.segments.values()
+        )
+
+    @property
     def bytes_sent(self) -> int:
         counts = self.link.engine.link_counts(self.link.slot)
         return int(counts["sent_bytes"] - HEADER_BYTES * counts["sent_packets"])
+
+    def is_drained(self, since: float) -> bool:
+        """Routes wait for a link's first session, and symbols for its rate, unless it is known to be dead."""
+        link = self.link
+        is_waiting = link.engine.waiting(link.slot) if link.is_up else self.segments
+        return self.health.state is LinkState.DEAD or (link.is_drained(since) and not is_waiting)
 
     def open(self, opening: Opening, now: float) -> Segment | None:
         """None if the link has no name left for it. The lowest are the shortest on the wire."""
@@ -221,9 +235,12 @@ class Neighbour(Timed):
 
 
 def _is_dead(link: TwoWayLink, now: float) -> bool:
-    unanswered = 1 - (1 - link.controller.loss.loss_rate) ** 2
-    is_beyond_chance = unanswered ** (link.counts["probes"] - 1) < _DEAD_CHANCE if link.is_silent else False
-    return is_beyond_chance and now - link.probing_since >= _DEAD_SECONDS
+    estimate, seconds = link.controller.loss, now - link.probing_since
+    unanswered = 1 - (1 - estimate.loss_rate) ** 2
+    if (burst := statistics_of(estimate.model)[1]) > 1:
+        unanswered = max(unanswered, 1 - 1 / burst)
+    is_sure = unanswered ** link.counts["probes"] < _DEAD_CHANCE or seconds >= _LATEST_DEAD
+    return link.is_silent and seconds >= _SOONEST_DEAD and is_sure
 
 
 _TALLIED = (

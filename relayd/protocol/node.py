@@ -107,7 +107,7 @@ class Node(ABC):
 
     @property
     def is_drained(self) -> bool:
-        return all(each.link.is_drained(self._stopping_since) for each in self.neighbours())
+        return all(each.is_drained(self._stopping_since) for each in self.neighbours())
 
     def neighbours(self) -> list[Neighbour]:
         return [neighbour for port in (*self.paths, self.listen) for neighbour in port.neighbours()]

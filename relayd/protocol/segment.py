@@ -81,6 +81,7 @@ class Segment:
         self.rest = NO_PATH if link.is_one_way else UNKNOWN_PATH  # the links beyond this one
         self.before = NO_PATH  # the links on this node's other side
         self.after_close: list[Callable[[float], None]] = []
+        self._end = -1  # the slot of the tunnel's end that feeds `outflow`
         self._engine, self._told, self._told_at = link.engine, UNKNOWN_PATH, -math.inf
 
     @property
@@ -91,6 +92,10 @@ class Segment:
     @property
     def can_send(self) -> bool:
         return self.is_open and (self.is_onward or not self.link.is_one_way)
+
+    @property
+    def has_queued_datagrams(self) -> bool:
+        return self._end >= 0 and self._engine.end_counts(self._end)["queued_bytes"] > 0
 
     @property
     def latency(self) -> float:
@@ -143,7 +148,7 @@ class Segment:
 
     def start_outflow(self, end: int = -1) -> int:
         """With the datagrams of that end, or else with the batches that are written to it."""
-        self.outflow = self._engine.add_flow()
+        self.outflow, self._end = self._engine.add_flow(), end
         self.set_limits()
         self._engine.route(self.outflow, self.link.slot, self.opening.name, end, False)
         return self.outflow

@@ -24,16 +24,19 @@ from relayd.protocol.stats import Drop
 from relayd.protocol.wire.greetings import Greeting
 from relayd.protocol.wire.limits import CIPHERS
 
-# Seconds between the copies of a call, and their growth. At first they fill a 9.6 kbit/s link. All 37 of the
-# first 10 s fail once in 600 times at 60% loss each way. Later ones and the probes make under two a second.
-_FIRST_RETRY, _RETRY_GROWTH, _LONGEST_RETRY = 0.1, 1.05, 0.6
+# Seconds between the copies of a call. They begin a round trip apart, but at least the first figure, or while
+# that is unknown at what fills a 9.6 kbit/s link. While data waits they grow only to the third, so that loss
+# seldom delays the link's return. The last leaves room for the probes within two packets a second.
+_LEAST_RETRY, _FIRST_RETRY, _BUSY_RETRY, _LONGEST_RETRY = 0.02, 0.1, 0.15, 0.6
+_RETRY_GROWTH = 1.05
+_REKEY_RETRY_RTTS = 1.5  # between copies, on a link that works
 PROBE_GAP = 1.0  # seconds at most between probes, so that a link is used within about that of its return
 _CALLING_PROBE_GAP = 5.0  # the same while calls do their work
 _REKEY_SECONDS, _REKEY_PACKETS = 120.0, 1 << 22  # WireGuard's time; half of QUIC's limit for an AES-GCM key
 _LOOK_GAP = 5.0  # seconds between looks at that count
 _CALL_SECONDS = 30.0  # for which one call is repeated: longer than any round trip
 _PROOF_SECONDS = 0.2  # beside a round trip, in which a new session is to end a silence
-_DEAD_SECONDS = 2.0  # of calling, after which a link that has never answered is logged as dead
+_DEAD_CALLS = 16  # which take about 2 s, after which a link that has never answered is logged as dead
 
 
 class _Call(NamedTuple):
@@ -64,8 +67,8 @@ class CallingPort(NextPort):
     def on_timer(self, now: float) -> None:
         link = self._link
         if not self.neighbour.segments and (link.is_silent or link.is_drained(now)):
-            self._stop_calling()
-        elif link.is_silent or now >= self._rekey_at or self._packets > self._keyed_packets + _REKEY_PACKETS:
+            return
+        if link.is_silent or now >= self._rekey_at or self._packets > self._keyed_packets + _REKEY_PACKETS:
             if now >= self._calls_at:
                 self._send_call(now)
             self._context.wake_by(self._calls_at, self)
@@ -88,7 +91,7 @@ class CallingPort(NextPort):
 
     def _stop_calling(self) -> None:
         self._call: _Call | None = None
-        self._retry, self._calling_since = _FIRST_RETRY, math.inf
+        self._retry = _LEAST_RETRY if self._link.is_up else _FIRST_RETRY
         self._link.engine.set_link(self._link.slot, longest_probe_gap=PROBE_GAP)
 
     def _call_afresh(self, now: float) -> None:
@@ -105,13 +108,20 @@ class CallingPort(NextPort):
             call = self._call = _Call(handshake, greeting, handshake.write(greeting.encode()), [])
         self._send(b"", as_copy(call.datagram, len(call.sent_at), call.handshake.key))
         call.sent_at.append(now)
-        self._calls_at = now + min(max(self._retry, link.rtt if link.is_up else 0), _LONGEST_RETRY)
-        self._retry = min(self._retry * _RETRY_GROWTH, _LONGEST_RETRY)
-        self._calling_since = min(self._calling_since, now)
-        if not link.is_up and now - self._calling_since >= _DEAD_SECONDS:
+        if not link.is_up and len(call.sent_at) >= _DEAD_CALLS:
             self.health.on_silence()
-        elif link.is_silent and self.health.is_silent:
+        elif link.is_up and link.is_silent and self.health.is_silent:
             link.engine.set_link(link.slot, longest_probe_gap=_CALLING_PROBE_GAP)
+            self._retry = _LONGEST_RETRY
+        self._calls_at, self._retry = now + self._gap, min(self._retry * _RETRY_GROWTH, _LONGEST_RETRY)
+
+    @property
+    def _gap(self) -> float:
+        link = self._link
+        if not link.is_silent:
+            return max(self._retry, _REKEY_RETRY_RTTS * link.rtt)
+        gap = min(self._retry, _BUSY_RETRY) if self.neighbour.has_data_waiting else self._retry
+        return max(gap, min(link.rtt, _LONGEST_RETRY)) if link.is_up else gap
 
     def _on_handshake(self, address: bytes, datagram: bytes, key: bytes, now: float) -> Drop | None:
         call = self._call
@@ -125,12 +135,13 @@ class CallingPort(NextPort):
         payload = call.handshake.read(datagram)
         if payload is None or copy_of(datagram) >= len(call.sent_at):
             return Drop.MALFORMED
-        peers = Greeting.decode(payload)
+        peers, rtt = Greeting.decode(payload), now - call.sent_at[copy_of(datagram)]
         self._past["received_packets"] += 1
         if self._goes_on_with(call.greeting, peers):
-            self._on_answered(call, peers, now - call.sent_at[copy_of(datagram)], now)
+            self._on_answered(call, peers, rtt, now)
         else:  # both ends must count from 0 again
             self.remove(self.neighbour, now)
+            self._retry = min(max(rtt, _LEAST_RETRY), _FIRST_RETRY)
             self._send_call(now)
         self._context.wake_by(now, self)
         return None

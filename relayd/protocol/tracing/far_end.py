@@ -13,8 +13,9 @@ from relayd.protocol.wire.traces import Role
 
 log = logging.getLogger(__name__)
 
-# Seconds that a survey gets before its verdict: 8 rounds, which a path that merely loses much will answer.
-_SURVEY_TIME = 2.0
+# A link that is known to be dead is named at once. Any other verdict waits for so many seconds at least, and
+# one that rests on the lack of a reply so many times longer, since links send a note until it has crossed.
+_SURVEY_TIME, _UNSURE_TIMES = 2.0, 8
 _ROUNDS_IN_PATIENCE = 4  # at most, so that on a slow path they do not fill it before any reply is back
 _REVIEW_GAP = 3.0  # seconds between rounds after that: under two packets a second on each of a few links
 _ONE_WAY_GAP = 30.0  # the same where a link is one-way by design, so that the silence will last
@@ -41,8 +42,11 @@ class FarEnd(Timed):
 
     def on_asked(self, patience: float, now: float) -> None:
         """An answer is due within so many seconds."""
-        if self._suspect_at == math.inf and not self._port.is_one_way:
-            self._suspect_at, self._patience = now + patience, patience
+        if self._survey is None and not self._port.is_one_way:
+            self._suspect_at, self._patience = (
+                min(self._suspect_at, now + patience),
+                max(self._patience, patience),
+            )
             self._context.wake_by(self._suspect_at, self)
 
     def on_heard(self, hops: int, now: float) -> None:
@@ -69,13 +73,20 @@ class FarEnd(Timed):
             log.debug("%s is late to answer; tracing the path", self._name)
             self._survey = Survey(self._context, self._witness, self._port, 0, self._on_round, now)
             self._survey.least_gap = max(LEAST_GAP, self._patience / _ROUNDS_IN_PATIENCE)
-            self._context.wake_by(now + max(_SURVEY_TIME, self._patience), self)
+            self._context.wake_by(now + LEAST_GAP, self)
         else:
             survey, findings = self._survey, self._survey.findings(now)
+            if not self._suspected and not self._is_ripe(findings, now - survey.started):
+                self._context.wake_by(now + LEAST_GAP, self)
+                return
             least = _ONE_WAY_GAP if self._is_expected(findings) else _REVIEW_GAP
             survey.least_gap = max(least, self._patience / _ROUNDS_IN_PATIENCE)
             self._context.wake_by(now + survey.least_gap, self)
             self._judge(findings, now)
+
+    def _is_ripe(self, findings: Findings, seconds: float) -> bool:
+        times = _UNSURE_TIMES if findings.ending in (Ending.BREAK, Ending.HIDDEN) else 1
+        return findings.is_dead or seconds >= times * max(_SURVEY_TIME, self._patience)
 
     @property
     def _state(self) -> dict[str, str]:
@@ -96,7 +107,7 @@ class FarEnd(Timed):
             self.on_heard(len(findings.hops), now)
             return
         problem, is_expected = _problem(findings), self._is_expected(findings)
-        is_sure, self._suspected = self.problem is None or problem == self._suspected, problem
+        is_sure, self._suspected = self._suspected in ("", problem), problem
         if is_sure and problem != self.problem:
             level = logging.INFO if is_expected else logging.WARNING
             verb = "has stopped answering" if self._has_answered else "is not answering"
@@ -107,7 +118,8 @@ class FarEnd(Timed):
     def _rest(self, now: float) -> None:
         if self._survey:
             self._survey.stop(now)
-        self._survey, self._suspect_at = None, math.inf
+        self._suspected = ""
+        self._survey, self._suspect_at, self._patience = None, math.inf, 0.0
 
 
 def _problem(findings: Findings) -> str:

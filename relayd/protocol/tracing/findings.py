@@ -27,6 +27,7 @@ class Findings(NamedTuple):
     tried: str = ""  # at a break or a one-way link, the address after the last hop
     error: str = ""  # and what the socket to it says
     loops_to: int = 0  # the hop that the last one is again
+    is_dead: bool = False  # at a break, the last hop holds its next link to be dead, and not merely slow
 
     @property
     def problem(self) -> str | None:

@@ -96,7 +96,7 @@ class Survey(Timed, Owner):
             ending = Ending.LOOP
         elif last.role != Role.RELAY:
             ending = Ending.END
-        elif len(reported) > 1:  # the node after it still reports new packets
+        elif len(reported) > 1 and not last.next.is_dead:  # the node after it still reports new packets
             ending, count = Ending.HIDDEN, count + 1
         elif last.next.one_way:
             ending = Ending.ONE_WAY
@@ -105,7 +105,7 @@ class Survey(Timed, Owner):
             for hop in range(1, count + 1)
         ]
         if ending in (Ending.BREAK, Ending.ONE_WAY):
-            return Findings(hops, ending, last.next_address, last.next_error)
+            return Findings(hops, ending, last.next_address, last.next_error, is_dead=last.next.is_dead)
         return Findings(hops, ending, loops_to=last.seen_at)
 
     def _keep(self, answer: Answer) -> None:

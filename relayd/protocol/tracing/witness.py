@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from relayd.protocol.context import Context
+from relayd.protocol.link.health import LinkState
 from relayd.protocol.link.link import Link
 from relayd.protocol.link.two_way import TwoWayLink
 from relayd.protocol.ports.onward import NextPort
@@ -42,7 +43,7 @@ class Witness:
         segment = next(reversed(list(segments)), None)
         end = self._look_at(segment, trace, now) if segment else LinkEnd()
         return reply._replace(
-            next=end._replace(one_way=onward.is_one_way),
+            next=end._replace(one_way=onward.is_one_way, is_dead=onward.health.state is LinkState.DEAD),
             next_address=self._context.address_of(onward.name, b""),
             next_error=onward.health.error,
         )

@@ -16,7 +16,7 @@ _REPLY = struct.Struct(">HBBBIII")
 _LINK_END = struct.Struct(">IIHIIHIHIBB")
 _TENTHS, _ROUND_TRIP_UNIT, _QUEUE_UNIT = 0.1, 1e-5, 1e-4  # seconds
 _MOST_TEXT = 120  # bytes, so that a reply fits a note
-_ONE_WAY = 1
+_ONE_WAY, _DEAD = 1, 2
 
 
 class Trace(NamedTuple):
@@ -61,12 +61,14 @@ class LinkEnd(NamedTuple):
     capacity: float | None = None  # bytes a second, if the link has been found full or was given a rate
     overloads: int = 0  # times that the node's probes have built a queue, and so may have caused loss
     one_way: bool = False  # it was told that the link has no way back
+    is_dead: bool = False
 
     def encode(self) -> bytes:
         round_trip = 0 if self.round_trip is None else max(round(self.round_trip / _ROUND_TRIP_UNIT), 1)
         return _LINK_END.pack(
             *self.received, *self.sent, min(round_trip, COUNTS - 1), to_units(self.queue, _QUEUE_UNIT),
-            min(round(self.capacity or 0), COUNTS - 1), self.overloads & 0xFF, _ONE_WAY * self.one_way,
+            min(round(self.capacity or 0), COUNTS - 1), self.overloads & 0xFF,
+            _ONE_WAY * self.one_way | _DEAD * self.is_dead,
         )  # fmt: skip
 
     @classmethod
@@ -74,7 +76,7 @@ class LinkEnd(NamedTuple):
         *counts, round_trip, queue, capacity, overloads, flags = _LINK_END.unpack(cursor.take(_LINK_END.size))
         return cls(
             Count(*counts[:3]), Count(*counts[3:]), round_trip * _ROUND_TRIP_UNIT or None,
-            queue * _QUEUE_UNIT, capacity or None, overloads, bool(flags & _ONE_WAY),
+            queue * _QUEUE_UNIT, capacity or None, overloads, bool(flags & _ONE_WAY), bool(flags & _DEAD),
         )  # fmt: skip
 
 

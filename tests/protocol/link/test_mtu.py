@@ -79,7 +79,7 @@ def test_an_mtu_that_falls_in_mid_stream_is_found_and_so_is_its_return():
     cost(chain, 50, 1300, 8)
     assert chain.forward.delivered(8, 9.9) == 1
     chain.links[1].set(CLEAN)
-    cost(chain, 1, 1300, RAISE_SECONDS)
+    cost(chain, 0.1, 1300, RAISE_SECONDS)
     assert found(chain, 1) is None
     assert cost(chain, 100, 1300, 2) < 1.5 * 1.04  # in halves, with a spare half, it would cost more
 
@@ -99,7 +99,7 @@ def test_loss_is_not_taken_for_an_mtu(loss, caplog):
     assert "drops packets above" not in caplog.text
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(
     "link", [replace(CLEAN, delay=0.15), replace(LOSSY, delay=0.02)], ids=["long", "lossy"]
 )

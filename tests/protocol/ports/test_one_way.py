@@ -35,11 +35,11 @@ ONE_WAY = replace(KEYED, loss=LOSS, one_way=True)
 @pytest.fixture(autouse=True)
 def state(tmp_path, monkeypatch):
     """The folder of the daemon's files. Its wall clock stands still."""
-    monkeypatch.setenv("STATE_DIRECTORY", str(tmp_path / "state"))
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
     monkeypatch.setattr(one_way_state, "_BOOT", tmp_path / "boot")
     monkeypatch.setattr(one_way_state.time, "time", lambda: 1e9)
     (tmp_path / "boot").write_text("first")
-    return tmp_path / "state"
+    return tmp_path / "relayd"
 
 
 def start_entry(chain):
