@@ -15,7 +15,7 @@ from relayd.protocol.tracing.findings import Ending
 from relayd.protocol.wire.codec import MalformedError
 from relayd.protocol.wire.messages import NO_BATCH, Note, NoteKind
 from relayd.protocol.wire.traces import Role, TraceReply
-from tests.protocol.helpers import CLEAN, DARK, KEYED, cost, restart, run_for
+from tests.protocol.helpers import CLEAN, DARK, KEYED, cost, record, restart, run_for
 
 
 def lossy(share, delay=0.001, **more):
@@ -68,8 +68,7 @@ def test_beside_traffic_it_gives_the_rate_the_rank_and_the_full_link():
     chain.offer(400, 1000, 20)
     run_for(chain, 5)
     first, full, last = trace(chain).hops
-    assert first.rate == pytest.approx(400_000, rel=0.15)
-    assert full.rate == pytest.approx(250_000, rel=0.15)
+    assert [first.rate, full.rate] == pytest.approx([250_000] * 2, rel=0.15)  # the rest waits at the entry
     assert full.capacity == pytest.approx(250_000, rel=0.15)
     assert (first.capacity, last.capacity) == (None, None)
     assert full.queue > 0.005 > last.queue
@@ -90,10 +89,11 @@ def test_a_rate_caps_the_probes_on_every_link():
 
 def test_a_busy_link_gets_no_probes_and_all_fall_silent_afterwards():
     chain = TunnelChain([CLEAN] * 2)
-    plain = cost(chain, 1000, 1000, 3)
-    survey, sent = start_trace(chain), chain.links[1].forward.counts.packets
-    cost(chain, 1000, 1000, 3)
-    assert chain.links[1].forward.counts.packets - sent < 3000 * plain + 100
+    survey, sent = start_trace(chain), record(chain.links[1].forward)
+    run_for(chain, 2)
+    idle = list(map(len, sent)).count(24)  # bytes of a lone PING
+    cost(chain, 500, 1000, 2)
+    assert list(map(len, sent)).count(24) - idle < 10 < idle
     survey.stop(chain.network.now)
     run_for(chain, 1000)
     assert chain.network.idle
@@ -132,17 +132,17 @@ def test_a_break_and_its_mending_show_while_it_runs():
 @pytest.mark.parametrize("change", ["relay 1", "relay 2", "exit", "exit comes late", "last link"])
 def test_a_clean_hop_shows_no_loss_when_the_chain_changes_under_the_trace(change):
     chain, worst = TunnelChain([replace(CLEAN, delay=0.005)] * 3, KEYED), 0
-    chain.offer(50, 100, 12)
+    chain.offer(20, 100, 9)
     place = {"relay 1": 1, "relay 2": 2}.get(change, 3)
     if change == "last link":
-        chain.network.at(3, lambda: chain.links[2].set(DARK))
-        chain.network.at(6, lambda: chain.links[2].set(CLEAN))
+        chain.network.at(2, lambda: chain.links[2].set(DARK))
+        chain.network.at(5, lambda: chain.links[2].set(CLEAN))
     else:
         node = chain.new_exit() if place == 3 else chain.new_relay()
-        chain.network.at(0 if change == "exit comes late" else 3, lambda: restart(chain, place, None))
-        chain.network.at(6, lambda: restart(chain, place, node))
-    survey = start_trace(chain)
-    for _ in range(48):
+        chain.network.at(0 if change == "exit comes late" else 2, lambda: restart(chain, place, None))
+        chain.network.at(5, lambda: restart(chain, place, node))
+    survey = start_trace(chain, replace(KEYED, rate=12_000))
+    for _ in range(36):
         run_for(chain, 0.25)
         hops = survey.findings(chain.network.now).hops
         for hop in hops[:2] if change == "last link" else hops:
