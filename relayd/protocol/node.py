@@ -104,6 +104,7 @@ class Node(ABC):
     def flush(self, now: float) -> None:
         """Send everything that is being held, before stopping. Call it until `is_drained`."""
         self._stopping_since = min(self._stopping_since, now)
+        self.engine.flush(now)
 
     @property
     def is_drained(self) -> bool:

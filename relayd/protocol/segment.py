@@ -192,5 +192,6 @@ def latency_of(opening: Opening, path: Path) -> float:
 
 def _differ(old: Path, new: Path) -> bool:
     floor = _LEAST_LATENCY / 10
-    times = zip(old[4:], new[4:], strict=True)
-    return old.flags != new.flags or any(has_changed(a + floor, b + floor, _REPORT_CHANGE) for a, b in times)
+    times = zip(old[4:8], new[4:8], strict=True)
+    is_other = (old.flags, old.batch_size) != (new.flags, new.batch_size)
+    return is_other or any(has_changed(a + floor, b + floor, _REPORT_CHANGE) for a, b in times)

@@ -3,7 +3,10 @@ from dataclasses import replace
 
 from relayd.lab.channel import Impairment
 from relayd.planning import independent, parse_loss
-from relayd.protocol.settings import LinkSettings
+from relayd.protocol.route import new_identity, opening_of
+from relayd.protocol.settings import LinkSettings, SourceSettings
+from relayd.protocol.tracer import Tracer
+from relayd.protocol.wire.messages import RouteKind
 
 LOSS = parse_loss("20%")
 BURSTS = parse_loss("gemodel 6.25% 25%")
@@ -102,3 +105,16 @@ class Replayer:
         for datagram in list(datagrams):
             self.send([datagram])
             self._network.run(self._network.now + 0.001)
+
+
+def add_peer(chain, index):
+    """A further source before that host, which does only what a test has it do."""
+    host = chain.network.add(Tracer(chain.network.rng(), chain.settings))
+    chain.network.join(host, chain.hosts[index], CLEAN)
+    return host
+
+
+def open_route(chain, host, kind=RouteKind.TRACE, **fields):
+    opening = opening_of(kind, SourceSettings())._replace(identity=new_identity(host.node.context), **fields)
+    chain.network.wake(host)
+    return host.node.paths[0].open(opening, chain.network.now)

@@ -21,6 +21,7 @@ from relayd.protocol.wire.limits import CIPHERS
 log = logging.getLogger(__name__)
 
 MAX_PEERS = 1024
+_ONE_WAY_PACKET = FORMAT << 4 | 8  # its first byte
 _TURNS = 1 << SESSION_TAG_BITS - 8  # names that a link's sessions take in turn, beside the steering byte
 
 
@@ -105,7 +106,9 @@ class Port(ABC):
             neighbour.review(now)
 
     def on_stranger(self, address: bytes, datagram: bytes, now: float) -> None:
-        if len(datagram) < LEAST_BYTES:
+        if datagram[0] == _ONE_WAY_PACKET:  # it came before the announcement ahead of it had been read
+            self._context.engine.receive(self.name, address, [datagram], now)
+        elif len(datagram) < LEAST_BYTES:
             self.received.drop(Drop.SHORT, 1)
         elif datagram[0] >> 4 != FORMAT:
             self.received.drop(Drop.UNKNOWN_VERSION, 1)

@@ -65,12 +65,13 @@ class Path(NamedTuple):
     rounds: float = 0.0  # the sum of each link's time to learn of a loss
     slowest: float = 0.0  # the longest of those
     fade: float = 0.0  # the longest mean run of losses
+    batch_size: int = MAX_BATCH_SIZE  # the most live symbols in a batch that its fixed budgets can deliver
 
     def then(self, rest: "Path") -> "Path":
         return Path(
             0, min(self.hops + rest.hops, MAX_HOPS), min(self.mtu, rest.mtu), self.flags | rest.flags,
             self.delay + rest.delay, self.rounds + rest.rounds, max(self.slowest, rest.slowest),
-            max(self.fade, rest.fade),
+            max(self.fade, rest.fade), min(self.batch_size, rest.batch_size),
         )  # fmt: skip
 
 
@@ -112,7 +113,7 @@ class AckPolicy(NamedTuple):
 Message: TypeAlias = Opening | Path | Note | Close | AckPolicy
 _LAYOUTS: dict[type[Message], struct.Struct] = {
     Opening: struct.Struct(">HQIQB??ffBHBHH"),
-    Path: struct.Struct(">HBHBeeee"),
+    Path: struct.Struct(">HBHBeeeeB"),
     Note: struct.Struct(">HBI"),
     Close: struct.Struct(">H"),
     AckPolicy: struct.Struct(">eee"),
@@ -151,7 +152,9 @@ def decode(data: bytes) -> Message | None:
             return _checked_opening(Opening(*fields), rest)
         message = Note(fields[0], fields[1], fields[2], rest) if kind is Note else kind(*fields)
         if isinstance(message, Path):
-            return message._replace(mtu=max(message.mtu, MIN_MTU), flags=PathFlag(message.flags))
+            if message.mtu < MIN_MTU or not 0 < message.batch_size <= MAX_BATCH_SIZE:
+                raise ValueError
+            return message._replace(flags=PathFlag(message.flags))
         return message
     except (struct.error, ValueError):
         raise MalformedError("a message is cut short, or has an impossible field") from None

@@ -1,151 +1,174 @@
 """Bytes written out by hand from docs/protocol.md, against the code's."""
 
-import hashlib
 import hmac
-import math
 import random
 
 import pytest
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from noise.connection import NoiseConnection
 
-from relayd.native.packets import Batch, MemoryUse
-from relayd.protocol.link.send_session import SendSession
-from relayd.protocol.settings import LinkSettings, SourceSettings
+from relayd.protocol.settings import LinkSettings
 from relayd.protocol.stats import Drop
 from relayd.protocol.tunnel.exit import Exit
+from relayd.protocol.wire import messages
 from relayd.protocol.wire.codec import MalformedError
+from relayd.protocol.wire.hellos import Hello
 from relayd.protocol.wire.jobs import Goodbye, Offer, OfferFlag, State, Status
-from relayd.protocol.wire.messages import TunnelNote
-from relayd.protocol.wire.notes import Note, PathFlag, PathState
-from relayd.protocol.wire.options import Hop, Options, Sink
-from relayd.protocol.wire.reports import Report
-from relayd.protocol.wire.symbols import Symbol, to_symbols
+from relayd.protocol.wire.messages import AckPolicy, Close, Note, Opening, Path, PathFlag, RouteKind
+from relayd.protocol.wire.traces import Count, LinkEnd, Role, Trace, TraceReply
 
-KEY = bytes(range(32))
-SESSION = bytes.fromhex("0102030405060708")
-
-
-def cipher(session):
-    secret = hmac.digest(bytes(32), KEY, hashlib.sha256)  # HKDF, by RFC 5869
-    return AESGCM(hmac.digest(secret, b"relayd 1 link" + session + b"\x01", hashlib.sha256))
+KEY, IDENTITY = bytes(range(32)), bytes.fromhex("010203040506")
+# Serial 0: route 0 of tunnel 7, for UDP.
+OPENING = (
+    "0000 00 0000 0000000000000001 00000002 0000000000000007 00 00 00 3f000000 3e800000 08 0100 10 0578 04b0"
+)
+# Route 0, batch 0, 50 ms to live, symbol 0, of 8 bytes: client 2's first datagram.
+SYMBOL = "84 00 00 7d 00 08 02 000000 00 6869 80"
 
 
-def sealed(sequence, body, session=SESSION):
-    nonce = session + sequence.to_bytes(4)
-    return b"\x11" + nonce + cipher(session).encrypt(nonce, bytes.fromhex(body), None)
+def message_frame(text):
+    return f"03 {len(bytes.fromhex(text)):02x} {text}"
 
 
-def exit_after(*datagrams):
-    node = Exit(random.Random(0), LinkSettings(keys=(KEY,)))
-    node.handle_datagrams(node.listen, b"peer", list(datagrams), 0)
-    return node
+class Peer:
+    """It has only the spec, and the libraries."""
+
+    def __init__(self, one_way=False):
+        self.node = Exit(random.Random(0), LinkSettings(keys=(KEY,), one_way=one_way))
+        self.first_byte, kind = (b"\x28", b"\x25") if one_way else (b"\x20", b"\x22")
+        noise = NoiseConnection.from_name(b"Noise_NNpsk0_25519_ChaChaPoly_SHA256")
+        noise.set_as_initiator()
+        noise.set_psks(KEY)
+        noise.set_prologue(b"relayd 2" + kind + IDENTITY)
+        noise.start_handshake()
+        payload = "0000000000000009 00abcdef 00 00 0000000000000000 0000000000000000"
+        if one_way:  # host 1, stamp 5, link 0x100; no present session, and the next has serial 5
+            payload = f"{1:016x} {5:016x} {0x100:016x} {0:016x} 00 {0:016x} {'00' * 32} {5:016x} {'aa' * 32}"
+        call = kind + IDENTITY + b"\x07" + noise.write_message(bytes.fromhex(payload))
+        answers = self.send(call + self.mac(call))
+        if one_way:
+            self.session, self.sealer = b"\x01\x05" + IDENTITY[2:3], AESGCM(b"\xaa" * 32)
+            return
+        (answer,) = answers
+        assert (answer[:8], answer[-8:]) == (b"\x23" + IDENTITY + b"\x07", self.mac(answer[:-8]))
+        self.session, keys = bytes(noise.read_message(answer[8:-8])[9:12]), noise.noise_protocol
+        self.sealer, self.opener = AESGCM(keys.cipher_state_encrypt.k), AESGCM(keys.cipher_state_decrypt.k)
+
+    @staticmethod
+    def mac(message):
+        return hmac.digest(KEY, b"relayd 2" + message, "sha256")[:8]
+
+    def packet(self, number, frames):
+        header = self.first_byte + self.session + number.to_bytes(3)
+        return header + self.sealer.encrypt(number.to_bytes(12), bytes.fromhex(frames), header)
+
+    def send(self, datagram):
+        self.node.handle_datagrams(self.node.listen, b"peer", [datagram], 0)
+        return [each for transmit in self.node.poll_transmit(0) for each in transmit.datagrams]
 
 
-# DATA, live; route 7; batch 0 of 16 symbols; 50 ms to live; label 0. And client 9's first datagram.
-HEADER, SYMBOL = "01 08 0000000700 000000 10 59 000000", "0002 00000009 00000000 6869"
+@pytest.mark.parametrize("one_way", [False, True])
+def test_a_datagram_that_is_sent_by_the_spec_is_delivered_once(one_way):
+    peer = Peer(one_way)
+    packet = peer.packet(5, f"{message_frame(OPENING + ' 00')} {SYMBOL}")
+    for _ in range(2):
+        peer.send(packet)
+    assert peer.node.deliveries == {(7, 2): [b"hi"]}
+    assert peer.node.traffic.forward.drops[Drop.REPLAYED] == 1
 
 
-def test_a_packet_made_from_the_spec_is_delivered():
-    assert exit_after(sealed(5, f"{HEADER} 00 {SYMBOL}")).deliveries == {(7, 9): [b"hi"]}
+def test_a_mixture_that_is_sent_by_the_spec_gives_the_missing_datagram():
+    """The second symbol is 02 000001 01 6869 80, and the mixture is the sum of the two."""
+    peer = Peer()
+    peer.send(peer.packet(0, f"{message_frame(OPENING + ' 00')} {SYMBOL}"))
+    peer.send(peer.packet(2, "c7 00 00 02 7d 00 02 03 08 00 000001 01 0001 00"))
+    assert peer.node.deliveries == {(7, 2): [b"hi", b"hh"]}
 
 
-def test_a_packet_that_relayd_seals_reads_as_the_spec_says():
-    batch, out = Batch(7 << 8, 0, 0, 16, 0, MemoryUse()), []
-    batch.extend([bytes.fromhex(SYMBOL)])
-    SendSession(False, (KEY,), random.Random(0)).sealer.data(batch, 1, 0x08, 0.05, True, out)
-    (datagram,) = out
-    assert (datagram[0], datagram[1] >> 7, datagram[9:13]) == (0x11, 0, bytes(4))
-    body = cipher(datagram[1:9]).decrypt(datagram[1:13], datagram[13:], None)
-    assert body == bytes.fromhex(f"{HEADER} 00 {SYMBOL}")
+def test_an_acknowledgement_reads_as_the_spec_says():
+    peer = Peer()
+    peer.send(peer.packet(0, "01"))
+    (packet,) = peer.send(peer.packet(3, "01 00 0000"))
+    assert packet[:4] == bytes.fromhex("20 abcdef")
+    frames = peer.opener.decrypt(bytes(9) + packet[4:7], packet[7:], packet[:7])
+    assert frames == bytes.fromhex("02 000003 00 03 01 02 01")  # one came, two did not, and one came
 
 
-def test_unknown_types_and_options_are_counted_and_skipped():
-    with_option = f"01 88 {HEADER[6:]} 03 7f01aa 00 {SYMBOL}"
-    node = exit_after(sealed(0, "63 1234"), sealed(1, with_option))
-    assert node.deliveries == {(7, 9): [b"hi"]}
-    assert (node.traffic[0].drops[Drop.UNKNOWN_TYPE], node.traffic[0].unknown_options) == (1, 1)
-
-
-def test_a_repeat_or_a_reflection_is_refused_and_moves_no_address():
-    packet = sealed(5, f"{HEADER} 00 {SYMBOL}")
-    node = exit_after(packet)
-    node.handle_datagrams(node.listen, b"thief", [packet, sealed(6, "63", b"\x81" + SESSION[1:])], 0)
-    assert node.traffic[0].drops[Drop.REPLAYED] == 2
-    assert {path for _, path, _ in node.poll_transmit(0)} == {b"peer"}
-
-
-def test_no_two_starts_or_directions_share_a_session():
-    out = []
-    for returning in (False, True) * 50:
-        SendSession(returning, (KEY,), random.SystemRandom()).sealer.message(b"x", out)
-    assert len({datagram[1:13] for datagram in out}) == len({datagram[13:] for datagram in out}) == 100
+def test_a_message_of_an_unknown_type_is_skipped_and_an_unknown_frame_ends_its_packet():
+    peer = Peer()
+    opening = message_frame(f"0001 {OPENING[5:]} 00")
+    peer.send(peer.packet(0, f"{message_frame('0000 63 1234')} {opening} {SYMBOL} 63 1234"))
+    traffic = peer.node.traffic.forward
+    assert peer.node.deliveries == {(7, 2): [b"hi"]}
+    assert (traffic.unknown_options, traffic.drops[Drop.MALFORMED]) == (1, 1)
 
 
 MESSAGES = [
     (
-        Report(1, 10, 2, 3 * 32e-6, 6, 5, 6, 7, 8, 9, 10, [(0x0700_000003, 12)]),
-        "03 00000001 0000000a 00000002 0003 0004 00000005 00000006 00000007 00000008 0009 000a"
-        "01 0000000700 000003 0c",
+        Opening(0, 1, 2, 7, RouteKind.UDP, False, False, 0.5, 0.25, 8, 256, 16, 1400, 1200, (3,), (4, 5)),
+        f"{OPENING} 01 00000003 00000004 00000005",
     ),
     (
-        Offer(OfferFlag.ONE_WAY, 1, 2, 3, 4, b"job identity", 5, 6, 7, 300, 8, 9, 10, 11, b"a"),
-        "02 00000001 00000002 0003 00000004 6a6f62206964656e74697479 05 06 07 ac02 08 09 0a 0b 0161",
+        Path(2, 3, 1400, PathFlag(0x12), 0.5, 1.0, 2.0, 0.0, 9),
+        "0000 01 0002 03 0578 12 3800 3c00 4000 0000 09",
+    ),
+    (Note(2, 4, 9, b"a"), "0000 02 0002 04 00000009 61"),
+    (Close(2), "0000 03 0002"),
+    (AckPolicy(0.5, 1.0, 0.0), "0000 04 3800 3c00 0000"),
+]
+
+
+@pytest.mark.parametrize(("message", "text"), MESSAGES, ids=[type(each).__name__ for each, _ in MESSAGES])
+def test_a_message_has_the_specs_layout_and_a_damaged_one_is_read_or_refused(message, text):
+    data, rng, refused = bytes.fromhex(text), random.Random(0), 0
+    assert (messages.encode(message, 0), messages.decode(data)) == (data, message)
+    for _ in range(500):
+        at = rng.randrange(len(data))
+        try:
+            read = messages.decode(data[:at] + rng.randbytes(1) + data[at + 1 : rng.randrange(2 * len(data))])
+        except MalformedError:
+            refused += 1
+        else:
+            assert read is None or messages.decode(messages.encode(read, 0)) == read  # a relay can pass it on
+    assert 0 < refused < 500
+
+
+LINK_END = "00000001 00000002 0003 00000004 00000005 0006 0000c350 1388 00000007 08 03"
+NOTES = [
+    (
+        Offer(OfferFlag.ONE_WAY, 1, 3, 4, b"job identity", 5, 6, 7, 300, 8, 9, 10, 11, b"a", 12),
+        "02 00000001 0003 00000004 6a6f62206964656e74697479 05 06 07 ac02 08 09 0a 0b 0161 0c",
     ),
     (
-        Status(State.BUSY, 1, 2, 3, 4, 0.5, 6, 7, 8, 11, 12, 13, 14, (9, 10), b"a"),
-        "03 00000001 00000002 00000003 00000004 1388 00000006 00000007 00000008 0000000b"
-        "0c 0d 0e 02 0009000a 0161",
+        Status(State.BUSY, 1, 2, 3, 4, 6, 7, 8, 11, 12, 13, 14, (9, 10), b"a"),
+        "03 00000001 00000002 00000003 00000004 00000006 00000007 00000008 0000000b 0c 0d 0e 02 0009000a 0161",
     ),
-    (Goodbye(), "00"),
-    (Goodbye(2), "03"),
+    (Goodbye(), "00 00"),
+    (Goodbye(2, True), "03 01"),
+    (Hello(1, 2, True, False, True), "00000001 00000002 01 00 01"),
+    (Trace(1, 2, 0.5), "0001 02 05"),
     (
-        TunnelNote(SourceSettings(32, 16, 1400, 4, 0.05, 0.75), 1, 2, 3, 4),
-        "0578 20 01 04 0000c350 0ee6b280 00000001 00000002 00000003 00000004",
+        TraceReply(
+            1,
+            3,
+            Role.EXIT,
+            2,
+            4,
+            5,
+            6,
+            LinkEnd(),
+            LinkEnd(Count(1, 2, 3), Count(4, 5, 6), 50_000 * 1e-5, 0.5, 7, 8, True, True),
+            "a",
+        ),
+        f"0001 03 02 02 00000004 00000005 00000006 {'00' * 32} {LINK_END} 0161 00",
     ),
 ]
 
 
-@pytest.mark.parametrize(("message", "text"), MESSAGES, ids=lambda value: type(value).__name__)
-def test_a_message_has_the_specs_layout_and_room_to_grow(message, text):
+@pytest.mark.parametrize(("note", "text"), NOTES, ids=[type(each).__name__ for each, _ in NOTES])
+def test_a_note_has_the_specs_layout_and_every_cut_is_refused(note, text):
     data = bytes.fromhex(text)
-    assert message.encode() == data
-    assert type(message).decode(data + b"\x7f\x01x") == message._replace(options=Options(unknown=1))
+    assert (note.encode(), type(note).decode(data)) == (data, note)
     for length in range(len(data)):
         with pytest.raises(MalformedError):
-            type(message).decode(data[:length])
-
-
-def test_a_note_has_the_specs_layout():
-    note = Note(7, 1, PathState(2, PathFlag(0x83), 0.5, 0.25), 30, 4, b"a")
-    data = bytes.fromhex("04 00000007 00000001 02 83 1388 09c4 1e 04 61")
-    assert (note.encode(), Note.decode(data)) == (data, note)
-
-
-@pytest.mark.parametrize(
-    ("credits", "text"),
-    [((), ""), (((0x700, 3), (0x800, 0xFFFFFF)), "04 10 0000000700 000003 0000000800 ffffff")],
-)
-def test_credit_is_an_option_of_a_report(credits, text):
-    (bare, head), options = MESSAGES[0], Options(credits=credits)
-    report, data = bare._replace(options=options), bytes.fromhex(head + text)
-    assert (report.encode(), Report.decode(data)) == (data, report)
-    assert Report.decode(bytes.fromhex(head + "04 01 00")).options == Options(unknown=1)
-
-
-def test_a_sink_and_the_hops_are_options_and_the_nearest_hop_comes_last():
-    options = Options(sink=Sink(True, 7), hops=(Hop(0.25, 1, 0.004), Hop(2**-10, 8, math.inf)))
-    data = bytes.fromhex("05 05 01 00000007  06 03 28 06 ff  06 03 08 00 10")
-    assert (options.encode(), Options.decode(data)) == (data, options)
-
-
-@pytest.mark.parametrize(
-    ("follows", "text"),
-    [(1, "0002 00000009 00000005"), (3, "4002 00000009 00000005 0003"), (0, "4002 00000009 00000005 0000")],
-)
-def test_a_symbol_names_the_datagram_that_it_follows_unless_that_is_the_one_before(follows, text):
-    data = bytes.fromhex(text) + b"hi"
-    assert to_symbols(b"hi", 9, 5, 100, follows) == [data]
-    assert Symbol.decode(data + bytes(3)) == Symbol(9, 5, follows, None, b"hi")
-    for length in range(len(data)):
-        with pytest.raises(MalformedError):
-            Symbol.decode(data[:length])
+            type(note).decode(data[:length])
