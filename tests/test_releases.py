@@ -61,7 +61,9 @@ def test_a_one_way_pass_that_an_old_receiver_saved_adds_to_the_next(path, tmp_pa
     assert stored(kept) == tree(sources)
 
 
-def test_rows_that_were_saved_at_the_old_default_mtu_outlast_a_pass_at_the_new_and_add_to_one_at_1400(tmp_path):
+def test_rows_that_were_saved_at_the_old_default_mtu_outlast_a_pass_at_the_new_and_add_to_one_at_1400(
+    tmp_path,
+):
     old = contents(path := FIXTURES / "0.2.0/saved-at-default-mtu")
     kept, source = shutil.copytree(path, tmp_path / "kept", copy_function=shutil.copy), saved_source(tmp_path)
     pass_that_falls_short(source, kept, SourceSettings(hops=1))

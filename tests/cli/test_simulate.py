@@ -21,6 +21,15 @@ def test_the_protocol_meets_the_model_within_its_interval():
         assert low < expected < high < low + 0.4
 
 
+@pytest.mark.parametrize("recoding", ["systematic", "random"])
+@pytest.mark.parametrize("policy", ["adaptive", "baseline"])
+def test_with_a_budget_of_16_mean_ranks_are_within_one_percent_of_the_model(policy, recoding):
+    flags = "--budget", 16, "--policy", policy, "--recoding", recoding
+    hops = simulate(*flags, "--hops", 4, "--mtu", 512, "--batches", 1500)["hops"]
+    assert [hop["mean_rank"] for hop in hops] == pytest.approx([hop["model_rank"] for hop in hops], rel=0.01)
+    assert [hop["packets_per_batch"] for hop in hops] == pytest.approx([16] * 4, rel=0.01)
+
+
 def test_a_seed_repeats_a_run():
     first, again, other = (simulate("--hops", 2, "--batches", 100, "--seed", seed) for seed in (1, 1, 2))
     assert first == again
