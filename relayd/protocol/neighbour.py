@@ -22,6 +22,7 @@ _RETIRED_SECONDS = 60.0  # before a route's name is used again, by when no packe
 _REVIEW_SECONDS = 0.002  # between reviews, for each route, which holds them to a few percent of a core
 # A silent link is logged as dead between so many seconds, once its own loss explains that with this chance.
 _SOONEST_DEAD, _LATEST_DEAD, _DEAD_CHANCE = 2.0, 20.0, 1e-4
+_DEAD_RTTS = 4  # and not sooner than so many round trips, which a queue on a slow link can take
 
 
 class Neighbour(Timed):
@@ -239,8 +240,9 @@ def _is_dead(link: TwoWayLink, now: float) -> bool:
     unanswered = 1 - (1 - estimate.loss_rate) ** 2
     if (burst := statistics_of(estimate.model)[1]) > 1:
         unanswered = max(unanswered, 1 - 1 / burst)
-    is_sure = unanswered ** link.counts["probes"] < _DEAD_CHANCE or seconds >= _LATEST_DEAD
-    return link.is_silent and seconds >= _SOONEST_DEAD and is_sure
+    is_sure = link.is_measured and unanswered ** link.counts["probes"] < _DEAD_CHANCE
+    needed = max(_SOONEST_DEAD if is_sure else _LATEST_DEAD, _DEAD_RTTS * link.rtt)
+    return link.is_silent and seconds >= needed
 
 
 _TALLIED = (

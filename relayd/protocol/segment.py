@@ -33,7 +33,8 @@ _LEAST_LATENCY, _BLIND_LATENCY, _MOST_LATENCY = 0.02, 0.05, 10.0  # seconds; the
 _LOSS_SHARE = 2 / 3  # of what may be lost, for the links to share. The rest is a margin for error
 _REPORT_GAP, _REPORT_CHANGE = 0.2, 1.3  # seconds between reports of a path, and the change that is worth one
 _REPORT_BYTES, _CONTROL_SHARE = 130, 0.02  # of one with its ACK; and of a slow link's rate, for those
-_URGENT = PathFlag.FIXED | PathFlag.ONE_WAY | PathFlag.SILENT | PathFlag.PROBING | PathFlag.UNKNOWN
+_URGENT_ALWAYS = PathFlag.FIXED | PathFlag.ONE_WAY | PathFlag.UNKNOWN
+_URGENT = _URGENT_ALWAYS | PathFlag.SILENT | PathFlag.PROBING
 
 
 class Rows(NamedTuple):
@@ -133,9 +134,8 @@ class Segment:
         self.before, told = path, self._told
         if self.link.is_one_way or not self.is_open:
             return
-        is_urgent = (told.hops, told.mtu, told.flags & _URGENT) != (path.hops, path.mtu, path.flags & _URGENT)
         gap = max(_REPORT_GAP, _REPORT_BYTES / (_CONTROL_SHARE * self.link.rate))
-        if is_urgent or (now - self._told_at >= gap and _differ(told, path)):
+        if _urgent_part(told) != _urgent_part(path) or (now - self._told_at >= gap and _differ(told, path)):
             self._told, self._told_at = path, now
             self.link.mailbox.post(path._replace(name=self.opening.name), now)
 
@@ -188,6 +188,13 @@ def latency_of(opening: Opening, path: Path) -> float:
     needed = path.rounds + _MORE_ROUNDS * path.slowest + _FADES * path.fade
     least = _BLIND_LATENCY if path.flags & PathFlag.ONE_WAY else _LEAST_LATENCY
     return min(max(needed * (_IP_LATENCY if opening.kind is RouteKind.IP else 1), least), _MOST_LATENCY)
+
+
+def _urgent_part(path: Path) -> tuple[int, int, PathFlag]:
+    """While a route is still opening, each further link of it is not worth a report on all those before."""
+    if path.flags & PathFlag.UNKNOWN:
+        return 0, path.mtu, path.flags & _URGENT_ALWAYS
+    return path.hops, path.mtu, path.flags & _URGENT
 
 
 def _differ(old: Path, new: Path) -> bool:

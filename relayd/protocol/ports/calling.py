@@ -24,10 +24,10 @@ from relayd.protocol.stats import Drop
 from relayd.protocol.wire.greetings import Greeting
 from relayd.protocol.wire.limits import CIPHERS
 
-# Seconds between the copies of a call. They begin a round trip apart, but at least the first figure, or while
-# that is unknown at what fills a 9.6 kbit/s link. While data waits they grow only to the third, so that loss
-# seldom delays the link's return. The last leaves room for the probes within two packets a second.
-_LEAST_RETRY, _FIRST_RETRY, _BUSY_RETRY, _LONGEST_RETRY = 0.02, 0.1, 0.15, 0.6
+# Seconds between the copies of a call. They begin a round trip apart, but at least the first figure. While
+# that is unknown they begin at the third, which is half of a 9.6 kbit/s link. While data waits they grow only
+# to the second or the third, so that loss seldom delays it. The last, with the probes, is under two a second.
+_LEAST_RETRY, _BUSY_RETRY, _FIRST_RETRY, _LONGEST_RETRY = 0.02, 0.1, 0.2, 0.6
 _RETRY_GROWTH = 1.05
 _REKEY_RETRY_RTTS = 1.5  # between copies, on a link that works
 PROBE_GAP = 1.0  # seconds at most between probes, so that a link is used within about that of its return
@@ -36,7 +36,7 @@ _REKEY_SECONDS, _REKEY_PACKETS = 120.0, 1 << 22  # WireGuard's time; half of QUI
 _LOOK_GAP = 5.0  # seconds between looks at that count
 _CALL_SECONDS = 30.0  # for which one call is repeated: longer than any round trip
 _PROOF_SECONDS = 0.2  # beside a round trip, in which a new session is to end a silence
-_DEAD_CALLS = 16  # which take about 2 s, after which a link that has never answered is logged as dead
+_DEAD_CALLS = 14  # which take about 3 s, after which a link that has never answered is logged as dead
 
 
 class _Call(NamedTuple):
@@ -120,7 +120,8 @@ class CallingPort(NextPort):
         link = self._link
         if not link.is_silent:
             return max(self._retry, _REKEY_RETRY_RTTS * link.rtt)
-        gap = min(self._retry, _BUSY_RETRY) if self.neighbour.has_data_waiting else self._retry
+        busy_gap = _BUSY_RETRY if link.is_up else _FIRST_RETRY
+        gap = min(self._retry, busy_gap) if self.neighbour.has_data_waiting else self._retry
         return max(gap, min(link.rtt, _LONGEST_RETRY)) if link.is_up else gap
 
     def _on_handshake(self, address: bytes, datagram: bytes, key: bytes, now: float) -> Drop | None:

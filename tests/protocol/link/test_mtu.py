@@ -18,7 +18,7 @@ def found(chain, hop):
 @pytest.mark.parametrize(("link", "hop", "mtu"), [(LOSSY, 0, 1252), (CLEAN, 1, 1232), (LOSSY, 2, 548)])
 def test_a_tunnel_finds_the_mtu_of_any_hop_in_both_directions(link, hop, mtu):
     path = [replace(link, mtu=mtu) if each == hop else link for each in range(3)]
-    chain = TunnelChain(path, KEYED, SourceSettings(delivery=0.99999))
+    chain = TunnelChain(path, KEYED, SourceSettings(latency=0.5))  # so that repair has time for all
     chain.offer(100, 20, 0.1)
     for backward in (False, True):
         chain.offer(40, 1300, 8, backward)

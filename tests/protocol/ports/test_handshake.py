@@ -66,8 +66,8 @@ def test_the_library_gives_the_published_vector(monkeypatch):
 @pytest.mark.parametrize(
     ("link", "seconds"),
     [
-        (Impairment(independent(0.4), 0.001), 1),
-        (Impairment(independent(0.6), 0.001), 5),
+        (Impairment(independent(0.4), 0.001), 3),
+        (Impairment(independent(0.6), 0.001), 10),
         (Impairment(delay=0.05, rate=1200, queue=2), 2),  # the probe of the MTU takes 1.2 s
         (Impairment(independent(0.4), 0.05, rate=1200, queue=2), 8),
         (Impairment(independent(0.4), 1.2, rate=1200, queue=2), 20),
@@ -86,8 +86,8 @@ def test_the_copies_of_a_call_begin_one_session_and_time_the_round_trip():
     chain = TunnelChain([replace(CLEAN, delay=0.4)], KEYED)
     chain.links[0].set(replace(CLEAN, delay=0.4, erasures=b"\1" * 2 + bytes(1000)), replace(CLEAN, delay=0.4))
     chain.keep_alive()
-    run_for(chain, 1.3)
-    assert chain.links[0].backward.counts.packets > 3
+    run_for(chain, 1.5)
+    assert chain.links[0].backward.counts.packets > 2
     assert [len(each.known) for each in chain.exit.listen.sessions.values()] == [1]
     assert onward(chain.entry).link.rtt == pytest.approx(0.8, abs=0.01)
 
