@@ -20,7 +20,6 @@ from tools.bench.rig import Rig, address_of, cpu_seconds, port_of, stat_fields
 
 BACKLOG = 1024
 _BUFFER_COST = 4096  # more than a full-size datagram takes of a socket's buffer
-_PREPARED = 32  # datagrams at once, each of which may cost a handshake and a write to the disk
 _UDP_GRO = 104
 # Seconds: between a flood's bursts, of traffic in one of them, and by which its last datagram may be late.
 _TICK, _MOST_AT_ONCE, _LATEST = 0.001, 0.01, 0.05
@@ -65,8 +64,8 @@ class Load:
 
     def prepare(self, datagrams: list[bytes]) -> None:
         """Send what must come before the load, no faster than it is taken."""
-        for first in range(0, len(datagrams), _PREPARED):
-            self._send(datagrams[first : first + _PREPARED], Tally())
+        for first in range(0, len(datagrams), self.backlog):
+            self._send(datagrams[first : first + self.backlog], Tally())
             _wait(self.pids, b"S")
 
     def offer(self, seconds: float, rate: float | None) -> Tally:

@@ -5,9 +5,11 @@ Their links are one-way, so the relay needs no answer from either side, and can 
 
 import itertools
 import random
+from collections import defaultdict
 
 from relayd.planning import parse_loss
 from relayd.protocol.node import Node
+from relayd.protocol.ports.port import Port
 from relayd.protocol.settings import LinkSettings
 from relayd.protocol.wire.limits import payload_size
 from relayd.protocol.wire.messages import Opening, RouteKind
@@ -30,12 +32,14 @@ class Upstream(Node):
         self._flows = [self._open(index) for index in range(flows)]
         self._symbol_size = payload_size(MTU, BATCH_SIZE, _FIELD)
         self._batch = self._rng.randbytes(BATCH_SIZE * self._symbol_size)
-        announcements, packets = dict[object, bytes](), list[bytes]()
+        announcements, packets = dict[Port, bytes](), defaultdict[Port, list[bytes]](list)
         for step in range(_STEPS):
             for port, _, datagrams in self.turn(step * _STEP):
                 announcements.setdefault(port, datagrams[0])  # the first has the keys; the rest are copies
-            packets += [packet for each in self.poll_engine(step * _STEP) for packet in each.datagrams]
-        self.introductions = list(announcements.values()), packets
+            for port, _, datagrams in self.poll_engine(step * _STEP):
+                packets[port] += datagrams
+        # For each peer, its keys and then its routes. A relay must have taken each part before the next.
+        self.introductions = [part for port in self.paths for part in ([announcements[port]], packets[port])]
         for flow in self._flows:  # its clock stands still from here on
             self.engine.set_flow(flow, linger=0)
 
