@@ -91,7 +91,7 @@ def test_datagrams_lost_on_the_links_are_recovered_and_none_comes_twice(running,
         while waiting(server, 1.5 if number == 499 else 0.002):
             arrived.append(int(server.recv(99)))
     assert len(set(arrived)) == len(arrived) >= 475  # with no coding, 320 would
-    assert metric(exit_, "datagrams_recovered_total") > 50
+    assert metric(entry, "top_up_packets_sent_total") > 50
 
 
 @pytest.mark.parametrize("role", ["entry", "relay", "exit"])
