@@ -89,12 +89,7 @@ class Remote:
         self._error_at: float | None = None  # of the latest, until errors cease
         self._sent, self._is_unresolved = 0, False  # at the last check
         self._dwell = _DWELL[0]
-        self._task: asyncio.Task[None] | None = None
-
-    async def start(self) -> None:
         self._task = spawn(self._watch())
-        if self.address.ip:
-            await asyncio.sleep(0)  # it is connected by the time this returns
 
     def tunnel_device(self) -> str | None:
         """The interface that the route leaves by, if that is a VPN's or another point-to-point one."""
@@ -104,8 +99,7 @@ class Remote:
         return None
 
     def close(self) -> None:
-        if self._task:
-            self._task.cancel()
+        self._task.cancel()
 
     async def _watch(self) -> None:
         while True:

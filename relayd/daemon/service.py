@@ -200,8 +200,8 @@ class Service(Generic[N]):
             if old:
                 old.close()
                 its_sockets.on_error("")
-            self.remotes[index : index + 1] = [remote := Remote(address, marks, its_sockets)]
-            await remote.start()
+            self.remotes[index : index + 1] = [Remote(address, marks, its_sockets)]
+        await asyncio.sleep(0)  # in which those that need no lookup connect, all before the node's next turn
 
     def _path_socket(self, port: NextPort) -> Sockets:
         def connect(target: Target) -> None:
