@@ -246,6 +246,17 @@ def a_stop_is_clean() -> None:
         assert (node["Result"], node["ExecMainStatus"]) == ("success", "0")
 
 
+def a_one_way_file_arrives_and_its_counter_is_kept_apart_from_the_files() -> None:
+    RECEIVE.set("one-way", True)
+    shell("systemctl restart relayd@receive")
+    flags = f"--next {RECEIVE.port} --key-file {RELAY.folder}/link.key --one-way --loss 10% --hops 1"
+    shell(f"relayd send docs/ip.md {flags}")
+    wait_until((INBOX / "ip.md").exists, "the file")
+    assert filecmp.cmp("docs/ip.md", INBOX / "ip.md", shallow=False)
+    (folder,) = {path.parent for path in INBOX.parent.rglob("one-way*")}
+    assert folder == INBOX.parent / ".local/state/relayd"
+
+
 def the_first_packet_starts_a_node_with_a_socket_unit() -> None:
     RECEIVE.follow("socket", LISTEN=475)  # which the node has no right to bind
     assert RECEIVE["ActiveState"] == "inactive"
@@ -279,6 +290,7 @@ _FILES = [
     a_file_crosses_plain_netem_that_loses_trains,
     a_file_crosses_netem_that_loses_bursts,
     the_operator_reads_files_and_no_keys,
+    a_one_way_file_arrives_and_its_counter_is_kept_apart_from_the_files,
     the_first_packet_starts_a_node_with_a_socket_unit,
     a_socket_that_is_wider_than_listen_is_refused_and_not_tried_again,
 ]
