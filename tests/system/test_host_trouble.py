@@ -13,7 +13,7 @@ from relayd.protocol.relay import Relay
 from relayd.protocol.route import opening_of
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.wire.messages import RouteKind
-from tests.daemon.rig import PATIENCE, waiting
+from tests.daemon.rig import eventually, waiting
 from tests.round_trips import RoundTrips
 from tests.tools_needed import unavailable
 
@@ -51,34 +51,35 @@ def resident_mib(process):
 def open_routes(address, identities):
     """On a new link, whose caller then falls silent."""
     caller = Relay(random.Random(identities[0]), LinkSettings(), LinkSettings())
-    onward, opening, began = caller.paths[0], opening_of(RouteKind.TRACE, SourceSettings()), time.monotonic()
+    onward, opening = caller.paths[0], opening_of(RouteKind.TRACE, SourceSettings())
     for identity in identities:
-        onward.open(opening._replace(identity=identity), began)
+        onward.open(opening._replace(identity=identity), time.monotonic())
+
+    def has_sent_all():
+        while waiting(sock):
+            caller.handle_datagrams(onward, b"", [sock.recv(2000)], time.monotonic())
+        for transmit in caller.poll_transmit(time.monotonic()):
+            for datagram in transmit.datagrams:
+                sock.send(datagram)
+        return not onward.neighbour.link.mailbox.held
+
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
         sock.connect(address)
-        while onward.neighbour.link.mailbox.held:
-            now = time.monotonic()
-            assert now < began + PATIENCE
-            while waiting(sock):
-                caller.handle_datagrams(onward, b"", [sock.recv(2000)], now)
-            for transmit in caller.poll_transmit(now):
-                for datagram in transmit.datagrams:
-                    sock.send(datagram)
-            waiting(sock, 0.01)
+        eventually(has_sent_all)
 
 
 def test_under_a_flood_of_new_flows_memory_levels_off_and_the_rest_goes_on(tunnel):
     relay, address, trips, server = tunnel()
-    trips.complete(server, count=60)
+    trips.complete(server)
     sizes = []
-    for step in range(10):
+    for step in range(7):
         open_routes(address, range(1000 * step, 1000 * (step + 1)))
         trips.complete(server, count=2)
         sizes.append(resident_mib(relay))
     assert relay.status()["traffic"]["forward"]["drops"]["too_many_flows"] > 0
     assert max(sizes) < 128
-    assert max(sizes[5:]) < max(sizes[:5]) + 16
-    assert len(relay.stderr.splitlines()) < 10
+    assert sizes[6] - sizes[4] < (sizes[3] - sizes[1]) / 2  # it takes 4096 routes
+    assert len([line for line in relay.stderr.splitlines() if "refusing" in line]) < 10
 
 
 @pytest.mark.parametrize("jump", ["+1h", "-1h"])

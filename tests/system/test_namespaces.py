@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from relayd.planning import independent
-from tests.daemon.rig import stored
+from tests.daemon.rig import stored, waiting
 from tests.system.hosts import PORT, assert_arrives, at, client_of, ready, sample, start_entry, start_exit
 from tests.tools_needed import require, unavailable
 from tools.netlab.chain import Chain
@@ -41,6 +41,8 @@ def test_a_host_with_two_addresses_answers_from_the_one_contacted(network, key, 
         trips = client_of(access.near.host, address)
         trips.complete(server)
         assert len(trips.sources) == 1
+        while waiting(server, 0.2):  # or the next client would take this one's last requests for its own
+            server.recv(999)
 
 
 def test_a_flow_survives_a_new_port_from_a_nat(network, key):
