@@ -22,6 +22,9 @@ from relayd.protocol.settings import PAPER_BATCH_SIZE, LinkSettings
 
 WINDOW = 256  # batches
 _SPARE_ROOM = 24  # packets beyond the cap's multiple, so that a lone datagram can outlast a burst
+# Last rounds that are rare are cheap to protect well, and a histogram knows least of them. So a link spends this
+# share of its traffic beyond what the target needs, on packets that gain at least that share of the allowed loss.
+_INSURANCE, _LEAST_GAIN = 0.02, 0.1
 _STEPS = 2  # to each doubling of the multiplier. The earlier rounds are worked out once for each step
 
 
@@ -66,7 +69,7 @@ class Recoder:
         self._choose_budget(plan, loss, allowed_loss, min(room, settings.budget_cap - 1))
         plan.set_budget(self.budget)
         shortfalls = np.arange(self._size + 1.0)
-        last = np.maximum(plan.numbers, shortfalls)
+        last = np.maximum(np.minimum(plan.numbers, gains.packets_at(allowed_loss * _LEAST_GAIN)), shortfalls)
         multiplier = min(max(plan.multiplier, allowed_loss), 1.0)
         earlier = _earlier(gains, loss, round(_STEPS * np.log2(multiplier)), most)
         return np.vstack([last, np.minimum(earlier, last), shortfalls])
@@ -80,7 +83,10 @@ class Recoder:
         # A batch that stays short loses every symbol that only its spare packets hold.
         weights = 1 + loss.loss_rate * (shortfalls - 1)
         self.needed = least_budget(plan.table, counts, weights, allowed_loss * symbols)
-        self.budget = min(self.needed, float((counts @ shortfalls + room * symbols) / counts.sum()))
+        self.budget = min(
+            self.needed + _INSURANCE * symbols / counts.sum(),
+            float((counts @ shortfalls + room * symbols) / counts.sum()),
+        )
 
 
 @lru_cache(maxsize=32)

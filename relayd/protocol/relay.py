@@ -8,7 +8,7 @@ from relayd.protocol.link.link import HEADER_BYTES
 from relayd.protocol.link.two_way import TwoWayLink
 from relayd.protocol.node import Node
 from relayd.protocol.ports.onward import NextPort
-from relayd.protocol.segment import QUEUE_SECONDS, Owner, Segment
+from relayd.protocol.segment import Owner, Segment
 from relayd.protocol.settings import PAPER_BATCH_SIZE, LinkSettings
 from relayd.protocol.stats import Drop
 from relayd.protocol.tracing.witness import TraceEnd, Witness
@@ -65,8 +65,6 @@ def _allowance(inward: Segment, outward: Segment) -> float:
     before, link, kind = inward.link, outward.link, inward.opening.kind
     if kind is not RouteKind.FILE and not link.is_full:
         return _UNLIMITED
-    if kind is RouteKind.UDP:
-        return QUEUE_SECONDS / 2 * link.rate
     rate = max(link.rate, link.controller.pacing_rate) if isinstance(link, TwoWayLink) else link.rate
     seconds, packets = _ALLOWANCE_RTTS * before.rtt + _ALLOWANCE_SECONDS, _ALLOWANCE_PACKETS
     # Where a link repairs nothing, batches wait here until they end, and for others to interleave with.

@@ -47,11 +47,18 @@ uint8_t *ack_write(Engine *engine, Link *link, uint8_t *at, const uint8_t *end) 
     to = write_ranges(link, to);
     if (to - frame + MOST_CREDIT > end - at) return at;
     at = write_bytes(at, frame, to - frame);
-    for (Flow *flow = link->flows_in; flow && end - at >= MOST_CREDIT; flow = flow->next_in) {
+    /* If not all fit, those that were told go to the back of the list. */
+    Flow **rest = &link->flows_in;
+    for (Flow *flow; (flow = *rest) && end - at >= MOST_CREDIT; rest = &flow->next_in) {
         if (!flow->set.allowance) continue;
         flow->advertised = room_of(flow);
         *at++ = CREDIT;
         at = write_varint(write_varint(at, flow->in_name), (uint32_t)fmin(ceil(flow->advertised / CREDIT_UNIT), UINT32_MAX));
+    }
+    if (*rest && rest != &link->flows_in) {
+        Flow *told = link->flows_in, *last = link->flows_in = *rest;
+        for (*rest = NULL; last->next_in;) last = last->next_in;
+        last->next_in = told;
     }
     memmove(link->ack_floors, link->ack_floors + 1, sizeof link->ack_floors - sizeof *link->ack_floors);
     link->ack_floors[ACK_REPEATS - 1] = link->seen.highest + 1;

@@ -94,7 +94,7 @@ static uint8_t *write_messages(Engine *engine, Link *link, uint8_t *at, const ui
 static uint8_t *write_symbols(Engine *engine, Link *link, uint8_t *at, const uint8_t *end, Frame **frames, bool *is_paced) {
     Batch *batch;
     for (Work work; end - at >= LEAST_SYMBOL && (work = window_next(engine, link, &batch));) {
-        if (work == OWED && *frames && (*frames)->serial) break;
+        if ((work == OWED || !link->set.packs) && *frames && (*frames)->serial) break;
         bool is_bulk = batch->flow->set.is_bulk;
         uint8_t *after = repair_write(engine, batch, work, at, end, frames);
         if (!after) break;

@@ -157,6 +157,14 @@ static Row *next_copy(Engine *engine, End *end) {
 
 bool queue_has_work(const End *end) { return end->count.queued_bytes || end->cutting || end->copies; }
 
+/* Whether a spare packet would still fit the path, with one more symbol of that length. */
+static bool has_room(const Batch *batch, int length) {
+    const FlowSettings *set = &batch->flow->set;
+    for (int i = 0; i < batch->span.rank; i++)
+        if (batch->contents->rows[i]->length > length) length = batch->contents->rows[i]->length;
+    return batch->columns < fmin(set->least_batch + fmax(set->symbol_size - length, 0), MOST_SIZE);
+}
+
 /* Adds the next symbol to the flow's open batch. Returns false if there was none, or no memory. */
 bool queue_feed(Engine *engine, Flow *flow) {
     End *end = flow->end;
@@ -164,7 +172,8 @@ bool queue_feed(Engine *engine, Flow *flow) {
     Row *row = is_copy ? next_copy(engine, end) : next_record(engine, flow);
     if (!row) return false;
     Batch *batch = flow->open.last, *before;
-    if (!batch || batch->size || batch->columns == MOST_SIZE) {
+    if (batch && !batch->size && !has_room(batch, row->length)) batch->size = batch->columns, batch_review(engine, batch), batch = NULL;
+    if (!batch || batch->size) {
         if ((before = batch_find(engine, flow, flow->next_number))) batch_free(engine, before);
         if (!(batch = batch_new(engine, flow, flow->next_number))) return row_free(engine, row), false;
         batch->deadline = engine->now + flow->set.latency;
@@ -176,6 +185,7 @@ bool queue_feed(Engine *engine, Flow *flow) {
     if (is_copy) set_add(&batch->handed_out, row->index);
     batch_add(engine, batch, row);
     if (batch->span.rank > rank) row->at = queued_at;
+    if (!has_room(batch, 0)) batch->size = batch->columns;
     batch_review(engine, batch);
     return true;
 }

@@ -20,6 +20,18 @@ void recovery_clear(Engine *engine, Link *link) {
     give_back(engine, link->sent, link->capacity * sizeof(Sent));
 }
 
+static void set_fate(Engine *, Link *, Sent *, Fate);
+
+/* The link must still be able to probe, so its oldest packet counts as lost. */
+static bool give_up_oldest(Engine *engine, Link *link) {
+    if (!link->capacity) return false;
+    Sent *sent = sent_of(link, link->oldest);
+    if (sent->fate == FLYING) set_fate(engine, link, sent, LOST);
+    forget(engine, link, sent);
+    if (++link->oldest > link->unsettled) link->unsettled = link->oldest;
+    return true;
+}
+
 /* For one more packet in the ring. */
 bool recovery_make_room(Engine *engine, Link *link) {
     while (link->unsettled < link->next_number && sent_of(link, link->unsettled)->fate == SETTLED) link->unsettled++;
@@ -31,7 +43,7 @@ bool recovery_make_room(Engine *engine, Link *link) {
     if (link->next_number - link->oldest < link->capacity) return true;
     int64_t capacity = link->capacity ? 2 * link->capacity : FIRST_CAPACITY;
     Sent *ring = capacity <= MOST_CAPACITY ? take(engine, capacity * sizeof *ring) : NULL;
-    if (!ring) return false;
+    if (!ring) return give_up_oldest(engine, link);
     for (int64_t number = link->oldest; number < link->next_number; number++)
         ring[number & (capacity - 1)] = *sent_of(link, number);
     give_back(engine, link->sent, link->capacity * sizeof *ring);

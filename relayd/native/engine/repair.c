@@ -20,7 +20,10 @@ static int packets_for(const Rule *rule, int rounds, int shortfall, int dither) 
 /* Sets how many packets the batch is owed, beside its rows that have yet to be sent once. */
 void repair_review(Engine *engine, Batch *batch) {
     const Rule *rule = rule_of(batch->flow);
-    double now = engine->now, ends_at = batch->deadline + rule->set.guard;
+    double now = engine->now;
+    /* A node that wakes late still gives the batch its last round. */
+    if (now > batch->deadline && batch->last_shortfall < 0 && shortfall_of(batch)) batch->deadline = now;
+    double ends_at = batch->deadline + rule->set.guard;
     int shortfall = shortfall_of(batch), coming = batch->flying + fresh_rows(batch);
     int wanted = goes_in_rounds(batch->flow) ? 0 : shortfall;
     /* A file's batch that is to be interleaved waits a while for the others. */

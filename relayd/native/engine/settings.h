@@ -17,6 +17,7 @@
     X(pacing_rate)       /* bytes a second, for all but live traffic's originals */ \
     X(rate_cap)          /* bytes a second, for everything */ \
     X(burst)             /* seconds' worth of either rate that may leave at once */ \
+    X(packs)             /* 1 if small symbols that are waiting share a packet */ \
     X(is_elastic)        /* 1 if live traffic slows down when it waits, so it keeps to `window` once there is a queue */ \
     X(repair_first)      /* 1 if live traffic that was lost goes before its new originals */ \
     X(reordering)        /* how long a packet may be overtaken before it counts as lost */ \
@@ -73,7 +74,8 @@
     X(latency)      /* from a batch's first symbol to its deadline */ \
     X(hold)         /* a batch is kept for so long, in case a later link fails and another path must take it */ \
     X(batch_size) X(batch_span) /* a batch closes at so many symbols, or after so long */ \
-    X(symbol_size)  /* the longest that the path carries. A datagram that needs more goes in fragments */ \
+    X(least_batch)  /* or once its coefficients would not fit beside its longest symbol, which is never before this */ \
+    X(symbol_size)  /* the longest that the path then carries. A datagram that needs more goes in fragments */ \
     X(delay)        /* of its path. Datagrams take the quickest path whose window is open. Infinite if it is down */
 
 #define FLOW_COUNTERS(X) X(symbols) X(bytes) X(batches) X(backlog) X(heard_at)

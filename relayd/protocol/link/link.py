@@ -24,6 +24,9 @@ _BURST = 0.002  # seconds' worth that may leave at once: a timer's lateness on a
 # A file's batch that nothing will repair ends after a silence of so many of its packets, which outlasts a
 # run of losses, and of so many seconds, for a busy host.
 _QUIET_PACKETS, _QUIET_SECONDS = 24, 0.05
+_LONGEST_QUIET = 30.0  # seconds: the most that a packet can state. A slow link interleaves less, to fit
+_SPACING = 2
+_RARE_LOSS = 0.002  # about the least that a link's first few thousand packets can show
 
 
 class Demand(NamedTuple):
@@ -121,7 +124,7 @@ class Link:
             self.settings.budget is not None, self.is_one_way, is_cut and not self._is_short_of_room,
             is_cut and self._is_short_of_room, self.is_silent, self.mtu_search.is_searching,
         )  # fmt: skip
-        round_time = self.round_time
+        round_time = self.round_time if self.is_up else 0.0
         return Path(0, 1, self.mtu, flags, self.rtt / 2, round_time, round_time, self._fade)
 
     def configure(self, settings: LinkSettings, now: float) -> None:
@@ -168,16 +171,19 @@ class Link:
 
     def _plan(self, now: float) -> None:
         settings, demand, loss, is_open_loop = self.settings, self.demand, self.loss, self.is_open_loop
-        self.engine.set_link(self.slot, mtu=self.mtu, rate_cap=settings.rate or math.inf)
+        self.engine.set_link(self.slot, mtu=self.mtu, rate_cap=self._rate_cap, packs=self._packs)
         timing = {"round_time": max(self.round_time, GUARD), "open_loop": is_open_loop}
         if demand.latency < math.inf:
             room = self._room(now)
             self._is_short_of_room = room < settings.budget_cap - 1
-            conditions = Conditions(loss, demand.field, settings.budget, demand.allowed_loss, room)
             rounds = 0 if is_open_loop else demand.latency / timing["round_time"]
+            # On a link with fades, a batch's spare packets are spread among the next one's originals.
+            seen = loss.spaced(_SPACING) if self._fade else loss
+            conditions = Conditions(seen, demand.field, settings.budget, demand.allowed_loss, room)
             self.live.plan(settings, conditions, rounds, guard=GUARD, spare_gap=self._fade, **timing)
         if demand.files:
-            self.bulk.depth = (settings.interleave or depth_for(loss)) if is_open_loop else 1
+            depth = (settings.interleave or depth_for(loss)) if is_open_loop else 1
+            self.bulk.depth = max(int(min(depth, _LONGEST_QUIET / (_QUIET_PACKETS * self._file_gap))), 1)
             conditions = Conditions(loss.spaced(self.bulk.depth), demand.field, self._file_budget, 0, 0)
             self.bulk.plan(settings, conditions, 0, guard=self._file_guard or GUARD, **timing)
 
@@ -193,8 +199,26 @@ class Link:
     def _file_guard(self) -> float:
         if not (self.is_open_loop and self.demand.files):
             return 0.0
-        gap = self.bulk.depth * self.demand.files * (self.mtu + HEADER_BYTES) / self.rate
-        return _QUIET_SECONDS + self.rtt + _QUIET_PACKETS * gap
+        return _QUIET_SECONDS + self.rtt + _QUIET_PACKETS * self.bulk.depth * self._file_gap
+
+    @property
+    def _file_gap(self) -> float:
+        """Seconds between the packets of one file."""
+        return max(self.demand.files * (self.mtu + HEADER_BYTES) / self._sending_rate, 1e-9)
+
+    @property
+    def _rate_cap(self) -> float:
+        return self.settings.rate or math.inf
+
+    @property
+    def _sending_rate(self) -> float:
+        return self._rate_cap
+
+    @property
+    def _packs(self) -> bool:
+        """Small symbols that share a packet are lost together, which spare packets are not planned for."""
+        has_rounds = not self.is_open_loop and self.demand.latency > 2 * self.round_time
+        return has_rounds or self.is_full or self.loss.loss_rate < _RARE_LOSS
 
     def _room(self, now: float) -> float:
         """The spare packets that the link can take, for each original."""

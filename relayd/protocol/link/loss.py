@@ -67,6 +67,10 @@ class LossEstimator:
             max(2 * self.mean_burst * (1 - self.loss_rate) - 1, 1) / (self._lasting.total + 1)
         )
 
+    def start_again(self) -> None:
+        """The loss is known to have changed."""
+        self._recent, self._lasting, self._fitted_total = _Counts(_RECENT), _Counts(_LASTING), 0.0
+
     def add(self, total: int, lost: int, bursts: int, now: float) -> None:
         if not 0 <= bursts <= lost < total or bursts > total - lost or (lost and not bursts):
             return

@@ -9,6 +9,7 @@ _RATE_SECONDS = 1.0
 
 class Round(NamedTuple):
     seconds: float  # that its packets took to leave or to be acknowledged, whichever is longer
+    ack_seconds: float  # the second of those
     acked_bytes: float
     lost_bytes: float
     packets: int  # that were acknowledged or lost
@@ -22,6 +23,13 @@ class Round(NamedTuple):
     in_flight: float  # bytes, at its end
     most_in_flight: float
     is_app_limited: bool  # the sender ran out of things to send
+
+    @property
+    def sent_rate(self) -> float:
+        return (self.acked_bytes + self.lost_bytes) / self.seconds
+
+    def without_losses(self) -> "Round":
+        return self._replace(lost_bytes=0, packets=self.packets - self.lost, lost=0, calm=(0, 0, 0))
 
 
 class Meter:
@@ -45,7 +53,7 @@ class Meter:
         # This round's packets left during the last one.
         is_app_limited, self._was_starved = self._was_starved or new["starved"] > 0, new["starved"] > 0
         return Round(
-            seconds, new["acked_bytes"], max(new["lost_bytes"], 0),
+            seconds, new["acked_at"], new["acked_bytes"], max(new["lost_bytes"], 0),
             int(new["acked_packets"] + new["lost_packets"]), lost, calm,
             counts["least_rtt"], new["rtt_sum"] / new["rtt_samples"], counts["most_rtt"],
             counts["most_reordering"], counts["extra_acked"], counts["in_flight"], counts["most_in_flight"],

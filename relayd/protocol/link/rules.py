@@ -48,7 +48,7 @@ class Rule:
 
     @property
     def budget_share(self) -> float:
-        return self.recoder.budget / self.recoder.needed if self.recoder.needed else 1.0
+        return min(self.recoder.budget / self.recoder.needed, 1.0) if self.recoder.needed else 1.0
 
     def on_close(self, rank: int, last_shortfall: int, sent: int) -> None:
         self.recoder.on_close(rank, last_shortfall)
@@ -78,6 +78,6 @@ class Rule:
         batches = len(self._sent)
         spent, first = sum(self._sent) / batches, float(counts @ numbers) / batches
         if budget is None:  # live traffic's later rounds count too
-            budget = first if self._is_bulk else spent + self.recoder.needed - self.recoder.budget
+            budget = first if self._is_bulk else spent + max(self.recoder.needed - self.recoder.budget, 0)
             spent = first if self._is_bulk else spent
         return PlanStatus(counts.tolist(), numbers.tolist(), predicted / batches, budget, spent, self.depth)

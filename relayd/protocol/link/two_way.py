@@ -20,6 +20,7 @@ _PROBE_BACKOFF = (
 )
 # A link is silent after so many probes and seconds at least, once its own loss would take that many so rarely.
 _SILENT_PROBES, _SILENT_SECONDS, _SILENT_CHANCE = 3, 0.1, 0.01
+_OUTAGE_SECONDS = 0.5  # of silence, beyond which what was lost says nothing of the link
 _REORDERING_SECONDS, _REORDERING_MARGIN = 10.0, 1.25  # for which the worst is remembered, and on top of it
 _FIRST_RTTS = 3  # of the handshake's, for the first probe timeout, as in RFC 9002
 _RTT_ROUNDS = 4  # whose longest RTT the probe timeout allows for
@@ -42,7 +43,7 @@ class TwoWayLink(Link):
         self.peers_guard = 0.0  # as in its last `AckPolicy`
         self.queue_delay = 0.0
         self.probing_since = math.inf  # if its probes are not being answered
-        self._is_silent, self._round_ends = False, now
+        self._is_silent, self._had_outage, self._round_ends = False, False, now
         self._policy = AckPolicy(math.inf, math.inf, 0.0)
         self._reordering, self._rounds = WindowedMax(_REORDERING_SECONDS), 0
         self._unqueued_at, self._standing_queue = now, 0.0
@@ -100,6 +101,7 @@ class TwoWayLink(Link):
     def turn(self, now: float) -> None:
         self._read(now)
         counts = self.counts
+        self._had_outage |= self._is_silent and now - self.probing_since > _OUTAGE_SECONDS
         self.probing_since = min(self.probing_since, now) if counts["probes"] else math.inf
         self._is_silent = (
             counts["probes"] >= _SILENT_PROBES
@@ -109,7 +111,8 @@ class TwoWayLink(Link):
         self._search_mtu(now)
         if counts["acked_sent_at"] >= self._round_ends and (sample := self._meter.end_round(counts)):
             self.engine.start_round(self.slot)
-            self._measure(sample, now)
+            self._measure(sample.without_losses() if self._had_outage else sample, now)
+            self._had_outage = False
             self._round_ends = now + max(self._least_round - self.rtt, 0)
             self._steer(now)
         self._set_wake(now)
@@ -190,6 +193,16 @@ class TwoWayLink(Link):
             if self.controller.state is State.STARTUP and not self._live_bytes.value
             else _ROUND
         )
+
+    @property
+    def _rate_cap(self) -> float:
+        return min(
+            super()._rate_cap, self.controller.live_rate if self.demand.latency < math.inf else math.inf
+        )
+
+    @property
+    def _sending_rate(self) -> float:
+        return min(super()._rate_cap, max(self.controller.bandwidth, self.controller.pacing_rate / 2))
 
     def _live_rate(self, now: float) -> float:
         growth = math.pow(_ROOM_GROWTH, min(now - self.controller.full_at, 600))

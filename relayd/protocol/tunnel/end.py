@@ -126,11 +126,12 @@ class TunnelEnd:
         # A batch's symbols share the first one's deadline, so a short batch leaves more time for rounds. With
         # no time for any, a long one needs fewer spare packets for each symbol.
         has_rounds = path.slowest < 0.6 * latency and not is_open_loop
+        least = opening.batch_size or min(size, PAPER_BATCH_SIZE)
         is_avoided = not self.legs[segment] and any(self.legs.values())
         self._engine.set_flow(
             segment.outflow, latency=latency, batch_size=size,
             batch_span=latency * (0.25 if has_rounds else 0.5 if path.fade else 0.9),
-            symbol_size=payload_size(min(path.mtu, opening.mtu), size, opening.field),
+            least_batch=least, symbol_size=payload_size(min(path.mtu, opening.mtu), least, opening.field),
             delay=math.inf if is_avoided else path.delay + segment.link.loss.loss_rate * path.slowest,
             hold=_HOLD_SECONDS + 2 * path.rounds if len(self.legs) > 1 and path.hops > 1 else 0,
         )  # fmt: skip
