@@ -12,7 +12,6 @@ typedef struct {
     PyObject_HEAD
     Engine engine;
     PyObject *events;
-    int strangers; /* of those events, the ones that anyone can cause */
 } Object;
 
 enum { MOST_STRANGERS = 256 };
@@ -67,7 +66,7 @@ static void tell(Engine *engine, PyObject *event) {
 }
 
 static void on_stranger(Engine *engine, const Way *way, const uint8_t *datagram, size_t length) {
-    if (object_of(engine)->strangers++ >= MOST_STRANGERS) return drop(engine, DROP_queue_full);
+    if (engine->strangers++ >= MOST_STRANGERS) return drop(engine, DROP_queue_full);
     tell(engine, Py_BuildValue("siy#y#", "stranger", way->port, way->address, (Py_ssize_t)way->length, datagram, (Py_ssize_t)length));
 }
 
@@ -440,7 +439,7 @@ CALL(take_events) {
     Py_ssize_t count = PyList_Size(events);
     PyList_SetSlice(events, count, count, self->events);
     PyList_SetSlice(self->events, 0, PyList_Size(self->events), NULL);
-    self->strangers = 0, engine->turn_at = INFINITY;
+    engine->strangers = 0, engine->turn_at = INFINITY;
     return result(events);
 }
 

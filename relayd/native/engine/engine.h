@@ -249,6 +249,7 @@ struct Engine {
     uint64_t random, salt, sessions;
     size_t memory, most_memory;
     double drops[DIRECTIONS][DROP_REASONS];
+    int strangers;         /* that the host has been given, and has yet to look at */
     int direction;         /* of the traffic in hand */
     FlowSettings new_flow; /* for one that a neighbour opens, until it is routed */
     double turn_at, turned_at; /* when whoever steers the engine is next needed, and last had a turn */
@@ -300,7 +301,7 @@ void engine_clear(Engine *);
 /* session.c */
 void session_add(Engine *, Link *, Session, bool is_proven);
 void session_clear(Engine *, Session *);
-Link *session_open(Engine *, const uint8_t *packet, size_t length, uint8_t *frames, int64_t *number);
+Link *session_open(Engine *, const Way *, const uint8_t *packet, size_t length, uint8_t *frames, int64_t *number);
 size_t session_seal(Engine *, Link *, uint8_t *packet, size_t length, bool ack_now);
 
 /* packet.c */

@@ -35,7 +35,7 @@ void packet_receive(Engine *engine, const Way *way, const uint8_t *packet, size_
     int64_t number;
     engine->direction = way->port ? RETURN : FORWARD;
     if (length && (packet[0] & ~(ACK_NOW | ONE_WAY)) != PACKET) return engine->host->on_stranger(engine, way, packet, length);
-    Link *link = session_open(engine, packet, length, frames, &number);
+    Link *link = session_open(engine, way, packet, length, frames, &number);
     if (!link) return;
     /* Without memory for what it holds, it is left unacknowledged, and so is sent again. */
     bool is_short_of_memory = !has_memory_for(engine, 2), is_refused = false;

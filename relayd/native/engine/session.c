@@ -41,7 +41,7 @@ static bool open_on(Engine *engine, Link *link, const uint8_t *packet, size_t le
 }
 
 /* A session's name begins with its link's slot, unless it is one-way: that sender could not be told a slot. */
-Link *session_open(Engine *engine, const uint8_t *packet, size_t length, uint8_t *frames, int64_t *number) {
+Link *session_open(Engine *engine, const Way *way, const uint8_t *packet, size_t length, uint8_t *frames, int64_t *number) {
     if (length <= HEADER + TAG) return drop(engine, DROP_short), NULL;
     if (length > MOST_MTU) return drop(engine, DROP_too_big), NULL;
     bool is_one_way = packet[0] & ONE_WAY;
@@ -49,6 +49,8 @@ Link *session_open(Engine *engine, const uint8_t *packet, size_t length, uint8_t
     Link *link = is_one_way ? engine->first_link : engine->links[(packet[1] << 16 | packet[2] << 8) >> SESSION_TAG_BITS];
     for (; link; link = is_one_way ? link->next : NULL)
         if (!link->set.one_way != is_one_way && open_on(engine, link, packet, length, frames, number, &why)) return link;
+    /* Its keys may be in an announcement that came just before it. The host then gives it back. */
+    if (is_one_way && why == DROP_unproven && engine->strangers) return engine->host->on_stranger(engine, way, packet, length), NULL;
     return drop(engine, why), NULL;
 }
 
