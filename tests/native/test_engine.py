@@ -191,6 +191,41 @@ def test_a_batch_whose_number_has_come_round_again_is_new():
     assert delivered == 17_000
 
 
+def arrive(engine, numbers, now, ttl=b""):
+    """A whole batch of one symbol for each number. Returns the ranks of those that have closed."""
+    for number in numbers:
+        frame = bytes([0x82 | 4 * bool(ttl), 0]) + varints(number) + b"\1" + ttl + b"\0\1x"
+        engine.receive(0, b"", [sealed(frame, int(engine.link_counts(LINK)["received_packets"]))], now)
+    for *_, flow in events(engine, "flow", now):
+        engine.route(flow, -1, 0, -1, True)
+    engine.transmit(now)
+    return [closed[4] for closed in engine.take_closed()]
+
+
+def test_only_a_batch_that_never_comes_has_rank_0_however_many_overtake_it():
+    engine = new_engine(False)
+    ranks = arrive(engine, [0, *range(3, 200)], 0) + arrive(engine, [1], 0.5)
+    for second in (2, 4, 6):
+        ranks += arrive(engine, range(100 * second, 100 * second + 200), second)
+    assert (ranks.count(0), ranks.count(1)) == (1, 799)
+
+
+def test_a_finished_batch_is_remembered_for_as_long_as_its_packets_say_that_more_may_come():
+    engine, ttl = new_engine(False), bytes([round(14 * math.log2(3 / 1e-4))])
+    ranks = arrive(engine, [0], 0, ttl)
+    for now in (2, 4, 6):
+        ranks += arrive(engine, [], now) + arrive(engine, [0], now, ttl)
+    assert (ranks, drops(engine)) == ([1], {"dependent": 3})
+    assert arrive(engine, [], 10) + arrive(engine, [0], 10, ttl) == [1]
+
+
+def test_a_one_way_packet_behind_an_announcement_is_left_for_python():
+    engine, packet = new_engine(False), b"\x28" + bytes(40)
+    engine.receive(0, b"", [packet, b"\x25announcement", packet], 0)
+    assert [datagram for *_, datagram in events(engine, "stranger")] == [b"\x25announcement", packet]
+    assert drops(engine) == {"unproven": 1}
+
+
 def test_a_packet_may_have_only_one_ack():
     pair, ack = Pair(), bytes.fromhex("02 000000 00 01 01")
     pair.send(b"x")

@@ -149,8 +149,10 @@ void batches_run_timers(Engine *engine, Flow *flow) {
         if (batch->wake <= engine->now) batch_review(engine, batch);
         else flow->wake = fmin(flow->wake, batch->wake);
     }
-    while (flow->finished.first && flow->finished.first->wake <= engine->now) batch_free(engine, flow->finished.first);
-    if (flow->finished.first) flow->wake = fmin(flow->wake, flow->finished.first->wake);
+    for (Batch *batch; (batch = flow->finished.first); batch_free(engine, batch)) {
+        double forgotten_at = fmax(batch->wake, batch->expected_until);
+        if (forgotten_at > engine->now) return (void)(flow->wake = fmin(flow->wake, forgotten_at));
+    }
 }
 
 /* The node is stopping, so no live batch waits for more symbols. */
@@ -197,19 +199,22 @@ static Flow *flow_named(Engine *engine, Link *link, uint32_t name) {
     return flow;
 }
 
-/* Of the newest batch that has come. */
-static int how_far_ahead(const Flow *flow, uint32_t number) {
-    return (int)((number + 1 - flow->next_number + LIVE_NUMBERS / 2) % LIVE_NUMBERS) - LIVE_NUMBERS / 2;
+static int numbers_ahead(uint32_t number, uint32_t of) {
+    return (int)((number - of + LIVE_NUMBERS / 2) % LIVE_NUMBERS) - LIVE_NUMBERS / 2;
 }
 
-/* A batch that has not come by the time that 64 later ones have has rank 0. */
+/* A batch that never comes has rank 0. Relays pass whole batches on before short ones, so a gap is judged only after
+   a further period, of 64 batches and the flow's `linger`. A longer gap than that is an outage, and is not counted. */
 static void note_number(Engine *engine, Flow *flow, uint32_t number) {
-    int ahead = how_far_ahead(flow, number);
-    if (flow->count.batches == 1 || ahead > 64) flow->absent = 0;
-    else if (ahead <= 0) return (void)(flow->absent &= ~(ahead > -64 ? 1ull << -ahead : 0));
-    else for (int i = ahead; i--; flow->absent = flow->absent << 1 | (i > 0))
-        if (flow->absent >> 63) tell_closed(engine, flow, (Closed){0});
+    int skipped = numbers_ahead(number, flow->next_number);
+    bool is_first = flow->count.batches == 1;
+    if (!is_first && skipped < 0) return (void)flow->absent[numbers_ahead(number, flow->absent_from) < 0]--;
+    if (!is_first && skipped < 64) flow->absent[0] += skipped;
     flow->next_number = number + 1;
+    if (!is_first && ((number - flow->absent_from) % LIVE_NUMBERS < 64 || engine->now < flow->absent_since + flow->set.linger)) return;
+    for (int i = 0; i < flow->absent[1] && i < CLOSED_RING; i++) tell_closed(engine, flow, (Closed){0});
+    flow->absent[1] = flow->absent[0], flow->absent[0] = 0;
+    flow->absent_from = number, flow->absent_since = engine->now;
 }
 
 /* Reads a SYMBOL frame, whose first byte was `flags`. */
@@ -229,7 +234,7 @@ void symbol_receive(Engine *engine, Link *link, uint8_t flags, Reader *reader) {
     flow->count.heard_at = engine->now;
     Batch *batch = batch_find(engine, flow, number);
     /* A fast live flow's numbers come round again while the last lap's are still remembered. */
-    if (batch && !flow->set.is_bulk && how_far_ahead(flow, number) > 0) batch_free(engine, batch), batch = NULL;
+    if (batch && !flow->set.is_bulk && numbers_ahead(number, flow->next_number) >= 0) batch_free(engine, batch), batch = NULL;
     Batch *newest = flow->open.last;
     if (!batch && (batch = batch_new(engine, flow, number))) {
         batch->label = label, batch->goal = goal;
@@ -240,6 +245,7 @@ void symbol_receive(Engine *engine, Link *link, uint8_t flags, Reader *reader) {
         }
     }
     if (!batch) return;
+    if (ttl < INFINITY) batch->expected_until = engine->now + ttl;
     if (!batch->contents || (batch->goal && batch_is_whole(batch))) return drop(engine, DROP_dependent);
     if (batch->size ? first + count > batch->size : size && size < batch->columns) return drop(engine, DROP_malformed);
     if (!batch->size) batch->size = size;

@@ -78,6 +78,7 @@ typedef struct Batch {
     int columns; /* one more than the highest symbol that any row involves */
     bool has_successor;
     double opened_at, changed_at, deadline, wake;
+    double expected_until; /* when the last packet that came of it said that the rest would have */
     Span span;
     Set handed_out; /* at a sink, to the application. At a source, to another path, or from one */
     /* Towards the next node. Here a column is one of `rows`. */
@@ -104,7 +105,9 @@ struct Flow {
     double credit, flying_bytes, advertised;
     bool has_fresh, has_owed; /* false only if no open batch has */
     uint32_t next_number; /* at a source, for its next batch. Elsewhere, one more than the newest that came */
-    uint64_t absent;      /* bit n is set if the batch n before the newest has not come */
+    int64_t absent[2];    /* batches that have not come: of this period, and of the last */
+    uint32_t absent_from; /* the number and the time at which this period began */
+    double absent_since;
     uint64_t turns;
 };
 
