@@ -37,7 +37,8 @@ def _verify(source: Path, output: Path) -> None:
 
 
 def _relayd(rig: real.Rig, source: Path, output: Path, *flags: object) -> float:
-    onward, started = rig.chain("receive", "--output", output, "--once"), rig.wires.start_clock()
+    admits = ["--one-way"] * ("--one-way" in flags)
+    onward, started = rig.chain("receive", "--output", output, "--once", *admits), rig.wires.start_clock()
     sender = rig.near.relayd("send", source, *onward, *flags)
     if sender.popen.wait(_PATIENCE):
         raise ProcessError(f"send failed: {sender.stderr}")
