@@ -1,7 +1,6 @@
 """Real nodes under a flood, and under a wall clock that jumps."""
 
 import os
-import random
 import socket
 import subprocess
 import time
@@ -9,11 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from relayd.protocol.relay import Relay
-from relayd.protocol.route import opening_of
-from relayd.protocol.settings import LinkSettings, SourceSettings
-from relayd.protocol.wire.messages import RouteKind
-from tests.daemon.rig import eventually, waiting
+from relayd.protocol.ports.handshake import ANSWER, NO_KEY
+from tests.daemon.rig import call, udp_socket
 from tests.round_trips import RoundTrips
 from tests.tools_needed import unavailable
 
@@ -48,38 +44,21 @@ def resident_mib(process):
     )
 
 
-def open_routes(address, identities):
-    """On a new link, whose caller then falls silent."""
-    caller = Relay(random.Random(identities[0]), LinkSettings(), LinkSettings())
-    onward, opening = caller.paths[0], opening_of(RouteKind.TRACE, SourceSettings())
-    for identity in identities:
-        onward.open(opening._replace(identity=identity), time.monotonic())
-
-    def has_sent_all():
-        while waiting(sock):
-            caller.handle_datagrams(onward, b"", [sock.recv(2000)], time.monotonic())
-        for transmit in caller.poll_transmit(time.monotonic()):
-            for datagram in transmit.datagrams:
-                sock.send(datagram)
-        return not onward.neighbour.link.mailbox.held
-
-    with socket.socket(type=socket.SOCK_DGRAM) as sock:
-        sock.connect(address)
-        eventually(has_sent_all)
-
-
-def test_under_a_flood_of_new_flows_memory_levels_off_and_the_rest_goes_on(tunnel):
+def test_under_a_flood_of_calls_memory_levels_off_and_the_rest_goes_on(tunnel):
     relay, address, trips, server = tunnel()
     trips.complete(server)
     sizes = []
-    for step in range(7):
-        open_routes(address, range(1000 * step, 1000 * (step + 1)))
-        trips.complete(server, count=2)
-        sizes.append(resident_mib(relay))
-    assert relay.status()["traffic"]["forward"]["drops"]["too_many_flows"] > 0
+    with udp_socket() as flood:
+        for _ in range(10):
+            for _ in range(300):
+                flood.sendto(call(NO_KEY), address)
+            trips.complete(server, count=2)
+            sizes.append(resident_mib(relay))
+        assert flood.recv(999).startswith(ANSWER)
+    assert relay.status()["totals"]["peers"] == 1
     assert max(sizes) < 128
-    assert sizes[6] - sizes[4] < (sizes[3] - sizes[1]) / 2  # it takes 4096 routes
-    assert len([line for line in relay.stderr.splitlines() if "refusing" in line]) < 10
+    assert max(sizes[5:]) < max(sizes[:5]) + 16
+    assert len(relay.stderr.splitlines()) < 10
 
 
 @pytest.mark.parametrize("jump", ["+1h", "-1h"])
