@@ -186,7 +186,7 @@ void batch_add(Engine *engine, Batch *batch, Row *row) {
     row->at = batch->changed_at = engine->now, row->ttl = batch->deadline - engine->now;
     batch->contents->rows[batch->span.rank - 1] = row;
     if (columns > batch->columns) batch->columns = columns;
-    flow->count.symbols++, flow->count.bytes += row->length, flow->count.backlog += row->length;
+    flow->count.backlog += row->length;
     flow->has_fresh = true;
 }
 

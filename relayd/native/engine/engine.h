@@ -175,7 +175,7 @@ struct Link {
     bool in_loss_run, has_queue; /* as of the last packet that was counted */
     double loss_at, waiting_since, paced_at, capped_at, blocked_until, unflagged_bytes;
     double grown; /* the bytes that slow start has added to the window */
-    double epoch_at, epoch_bytes, hole_at;
+    double epoch_at, epoch_bytes;
     Message *messages;
     int pings, probe_size; /* the latter is that of a padded PING that is due */
 };

@@ -139,7 +139,6 @@ static Row *next_record(Engine *engine, const Flow *flow) {
     uint8_t *at = write_varint(write_fixed(write_varint(row->payload, datagram->client), SERIAL_BYTES, serial), back);
     at = write_bytes(at, datagram->bytes + end->cut_at, length);
     *at++ = flags;
-    end->count.sent++;
     row->length = at - row->payload, row->at = datagram->at;
     end->cut_at += length;
     if (parts == 1) datagrams_free(engine, datagram), end->cutting = NULL;

@@ -62,15 +62,14 @@ void recovery_on_sent(Engine *engine, Link *link, Frame *frames, size_t size, bo
 
 /* A link may drop every packet above some size, while smaller ones show that it works. Sizes that are within
    SIMILAR bytes count as one. */
-static void watch_for_hole(Engine *engine, Link *link, const Sent *sent, Fate fate) {
+static void watch_for_hole(Link *link, const Sent *sent, Fate fate) {
     enum { SIMILAR = 16 };
     LinkCounters *count = &link->count;
-    if (count->hole_size > link->set.mtu) count->hole_size = count->hole_rounds = 0;
+    if (count->hole_size > link->set.mtu) count->hole_size = 0;
     if (sent->size + SIMILAR < count->hole_size) return;
-    if (fate == ACKED) return (void)(count->hole_size = count->hole_rounds = 0);
+    if (fate == ACKED) return (void)(count->hole_size = 0);
     if (sent->size <= LEAST_MTU || sent->size > link->set.mtu) return;
-    if (sent->size > count->hole_size + SIMILAR) count->hole_size = sent->size, count->hole_rounds = 0;
-    if (sent->at >= link->hole_at) count->hole_rounds++, link->hole_at = engine->now;
+    if (sent->size > count->hole_size + SIMILAR) count->hole_size = sent->size;
 }
 
 static bool send_messages_again(Link *link, Sent *sent) {
@@ -90,7 +89,7 @@ static void set_fate(Engine *engine, Link *link, Sent *sent, Fate fate) {
     else link->count.late_packets += sent->is_missing, link->count.lost_bytes -= bytes;
     *(fate == ACKED ? &link->count.acked_bytes : &link->count.lost_bytes) += bytes;
     sent->fate = fate;
-    watch_for_hole(engine, link, sent, fate);
+    watch_for_hole(link, sent, fate);
     for (Frame *frame = sent->frames; frame; frame = frame->next)
         if (frame->serial) repair_on_fate(engine, frame, before, fate);
     if (fate == ACKED) forget(engine, link, sent);

@@ -48,7 +48,7 @@
     X(in_flight) X(probes) X(heard_at) X(highest_received) \
     X(session)         /* the name of the one in use */ \
     X(messages)        /* that await their acknowledgement */ \
-    X(hole_size) X(hole_rounds) /* packets of this size have all been lost, for so many round trips */ \
+    X(hole_size)       /* packets of this size have all been lost lately */ \
     X(acked_at) X(acked_sent_at) /* when the newest acknowledged packet was acknowledged, and sent */ \
     /* Extremes since the round began. */ \
     X(largest_acked)   /* the largest UDP payload that has crossed */ \
@@ -78,7 +78,7 @@
     X(symbol_size)  /* the longest that the path then carries. A datagram that needs more goes in fragments */ \
     X(delay)        /* of its path. Datagrams take the quickest path whose window is open. Infinite if it is down */
 
-#define FLOW_COUNTERS(X) X(symbols) X(bytes) X(batches) X(backlog) X(heard_at)
+#define FLOW_COUNTERS(X) X(batches) X(backlog) X(heard_at)
 
 #define END_SETTINGS(X) \
     X(is_exit) \
@@ -89,7 +89,7 @@
     X(unordered) \
     X(patience)     /* a datagram that is missing for this long counts as lost */
 
-#define END_COUNTERS(X) X(offered) X(dropped) X(sent) X(delivered) X(recovered) X(lost) X(marked) X(queued_bytes)
+#define END_COUNTERS(X) X(offered) X(dropped) X(delivered) X(recovered) X(lost) X(marked) X(queued_bytes)
 
 /* docs/metrics.md explains each. */
 #define DROPS(X) \
