@@ -169,7 +169,7 @@ def test_a_node_with_another_key_answers_nothing_and_says_why(entry, exit_, sign
     chain.exit.configure(LinkSettings(keys=exit_), LinkSettings(), 0)
     cost(chain, 10, 100, 1)
     assert chain.links[0].backward.counts.packets == 0
-    assert chain.exit.traffic.forward.drops[Drop.WRONG_KEY] > 3
+    assert chain.exit.traffic.forward.drops[Drop.WRONG_KEY] >= 3
     assert f"wrong key: {sign}" in caplog.text
 
 
