@@ -39,6 +39,7 @@ class Neighbour(Timed):
         self.link, self.health, (self.received, self.sent) = link, health, traffic
         self.address = b""
         self.segments: dict[int, Segment] = {}  # by name
+        self.unanswered_calls = 0
         self.unused_since = math.inf  # when its last route closed, if it has none
         self._context, self._accept = context, accept
         self._strays: dict[int, tuple[int, float]] = {}  # flows with no route: by name, a slot and a time
@@ -89,7 +90,7 @@ class Neighbour(Timed):
         if isinstance(link, TwoWayLink):
             if not link.is_silent and link.is_measured:
                 self.health.on_report(link.controller.loss.loss_rate, link.controller.loss.margin)
-            elif self.segments and _is_dead(link, now):
+            elif self.segments and _is_dead(link, self.unanswered_calls, now):
                 self.health.on_silence()
         self.review(now)
 
@@ -235,12 +236,12 @@ class Neighbour(Timed):
             segment.owner.steer(segment, now)
 
 
-def _is_dead(link: TwoWayLink, now: float) -> bool:
+def _is_dead(link: TwoWayLink, calls: int, now: float) -> bool:
     estimate, seconds = link.controller.loss, now - link.probing_since
     unanswered = 1 - (1 - estimate.loss_rate) ** 2
     if (burst := statistics_of(estimate.model)[1]) > 1:
         unanswered = max(unanswered, 1 - 1 / burst)
-    is_sure = link.is_measured and unanswered ** link.counts["probes"] < _DEAD_CHANCE
+    is_sure = link.is_measured and unanswered ** (link.counts["probes"] + calls) < _DEAD_CHANCE
     needed = max(_SOONEST_DEAD if is_sure else _LATEST_DEAD, _DEAD_RTTS * link.rtt)
     return link.is_silent and seconds >= needed
 

@@ -58,6 +58,7 @@ class CallingPort(NextPort):
         self._call_afresh(now)
 
     def on_turn(self, neighbour: Neighbour, now: float) -> None:
+        neighbour.unanswered_calls = len(self._call.sent_at) - 1 if self._call else 0  # the last may yet be
         neighbour.turn(now)
         if not neighbour.segments and now - self._link.probing_since > STRAY_SECONDS:
             self.remove(neighbour, now)  # or it would be probed for ever
