@@ -28,13 +28,14 @@ void repair_review(Engine *engine, Batch *batch) {
     int wanted = goes_in_rounds(batch->flow) ? 0 : shortfall;
     /* A file's batch that is to be interleaved waits a while for the others. */
     if (!batch->sent && !batch->owed && rule->set.depth > 1) batch->spare_at = now + rule->set.guard / 2;
-    if (shortfall && (batch_is_whole(batch) || now >= batch->deadline)) {
+    bool is_closed = batch_is_whole(batch) || (batch->size && !batch->flow->set.is_bulk && !rule->set.mixes_all);
+    if (shortfall && (is_closed || now >= batch->deadline)) {
         /* A round that is under way is judged by the time at which it left, or else every round would be topped up
            to a last one while its acknowledgements were on their way. */
         double from = shortfall > coming || now >= batch->deadline || !batch->sent ? now : batch->sent_at;
         int rounds = rule->set.open_loop ? 0 : (int)fmax(fmin((batch->deadline - from) / rule->set.round_time, rule->rounds - 1), 0);
         wanted = packets_for(rule, rounds, shortfall, batch->dither);
-        if (!rounds && batch->last_shortfall < 0) batch->last_shortfall = shortfall;
+        if (!rounds && batch->last_shortfall < shortfall) batch->last_shortfall = shortfall;
     }
     bool is_over = now > ends_at && !rule->set.open_loop;
     batch->owed = wanted > coming && !is_over ? wanted - coming : 0;
@@ -138,7 +139,7 @@ uint8_t *repair_write(Engine *engine, Batch *batch, Work work, uint8_t *at, cons
     /* The latency bounds repair and ordering. A wait for the window is neither, so it moves the deadline. */
     if (work == FRESH) batch->deadline = fmax(batch->deadline, engine->now + row->ttl);
     const RuleSettings *rule = &rule_of(flow)->set;
-    double ttl = (flow->set.is_bulk && rule->open_loop ? 0 : fmax(batch->deadline - engine->now, 0)) + rule->guard;
+    double ttl = (flow->set.is_bulk && rule->open_loop ? 0 : fmax(batch->deadline - engine->now - rule->queue, 0)) + rule->guard;
     uint8_t *after = row ? write_symbol(batch, row, ttl, at, end) : NULL;
     bool never_fits = row && !after && end - at == (ptrdiff_t)flow->out->set.mtu - HEADER - TAG;
     row_free(engine, mixture);

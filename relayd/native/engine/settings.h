@@ -14,6 +14,7 @@
     X(slow_start)        /* 1 if a full window, and the pacing rate, grow with each packet that met no queue */ \
     X(calm_rtt)          /* a packet that is acknowledged within this time has met no queue */ \
     X(live_window)       /* the same, for live traffic's originals and for what is sent again of them */ \
+    X(spare_window)      /* the same, for its spare packets */ \
     X(pacing_rate)       /* bytes a second, for all but live traffic's originals */ \
     X(rate_cap)          /* bytes a second, for everything */ \
     X(burst)             /* seconds' worth of either rate that may leave at once */ \
@@ -58,6 +59,7 @@
 #define RULE_SETTINGS(X) \
     X(round_time)   /* from sending a packet to knowing whether it arrived */ \
     X(guard)        /* the time that a last round takes to leave. The next node's deadline is that much later */ \
+    X(queue)        /* the wait in the link's own queue, which is taken off that deadline */ \
     X(spare_gap)    /* between a batch's spare packets, on a link with fades */ \
     X(depth)        /* in open loop, a file's batches that take turns on the wire */ \
     X(open_loop)    /* 1 if acknowledgements play no part, so that the table's numbers are the paper's t_r */ \

@@ -83,7 +83,7 @@ Work window_next(Engine *engine, Link *link, Batch **batch) {
     link->blocked_until = INFINITY;
     if (engine->now < link->capped_at) return link->blocked_until = link->capped_at, NOTHING;
     if (has_live_window(link)) {
-        bool has_room = has_window(link, window_of(link)) || !link->has_queue;
+        bool has_room = has_window(link, link->set.spare_window);
         if (link->set.repair_first && (*batch = take_turn(engine, link, false, OWED, false))) return OWED;
         if ((*batch = take_turn(engine, link, false, FRESH, false))) return FRESH;
         if ((*batch = take_turn(engine, link, false, OWED, has_room))) return OWED;
@@ -100,6 +100,7 @@ Work window_next(Engine *engine, Link *link, Batch **batch) {
 
 void window_on_sent(Engine *engine, Link *link, double bytes, bool is_paced) {
     double earliest = engine->now - link->set.burst;
+    if (link->count.probes) link->unflagged_bytes = INFINITY; /* a silence may be a run of lost ACKs, which more of them end */
     link->capped_at = fmax(link->capped_at, earliest) + bytes / link->set.rate_cap;
     /* Live traffic takes its time from a file's, but runs up no debt: alone, it would seem to be held back. */
     double paced_at = fmax(link->paced_at, earliest) + bytes / pacing_rate(link);

@@ -18,7 +18,9 @@ _LEAST_PACKETS, _FILTER_ROUNDS = 4, 10
 _MIN_RTT_SECONDS, _PROBE_RTT_SECONDS = 10.0, 0.2
 # The gains of one cycle of probing, a round each, as in the draft's first version. Its later, slower cycle is
 # there to share a queue with Reno, and would leave a radio link's changes of rate unused for seconds.
-_UP, _DOWN, _CRUISE_ROUNDS = 1.25, 0.75, 6
+_UP, _CRUISE_ROUNDS = 1.25, 6
+# A trial sends this share of what has been arriving. It takes two rounds, so the cruise after it is longer.
+_TRIAL_SHARE, _TRIAL_CRUISE_ROUNDS = 0.85, 16
 _PROBE_GROWTH = 1.1  # of the bandwidth, for which a probe goes on: under half of what it tries for
 _SURE_PACKETS = 12  # in a round. With fewer, one that is lost or late hides such growth
 _INITIAL_RTT = 0.333  # seconds, as in RFC 9002
@@ -31,6 +33,7 @@ _FREE_SECONDS = 5.0  # for which a link must have kept up with live traffic, bef
 _MOST_AGGREGATION, _UNSTEADY_QUEUE, _LIVE_QUEUE = 0.1, 0.2, 0.3
 _STEADY_SHARE, _UNSTEADY_ROUNDS = 0.85, 20  # of the bandwidth, down to which a round's rate falls by chance
 _LEAST_QUEUE = 0.016  # seconds of delay that count as a queue: the most that HyStart++ waits for (RFC 9406)
+_QUEUE_SHARE = 0.1  # of live traffic's latency, which counts as one too, down to a quarter of that
 _QUEUE_PACKETS = 3  # in flight. With fewer, a longer round trip is only that of a longer packet
 _SLOW_RTT = 0.5  # seconds. Beyond it the least window is all that limits a link, whose rounds tell little
 _STALE_RTTS, _STALE_ROUNDS = 3.0, 3  # no window of ours keeps the RTT so long for so many rounds
@@ -40,6 +43,7 @@ class State(Enum):
     STARTUP = auto()
     PROBE_UP = auto()
     PROBE_DOWN = auto()  # which is the draft's Drain too
+    TRIAL = auto()  # in its place, on a link that shows no queue
     CRUISE = auto()
     PROBE_RTT = auto()
 
@@ -52,9 +56,14 @@ class Controller:
         self.packet_bytes, self.min_rtt = packet_bytes, _INITIAL_RTT if rtt is None else rtt
         self._has_rtt, self._rtt = rtt is not None, self.min_rtt
         self.slack = self.ack_wait = 0.0  # seconds that packets are reordered, and that ACKs are held back
+        self.latency = math.inf  # that its live traffic has for repair
         self.full_at = -math.inf  # when the link last showed that it carries no more
         self.is_free, self._limited_at = True, -math.inf
         self._bandwidth, self._extra_acked = WindowedMax(_FILTER_ROUNDS), WindowedMax(_FILTER_ROUNDS)
+        self._arrivals, self._policed_rate = (
+            WindowedMax(_FILTER_ROUNDS),
+            math.inf,
+        )  # rates of what was not lost
         self._unsteadiness = WindowedMax(_UNSTEADY_ROUNDS)  # the share by which its rate falls, from 0 to 1
         self._rounds = self._limited_rounds = self._in_state = self._flat_rounds = self._slow_rounds = 0
         self._full_rate, self._most_in_flight = 0.0, math.inf  # the latter is the draft's inflight_longterm
@@ -66,11 +75,12 @@ class Controller:
     @property
     def bandwidth(self) -> float:
         """Bytes a second that the link serves, whether or not it then loses them."""
-        return min(self.most_bandwidth, self._own_loss.trial_rate)
+        return min(self.most_bandwidth, self._policed_rate / (1 - self._own_loss.rate))
 
     @property
     def most_bandwidth(self) -> float:
-        return self._bandwidth.value or _LEAST_PACKETS * self.packet_bytes / max(self.min_rtt, _LEAST_QUEUE)
+        served = min(self._bandwidth.value, self._arrivals.value / (1 - self._own_loss.rate))
+        return served or _LEAST_PACKETS * self.packet_bytes / max(self.min_rtt, _LEAST_QUEUE)
 
     @property
     def bdp(self) -> float:
@@ -87,7 +97,7 @@ class Controller:
             return max(_PROBE_RTT_WINDOW_GAIN * self.bdp, self._least_window)
         bunched = min(self._extra_acked.value, _MOST_AGGREGATION * self.bandwidth)
         extra = max(bunched, _UNSTEADY_QUEUE * self._unsteadiness.value * self.bandwidth)
-        is_draining = self.state is State.PROBE_DOWN and self._has_buffer
+        is_draining = self.state is State.PROBE_DOWN
         pipe = self.bandwidth * (self.min_rtt + self.slack) if is_draining else _WINDOW_GAIN * self.bdp
         least = self.first_window if self.state is State.STARTUP else self._least_window
         return max(min(pipe + extra, self._most_in_flight), least)
@@ -96,12 +106,12 @@ class Controller:
     def calm_rtt(self) -> float:
         """Beyond this, a packet has met a queue."""
         own = self.min_rtt + self.slack + 2 * self.packet_bytes / self.bandwidth * bool(self._bandwidth.value)
-        return own + _LEAST_QUEUE
+        return own + min(max(_QUEUE_SHARE * self.latency, _LEAST_QUEUE / 4), _LEAST_QUEUE)
 
     @property
     def live_rate(self) -> float:
         """A window would not keep live traffic within a policer's rate."""
-        return math.inf if self.is_free or self._has_buffer else self.pacing_rate
+        return math.inf if self.is_free or self._has_buffer is not False else self.pacing_rate
 
     def live_window(self, may_wait: bool) -> float:
         """Live traffic is not held back unless the link has lately been its limit.
@@ -123,8 +133,8 @@ class Controller:
         gain = 1.0
         if self.state is State.PROBE_UP:  # the longer that the bandwidth keeps up, the bolder
             gain = _UP ** (1 + min(self._in_state, _FILTER_ROUNDS) // 2)
-        elif self.state is State.PROBE_DOWN and not self._has_buffer:
-            gain = _DOWN
+        elif self.state is State.TRIAL:
+            gain = _TRIAL_SHARE * (1 - self._own_loss.rate)
         rate = self.bandwidth * min(gain + self._unsteadiness.value, _STARTUP_PACING_GAIN)
         return max(rate, _LEAST_PACKETS * self.packet_bytes / max(self._rtt, _SLOW_RTT))
 
@@ -157,23 +167,25 @@ class Controller:
 
     def _on_loss(self, sample: Round, now: float) -> bool:
         """Returns whether the sender has caused loss."""
-        is_gentle = self._has_buffer is not False or self.is_free or sample.is_app_limited
-        is_gentle |= sample.sent_rate < (1 + _DOWN) / 2 * self.most_bandwidth
-        verdict, served = self._own_loss.judge(sample, is_gentle, now), self._own_loss.served(sample)
-        if sample.acked_bytes + sample.lost_bytes <= _LEAST_PACKETS * self.packet_bytes:
-            self._own_loss.end_trial()
+        own_loss = self._own_loss
+        if self.state is State.TRIAL:  # whose first round was partly sent before it
+            if self._in_state >= 2 and own_loss.on_trial(sample, now):
+                self.full_at = self._limited_at = -math.inf
+                self._policed_rate, self._has_buffer = math.inf, None
             return False
-        if verdict is Verdict.ACQUITTED:
-            self.full_at = self._limited_at = -math.inf
-            self._has_buffer, self._flat_rounds = None, 0
-            self._enter(State.PROBE_UP, now)
+        verdict = own_loss.judge(sample, self._has_buffer is not False or sample.is_app_limited, now)
+        served = own_loss.served(sample)
+        if sample.acked_bytes + sample.lost_bytes <= _LEAST_PACKETS * self.packet_bytes:
+            return False
+        if verdict is Verdict.POLICED:
+            self._policed_rate = max(sample.acked_bytes, self.packet_bytes) / sample.seconds
         elif verdict is Verdict.OVERFLOW:
             held = max(sample.most_in_flight - (sample.acked_bytes + sample.lost_bytes - served), 0)
             crossing = served / sample.seconds * (self.min_rtt + self.slack + self.ack_wait)
             self._most_in_flight = max(_KEPT * max(held, sample.most_in_flight / 2), crossing)
         elif self.state is State.PROBE_UP and sample.most_in_flight >= self._most_in_flight:
             self._most_in_flight *= _UP
-        return verdict in (Verdict.OVERFLOW, Verdict.POLICED)
+        return verdict is not Verdict.NONE
 
     def _update_bandwidth(self, sample: Round, is_limited: bool) -> None:
         """A sender that was limited by its application learns no lower rate from that."""
@@ -181,6 +193,8 @@ class Controller:
         self._limited_rounds += is_limited
         if is_limited or served / sample.seconds > self._bandwidth.value:
             self._bandwidth.add(served / sample.seconds, self._limited_rounds)
+        if is_limited or sample.acked_bytes / sample.seconds > self._arrivals.value:
+            self._arrivals.add(sample.acked_bytes / sample.seconds, self._limited_rounds)
         self._extra_acked.add(sample.extra_acked, self._rounds)
         if is_limited:
             was_busy = sample.least_rtt > self.calm_rtt or sample.mean_rtt > self.calm_rtt + self.min_rtt / 2
@@ -209,27 +223,31 @@ class Controller:
             self._probed_rtt_round = self._rounds
 
     def _step(self, sample: Round, is_limited: bool, is_full: bool, now: float) -> None:
-        state, has_room = self.state, self._has_buffer and sample.mean_rtt < self.calm_rtt
+        state, rounds = self.state, self._in_state
+        down = State.PROBE_DOWN if self._has_buffer else State.TRIAL
+        cruise = _TRIAL_CRUISE_ROUNDS if self._has_buffer is False else _CRUISE_ROUNDS
+        has_room = self._has_buffer and sample.mean_rtt < self.calm_rtt
         if state is State.STARTUP and (self._flat_rounds >= _FULL_ROUNDS or is_full):
             self._has_buffer = bool(self._has_buffer)
-            self._enter(State.PROBE_DOWN, now)
-        elif state is State.PROBE_RTT and self._in_state >= 2 and now - self._state_at >= _PROBE_RTT_SECONDS:
+            self._enter(down, now)
+        elif state is State.PROBE_RTT and rounds >= 2 and now - self._state_at >= _PROBE_RTT_SECONDS:
             self.min_rtt, self._min_rtt_at, self._slow_rounds = self._probed_rtt, now, 0
             self._enter(State.CRUISE, now)
-        elif state is State.PROBE_DOWN:
+        elif state is State.TRIAL and rounds >= 2 and self._has_buffer is None:  # nothing has held it back
+            self._probe(now)
+        elif state is State.PROBE_DOWN or (state is State.TRIAL and rounds >= 2):
             self._enter(State.CRUISE, now)
-        elif state is State.CRUISE and (
-            self._in_state >= _CRUISE_ROUNDS or (has_room and self._in_state >= 2)
-        ):
-            self._own_loss.end_trial()
-            self._full_rate, self._flat_rounds = self.bandwidth * (1 - self._own_loss.rate), 0
-            self._enter(State.PROBE_UP, now)
-        elif (
-            state is State.PROBE_UP
-            and self._in_state
-            and (is_full or not is_limited or self._flat_rounds >= 2)
-        ):
-            self._enter(State.PROBE_DOWN, now)
+        elif state is State.CRUISE and is_full and down is State.TRIAL:
+            self._enter(down, now)
+        elif state is State.CRUISE and (rounds >= cruise or (has_room and rounds >= 2)):
+            self._probe(now)
+        elif state is State.PROBE_UP and (is_full or not is_limited or self._flat_rounds >= 2):
+            self._enter(down if is_limited else State.CRUISE, now)
+
+    def _probe(self, now: float) -> None:
+        self._full_rate, self._flat_rounds = self.bandwidth * (1 - self._own_loss.rate), 0
+        self._policed_rate = math.inf
+        self._enter(State.PROBE_UP, now)
 
     def _enter(self, state: State, now: float) -> None:
         self.state, self._state_at, self._in_state = state, now, 0

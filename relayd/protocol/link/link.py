@@ -166,7 +166,9 @@ class Link:
         self._packets.add(counts["originals"] + counts["resent"] + counts["spares"], now)
 
     def _steer(self, now: float) -> None:
-        self.engine.set_link(self.slot, window=math.inf, live_window=math.inf, pacing_rate=math.inf)
+        self.engine.set_link(
+            self.slot, window=math.inf, live_window=math.inf, spare_window=math.inf, pacing_rate=math.inf
+        )
         self._plan(now)
 
     def _plan(self, now: float) -> None:
@@ -178,9 +180,17 @@ class Link:
             self._is_short_of_room = room < settings.budget_cap - 1
             rounds = 0 if is_open_loop else demand.latency / timing["round_time"]
             # On a link with fades, a batch's spare packets are spread among the next one's originals.
-            seen = loss.spaced(_SPACING) if self._fade else loss
+            seen = loss.spaced(_SPACING) if self._fade and rounds < 1 else loss
             conditions = Conditions(seen, demand.field, settings.budget, demand.allowed_loss, room)
-            self.live.plan(settings, conditions, rounds, guard=GUARD, spare_gap=self._fade, **timing)
+            self.live.plan(
+                settings,
+                conditions,
+                rounds,
+                guard=GUARD,
+                queue=min(self._mean_queue, demand.latency / 8),
+                spare_gap=self._fade,
+                **timing,
+            )
         if demand.files:
             depth = (settings.interleave or depth_for(loss)) if is_open_loop else 1
             self.bulk.depth = max(int(min(depth, _LONGEST_QUIET / (_QUIET_PACKETS * self._file_gap))), 1)
@@ -205,6 +215,10 @@ class Link:
     def _file_gap(self) -> float:
         """Seconds between the packets of one file."""
         return max(self.demand.files * (self.mtu + HEADER_BYTES) / self._sending_rate, 1e-9)
+
+    @property
+    def _mean_queue(self) -> float:
+        return 0.0
 
     @property
     def _rate_cap(self) -> float:

@@ -24,10 +24,6 @@ class Round(NamedTuple):
     most_in_flight: float
     is_app_limited: bool  # the sender ran out of things to send
 
-    @property
-    def sent_rate(self) -> float:
-        return (self.acked_bytes + self.lost_bytes) / self.seconds
-
     def without_losses(self) -> "Round":
         return self._replace(lost_bytes=0, packets=self.packets - self.lost, lost=0, calm=(0, 0, 0))
 

@@ -146,7 +146,7 @@ class TwoWayLink(Link):
         self._note_rates(now)
         if counts["least_live_wait"] < _TIMER_SLACK or counts["least_live_wait"] == math.inf:
             self._unqueued_at = now
-        controller.slack = self._reordering.value
+        controller.slack, controller.latency = self._reordering.value, self.demand.latency
         controller.ack_wait = min(self._ack_wait, sample.least_rtt / _ACKS_A_ROUND)
         controller.packet_bytes = self.mtu + HEADER_BYTES
         controller.on_round(sample, now)
@@ -165,7 +165,8 @@ class TwoWayLink(Link):
         engine.set_link(
             self.slot, slow_start=is_in_startup, calm_rtt=controller.calm_rtt + self._ack_wait,
             bandwidth=controller.bandwidth, live_window=controller.live_window(is_elastic),
-            is_elastic=is_elastic, repair_first=is_elastic or not is_overloaded,
+            is_elastic=is_elastic, spare_window=self._spare_window(now),
+            repair_first=is_elastic or not is_overloaded,
             reordering=self._reordering.value * _REORDERING_MARGIN, probe_timeout=self._probe_timeout,
             probe_backoff=1 + _PROBE_BACKOFF * self._answer_chance,
             ack_bytes=controller.window / _ACKS_A_ROUND,
@@ -195,6 +196,10 @@ class TwoWayLink(Link):
         )
 
     @property
+    def _mean_queue(self) -> float:
+        return max(self.rtt - self.controller.min_rtt, 0)
+
+    @property
     def _rate_cap(self) -> float:
         return min(
             super()._rate_cap, self.controller.live_rate if self.demand.latency < math.inf else math.inf
@@ -205,9 +210,14 @@ class TwoWayLink(Link):
         return min(super()._rate_cap, max(self.controller.bandwidth, self.controller.pacing_rate / 2))
 
     def _live_rate(self, now: float) -> float:
+        return self._likely_rate(now) * (ROOM_SHARE - self._standing_queue / _DRAIN_SECONDS)
+
+    def _likely_rate(self, now: float) -> float:
         growth = math.pow(_ROOM_GROWTH, min(now - self.controller.full_at, 600))
-        rate = min(self.controller.bandwidth * growth, self.settings.rate or math.inf)
-        return rate * (ROOM_SHARE - self._standing_queue / _DRAIN_SECONDS)
+        return min(self.controller.bandwidth * growth, self.settings.rate or math.inf)
+
+    def _spare_window(self, now: float) -> float:
+        return self._likely_rate(now) * self.controller.calm_rtt + self.controller.packet_bytes
 
     @property
     def _answer_chance(self) -> float:
