@@ -2,7 +2,7 @@
 
     python -m tools.chaos --seeds 10000
 
-A third of the chains have a second path, and a fifth of the tunnels carry IP packets.
+A third of the chains have a second path, a fifth of the tunnels carry IP packets, and a sixth are one-way.
 
 Whatever the faults: nothing wrong or repeated comes out; traffic flows again, in order, within 2 s of the
 last one; a file arrives identical unless an outage outlasted the timeout or the disk filled; no node's memory
@@ -71,6 +71,8 @@ class Scenario:
         if self.source.field == 2:
             self.link = replace(self.link, budget_cap=8)
         self.paths = 2 if seed % 3 == 0 else 1
+        if seed % 18 in (2, 8) and not fixed:
+            self.link = replace(self.link, loss=loss, one_way=True)
         self.story: list[str] = []
         self.longest_outage = 0.0
         self.stragglers_until = 0.0  # by when the last packet that was held up has arrived
@@ -130,8 +132,9 @@ class Scenario:
 
     def _disorder(self) -> None:
         link, jitter = self.rng.choice(self._links), self.rng.choice([0.005, 0.1, 3.0])
-        late = {"jitter": jitter} if self.rng.random() < 0.6 else {"delay": jitter}  # some packets, or all
-        link.set(replace(self.normal, duplicate=0.2, corrupt=0.05, **late))
+        bad = replace(self.normal, duplicate=0.2, corrupt=0.05)
+        delays_all = self.rng.random() >= 0.6
+        link.set(replace(bad, delay=jitter) if delays_all else replace(bad, jitter=jitter))
         self._wait(self.rng.uniform(0.2, 1))
         link.set(self.normal)
         self.stragglers_until = max(self.stragglers_until, self._chain.network.now + jitter)
@@ -154,7 +157,8 @@ def run_tunnel(scenario: Scenario, seed: int) -> None:
     def wait(seconds: float) -> None:
         busy = min(seconds, 2.0)
         chain.offer(rate, size, busy)
-        chain.offer(rate / 2, size, busy, backward=True)
+        if not scenario.link.one_way:
+            chain.offer(rate / 2, size, busy, backward=True)
         _run(chain, seconds)
 
     def revive(index: int) -> Node:
@@ -172,7 +176,8 @@ def run_tunnel(scenario: Scenario, seed: int) -> None:
     assert isinstance(entry, Entry)
     longest = 1 + max((leg.latency for leg in entry.end.legs), default=0)  # seconds that a datagram may take
     _run(chain, longest)
-    for way, stream in ("forward", chain.forward), ("back", chain.backward):
+    streams = {"forward": chain.forward} | ({} if scenario.link.one_way else {"back": chain.backward})
+    for way, stream in streams.items():
         sent = [number for number, (at, _) in enumerate(stream.sent) if at >= start]
         missed = sum(stream.delays.get(n, math.inf) > longest or n in stream.overtaken for n in sent)
         most = max(len(sent) // 5, min(len(sent) // 2, _UNLUCKY))
