@@ -79,12 +79,12 @@ def test_replies_alone_find_their_way_back_after_a_relay_restarts():
     assert chain.backward.delivered(since) == 1
 
 
-def test_a_link_can_go_dark_for_an_hour():
+def test_a_link_can_go_dark_for_longer_than_every_timeout():
     chain = TunnelChain([LOSSY] * 2, source=LOSE_NONE)
     both_ways(chain, 1)
     chain.links[1].set(DARK)
-    chain.offer(1, 100, 3600)
-    run_for(chain, 3600)
+    chain.offer(1, 100, 2 * LONG)
+    run_for(chain, 2 * LONG)
     chain.links[1].set(LOSSY)
     assert_flows_again(chain)
 
