@@ -13,7 +13,7 @@ SESSION = 0x001005
 _LINK_SETTINGS = {
     "mtu": 1400, "window": 1e9, "live_window": 1e9, "pacing_rate": 1e9, "rate_cap": math.inf, "burst": 1,
     "probe_timeout": 10, "probe_backoff": 2, "ack_delay": 0.01, "ack_bytes": 1e9, "memory": 1, "calm_rtt": 1,
-    "spare_window": 1e9,
+    "spare_window": 1e9, "packs": 1,
 }  # fmt: skip
 _FLOW_SETTINGS = {
     "patience": 5, "linger": 1, "latency": 0.1, "batch_size": 4, "batch_span": 0.05, "symbol_size": 1300,

@@ -24,7 +24,7 @@ _LINK = {
     "mtu": 1400, "header_bytes": 28, "window": 20_000, "live_window": 30_000, "pacing_rate": 1e6,
     "rate_cap": math.inf, "probe_timeout": 0.05, "probe_backoff": 2, "longest_probe_gap": 1,
     "ack_delay": 0.01, "memory": 1, "ack_bytes": 5000, "calm_rtt": 0.02, "burst": 0.002, "wake_after": 0,
-    "turn_gap": 0.05, "spare_window": 25_000,
+    "turn_gap": 0.05, "spare_window": 25_000, "packs": 1,
 }  # fmt: skip
 _FLOW = {
     "patience": 1, "linger": 0.5, "latency": 0.05, "batch_size": 8, "batch_span": 0.02, "symbol_size": 1000,
