@@ -6,7 +6,7 @@ from functools import partial, reduce
 from operator import or_
 
 from relayd.native.engine import FLOW_NAMES
-from relayd.protocol.context import Context, Timed
+from relayd.protocol.context import Context, Timed, Timer
 from relayd.protocol.link.health import LinkHealth, LinkState
 from relayd.protocol.link.link import HEADER_BYTES, Demand, Link
 from relayd.protocol.link.loss import statistics_of
@@ -20,6 +20,7 @@ from relayd.protocol.wire.messages import AckPolicy, Close, Message, Note, Openi
 STRAY_SECONDS = 10.0  # for which a flow awaits its opening, which may have been lost and sent again
 _RETIRED_SECONDS = 60.0  # before a route's name is used again, by when no packet of the old one is left
 _REVIEW_SECONDS = 0.002  # between reviews, for each route, which holds them to a few percent of a core
+_ROUTES_A_TURN = 32  # of a review, which then holds packets up for about 3 ms
 # A silent link is logged as dead between so many seconds, once its own loss explains that with this chance.
 _SOONEST_DEAD, _LATEST_DEAD, _DEAD_CHANCE = 2.0, 20.0, 1e-4
 _DEAD_RTTS = 4  # and not sooner than so many round trips, which a queue on a slow link can take
@@ -45,6 +46,7 @@ class Neighbour(Timed):
         self._strays: dict[int, tuple[int, float]] = {}  # flows with no route: by name, a slot and a time
         self._retired: dict[int, float] = {}  # names, each with when its route closed
         self._reviewed_at, self._is_removed = -math.inf, False
+        self._unreviewed: list[Segment] = []
         self._tallied = link.counts
         self._logged_mtu: int | None = None
 
@@ -99,13 +101,13 @@ class Neighbour(Timed):
         due = self._reviewed_at + _REVIEW_SECONDS * (len(self.segments) - 1)
         if self._is_removed:
             return
-        if now < due:
-            self._context.wake_by(due, self)
+        if now < due or self._unreviewed:
+            self._context.wake_by(max(due, now), self)
             return
         self._reviewed_at = now
         self.link.set_demand(reduce(or_, (each.demand for each in self.segments.values()), Demand()), now)
-        for segment in list(self.segments.values()):
-            self._steer(segment, now)
+        self._unreviewed = list(self.segments.values())
+        self._review_some(now)
 
     def on_too_big(self, limit: int, now: float) -> None:
         """The kernel has refused a packet, and takes so many bytes at most."""
@@ -169,6 +171,13 @@ class Neighbour(Timed):
         if isinstance(self.link.mailbox, Timed):
             self._context.cancel(self.link.mailbox)
         self.link.engine.remove_link(self.link.slot)
+
+    def _review_some(self, now: float) -> None:
+        some, self._unreviewed = self._unreviewed[:_ROUTES_A_TURN], self._unreviewed[_ROUTES_A_TURN:]
+        if self._unreviewed:
+            self._context.wake_by(now + _REVIEW_SECONDS * _ROUTES_A_TURN / 2, Timer(self._review_some))
+        for segment in some:
+            self._steer(segment, now)
 
     def _on_message(self, message: Message, now: float) -> None:
         if isinstance(message, AckPolicy):

@@ -8,8 +8,8 @@ from relayd.lab.chains import TunnelChain
 from relayd.protocol.relay import Relay
 from relayd.protocol.stats import Drop
 from relayd.protocol.tunnel import entry
-from relayd.protocol.wire.messages import NoteKind
-from tests.protocol.helpers import CLEAN, add_peer, both_ways, onward, open_route, restart, run_for
+from relayd.protocol.wire.messages import NoteKind, PathFlag
+from tests.protocol.helpers import CLEAN, DARK, add_peer, both_ways, onward, open_route, restart, run_for
 
 
 def forked_chain():
@@ -52,6 +52,19 @@ def test_a_source_learns_its_paths_length_delay_and_mtu():
     (segment,) = onward(chain.entry).segments.values()
     assert (segment.path.hops, segment.path.delay) == (3, pytest.approx(0.051, rel=0.1))
     assert 1300 - 8 <= segment.path.mtu <= 1300
+
+
+def test_each_of_many_routes_hears_that_a_later_link_has_gone_silent():
+    chain = TunnelChain([CLEAN] * 2)
+    peer = add_peer(chain, 1)
+    segments = [open_route(chain, peer) for _ in range(100)]
+    run_for(chain, 2)
+    assert {(each.path.hops, each.path.flags & PathFlag.SILENT) for each in segments} == {(2, 0)}
+    chain.links[1].set(DARK)
+    segments[0].send_note(9, b"", chain.network.now)
+    chain.network.wake(peer)
+    run_for(chain, 2)
+    assert all(each.path.flags & PathFlag.SILENT for each in segments)
 
 
 def test_a_route_that_its_source_closes_is_gone_from_every_node():

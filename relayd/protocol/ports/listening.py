@@ -39,6 +39,7 @@ _RECALL_GAP = 0.1  # seconds between requests that a peer which has moved should
 class _Peer:
     name: int  # the peer's, for the link
     own_name: int
+    address: bytes
     called_at: float
     recalled_at: float = -math.inf
     number: int = 0  # one way, as it was announced with the latest key
@@ -73,6 +74,7 @@ class ListenPort(Port):
         session = self.sessions[neighbour].current
         if session and session.address != neighbour.address:  # only a handshake shows that an address is live
             self._locate(neighbour, session.address)
+            self.peers[neighbour].address = session.address
 
     def on_moved(self, neighbour: Neighbour, address: bytes, now: float) -> None:
         """A packet has come from another address than its call did. It is longer than what it draws."""
@@ -178,7 +180,8 @@ class ListenPort(Port):
         return len(self.peers) < MAX_PEERS
 
     def _new_neighbour(self, link: Link, name: int, address: bytes, now: float) -> Neighbour:
-        health = LinkHealth(True, lambda: self._context.address_of(self.name, neighbour.address))
+        peer = _Peer(name, self._context.rng.getrandbits(64), address, now)
+        health = LinkHealth(True, lambda: self._context.address_of(self.name, peer.address))
         neighbour = self._add(
             Neighbour(self._context, link, health, (self.received, self.sent), self._shared.accept)
         )
@@ -186,7 +189,7 @@ class ListenPort(Port):
         link.engine.set_link(link.slot, longest_probe_gap=PROBE_GAP)
         self._by_name[ONE_WAY if link.is_one_way else CALL, name] = neighbour
         peers = self.peers if link.is_one_way else self._unproven
-        peers[neighbour] = _Peer(name, self._context.rng.getrandbits(64), now)
+        peers[neighbour] = peer
         self._shared.sweeper.keep_running(now)
         log.debug("a new link from %s", self._name_of(address))
         return neighbour
