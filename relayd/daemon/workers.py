@@ -12,7 +12,7 @@ import struct
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import suppress
 
-from relayd.daemon.config import Config
+from relayd.daemon.config import Config, ConfigError
 from relayd.daemon.listener import Listener
 from relayd.daemon.snapshot import Snapshot
 from relayd.native import linux
@@ -110,6 +110,8 @@ def fork(listeners: list[Listener], work: Callable[[Listener, socket.socket], in
                 for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):  # the parent passes these on
                     signal.signal(number, signal.SIG_IGN)
                 code = work(listener, theirs)
+            except ConfigError:  # the parent meets the same, and reports it
+                pass
             except BaseException:  # os._exit would print nothing
                 log.exception("a worker has crashed")
             finally:

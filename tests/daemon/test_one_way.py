@@ -21,6 +21,13 @@ def test_a_listener_without_the_flag_refuses_and_says_why(running, receive, inbo
     assert not inbox.exists() or not contents(inbox)
 
 
+def test_a_node_that_cannot_keep_its_state_does_not_start(running, udp, tmp_path):
+    prefix = "env", f"XDG_STATE_HOME={make_file(tmp_path / 'no folder', 0)}"
+    flags = "--next", name_of(udp()), "--one-way", "--insecure", "--workers", 4
+    (line,) = ended(running.serve("relay", running.address(), *flags, prefix=prefix), 78).stderr.splitlines()
+    assert str(tmp_path / "no folder") in line
+
+
 def test_a_receiver_that_restarts_refuses_a_recording_and_takes_the_next_file(
     running, receive, udp, inbox, tmp_path
 ):

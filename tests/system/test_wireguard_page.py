@@ -99,7 +99,7 @@ def test_a_loop_under_a_running_tunnel_is_named_and_stilled_and_traffic_resumes_
         entry.wait_for("routing loop: what this entry sends")
         time.sleep(1)  # for what was still going round
         before = drops(sites.client, entry)["loop"]
-        time.sleep(5)  # which is how long the entry waits before it would blame the MTU
+        time.sleep(5)  # in which the entry looks for the loop once more
         assert 0 < drops(sites.client, entry)["loop"] - before < 500
         assert "MTU" not in entry.stderr
         sites.client.ip(f"route add {bypass}")
