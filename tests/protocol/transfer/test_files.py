@@ -156,3 +156,13 @@ def test_where_every_link_tops_up_blocks_go_uncoded_and_dense_batches_mend_a_res
     carry(chain, 6_000_000)
     assert mixes[Mix.SOURCE] > 0
     assert mixes[Mix.DENSE] > 0
+
+
+def test_a_far_path_to_another_receiver_fails_the_job_though_its_handshakes_take_seconds():
+    chain = FileChain([CLEAN], paths=2)
+    other = Receiver(chain.network.rng(), chain.settings, lambda _: MemoryUpload({}))
+    other.file_receiver.store = 1
+    chain.add_path([Impairment(delay=0.4)] * 2, chain.network.add(other))
+    outcome = chain.send(b"x")
+    assert not outcome.ok
+    assert "lead to different receivers" in outcome.text
