@@ -108,7 +108,7 @@ def test_a_hostile_name_stays_plain_in_the_folder_and_the_log(receive, udp, inbo
 def test_one_way_only_the_receiver_knows_whether_it_all_came(running, receive, inbox, tmp_path, loss, code):
     file = make_file(tmp_path / "file", 200_000)
     path = Path(running, receive.address, [["--loss", loss, "--return-loss", "100%"]])
-    receiver = receive("--once")
+    receiver = receive("--once", "--one-way")
     running.ready()
     sender = running.start("send", file, "--next", path.entrance, "--one-way", "--loss", "20%", "--hops", 1)
     assert "not confirmed" in ended(sender).stdout

@@ -30,10 +30,8 @@ def test_a_tree_and_a_pipe_cross_a_lossy_chain(running, receive, inbox, tmp_path
     for number, name in enumerate(times(source)):
         os.utime(source / name, ns=(0, 10**18 + 1001 * number))
     back = "--return-loss", "100%" if flags else "10%"
-    path, receiver = (
-        Path(running, receive.address, [["--loss", "10%", *back]] * 2, flags[1:3]),
-        receive("--once"),
-    )
+    path = Path(running, receive.address, [["--loss", "10%", *back]] * 2, flags[:3])
+    receiver = receive("--once", *flags[:1])
     running.ready()
     with subprocess.Popen(["cat", source / "large"], stdout=subprocess.PIPE) as cat:
         arguments = f"{source}/", "-", "--name", "piped", "--next", path.entrance, *flags
