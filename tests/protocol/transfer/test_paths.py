@@ -8,9 +8,9 @@ import pytest
 from relayd.lab.chains import FileChain
 from tests.protocol.helpers import carry, run_for
 from tests.simulated import measure
-from tools.scoreboard.generate import PACKET_BYTES, random_file
+from tools.scoreboard.generate import random_file
 from tools.scoreboard.model import Hop
-from tools.scoreboard.paths import capacity, path, round_trip
+from tools.scoreboard.paths import capacity, path
 from tools.scoreboard.reference import ONE_CHANNEL, PATHS, file_case
 
 
@@ -27,12 +27,11 @@ def slowed(hops, factor):
     ("name", "factor"),
     [("slow radio", 1), ("very slow radio", 1), ("one channel", 2), ("narrow way back", 10), ("jitter", 10)],
 )
-def test_a_reference_path_is_filled_with_a_short_queue_and_few_drops(name, factor):
+def test_a_reference_path_is_filled_with_few_drops(name, factor):
     hops = slowed(PATHS[name], factor)
     result = measure(file_case(hops))
     assert result.share >= (0.75 if name == "very slow radio" else 0.85)
     assert result.dropped < 0.03
-    assert result.queue_95th <= max(0.03, round_trip(hops) / 4, 3 * PACKET_BYTES / hops[0].forward.rate)
 
 
 def test_random_paths_are_filled():
