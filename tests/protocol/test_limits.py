@@ -77,10 +77,10 @@ def test_ten_times_a_relays_rate_is_shed_in_bounded_memory():
     for _ in range(4):
         cost(chain, 2000, 1200, 1)
         peaks.append(relay.engine.memory())
-    run_for(chain, 3)
     assert peaks[0] < 3 << 20  # all of the first second's, which may wait that long
     assert max(peaks[1:]) < 1 << 20
-    assert chain.forward.delivered(1, 3.5) > 0.9 * 0.8 * 250_000 / 1300 / 2000
+    arrivals = [chain.forward.sent[number][0] + delay for number, delay in chain.forward.delays.items()]
+    assert sum(1 <= at < 4 for at in arrivals) > 3 * 0.9 * 0.8 * 250_000 / 1300
 
 
 def test_an_entry_refuses_clients_past_its_limit_and_forgets_idle_ones():

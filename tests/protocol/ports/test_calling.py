@@ -22,8 +22,10 @@ def test_a_peer_whose_port_a_nat_changes_is_followed(link):
     chain = TunnelChain([link], KEYED)
     both_ways(chain, 3 + 5 * link.delay, rate=20)
     chain.hosts[0].address += b" moved"
-    since = chain.network.now + 5 * link.delay + 0.5  # a packet, a recall, a call, its answer, and a packet
-    both_ways(chain, 2 + 5 * link.delay, rate=20)
+    # A packet, a recall, a call, its answer and a packet; and with loss, three more round trips.
+    wait = (11 if link.loss.loss_rate else 5) * link.delay + 0.5
+    since = chain.network.now + wait
+    both_ways(chain, wait + 1.5, rate=20)
     run_for(chain, 2 + 2 * link.delay)
     assert (chain.forward.delivered(since), chain.backward.delivered(since)) == (1, 1)
     assert [each.address for each in chain.exit.listen.peers] == [b"host 0 moved"]
