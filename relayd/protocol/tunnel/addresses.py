@@ -5,7 +5,7 @@ An entry's hellos *claim* the addresses of its device. Any other, such as that o
 first live entry in it. So a live owner is never displaced, and one whose link has stalled gets its address
 back from whoever was waiting for it. An entry that is known to be gone loses its place to the next that asks.
 
-An idle entry is seldom heard. So when it matters whether one is live, the exit asks it for a hello.
+An entry is live until its hello is overdue. An idle one sends few, so when it matters the exit asks for one.
 """
 
 import ipaddress
@@ -17,8 +17,8 @@ from dataclasses import dataclass, field
 from relayd.protocol.tunnel.sources import Route, SourceRoutes, no_routes
 
 ASK_AFTER = 0.5  # seconds of silence after which an entry is asked, if it matters
-ANSWER_TIME = 1.0  # seconds that it has to answer, beyond its path's own time. Its successor waits this long
-GONE_AFTER = 12.0  # seconds of silence after which it need not be asked: two of an idle entry's hellos
+# A hello is overdue after so many seconds, or round trips if that is longer: one, and three for repair.
+ANSWER_TIME, _ANSWER_TRIPS = 1.0, 4
 _OVERTAKEN_TIME = 1.5  # seconds by which a hello may overtake a packet
 MOST_SOURCES = 1024  # that are remembered for each entry, as for a /22. The one unused for longest gives way
 
@@ -26,8 +26,10 @@ MOST_SOURCES = 1024  # that are remembered for each entry, as for a /22. The one
 @dataclass(slots=True)
 class _Holder:
     routes: SourceRoutes
+    gap: float = 0.0  # seconds between its hellos
+    answer_time: float = ANSWER_TIME
     heard: float = -math.inf
-    answer_due: float = math.inf  # if it has been asked since then
+    due: float = -math.inf  # when its next hello is to be sent, of its own accord or because it was asked
     claims: tuple[bytes, ...] = ()
     given_up: frozenset[bytes] = frozenset()  # the claims that it last withdrew
     given_up_at: float = -math.inf
@@ -35,11 +37,8 @@ class _Holder:
 
 
 class Addresses:
-    def __init__(self, ask: Callable[[int, float], float], name_of: Callable[[int], str] = str) -> None:
-        """`ask(entry, now)` asks for a hello, and returns the seconds that its path needs for that.
-
-        `name_of` names an entry in the log.
-        """
+    def __init__(self, ask: Callable[[int, float], None], name_of: Callable[[int], str] = str) -> None:
+        """`ask(entry, now)` asks an entry for a hello. `name_of` names one in the log."""
         self.look_up: Callable[[bytes], Route] = no_routes
         self._ask, self._name_of = ask, name_of
         self._own: Sequence[ipaddress.IPv4Interface | ipaddress.IPv6Interface] = ()
@@ -50,8 +49,8 @@ class Addresses:
         """The addresses of the exit's device."""
         self._own = own
 
-    def claim(self, entry: int, addresses: tuple[bytes, ...], now: float) -> bool:
-        """Returns whether it now has them all."""
+    def claim(self, entry: int, addresses: tuple[bytes, ...], now: float, gap: float, rtt: float) -> bool:
+        """Returns whether it now has them all. Its next hello is due within `gap` seconds."""
         if entry not in self._holders:
             self._holders[entry] = _Holder(SourceRoutes(self.look_up, MOST_SOURCES))
         holder = self._holders[entry]
@@ -63,7 +62,8 @@ class Addresses:
         holder.claims = addresses
         for address in addresses:
             holder.learned.pop(address, None)
-        holder.heard, holder.answer_due = now, math.inf
+        holder.gap, holder.answer_time = gap, max(ANSWER_TIME, _ANSWER_TRIPS * rtt)
+        holder.heard, holder.due = now, now + gap
         granted = [self.admits(entry, address, now) for address in addresses]
         return all(granted)
 
@@ -71,7 +71,7 @@ class Addresses:
         holder = self._holders.get(entry)
         if holder is None:  # this exit has just started, and the entry's next hello will make it known
             return False
-        holder.heard, holder.answer_due = now, math.inf
+        holder.heard, holder.due = now, now + holder.gap
         if source in holder.given_up and now - holder.given_up_at < _OVERTAKEN_TIME:
             return False  # the hello of an entry that is stopping has overtaken this packet
         route = holder.routes.route_to(source, now, is_urgent=source in holder.claims)
@@ -114,13 +114,11 @@ class Addresses:
         return any(ipaddress.ip_address(address) in each.network for each in self._own)
 
     def _is_live(self, entry: int, now: float) -> bool:
-        """It is, until it has left a question unanswered."""
         holder = self._holders[entry]
-        if now - holder.heard > GONE_AFTER:
-            return False
-        if holder.answer_due == math.inf and now - holder.heard > ASK_AFTER:
-            holder.answer_due = now + ANSWER_TIME + self._ask(entry, now)
-        return now < holder.answer_due
+        if holder.heard + ASK_AFTER < now < holder.due:
+            holder.due = now
+            self._ask(entry, now)
+        return now < holder.due + holder.answer_time
 
     def _owner(self, address: bytes, now: float) -> int:
         first, *others = queue = self._queues[address]

@@ -146,8 +146,9 @@ class Entry(Node):
             return _CLAIMING_GAP
         return _BUSY_GAP if self._clients or now - self._packet_at < self.client_timeout else _IDLE_GAP
 
-    def _hello(self) -> Hello:
-        return Hello(0, int(self.end.counts["lost"]), self._claims is not None, addresses=self._claims or ())
+    def _hello(self, now: float) -> Hello:
+        lost, gap = int(self.end.counts["lost"]), math.ceil(self._gap(now))
+        return Hello(0, lost, self._claims is not None, gap=gap, addresses=self._claims or ())
 
     def _keep_ticking(self, now: float) -> None:
         if self._is_idle:

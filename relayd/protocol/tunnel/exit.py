@@ -39,7 +39,8 @@ class _Entry(Owner):
             return
         hello, self.heard = Hello.decode(note.content), now
         if self.addresses and hello.carries_ip:
-            self.is_refused = not self.addresses.claim(self.key, hello.addresses, now)
+            rtt = 2 * max(each.path.delay for each in self.segments)
+            self.is_refused = not self.addresses.claim(self.key, hello.addresses, now, hello.gap, rtt)
         self.end.on_hello(segment, hello.lost, now)
         self.send_hello(segment, False, now)
 
@@ -127,12 +128,10 @@ class Exit(Node):
         else:
             self.packets.append(datagram)
 
-    def _ask(self, key: int, now: float) -> float:
-        """The path's time is that of a round trip, and of one repair on each link."""
+    def _ask(self, key: int, now: float) -> None:
         entry = self._entries[key]
         for segment in entry.segments:
             entry.send_hello(segment, True, now)
-        return max((2 * each.path.delay + each.path.rounds for each in entry.segments), default=0)
 
     def _name_of(self, key: int) -> str:
         return f"the entry behind {self.origin_of((key, 0))}"

@@ -40,7 +40,7 @@ class Leg(Owner):
     def ask(self, now: float) -> None:
         path = self.route.path
         if self.route.segment:
-            self.route.segment.send_note(NoteKind.HELLO, self._legs.hello().encode(), now)
+            self.route.segment.send_note(NoteKind.HELLO, self._legs.hello(now).encode(), now)
         usual = _ANSWER_SLACK + _ANSWER_TRIPS * (path.delay + path.rounds)
         self.far_end.on_asked(_FIRST_ANSWER if self.origin is None else usual, now)
 
@@ -76,7 +76,7 @@ class Legs:
         self,
         context: Context,
         end: TunnelEnd,
-        hello: Callable[[], Hello],
+        hello: Callable[[float], Hello],
         on_answer: Callable[[Segment, Hello, float], None],
     ) -> None:
         self.all: list[Leg] = []

@@ -4,6 +4,7 @@ import ipaddress
 import random
 import statistics
 import struct
+from functools import partial
 
 import pytest
 
@@ -12,7 +13,7 @@ from relayd.lab.channel import Impairment
 from relayd.lab.ip_chain import FAR, NEAR, IpChain, packet
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
-from relayd.protocol.tunnel.addresses import ANSWER_TIME, GONE_AFTER, MOST_SOURCES, Addresses
+from relayd.protocol.tunnel.addresses import ANSWER_TIME, MOST_SOURCES, Addresses
 from relayd.protocol.tunnel.entry import Entry
 from relayd.protocol.tunnel.ip import ACKNOWLEDGEMENTS, is_ip, read_header
 from relayd.protocol.tunnel.sources import ROUTE_LIFE, Route
@@ -95,7 +96,8 @@ def host():
 
 @pytest.fixture
 def addresses(host):
-    addresses = Addresses(lambda entry, now: 0.0)
+    addresses = Addresses(lambda entry, now: None)
+    addresses.claim = partial(addresses.claim, gap=5, rtt=0)
     addresses.look_up = host.route_to
     addresses.set_own([FAR])
     assert addresses.claim(1, (A,), 0)
@@ -171,9 +173,10 @@ def test_an_idle_entry_with_a_device_costs_no_more_than_one_without():
         chain = kind([CLEAN])
         chain.keep_alive()
         chain.offer(10, 100, 1)
-        run_for(chain, 130)
+        chain.entry.client_timeout = 5
+        run_for(chain, 10)
         before = chain.links[0].forward.counts.packets
-        run_for(chain, 240)
+        run_for(chain, 100)
         spent.append(chain.links[0].forward.counts.packets - before)
     assert 0 < spent[0] <= 1.05 * spent[1]
 
@@ -221,9 +224,9 @@ def test_an_owner_whose_link_stalled_gets_its_address_back_from_an_entry_that_wa
 
 
 def test_an_entry_that_took_a_free_address_keeps_it_when_an_earlier_owner_returns(addresses):
-    assert addresses.claim(3, (A,), GONE_AFTER + 1)
-    assert not addresses.claim(1, (A,), GONE_AFTER + 1.1)
-    assert addresses.entry_for(A, GONE_AFTER + 1.1) == 3
+    assert addresses.claim(3, (A,), 7)
+    assert not addresses.claim(1, (A,), 7.1)
+    assert addresses.entry_for(A, 7.1) == 3
 
 
 @pytest.mark.parametrize("source", [A, BEHIND])
