@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 from relayd.lab.chains import TunnelChain
-from relayd.lab.channel import Impairment
+from relayd.lab.channel import Counts, Impairment
 from relayd.lab.ip_chain import IpChain
 from relayd.planning import parse_loss
 from relayd.protocol.settings import LinkSettings, SourceSettings
@@ -59,13 +59,13 @@ def test_the_latency_is_not_paid_again_at_each_hop():
 @pytest.mark.parametrize("link", [LOSSY, FAR], ids=["near", "far"])
 def test_a_lone_small_datagram_gets_through_unpadded(link):
     chain = TunnelChain([link] * 4, source=LIVE)
-    cost(chain.connect(), 20, 400, 5)
+    cost(chain.connect(), 20, 128, 5)
     for each in chain.links:
-        each.forward.counts.largest = 0  # it has had the probes of its MTU
-    chain.offer(2, 400, 100)
+        each.forward.counts = Counts()  # without the probes of its MTU
+    chain.offer(2, 128, 100)
     run_for(chain, 100)
     assert_on_time(chain, [link] * 4)
-    assert max(link.forward.counts.largest for link in chain.links) < 400 + 100
+    assert max(each.forward.counts.bytes / each.forward.counts.packets for each in chain.links) < 128 + 64
 
 
 def packets_of(chain, datagrams):
@@ -202,11 +202,13 @@ def test_a_lower_target_costs_less():
 def test_a_block_that_cannot_be_decoded_still_gives_what_arrived_and_counts_the_rest():
     believed = LinkSettings(loss=parse_loss("0%"), budget=16, one_way=True)
     chain = TunnelChain([LOSSY], believed)
+    chain.links[0].set(CLEAN, DARK)  # an exit counts from the first that it gets
+    cost(chain, 1000, 100, 0.2)
     chain.links[0].set(LOSSY, DARK)
-    cost(chain, 1000, 100, 2)
+    cost(chain, 1000, 100, 1.8)
     run_for(chain, 5)
     seen = chain.exit.traffic[0]
-    assert chain.forward.delivered() == pytest.approx(0.8, abs=0.03)
+    assert chain.forward.delivered(0.2) == pytest.approx(0.8, abs=0.03)
     assert seen.datagrams_delivered == len(chain.forward.delays)
     assert seen.datagrams_lost == pytest.approx(2000 - seen.datagrams_delivered, abs=2)
 
