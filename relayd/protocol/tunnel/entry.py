@@ -148,7 +148,8 @@ class Entry(Node):
 
     def _hello(self, now: float) -> Hello:
         lost, gap = int(self.end.counts["lost"]), math.ceil(self._gap(now))
-        return Hello(0, lost, self._claims is not None, gap=gap, addresses=self._claims or ())
+        rtt = round(1000 * max(leg.rtt for leg in self._legs.all))
+        return Hello(0, lost, self._claims is not None, gap=gap, rtt=rtt, addresses=self._claims or ())
 
     def _keep_ticking(self, now: float) -> None:
         if self._is_idle:

@@ -39,7 +39,7 @@ class _Entry(Owner):
             return
         hello, self.heard = Hello.decode(note.content), now
         if self.addresses and hello.carries_ip:
-            rtt = 2 * max(each.path.delay for each in self.segments)
+            rtt = hello.rtt / 1000  # this end has only a guess until its links have had a round
             self.is_refused = not self.addresses.claim(self.key, hello.addresses, now, hello.gap, rtt)
         self.end.on_hello(segment, hello.lost, now)
         self.send_hello(segment, False, now)

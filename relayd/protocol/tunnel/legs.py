@@ -30,6 +30,7 @@ class Leg(Owner):
         self.far_end = FarEnd(context, witness, port, name, self.ask)
         self.origin: int | None = None  # of the exit that has answered since the route was opened
         self.heard, self.differs_since = -math.inf, math.inf
+        self.rtt = 0.0  # as of the last answer
         self.is_reported = False  # as leading to another exit
         self._legs = legs
 
@@ -49,12 +50,13 @@ class Leg(Owner):
             super().on_note(segment, note, now)
             return
         hello = Hello.decode(note.content)
-        self.origin, self.heard = hello.origin, now
+        is_first = self.heard == -math.inf
+        self.origin, self.heard, self.rtt = hello.origin, now, 2 * segment.path.delay
         self.far_end.on_heard(segment.path.hops, now)
         self._legs.choose(now)
         if hello.origin == self._legs.origin:
             self._legs.on_answer(segment, hello, now)
-        if hello.asks:
+        if hello.asks or (is_first and hello.carries_ip):  # the exit learns the round trip from a hello
             self.ask(now)
 
     def steer(self, segment: Segment, now: float) -> None:

@@ -145,7 +145,7 @@ NOTES = [
     ),
     (Goodbye(), "00 00"),
     (Goodbye(2, True), "03 01"),
-    (Hello(1, 2, True, False, True), "00000001 00000002 01 00 01"),
+    (Hello(1, 2, True, False, True, 5, 300), "00000001 00000002 01 00 01 05 012c"),
     (Trace(1, 2, 0.5), "0001 02 05"),
     (
         TraceReply(
