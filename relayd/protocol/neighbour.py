@@ -23,6 +23,7 @@ _REVIEW_SECONDS = 0.002  # between reviews, for each route, which holds them to 
 _ROUTES_A_TURN = 32  # of a review, which then holds packets up for about 3 ms
 # A silent link is logged as dead between so many seconds, once its own loss explains that with this chance.
 _SOONEST_DEAD, _LATEST_DEAD, _DEAD_CHANCE = 2.0, 20.0, 1e-4
+_SOONEST_DEAD_CALLER = 6.0  # seconds, if the other end is the one that calls: an idle entry speaks every 5
 _DEAD_RTTS = 4  # and not sooner than so many round trips, which a queue on a slow link can take
 
 
@@ -92,7 +93,7 @@ class Neighbour(Timed):
         if isinstance(link, TwoWayLink):
             if not link.is_silent and link.is_measured:
                 self.health.on_report(link.controller.loss.loss_rate, link.controller.loss.margin)
-            elif self.segments and _is_dead(link, self.unanswered_calls, now):
+            elif self.segments and self._is_dead(link, now):
                 self.health.on_silence()
         self.review(now)
 
@@ -172,6 +173,18 @@ class Neighbour(Timed):
             self._context.cancel(self.link.mailbox)
         self.link.engine.remove_link(self.link.slot)
 
+    def _is_dead(self, link: TwoWayLink, now: float) -> bool:
+        estimate, seconds = link.controller.loss, now - link.probing_since
+        unanswered = 1 - (1 - estimate.loss_rate) ** 2
+        if (burst := statistics_of(estimate.model)[1]) > 1:
+            unanswered = max(unanswered, 1 - 1 / burst)
+        soonest = _SOONEST_DEAD_CALLER if self._accept else _SOONEST_DEAD
+        is_sure = (
+            link.is_measured and unanswered ** (link.counts["probes"] + self.unanswered_calls) < _DEAD_CHANCE
+        )
+        needed = max(soonest if is_sure else _LATEST_DEAD, _DEAD_RTTS * link.rtt)
+        return link.is_silent and seconds >= needed
+
     def _review_some(self, now: float) -> None:
         some, self._unreviewed = self._unreviewed[:_ROUTES_A_TURN], self._unreviewed[_ROUTES_A_TURN:]
         if self._unreviewed:
@@ -243,16 +256,6 @@ class Neighbour(Timed):
         if segment.is_open:
             segment.set_limits()
             segment.owner.steer(segment, now)
-
-
-def _is_dead(link: TwoWayLink, calls: int, now: float) -> bool:
-    estimate, seconds = link.controller.loss, now - link.probing_since
-    unanswered = 1 - (1 - estimate.loss_rate) ** 2
-    if (burst := statistics_of(estimate.model)[1]) > 1:
-        unanswered = max(unanswered, 1 - 1 / burst)
-    is_sure = link.is_measured and unanswered ** (link.counts["probes"] + calls) < _DEAD_CHANCE
-    needed = max(_SOONEST_DEAD if is_sure else _LATEST_DEAD, _DEAD_RTTS * link.rtt)
-    return link.is_silent and seconds >= needed
 
 
 _TALLIED = (

@@ -14,8 +14,9 @@ PROBE_BYTES = 120  # a PING and its acknowledgement, with IP and UDP headers
 # Probes a second. The first rate is one in each round trip, or this if more: 40% of a 9.6 kbit/s link.
 _FIRST_RATE, _LEAST_RATE = 4.0, 1.0
 # The rate is multiplied by the first at each step until a queue shows, is then divided by it, and from then
-# on grows by the second. A step lasts a round trip, and at least the third's seconds, as a round does.
+# on grows by the second. A step lasts at least the third's seconds, as a round does.
 _FAST_GAIN, _SLOW_GAIN, _LEAST_STEP = 3.0, 1.1, 0.24
+_TRIAL = 0.1  # seconds into a step. Only the round trip of a packet from after that shows what it has done
 _QUEUE = 0.025  # seconds that count as a queue: more than a host's scheduling adds
 _TICK = 0.012  # seconds. Probes are spread out, or a fade would take many at once
 _MOST_OWED = 0.1  # seconds of probes that a late timer makes up for, or that a burst of traffic replaces
@@ -41,7 +42,9 @@ class Prober(Timed):
             self._ticked_at, self._datagrams = now, self._sent()
         if not self._rate:
             self._rate, self._stepped_at = max(1 / max(link.rtt, 1e-6), _FIRST_RATE), now
-        elif now - self._stepped_at >= max(link.rtt, _LEAST_STEP):
+        elif (
+            now - self._stepped_at >= _LEAST_STEP and link.counts["acked_sent_at"] > self._stepped_at + _TRIAL
+        ):
             self._step(link.queue_delay > _QUEUE, now)
         self._rate = min(self._rate, trace.probes)
         self.until = max(self.until, now + min(trace.seconds, _LONGEST_LIFE))
