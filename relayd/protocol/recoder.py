@@ -94,9 +94,9 @@ def gains_of(loss: LossModel, size: int, field: int, systematic: bool, most: int
     return gain_table(loss, size, field, systematic=systematic, cap=most)
 
 
-_arrivals = lru_cache(maxsize=32)(arrival_chances)
+arrivals_of = lru_cache(maxsize=32)(arrival_chances)
 
 
 @lru_cache(maxsize=128)
 def _earlier(gains: GainTable, loss: LossModel, step: int, most: int) -> Floats:
-    return earlier_rounds(gains, _arrivals(loss, most), 2 ** (step / _STEPS), MOST_ROUNDS - 2)
+    return earlier_rounds(gains, arrivals_of(loss, most), 2 ** (step / _STEPS), MOST_ROUNDS - 2)

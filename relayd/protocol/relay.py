@@ -18,7 +18,8 @@ from relayd.protocol.wire.traces import Role
 
 log = logging.getLogger(__name__)
 
-_UNLIMITED = 1 << 30  # bytes
+# Live traffic may have so many bytes here while the onward link keeps up, or so many seconds of its --rate.
+_FREE_ALLOWANCE, _FREE_SECONDS = 1 << 30, 1.0
 # A file may have here what the onward link sends in so many round trips of the link before and so many
 # seconds more, for a busy host; and so many packets on top.
 _ALLOWANCE_RTTS, _ALLOWANCE_SECONDS, _ALLOWANCE_PACKETS = 2.0, 0.02, 8
@@ -64,7 +65,7 @@ def _allowance(inward: Segment, outward: Segment) -> float:
     """The bytes that a flow may have here, or on their way here. Live traffic waits only for a full link."""
     before, link, kind = inward.link, outward.link, inward.opening.kind
     if kind is not RouteKind.FILE and not link.is_full:
-        return _UNLIMITED
+        return _FREE_ALLOWANCE if link.settings.rate is None else _FREE_SECONDS * link.settings.rate
     rate = max(link.rate, link.controller.pacing_rate) if isinstance(link, TwoWayLink) else link.rate
     seconds, packets = _ALLOWANCE_RTTS * before.rtt + _ALLOWANCE_SECONDS, _ALLOWANCE_PACKETS
     # Where a link repairs nothing, batches wait here until they end, and for others to interleave with.

@@ -11,10 +11,10 @@ from relayd.protocol.link.loss import WORST_LOSS, statistics_of
 from relayd.protocol.link.mailbox import Mailbox, OneWayMailbox
 from relayd.protocol.link.measurement import Rate
 from relayd.protocol.link.mtu import MtuSearch
-from relayd.protocol.link.rules import Rule, depth_for
+from relayd.protocol.link.rules import Rule, deliverable, depth_for
 from relayd.protocol.recoder import Conditions
 from relayd.protocol.settings import PAPER_BATCH_SIZE, LinkSettings
-from relayd.protocol.wire.limits import BASE_MTU, FIELDS
+from relayd.protocol.wire.limits import BASE_MTU, FIELDS, MAX_BATCH_SIZE
 from relayd.protocol.wire.messages import Path, PathFlag
 
 HEADER_BYTES = 28  # IPv4's and UDP's
@@ -70,6 +70,7 @@ class Link:
         self.mailbox = self._new_mailbox(context)
         self.live, self.bulk = Rule(self.engine, self.slot, False), Rule(self.engine, self.slot, True)
         self.mtu_search = MtuSearch()
+        self._batch_size = MAX_BATCH_SIZE  # the most live symbols that its budget can deliver
         self.sent_at = -math.inf  # when it last carried data
         self._live_bytes, self._packets, self._is_short_of_room = Rate(now), Rate(now), False
         self.engine.set_link(self.slot, header_bytes=HEADER_BYTES, burst=_BURST, one_way=self.is_one_way)
@@ -125,7 +126,7 @@ class Link:
             is_cut and self._is_short_of_room, self.is_silent, self.mtu_search.is_searching,
         )  # fmt: skip
         round_time = self.round_time if self.is_up else 0.0
-        return Path(0, 1, self.mtu, flags, self.rtt / 2, round_time, round_time, self._fade)
+        return Path(0, 1, self.mtu, flags, self.rtt / 2, round_time, round_time, self._fade, self._batch_size)
 
     def configure(self, settings: LinkSettings, now: float) -> None:
         if settings.adaptive != self.settings.adaptive:
@@ -181,6 +182,7 @@ class Link:
             rounds = 0 if is_open_loop else demand.latency / timing["round_time"]
             # On a link with fades, a batch's spare packets are spread among the next one's originals.
             seen = loss.spaced(_SPACING) if self._fade and rounds < 1 else loss
+            self._batch_size = deliverable(seen, settings.budget, demand.allowed_loss)
             conditions = Conditions(seen, demand.field, settings.budget, demand.allowed_loss, room)
             self.live.plan(
                 settings,

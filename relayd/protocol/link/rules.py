@@ -9,8 +9,9 @@ import numpy as np
 from relayd.native.engine import FRACTION, Engine
 from relayd.planning.inputs import Floats
 from relayd.planning.loss import LossModel
-from relayd.protocol.recoder import WINDOW, Conditions, Recoder, gains_of
-from relayd.protocol.settings import LinkSettings
+from relayd.protocol.recoder import WINDOW, Conditions, Recoder, arrivals_of, gains_of
+from relayd.protocol.settings import PAPER_BATCH_SIZE, LinkSettings
+from relayd.protocol.wire.limits import MAX_BATCH_SIZE
 
 _DEEPEST = 16  # batches that are interleaved
 _WHAT_IS_MISSING = np.array([[0.0, 1.0]])  # the table for unlimited rounds
@@ -23,6 +24,14 @@ def depth_for(loss: LossModel) -> int:
         return 1
     depths = range(1, _DEEPEST)
     return next((n for n in depths if loss.spaced(n).mean_burst * (1 - loss.loss_rate) <= 1.05), _DEEPEST)
+
+
+def deliverable(loss: LossModel, budget: float | None, allowed_loss: float) -> int:
+    """The largest batch, up to the paper's, that so many packets get across often enough."""
+    if budget is None:
+        return MAX_BATCH_SIZE
+    too_few = np.cumsum(arrivals_of(loss, min(int(budget), 2 * MAX_BATCH_SIZE))[-1])
+    return min(max(int(np.searchsorted(too_few, 2 * allowed_loss)), 1), PAPER_BATCH_SIZE)
 
 
 class PlanStatus(NamedTuple):

@@ -122,7 +122,7 @@ class TunnelEnd:
             return
         opening, is_open_loop = segment.opening, path.flags & (PathFlag.FIXED | PathFlag.ONE_WAY)
         latency = max(_LATENCY_SHARE * latency_of(opening, path) - path.hops * GUARD, 0)
-        size = opening.batch_size or (PAPER_BATCH_SIZE if path.flags & PathFlag.FIXED else LIVE_BATCH)
+        size = opening.batch_size or min(path.batch_size, LIVE_BATCH)
         # A batch's symbols share the first one's deadline, so a short batch leaves more time for rounds. With
         # no time for any, a long one needs fewer spare packets for each symbol.
         has_rounds = path.slowest < 0.6 * latency and not is_open_loop
