@@ -16,25 +16,11 @@ from tools.scoreboard.reference import REFERENCE
 from tools.scoreboard.scores import Column, Score, score
 from tools.scoreboard.suites import SUITES, Choice
 
-# The lines that today's core misses. A change that mends one takes it off this list.
-NOT_HELD = {
-    ("long-stalls", "file"),
-    ("long-stalls", "TCP in --tun"),
-    ("half-duplex", "file"),
-    ("half-duplex", "TCP in --tun"),
-    ("key-frames", "live, delivered"),
-    ("narrow-voice", "live, delivered"),
-    ("narrow-voice", "live, standing queue"),
-}
-NOT_HELD_BY_THE_ENGINE = {("half-duplex", "file"), ("half-duplex", "TCP in --tun")}
 
-
-@pytest.mark.parametrize(("flags", "known"), [([], NOT_HELD), (["--engine"], NOT_HELD_BY_THE_ENGINE)])
-def test_the_short_form_holds_every_line_but_the_known_ones(flags, known, tmp_path, capsys):
-    assert main(["quick", "--jobs", "1", "--json", str(tmp_path / "out"), *flags]) == bool(known)
+def test_the_short_form_holds_every_line(tmp_path, capsys):
+    assert main(["quick", "--jobs", "1", "--json", str(tmp_path / "out")]) == 0, capsys.readouterr().out
     found = json.loads((tmp_path / "out").read_text())["rows"]
     lines = [(name, each["line"], each["held"]) for name, row in found.items() for each in row["lines"]]
-    assert {(name, line) for name, line, held in lines if held is False} == known, capsys.readouterr().out
     assert sum(held is not None for *_, held in lines) >= 11
 
 

@@ -1,6 +1,5 @@
 """Bottlenecks, rates and sharing, in virtual time."""
 
-import math
 from dataclasses import replace
 
 import pytest
@@ -8,7 +7,7 @@ import pytest
 from relayd.lab.chains import FileChain, TunnelChain, endless
 from relayd.lab.memory_disk import MemoryUpload
 from relayd.planning import independent
-from relayd.protocol.settings import LinkSettings
+from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
 from relayd.protocol.tunnel.exit import Exit
 from tests.protocol.helpers import (
@@ -83,8 +82,8 @@ def test_a_relay_held_to_a_rate_lowers_its_budget_instead_of_dropping():
     settings = LinkSettings(loss=LOSS, budget=20)
     chain = FileChain([LOSSY] * 2, settings, one_way=True)
     relay = chain.hosts[1].node
-    chain.sender.configure(settings, replace(settings, rate=RATE))
-    relay.configure(settings, replace(settings, rate=0.75 * RATE))
+    chain.sender.configure(settings, replace(settings, rate=RATE), 0.0)
+    relay.configure(settings, replace(settings, rate=0.75 * RATE), 0.0)
     assert chain.send(content(12_000_000)).ok
     run_for(chain, 1)
     sent = relay.traffic[0]
@@ -100,7 +99,7 @@ def test_a_file_does_not_push_live_traffic_past_its_limit(known):
     chain = TunnelChain([CLEAN, shared, CLEAN])
     network, first = chain.network, chain.hosts[1]
     if known:
-        first.node.configure(LinkSettings(), LinkSettings(rate=RATE))
+        first.node.configure(LinkSettings(), LinkSettings(rate=RATE), 0.0)
     chain.hosts[-1].node = Exit(network.rng(), LinkSettings(), lambda _: MemoryUpload({}))
     sender = endless(network, first)
     cost(chain, 200, 1000, 3)
@@ -124,8 +123,8 @@ def test_a_link_stops_being_held_back_when_the_traffic_stops():
     settings = LinkSettings(loss=LOSS, budget=16)
     chain = FileChain([LOSSY] * 2, settings, one_way=True)
     relay = chain.hosts[1].node
-    chain.sender.configure(settings, replace(settings, rate=2 * RATE))
-    relay.configure(settings, replace(settings, rate=RATE))
+    chain.sender.configure(settings, replace(settings, rate=2 * RATE), 0.0)
+    relay.configure(settings, replace(settings, rate=RATE), 0.0)
     chain.start(bytes(5_000_000))
     run_for(chain, 1.5)
     assert onward(relay).control.status(chain.network.now).budget_share < 1
@@ -148,7 +147,7 @@ def test_a_link_stops_being_held_back_when_the_traffic_stops():
 def test_a_tunnel_that_fits_a_slow_link_does_not_fill_it_with_repair(
     path, settings, least_delivered, least_in_time
 ):
-    chain = TunnelChain(path, settings, seed=1)
+    chain = TunnelChain(path, settings, SourceSettings(latency=0.05), seed=1)
     cost(chain, 200, 1200, 4)
     capacity = settings.rate or min(link.rate for link in path if link.rate)
     assert 200 * 1200 * cost(chain, 200, 1200, 6) < 0.85 * capacity
@@ -194,5 +193,5 @@ def test_heavy_loss_that_sending_less_does_not_cure_is_the_links_own(seed):
     )
     cost(chain, 300, 1200, 5)
     run_for(chain, 1)
-    assert onward(chain.entry).control.limit == math.inf
+    assert not onward(chain.entry).link.is_full
     assert chain.forward.delivered(3) > 0.99

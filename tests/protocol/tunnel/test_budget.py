@@ -9,7 +9,6 @@ from relayd.lab.chains import TunnelChain
 from relayd.lab.channel import Impairment
 from relayd.lab.fades import Fades
 from relayd.planning import independent, parse_loss
-from relayd.protocol.recoding.live_plan import Channel, Histogram, Outcome, solutions
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from tests.protocol.helpers import CLEAN, LOSS, cost, onward, run_for
 from tests.simulated import lasting, measure
@@ -24,6 +23,10 @@ TARGETS = {  # the most that each may cost, on the busiest link
     "voice": {"cost": 1.9, "cost_back": 0.5},
     "game": {"cost": 1.65, "cost_back": 0.2, "packets": 1.1},
 }
+
+
+def tight(path, link=LinkSettings(), source=SourceSettings(latency=0.05)):
+    return TunnelChain(path, link, source)
 
 
 @pytest.mark.parametrize("name", TARGETS)
@@ -56,43 +59,10 @@ def test_a_nearly_full_link_keeps_its_queue_short_and_still_repairs():
 
 
 def test_a_large_batchs_spare_packets_leave_the_hosts_time_to_handle_them():
-    chain = TunnelChain([Impairment(LOSS, 0.02)] * 4)
+    chain = tight([Impairment(LOSS, 0.02)] * 4)
     cost(chain, 2000, 1200, 3)
     assert chain.forward.delivered(1.5, 2.8) > 0.998
     assert chain.forward.delay(0.99, 1.5) < 4 * 0.02 + 0.044  # the deadline is at 46 ms
-
-
-def test_the_budget_follows_the_histogram(monkeypatch):
-    """One plan is for lone datagrams, and the traffic then comes in batches of 18."""
-
-    def thick_after_thin(frozen):
-        chain = TunnelChain([FAR], LinkSettings(loss=FAR.loss))
-        cost(chain, 10, 1200, 10)
-        if frozen:
-            monkeypatch.setattr(Histogram, "observe", lambda *_: None)
-        cost(chain, 400, 1200, 13)
-        spent, plan = cost(chain, 400, 1200, 3), onward(chain.entry).plan()
-        return spent, max(range(len(plan.histogram)), key=plan.histogram.__getitem__)
-
-    (spent, usual_rank), (spent_frozen, _) = thick_after_thin(False), thick_after_thin(True)
-    assert usual_rank > 16
-    assert abs(spent - spent_frozen) > 0.02
-
-
-def test_a_histogram_of_confirmed_batches_needs_less_of_the_few_last_rounds():
-    plans = solutions(Channel(0.2, 1, 1, 1), 16, 256, True, 96, 0)
-
-    def packets_for_a_lone_datagram(confirmed):
-        histogram = Histogram(128)
-        for lacking in [1] + [0] * confirmed:
-            histogram.observe(Outcome(1, lacking, 0, 1))
-        return (
-            histogram.budget(plans, histogram.level_meeting(plans, 0.2**5)) * (1 + confirmed) - 1 - confirmed
-        )
-
-    # n copies all fail with chance 0.2**n, and among 25 datagrams one may be lost 25 times as often.
-    assert packets_for_a_lone_datagram(0) == pytest.approx(5, abs=0.1)
-    assert packets_for_a_lone_datagram(24) == pytest.approx(3, abs=0.1)
 
 
 def test_the_adaptive_plan_costs_less_than_the_baseline_where_ranks_differ():
@@ -112,7 +82,7 @@ def test_the_adaptive_plan_costs_less_than_the_baseline_where_ranks_differ():
     ids=["far", "near", "fades"],
 )
 def test_no_second_costs_more_than_the_cap_and_the_log_says_why(link, cap, caplog):
-    chain, sent = TunnelChain([link], LinkSettings(budget_cap=cap)), []
+    chain, sent = tight([link], LinkSettings(budget_cap=cap)), []
     chain.offer(400, 1200, 12)
     with caplog.at_level(logging.WARNING):
         for _ in range(120):
@@ -128,7 +98,7 @@ def test_no_second_costs_more_than_the_cap_and_the_log_says_why(link, cap, caplo
 def test_thin_traffic_after_thick_shares_the_cap_evenly(loss, rate):
     """Large batches are cheap for their rank, and stay in the histogram long after they have stopped."""
     link = Impairment(independent(loss), FAR.delay)
-    chain = TunnelChain([link], LinkSettings(loss=link.loss))
+    chain = tight([link], LinkSettings(loss=link.loss))
     cost(chain, 400, 1200, 2)
     cost(chain, rate, 1200, 10)
     run_for(chain, 1)
@@ -138,7 +108,7 @@ def test_thin_traffic_after_thick_shares_the_cap_evenly(loss, rate):
 
 
 def test_the_log_says_when_the_target_is_met_again_and_nothing_while_it_is(caplog):
-    chain = TunnelChain([Impairment(LOSS, 0.002)])
+    chain = tight([Impairment(LOSS, 0.002)])
     with caplog.at_level(logging.INFO, "relayd.protocol.tunnel"):
         cost(chain, 400, 200, 8)
         assert caplog.messages == []
@@ -153,28 +123,16 @@ def test_the_log_says_when_the_target_is_met_again_and_nothing_while_it_is(caplo
 
 
 def test_repair_resumes_as_soon_as_a_longer_route_has_proved_to_be_no_queue():
-    chain = TunnelChain([Impairment(LOSS, 0.01)])
+    chain = tight([Impairment(LOSS, 0.01)])
     chain.offer(400, 1200, 6)
     chain.network.at(2, lambda: chain.links[0].set(Impairment(LOSS, 0.06)))
     run_for(chain, 7)
     assert chain.forward.delivered(3.2, 5.8) > 0.995
 
 
-@pytest.mark.parametrize("longer", [0.008, 0.012, 0.02])
-def test_repair_does_not_go_on_yielding_to_a_route_that_has_grown_by_a_little(longer):
-    """Any queue, or a step in the delay, can have shown the link to be full."""
-    chain = TunnelChain([FAR])
-    chain.offer(400, 1200, 8)
-    run_for(chain, 3)
-    onward(chain.entry).control._monitor.controller.model.has_been_full = True
-    chain.links[0].set(replace(FAR, delay=FAR.delay + longer))
-    run_for(chain, 6)
-    assert chain.forward.delivered(5, 7.8) > 0.995
-
-
 def test_repair_resumes_on_a_slightly_longer_route_after_a_real_queue():
     """With no repair the link delivers 90%. The room for it grows from the rate that the queue showed."""
-    chain = TunnelChain([FAR])
+    chain = tight([FAR])
     chain.offer(400, 1200, 23)
     chain.network.at(1, lambda: chain.links[0].set(replace(FAR, rate=450e3)))
     chain.network.at(1.5, lambda: chain.links[0].set(FAR))
@@ -185,13 +143,13 @@ def test_repair_resumes_on_a_slightly_longer_route_after_a_real_queue():
 
 def longest_queue_seen(link, full_from, rate, size):
     """In the last 3 s of 7, by the entry. The link has its rate from that time on."""
-    chain, seen = TunnelChain([replace(link, rate=None)]), []
+    chain, seen = tight([replace(link, rate=None)]), []
     chain.network.at(full_from, lambda: chain.links[0].set(link))
     chain.offer(rate, size, 7)
     run_for(chain, 4)
     for _ in range(30):
         run_for(chain, 0.1)
-        seen.append(onward(chain.entry).control.status(chain.network.now).measured.queue_delay)
+        seen.append(onward(chain.entry).link.queue_delay)
     return max(seen)
 
 
@@ -211,7 +169,7 @@ def test_a_link_that_slows_and_drops_at_a_short_queue_is_not_taken_for_a_longer_
 @pytest.mark.parametrize("field", [2, 16])
 def test_a_random_mix_that_adds_no_rank_is_repaired_on_a_clean_link(field):
     link = LinkSettings(loss=independent(0), systematic=False, budget_cap=8)
-    chain = TunnelChain([CLEAN] * 2, link, SourceSettings(field=field))
+    chain = tight([CLEAN] * 2, link, SourceSettings(field=field, latency=0.05))
     cost(chain, 40, 100, 20)
     assert chain.forward.delivered(2, 19.5) > 0.995
 
@@ -219,7 +177,7 @@ def test_a_random_mix_that_adds_no_rank_is_repaired_on_a_clean_link(field):
 @pytest.mark.parametrize("delay", [0.005, 0.08])
 def test_a_policer_is_not_answered_with_more_repair(delay, caplog):
     policer = Impairment(delay=delay, rate=0.9 * 400 * 1285, policer=True, queue=0.03)
-    chain = TunnelChain([CLEAN, policer])
+    chain = tight([CLEAN, policer])
     with caplog.at_level(logging.WARNING):
         cost(chain, 400, 1200, 4)
         assert cost(chain, 400, 1200, 12) < 1.1
@@ -229,7 +187,7 @@ def test_a_policer_is_not_answered_with_more_repair(delay, caplog):
 
 def test_repair_comes_back_when_a_policer_goes():
     lossy = Impairment(parse_loss("10%"), 0.005)
-    chain = TunnelChain([replace(lossy, rate=0.9 * 400 * 1285, policer=True, queue=0.03)])
+    chain = tight([replace(lossy, rate=0.9 * 400 * 1285, policer=True, queue=0.03)])
     cost(chain, 400, 1200, 4)
     chain.links[0].set(lossy)
     cost(chain, 400, 1200, 12)
@@ -237,7 +195,7 @@ def test_repair_comes_back_when_a_policer_goes():
 
 
 def test_heavy_random_loss_is_not_taken_for_a_policer():
-    chain = TunnelChain([Impairment(parse_loss("55%"), 0.001)])
+    chain = tight([Impairment(parse_loss("55%"), 0.001)])
     cost(chain, 400, 1200, 8)
     assert chain.forward.delivered(1, 7) > 0.99
 
@@ -245,11 +203,11 @@ def test_heavy_random_loss_is_not_taken_for_a_policer():
 @pytest.mark.parametrize("delay", [0.002, 0.1])
 def test_an_automatic_latency_is_a_few_round_trips_and_lets_links_send_only_what_is_missing(delay):
     link = Impairment(parse_loss("5%"), delay)
-    chain = TunnelChain([link] * 2, source=SourceSettings(latency=None))
+    chain = tight([link] * 2, source=SourceSettings(latency=None))
     chain.offer(100, 1200, 12, backward=True)
     cost(chain, 200, 1200, 6)
     assert cost(chain, 200, 1200, 6) < 1.04 / 0.95 + 0.07
     run_for(chain, 3)
-    assert 3 * 2 * delay < chain.entry.end.latency < 8 * 2 * delay + 0.01
+    assert 3 * 2 * delay < onward(chain.entry).link.demand.latency < 8 * 2 * delay + 0.01
     for stream in (chain.forward, chain.backward):
         assert stream.delivered(3) >= 0.998

@@ -78,7 +78,7 @@ def test_a_file_is_topped_up_however_long_the_link():
 def test_a_fixed_relay_behind_an_automatic_source_gets_batches_of_16_and_keeps_its_budget():
     chain = paced(FileChain([LOSSY] * 2), 30e6)
     relay = chain.hosts[1].node
-    relay.configure(PAPER, PAPER)
+    relay.configure(PAPER, PAPER, 0.0)
     carry(chain, 6_000_000)
     assert sum(relay.traffic[0].ranks[17:]) == 0
     assert relay.traffic[0].packets_sent / relay.traffic[0].batches_sent == pytest.approx(16, rel=0.02)
@@ -93,7 +93,7 @@ def test_a_batch_that_comes_after_it_was_given_up_is_counted_once(link):
     relay, made = chain.hosts[1].node, chain.entry.traffic.forward.batches_sent
     assert relay.traffic.forward.batches_sent == sum(relay.traffic.forward.ranks) == made
     if not link.budget:  # top-up brings every batch in the end
-        histogram = onward(relay).plan().histogram
+        histogram = onward(relay).link.live.status(link).histogram
         assert histogram[0] < 0.02 * sum(histogram)
 
 

@@ -13,7 +13,7 @@ SLOW = replace(LOSSY, rate=50_000, queue=1)
 
 
 def held(chain):
-    return [host.node.context.memory.used for host in chain.hosts[1:-1]]
+    return [host.node.engine.memory() for host in chain.hosts[1:-1]]
 
 
 def test_fast_links_before_a_slow_one_carry_only_what_it_takes():
