@@ -210,6 +210,13 @@ def test_only_a_batch_that_never_comes_has_rank_0_however_many_overtake_it():
     assert (ranks.count(0), ranks.count(1)) == (1, 799)
 
 
+def test_the_batches_that_a_flow_last_skipped_have_rank_0_once_it_ends():
+    engine = new_engine(False)
+    assert arrive(engine, [0, 4, 2], 0) == [1, 1, 1]
+    engine.remove_flow(1)
+    assert arrive(engine, [], 0) == [0, 0]
+
+
 def test_a_finished_batch_is_remembered_for_as_long_as_its_packets_say_that_more_may_come():
     engine, ttl = new_engine(False), bytes([round(14 * math.log2(3 / 1e-4))])
     ranks = arrive(engine, [0], 0, ttl)

@@ -83,6 +83,17 @@ static void tell_closed(Engine *engine, const Flow *flow, Closed closed) {
     if (engine->closed_count == CLOSED_RING / 2) ask_for_turn(engine);
 }
 
+static void tell_absent(Engine *engine, const Flow *flow, int64_t count) {
+    for (int i = 0; i < count && i < CLOSED_RING; i++) tell_closed(engine, flow, (Closed){0});
+}
+
+/* The flow is ending, so the batches that it skipped will not come. */
+void batches_clear(Engine *engine, Flow *flow) {
+    tell_absent(engine, flow, flow->absent[0] + flow->absent[1]);
+    while (flow->open.first) batch_free(engine, flow->open.first);
+    while (flow->finished.first) batch_free(engine, flow->finished.first);
+}
+
 static void finish(Engine *engine, Batch *batch, bool is_done) {
     Flow *flow = batch->flow;
     if (flow->gives_rows) engine->host->on_rows(engine, batch);
@@ -212,7 +223,7 @@ static void note_number(Engine *engine, Flow *flow, uint32_t number) {
     if (!is_first && skipped < 64) flow->absent[0] += skipped;
     flow->next_number = number + 1;
     if (!is_first && ((number - flow->absent_from) % LIVE_NUMBERS < 64 || engine->now < flow->absent_since + flow->set.linger)) return;
-    for (int i = 0; i < flow->absent[1] && i < CLOSED_RING; i++) tell_closed(engine, flow, (Closed){0});
+    tell_absent(engine, flow, flow->absent[1]);
     flow->absent[1] = flow->absent[0], flow->absent[0] = 0;
     flow->absent_from = number, flow->absent_since = engine->now;
 }

@@ -137,8 +137,7 @@ void flow_route(Engine *engine, Flow *flow, Link *out, uint32_t name, End *end, 
 }
 
 void flow_free(Engine *engine, Flow *flow) {
-    while (flow->open.first) batch_free(engine, flow->open.first);
-    while (flow->finished.first) batch_free(engine, flow->finished.first);
+    batches_clear(engine, flow);
     if (flow->in) {
         UNLINK(flow->in->flows_in, flow, next_in);
         flow->in->flows_in_count--, engine->flows_in_count--;

@@ -347,6 +347,7 @@ void batch_pass_row(Engine *, Batch *);
 void batch_review(Engine *, Batch *);
 void batch_free(Engine *, Batch *);
 void batches_run_timers(Engine *, Flow *);
+void batches_clear(Engine *, Flow *);
 void batches_flush(Engine *);
 void symbol_receive(Engine *, Link *, uint8_t flags, Reader *);
 bool batch_write(Engine *, Flow *, uint32_t number, uint64_t label, const uint8_t *data, size_t length, size_t step);
