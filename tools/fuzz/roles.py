@@ -268,4 +268,6 @@ def _age(rng: Random, nodes: list[Node], now: float) -> None:
         routes = sum(len(each.segments) for each in node.neighbours())
         left = node.flow_count, routes, len(node.listen.sessions), node.next_deadline()
         assert left == (0, 0, 0, math.inf), f"{type(node).__name__} has flows, links or a timer left: {left}"
+        for port in node.paths:  # a link keeps the room that it once needed for its packets in flight
+            port.remove(port.neighbour, now)
         assert node.engine.memory() < _IDLE_BYTES, f"{type(node).__name__} holds {node.engine.memory()} bytes"
