@@ -102,10 +102,10 @@ class Forger:
             case NoteKind.HELLO:
                 addresses = tuple(rng.randbytes(rng.choice((4, 16))) for _ in range(length(rng, 9)))
                 carries_ip, is_refused, asks = (bool(odd(0, 1, 0.5)) for _ in range(3))
-                made = Hello(
-                    odd(0, 32), odd(0, 32), carries_ip, is_refused, asks, addresses=addresses
+                gap, rtt = odd(5, 8), odd(10, 16)
+                return Hello(
+                    odd(0, 32), odd(0, 32), carries_ip, is_refused, asks, gap, rtt, addresses
                 ).encode()
-                return rng.choice((made, mutate(rng, made, 16)))
             case NoteKind.TRACE:
                 return Trace(number(rng, 16), number(rng, 8), number(rng, 5)).encode()
             case NoteKind.TRACE_REPLY:

@@ -45,7 +45,7 @@ from tools.fuzz.tap import Sealed, Tap
 
 _EVENTS, _STEPS = (10, 50, 200, 1500), 500  # the length of a case: with real peers, and then without
 _SILENCES = (0, 0.01, 0.3, 1, 3, 20, *[200] * 4, *[100_000] * 6)
-_IDLE_BYTES = 300_000  # an entry keeps its end, with a queue for each of the clients that it can have
+_IDLE_BYTES = 4000  # one link that has carried nothing
 _SOURCE, _RELAY, _SINK = range(3)
 _LOSSES = ("0%", "20%", "20%", "60%", "gemodel 6% 25%")
 
@@ -270,4 +270,6 @@ def _age(rng: Random, nodes: list[Node], now: float) -> None:
         assert left == (0, 0, 0, math.inf), f"{type(node).__name__} has flows, links or a timer left: {left}"
         for port in node.paths:  # a link keeps the room that it once needed for its packets in flight
             port.remove(port.neighbour, now)
+        if isinstance(node, Entry):  # its queue drops what is stale only when it has a path again
+            node.end.remove()
         assert node.engine.memory() < _IDLE_BYTES, f"{type(node).__name__} holds {node.engine.memory()} bytes"
