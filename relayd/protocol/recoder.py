@@ -21,7 +21,7 @@ from relayd.planning.sliding import SlidingPlan
 from relayd.protocol.settings import PAPER_BATCH_SIZE, LinkSettings
 
 WINDOW = 256  # batches
-_SPARE_ROOM = 24  # packets beyond the cap's multiple, so that a lone datagram can outlast a burst
+SPARE_ROOM = 24  # packets beyond the cap's multiple, so that a lone datagram can outlast a burst
 # Last rounds that are rare are cheap to protect well, and a histogram knows least of them. So a link spends this
 # share of its traffic beyond what the target needs, on packets that gain at least that share of the allowed loss.
 _INSURANCE, _LEAST_GAIN = 0.02, 0.1
@@ -55,7 +55,7 @@ class Recoder:
     def table(self, settings: LinkSettings, conditions: Conditions) -> Floats:
         """Entry [rounds left, shortfall]: the packets to have in flight."""
         loss, field, budget, allowed_loss, room = conditions
-        most = round(max(settings.budget_cap * self._size, 2 * (budget or 0))) + _SPARE_ROOM
+        most = round(max(settings.budget_cap * self._size, 2 * (budget or 0))) + SPARE_ROOM
         gains = gains_of(loss, self._size, field, settings.systematic, most)
         plan = self._plan = self._plan or SlidingPlan(gains, 0, WINDOW, settings.adaptive)
         if plan.table is not gains:
@@ -64,7 +64,7 @@ class Recoder:
             self.needed = self.budget = budget
             plan.set_budget(budget)
             # The engine meets a rank before the histogram does, and must not throw that batch away.
-            unseen = np.minimum(np.arange(self._size + 1.0), budget) * np.equal(plan.counts, 0)
+            unseen = budget * np.equal(plan.counts, 0) * (np.arange(self._size + 1) > 0)
             return np.array([np.maximum(plan.numbers, unseen)])
         self._choose_budget(plan, loss, allowed_loss, min(room, settings.budget_cap - 1))
         plan.set_budget(self.budget)

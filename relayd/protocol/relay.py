@@ -18,8 +18,7 @@ from relayd.protocol.wire.traces import Role
 
 log = logging.getLogger(__name__)
 
-# Live traffic may have so many bytes here while the onward link keeps up, or so many seconds of its --rate.
-_FREE_ALLOWANCE, _FREE_SECONDS = 1 << 30, 1.0
+_UNLIMITED = 1 << 30  # bytes
 # A file may have here what the onward link sends in so many round trips of the link before and so many
 # seconds more, for a busy host; and so many packets on top.
 _ALLOWANCE_RTTS, _ALLOWANCE_SECONDS, _ALLOWANCE_PACKETS = 2.0, 0.02, 8
@@ -46,7 +45,9 @@ class _Splice(Owner):
         for inward, outward in ((self._back, self._onward), (self._onward, self._back)):
             inward.tell_path(outward.path, now)
             if inward.inflow is not None:
-                inward.link.engine.set_flow(inward.inflow, allowance=_allowance(inward, outward))
+                inward.link.engine.set_flow(
+                    inward.inflow, allowance=_allowance(inward.inflow, inward, outward)
+                )
                 if outward.can_send:
                     inward.route(outward)
 
@@ -61,12 +62,13 @@ def _passed_on(opening: Opening, relay: int) -> Opening:
     return opening._replace(ahead=opening.ahead[1:], behind=(*opening.behind, relay))
 
 
-def _allowance(inward: Segment, outward: Segment) -> float:
-    """The bytes that a flow may have here, or on their way here. Live traffic waits only for a full link."""
+def _allowance(flow: int, inward: Segment, outward: Segment) -> float:
+    """The bytes that a flow may have here, or on their way here. Live traffic is free until it waits."""
     before, link, kind = inward.link, outward.link, inward.opening.kind
-    if kind is not RouteKind.FILE and not link.is_full:
-        return _FREE_ALLOWANCE if link.settings.rate is None else _FREE_SECONDS * link.settings.rate
-    rate = max(link.rate, link.controller.pacing_rate) if isinstance(link, TwoWayLink) else link.rate
+    is_waiting = link.engine.backlog(flow) > _ALLOWANCE_PACKETS * link.mtu
+    if kind is not RouteKind.FILE and not (link.is_full or is_waiting):
+        return _UNLIMITED
+    rate = link.sending_rate
     seconds, packets = _ALLOWANCE_RTTS * before.rtt + _ALLOWANCE_SECONDS, _ALLOWANCE_PACKETS
     # Where a link repairs nothing, batches wait here until they end, and for others to interleave with.
     guard = before.peers_guard if isinstance(before, TwoWayLink) else 0

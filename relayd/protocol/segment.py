@@ -24,6 +24,7 @@ from relayd.protocol.wire.messages import (
 )
 
 QUEUE_SECONDS = 1.0  # that an original may wait for a window
+QUEUE_TIME = 5.0  # seconds at most: longer than a radio link stalls, and about when a call gives up
 FILE_PATIENCE = 120.0  # seconds for which a file's batch waits: it outlasts a minute's outage
 _LINGER = 1.0  # seconds for which a finished batch is remembered: longer than any link reorders
 # `auto` allows a round of each link, so many more of the slowest, and so many mean fades. IP gets twice that,
@@ -159,7 +160,12 @@ class Segment:
         for flow in (self.inflow, self.outflow):
             if flow is not None:
                 self._engine.set_flow(
-                    flow, is_bulk=is_bulk, field=self.opening.field, patience=patience, linger=_LINGER
+                    flow,
+                    is_bulk=is_bulk,
+                    field=self.opening.field,
+                    patience=patience,
+                    queue_time=QUEUE_TIME,
+                    linger=_LINGER,
                 )
 
     def oldest_batch(self, at_most: int) -> int:

@@ -126,7 +126,7 @@ static void hand_out(Engine *engine, Batch *batch) {
 /* Does what is due, and sets the batch's timer. Call it after any change. The batch may then be finished. */
 void batch_review(Engine *engine, Batch *batch) {
     Flow *flow = batch->flow;
-    double now = engine->now, given_up_at = batch->changed_at + flow->set.patience;
+    double now = engine->now, given_up_at = batch->changed_at + fmax(flow->set.patience, flow->out && fresh_rows(batch) ? flow->set.queue_time : 0);
     batch->wake = INFINITY;
     if (flow->out && flow->end && !batch->size) {
         double closes_at = batch->opened_at + flow->set.batch_span;

@@ -139,7 +139,7 @@ typedef struct {
     Frame *frames;
     uint16_t size;
     uint8_t fate;
-    bool met_queue, is_missing; /* the latter once an ACK has said so */
+    bool met_queue, was_near_full, is_missing; /* the last once an ACK has said so */
 } Sent;
 
 typedef struct {
@@ -172,8 +172,9 @@ struct Link {
     /* Sending. `sent` is a ring of the packets from `oldest` up to `next_number`. */
     Sent *sent;
     int64_t capacity, oldest, unsettled, next_number, largest_acked;
-    bool in_loss_run, has_queue; /* as of the last packet that was counted */
+    bool in_loss_run, has_queue, is_near_full; /* as of the last packet that was counted */
     double loss_at, waiting_since, paced_at, capped_at, blocked_until, unflagged_bytes;
+    double repair_credit; /* symbols */
     double grown; /* the bytes that slow start has added to the window */
     double epoch_at, epoch_bytes;
     Message *messages;
@@ -330,6 +331,7 @@ void recovery_clear(Engine *, Link *);
 /* window.c */
 typedef enum { NOTHING, FRESH, OWED } Work;
 Work window_next(Engine *, Link *, Batch **batch);
+void window_on_served(Flow *, bool is_original);
 void window_on_sent(Engine *, Link *, double bytes, bool is_paced);
 
 /* span.c */

@@ -52,7 +52,7 @@ bool recovery_make_room(Engine *engine, Link *link) {
 }
 
 void recovery_on_sent(Engine *engine, Link *link, Frame *frames, size_t size, bool elicits) {
-    *sent_of(link, link->next_number++) = (Sent){engine->now, INFINITY, frames, (uint16_t)size, elicits ? FLYING : SETTLED, false, false};
+    *sent_of(link, link->next_number++) = (Sent){engine->now, INFINITY, frames, (uint16_t)size, elicits ? FLYING : SETTLED, false, false, false};
     link->count.sent_packets++, link->count.sent_bytes += size + link->set.header_bytes;
     if (!elicits) return;
     if (!link->count.in_flight) link->waiting_since = engine->now;
@@ -109,11 +109,11 @@ static void detect_losses(Engine *engine, Link *link) {
             set_fate(engine, link, sent, LOST);
             if (!sent->is_missing || sent->size > link->set.mtu) continue; /* the latter was a probe of the MTU */
             link->count.lost_packets++;
-            if (!link->has_queue) link->count.calm_packets++, link->count.calm_lost++, link->count.calm_runs += !link->in_loss_run;
+            if (!link->is_near_full) link->count.calm_packets++, link->count.calm_lost++, link->count.calm_runs += !link->in_loss_run;
             link->in_loss_run = true;
         } else if (sent->fate == ACKED) {
-            link->count.acked_packets++, link->count.calm_packets += !link->has_queue;
-            link->in_loss_run = false, link->has_queue = sent->met_queue;
+            link->count.acked_packets++, link->count.calm_packets += !link->is_near_full;
+            link->in_loss_run = false, link->has_queue = sent->met_queue, link->is_near_full = sent->was_near_full;
         }
     }
 }
@@ -123,7 +123,7 @@ static void on_acked(Engine *engine, Link *link, Sent *sent, double rtt) {
     if (sent->is_missing) count->most_reordering = fmax(count->most_reordering, engine->now - sent->overtaken_at);
     count->largest_acked = fmax(count->largest_acked, sent->size);
     if (sent->at >= count->acked_sent_at) count->acked_sent_at = sent->at, count->acked_at = engine->now;
-    sent->met_queue = rtt > link->set.calm_rtt;
+    sent->met_queue = rtt > link->set.calm_rtt, sent->was_near_full = rtt > link->set.full_rtt;
     if (link->set.slow_start && !sent->met_queue && 2 * count->most_in_flight >= window_of(link))
         link->grown += sent->size + link->set.header_bytes;
     if (sent->at >= link->set.wake_after) link_ask_for_turn(engine, link, link->set.turn_gap);
@@ -157,7 +157,7 @@ void recovery_on_ack(Engine *engine, Link *link, Reader *reader, bool follows_ga
             Sent *sent = sent_of(link, number);
             if (i % 2) sent->is_missing = true;
             else if (sent->fate == FLYING || sent->fate == LOST)
-                on_acked(engine, link, sent, engine->now - (follows_gap ? sent_of(link, largest)->at + ack_delay : sent->at));
+                on_acked(engine, link, sent, engine->now - fmin(sent_of(link, largest)->at + ack_delay, follows_gap ? INFINITY : sent->at + link->set.ack_wait));
         }
         number = below;
     }

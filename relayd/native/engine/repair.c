@@ -107,7 +107,9 @@ static uint8_t *write_symbol(const Batch *batch, const Row *row, double ttl, uin
 static void count_sent(Engine *engine, Batch *batch, Work work, const Frame *frame) {
     Flow *flow = batch->flow;
     LinkCounters *count = &flow->out->count;
-    if (work == FRESH || (goes_in_rounds(flow) && batch->passed < batch->span.rank)) {
+    bool is_original = work == FRESH || (goes_in_rounds(flow) && batch->passed < batch->span.rank);
+    window_on_served(flow, is_original);
+    if (is_original) {
         count->originals++;
         if (!flow->set.is_bulk) {
             count->live_bytes += frame->bytes + HEADER + TAG + flow->out->set.header_bytes;

@@ -13,6 +13,8 @@
     X(window)            /* the congestion window: the most bytes in flight */ \
     X(slow_start)        /* 1 if a full window, and the pacing rate, grow with each packet that met no queue */ \
     X(calm_rtt)          /* a packet that is acknowledged within this time has met no queue */ \
+    X(ack_wait)          /* on top of that, for the peer's delay in acknowledging */ \
+    X(full_rtt)          /* beyond this, its queue may be near full, so that a loss is not the link's own */ \
     X(live_window)       /* the same, for live traffic's originals and for what is sent again of them */ \
     X(spare_window)      /* the same, for its spare packets */ \
     X(pacing_rate)       /* bytes a second, for all but live traffic's originals */ \
@@ -21,6 +23,7 @@
     X(packs)             /* 1 if small symbols that are waiting share a packet */ \
     X(is_elastic)        /* 1 if live traffic slows down when it waits, so it keeps to `window` once there is a queue */ \
     X(repair_first)      /* 1 if live traffic that was lost goes before its new originals */ \
+    X(repair_share) X(repair_burst) /* live repair for each original; and how far it may run ahead, or 0 */ \
     X(reordering)        /* how long a packet may be overtaken before it counts as lost */ \
     X(probe_timeout)     /* the silence after which a PING asks for an acknowledgement */ \
     X(probe_backoff)     /* the factor by which that grows for each PING that is not answered */ \
@@ -41,7 +44,7 @@
     X(originals) X(resent) X(spares) /* symbols */ \
     X(acked_bytes) X(lost_bytes) \
     X(acked_packets) X(lost_packets) /* not those whose acknowledgements were all lost */ \
-    X(calm_packets) X(calm_lost) X(calm_runs) /* of the packets that followed one which met no queue */ \
+    X(calm_packets) X(calm_lost) X(calm_runs) /* of the packets that followed one within `full_rtt` */ \
     X(late_packets)    /* acknowledged after they were counted as lost */ \
     X(starved)         /* times that the window and the pacer were open, and there was nothing to send */ \
     X(rtt_sum) X(rtt_samples) \
@@ -70,6 +73,7 @@
     X(field)        /* 16 or 2 keeps spare packets to that subfield */ \
     X(allowance)    /* the bytes that may wait here or be on their way here. 0 gives the sender no limit */ \
     X(patience)     /* a batch that waits for this long, for rank or for the link, is given up */ \
+    X(queue_time)   /* or for this long, if it has rows that have yet to be sent once */ \
     X(linger)       /* for how long a finished batch is remembered, so that repeats do not open it again */ \
     X(low_water)    /* at a source of batches: a turn is due when the backlog falls to this */ \
     /* At a source of datagrams. */ \

@@ -66,34 +66,39 @@ static Batch *with_debt(Engine *engine, Flow *flow, bool spares) {
     return NULL;
 }
 
-/* The flow that is served goes to the back of its link's list. */
-static Batch *take_turn(Engine *engine, Link *link, bool is_bulk, Work work, bool spares) {
-    for (Flow **at = &link->flows_out, *flow; (flow = *at); at = &flow->next_out) {
-        if (!flow->set.is_bulk == is_bulk) continue;
-        Batch *batch = work == FRESH ? with_fresh_row(engine, flow) : with_debt(engine, flow, spares);
-        if (!batch) continue;
-        for (*at = flow->next_out; *at;) at = &(*at)->next_out;
-        *at = flow, flow->next_out = NULL;
-        return batch;
-    }
-    return NULL;
+static Batch *first_with(Engine *engine, Link *link, bool is_bulk, Work work, bool spares) {
+    Batch *batch = NULL;
+    for (Flow *flow = link->flows_out; flow && !batch; flow = flow->next_out)
+        if (!flow->set.is_bulk != is_bulk) batch = work == FRESH ? with_fresh_row(engine, flow) : with_debt(engine, flow, spares);
+    return batch;
+}
+
+/* The flow goes to the back of its link's list. Live repair is earned by originals, which holds it to its cap. */
+void window_on_served(Flow *flow, bool is_original) {
+    Link *link = flow->out;
+    if (!flow->set.is_bulk) link->repair_credit = fmin(link->repair_credit + (is_original ? link->set.repair_share : -1), link->set.repair_burst);
+    if (!flow->next_out) return;
+    Flow **at = &link->flows_out;
+    while (*at != flow) at = &(*at)->next_out;
+    for (*at = flow->next_out; *at;) at = &(*at)->next_out;
+    *at = flow, flow->next_out = NULL;
 }
 
 Work window_next(Engine *engine, Link *link, Batch **batch) {
     link->blocked_until = INFINITY;
     if (engine->now < link->capped_at) return link->blocked_until = link->capped_at, NOTHING;
     if (has_live_window(link)) {
-        bool has_room = has_window(link, link->set.spare_window);
-        if (link->set.repair_first && (*batch = take_turn(engine, link, false, OWED, false))) return OWED;
-        if ((*batch = take_turn(engine, link, false, FRESH, false))) return FRESH;
-        if ((*batch = take_turn(engine, link, false, OWED, has_room))) return OWED;
+        bool has_room = has_window(link, link->set.spare_window), may_repair = !link->set.repair_burst || link->repair_credit > -link->set.repair_burst;
+        if (may_repair && link->set.repair_first && (*batch = first_with(engine, link, false, OWED, false))) return OWED;
+        if ((*batch = first_with(engine, link, false, FRESH, false))) return FRESH;
+        if (may_repair && (*batch = first_with(engine, link, false, OWED, has_room))) return OWED;
     }
     if (!has_window(link, window_of(link))) return NOTHING;
     /* The rate may have risen since the last packet. */
     link->paced_at = fmin(link->paced_at, engine->now + (link->set.mtu + link->set.header_bytes) / pacing_rate(link));
     if (engine->now < link->paced_at) return link->blocked_until = link->paced_at, NOTHING;
-    if ((*batch = take_turn(engine, link, true, OWED, true))) return OWED;
-    if ((*batch = take_turn(engine, link, true, FRESH, false))) return FRESH;
+    if ((*batch = first_with(engine, link, true, OWED, true))) return OWED;
+    if ((*batch = first_with(engine, link, true, FRESH, false))) return FRESH;
     link->count.starved++;
     return NOTHING;
 }

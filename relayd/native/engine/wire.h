@@ -30,9 +30,9 @@ enum { IP_CLIENT = 1, ACKS_CLIENT = 1 }; /* odd clients are flows of IP packets.
 #define ACK_DELAY_UNIT 1e-4 /* seconds */
 #define CREDIT_UNIT 256     /* bytes */
 
-/* A time to live is one byte: 14 steps to a doubling, from 0.1 ms up to 30 s. It is rounded down. */
+/* A time to live is one byte: 14 steps to a doubling, from 0.1 ms up to 30 s. It is rounded to the nearest. */
 static inline double ttl_seconds(uint8_t code) { return 1e-4 * (exp2(code / 14.0) - 1); }
-static inline uint8_t ttl_code(double seconds) { return (uint8_t)fmin(14 * log2(fmax(seconds, 0) / 1e-4 + 1), 255); }
+static inline uint8_t ttl_code(double seconds) { return (uint8_t)fmin(14 * log2(fmax(seconds, 0) / 1e-4 + 1) + 0.5, 255); }
 
 /* Reading past the end sets `broken` and gives zeros, so a parser checks once for each frame. */
 typedef struct {

@@ -36,7 +36,10 @@ _LEAST_QUEUE = 0.016  # seconds of delay that count as a queue: the most that Hy
 _QUEUE_SHARE = 0.1  # of live traffic's latency, which counts as one too, down to a quarter of that
 _QUEUE_PACKETS = 3  # in flight. With fewer, a longer round trip is only that of a longer packet
 _SLOW_RTT = 0.5  # seconds. Beyond it the least window is all that limits a link, whose rounds tell little
-_STALE_RTTS, _STALE_ROUNDS = 3.0, 3  # no window of ours keeps the RTT so long for so many rounds
+# A real queue grows, drains or overflows. One that varies by less than this share for so many seconds and
+# rounds is a longer route.
+_FLAT_SHARE, _FLAT_SECONDS, _FLAT_ROUNDS = 0.25, 0.7, 3
+_DEEPEST_SECONDS = 10.0  # for which the longest queue is remembered
 
 
 class State(Enum):
@@ -65,7 +68,12 @@ class Controller:
             math.inf,
         )  # rates of what was not lost
         self._unsteadiness = WindowedMax(_UNSTEADY_ROUNDS)  # the share by which its rate falls, from 0 to 1
-        self._rounds = self._limited_rounds = self._in_state = self._flat_rounds = self._slow_rounds = 0
+        self._rounds = self._limited_rounds = self._in_state = self._flat_rounds = 0
+        self._flat: list[
+            tuple[float, float]
+        ] = []  # the time and least RTT of each round since the queue moved
+        self._deepest, self._tried_at, self._is_in_doubt = WindowedMax(_DEEPEST_SECONDS), -math.inf, False
+        self.is_capped = False  # its live traffic would take more repair than it may
         self._full_rate, self._most_in_flight = 0.0, math.inf  # the latter is the draft's inflight_longterm
         self._min_rtt_at = self._state_at = now
         self._probed_rtt, self._probed_rtt_round = math.inf, -math.inf
@@ -109,6 +117,12 @@ class Controller:
         return own + min(max(_QUEUE_SHARE * self.latency, _LEAST_QUEUE / 4), _LEAST_QUEUE)
 
     @property
+    def full_rtt(self) -> float:
+        """Beyond this, the queue may be near full: it is half as long as it has lately been."""
+        own = self.min_rtt + self.slack + self.packet_bytes / self.bandwidth * bool(self._bandwidth.value)
+        return min(own + max(self._deepest.value - own, _LEAST_QUEUE / 4) / 2, self.calm_rtt)
+
+    @property
     def live_rate(self) -> float:
         """A window would not keep live traffic within a policer's rate."""
         return math.inf if self.is_free or self._has_buffer is not False else self.pacing_rate
@@ -148,6 +162,7 @@ class Controller:
         mean_packet = (sample.acked_bytes + sample.lost_bytes) / max(sample.packets, 1)
         has_queue = sample.least_rtt > self.calm_rtt and sample.most_in_flight > _QUEUE_PACKETS * mean_packet
         has_overflowed = self._on_loss(sample, now)
+        self._deepest.add(sample.most_rtt, now)
         is_full = has_queue or has_overflowed
         is_limited = is_full or not sample.is_app_limited
         if is_full:
@@ -157,7 +172,7 @@ class Controller:
             self._limited_at = now
         self.is_free = now - self._limited_at > _FREE_SECONDS
         self._update_bandwidth(sample, is_limited)
-        self._update_min_rtt(sample, is_limited, now)
+        self._update_min_rtt(sample, has_queue and not has_overflowed, now)
         self._step(sample, is_limited, is_full, now)
 
     @property
@@ -169,7 +184,7 @@ class Controller:
         """Returns whether the sender has caused loss."""
         own_loss = self._own_loss
         if self.state is State.TRIAL:  # whose first round was partly sent before it
-            if self._in_state >= 2 and own_loss.on_trial(sample, now):
+            if self._in_state >= 2 and own_loss.on_trial(sample, now) + self._is_in_doubt > 0:
                 self.full_at = self._limited_at = -math.inf
                 self._policed_rate, self._has_buffer = math.inf, None
             return False
@@ -207,13 +222,22 @@ class Controller:
         else:
             self._flat_rounds += is_limited and sample.packets >= _SURE_PACKETS
 
-    def _update_min_rtt(self, sample: Round, is_limited: bool, now: float) -> None:
+    def _update_min_rtt(self, sample: Round, has_queue: bool, now: float) -> None:
         self._probed_rtt = min(self._probed_rtt, sample.least_rtt)
-        is_slow = sample.least_rtt > _STALE_RTTS * (self.min_rtt + self.slack) + self.window / self.bandwidth
-        self._slow_rounds = self._slow_rounds + 1 if is_slow else 0
-        is_stale = now - self._min_rtt_at > _MIN_RTT_SECONDS or self._slow_rounds >= _STALE_ROUNDS
-        if sample.least_rtt <= self.min_rtt or (is_stale and not is_limited):
-            self.min_rtt, self._min_rtt_at = sample.least_rtt, now
+        flat, least = self._flat, sample.least_rtt
+        if not (has_queue and flat and abs(least - flat[0][1]) < _FLAT_SHARE * (least - self.min_rtt)):
+            flat.clear()
+        flat[_FLAT_ROUNDS:] = [(now, least)]
+        is_longer = len(flat) > _FLAT_ROUNDS and now - flat[0][0] >= _FLAT_SECONDS and sample.is_app_limited
+        is_stale = now - self._min_rtt_at > _MIN_RTT_SECONDS or (
+            len(flat) > _FLAT_ROUNDS
+            and now - flat[0][0] >= 2 * _FLAT_SECONDS
+            and self.window / self.bandwidth < least
+        )
+        if is_longer:
+            self.full_at = self._limited_at = -math.inf
+        if least <= self.min_rtt or is_longer or (is_stale and sample.is_app_limited and not has_queue):
+            self.min_rtt, self._min_rtt_at = least, now
         elif sample.least_rtt <= self.min_rtt + max(_LEAST_QUEUE, self.min_rtt / 8) / 2:  # near enough
             self._min_rtt_at = now
         elif is_stale and self.state is not State.PROBE_RTT:
@@ -227,11 +251,16 @@ class Controller:
         down = State.PROBE_DOWN if self._has_buffer else State.TRIAL
         cruise = _TRIAL_CRUISE_ROUNDS if self._has_buffer is False else _CRUISE_ROUNDS
         has_room = self._has_buffer and sample.mean_rtt < self.calm_rtt
-        if state is State.STARTUP and (self._flat_rounds >= _FULL_ROUNDS or is_full):
+        if self.is_capped and self.is_free and not self._has_buffer and now - self._tried_at > _FREE_SECONDS:
+            # Its repair may have been answering a policer from the start, so that the loss never rose.
+            self._has_buffer, self.is_free, self._limited_at = False, False, now
+            self._enter(State.TRIAL, now)
+            self._is_in_doubt = True
+        elif state is State.STARTUP and (self._flat_rounds >= _FULL_ROUNDS or is_full):
             self._has_buffer = bool(self._has_buffer)
             self._enter(down, now)
         elif state is State.PROBE_RTT and rounds >= 2 and now - self._state_at >= _PROBE_RTT_SECONDS:
-            self.min_rtt, self._min_rtt_at, self._slow_rounds = self._probed_rtt, now, 0
+            self.min_rtt, self._min_rtt_at = self._probed_rtt, now
             self._enter(State.CRUISE, now)
         elif state is State.TRIAL and rounds >= 2 and self._has_buffer is None:  # nothing has held it back
             self._probe(now)
@@ -250,4 +279,5 @@ class Controller:
         self._enter(State.PROBE_UP, now)
 
     def _enter(self, state: State, now: float) -> None:
-        self.state, self._state_at, self._in_state = state, now, 0
+        self.state, self._state_at, self._in_state, self._is_in_doubt = state, now, 0, False
+        self._tried_at = now if state is State.TRIAL else self._tried_at

@@ -12,7 +12,7 @@ from relayd.protocol.link.mailbox import Mailbox, OneWayMailbox
 from relayd.protocol.link.measurement import Rate
 from relayd.protocol.link.mtu import MtuSearch
 from relayd.protocol.link.rules import Rule, deliverable, depth_for
-from relayd.protocol.recoder import Conditions
+from relayd.protocol.recoder import SPARE_ROOM, Conditions
 from relayd.protocol.settings import PAPER_BATCH_SIZE, LinkSettings
 from relayd.protocol.wire.limits import BASE_MTU, FIELDS, MAX_BATCH_SIZE
 from relayd.protocol.wire.messages import Path, PathFlag
@@ -25,8 +25,10 @@ _BURST = 0.002  # seconds' worth that may leave at once: a timer's lateness on a
 # run of losses, and of so many seconds, for a busy host.
 _QUIET_PACKETS, _QUIET_SECONDS = 24, 0.05
 _LONGEST_QUIET = 30.0  # seconds: the most that a packet can state. A slow link interleaves less, to fit
-_SPACING = 2
-_RARE_LOSS = 0.002  # about the least that a link's first few thousand packets can show
+_SPACING = 2  # a batch has one packet in so many, where its spare packets go beside the next one's originals
+_CAP_SECONDS = 0.05  # by which repair may run ahead of --budget-cap, or save up
+_BACKLOG_SECONDS, _BACKLOG_GROUPS = 2.0, 4  # of a one-way file at a relay, beyond which its budget is cut
+RARE_LOSS = 0.002  # about the least that a link's first few thousand packets can show
 
 
 class Demand(NamedTuple):
@@ -70,6 +72,7 @@ class Link:
         self.mailbox = self._new_mailbox(context)
         self.live, self.bulk = Rule(self.engine, self.slot, False), Rule(self.engine, self.slot, True)
         self.mtu_search = MtuSearch()
+        self._originals = Rate(now)
         self._batch_size = MAX_BATCH_SIZE  # the most live symbols that its budget can deliver
         self.sent_at = -math.inf  # when it last carried data
         self._live_bytes, self._packets, self._is_short_of_room = Rate(now), Rate(now), False
@@ -164,6 +167,7 @@ class Link:
     def _note_rates(self, now: float) -> None:
         counts = self.counts
         self._live_bytes.add(counts["live_bytes"], now)
+        self._originals.add(counts["originals"], now)
         self._packets.add(counts["originals"] + counts["resent"] + counts["spares"], now)
 
     def _steer(self, now: float) -> None:
@@ -183,6 +187,11 @@ class Link:
             # On a link with fades, a batch's spare packets are spread among the next one's originals.
             seen = loss.spaced(_SPACING) if self._fade and rounds < 1 else loss
             self._batch_size = deliverable(seen, settings.budget, demand.allowed_loss)
+            share = settings.budget_cap - 1
+            burst = (
+                SPARE_ROOM + share * self._originals.value * _CAP_SECONDS if settings.budget is None else 0
+            )
+            self.engine.set_link(self.slot, repair_share=share, repair_burst=burst)
             conditions = Conditions(seen, demand.field, settings.budget, demand.allowed_loss, room)
             self.live.plan(
                 settings,
@@ -202,10 +211,16 @@ class Link:
     @property
     def _file_budget(self) -> float | None:
         """The outer code makes up for lost rank, so one-way links do best if each carries as much."""
-        if self.settings.budget is not None or not self.is_one_way:
-            return self.settings.budget
-        size = self.demand.batch_size or PAPER_BATCH_SIZE
-        return size * min(1 / (1 - min(self.loss.loss_rate, WORST_LOSS)), self.settings.budget_cap)
+        budget, size = self.settings.budget, self.demand.batch_size or PAPER_BATCH_SIZE
+        if not self.is_one_way:
+            return budget
+        budget = budget or size * min(
+            1 / (1 - min(self.loss.loss_rate, WORST_LOSS)), self.settings.budget_cap
+        )
+        # The link before may give no credit, and a smaller budget loses less rank than dropping batches would.
+        groups = _BACKLOG_GROUPS * self.demand.files * self.bulk.depth * budget
+        most = max(_BACKLOG_SECONDS * self.rate / self.mtu, groups)
+        return budget * min(most / max(self.engine.waiting(self.slot), 1), 1)
 
     @property
     def _file_guard(self) -> float:
@@ -216,7 +231,7 @@ class Link:
     @property
     def _file_gap(self) -> float:
         """Seconds between the packets of one file."""
-        return max(self.demand.files * (self.mtu + HEADER_BYTES) / self._sending_rate, 1e-9)
+        return max(self.demand.files * (self.mtu + HEADER_BYTES) / self.sending_rate, 1e-9)
 
     @property
     def _mean_queue(self) -> float:
@@ -227,14 +242,15 @@ class Link:
         return self.settings.rate or math.inf
 
     @property
-    def _sending_rate(self) -> float:
+    def sending_rate(self) -> float:
+        """Bytes a second that it would send just now."""
         return self._rate_cap
 
     @property
     def _packs(self) -> bool:
         """Small symbols that share a packet are lost together, which spare packets are not planned for."""
         has_rounds = not self.is_open_loop and self.demand.latency > 2 * self.round_time
-        return has_rounds or self.is_full or self.loss.loss_rate < _RARE_LOSS
+        return has_rounds or self.is_full or self.loss.loss_rate < RARE_LOSS
 
     def _room(self, now: float) -> float:
         """The spare packets that the link can take, for each original."""
@@ -250,6 +266,6 @@ class Link:
 
     @property
     def _fade(self) -> float:
-        """Seconds that a run of losses lasts, if runs are longer than by chance."""
+        """Seconds that a run of losses lasts beyond its first, if runs are longer than by chance."""
         burst = statistics_of(self.loss)[1]
-        return burst / self._packets.value if burst > 1 and self._packets.value else 0.0
+        return (burst - 1) / self._packets.value if burst > 1 and self._packets.value else 0.0

@@ -41,25 +41,27 @@ class OwnLoss:
         """A round that was not gentle may have lost a little to a policer, so its loss is not counted."""
         packets, lost, runs = sample.calm
         is_excess = (
-            runs >= _POLICED_RUNS and self._packets >= _FIRST_PACKETS and self._is_excess(packets, lost)
+            runs >= _POLICED_RUNS
+            and self._packets >= _FIRST_PACKETS
+            and self._is_excess(packets, lost, _LOSS_THRESHOLD * packets + 1)
         )
         is_second, self._was_excess = self._was_excess, is_excess
         if is_excess:  # once may be chance
             return Verdict.POLICED if is_second else Verdict.NONE
         if is_gentle or self._packets < _FIRST_PACKETS:
             self._add(sample, now)
-        has_overflowed = self._is_excess(sample.packets - packets, sample.lost - lost)
+        has_overflowed = self._is_excess(sample.packets - packets, sample.lost - lost, 0)
         return Verdict.OVERFLOW if has_overflowed else Verdict.NONE
 
-    def on_trial(self, sample: Round, now: float) -> bool:
-        """Returns whether it shows that the link's own loss has risen."""
+    def on_trial(self, sample: Round, now: float) -> int:
+        """Returns 1 if it shows that the link's own loss is more than was thought, -1 if less, or else 0."""
         packets, lost, _ = sample.calm
         surplus = lost - packets * self.rate
         has_changed = abs(surplus) > _TRIAL_DEVIATIONS * self._spread(packets, self.rate, 1) + 1
         if has_changed and lost < packets:
             self.estimate.start_again()
         self._add(sample, now)
-        return has_changed and surplus > 0
+        return has_changed * (1 if surplus > 0 else -1)
 
     def _add(self, sample: Round, now: float) -> None:
         packets, lost, runs = sample.calm
@@ -67,10 +69,10 @@ class OwnLoss:
             self.estimate.add(packets, lost, runs, now)
             self._packets += packets
 
-    def _is_excess(self, packets: int, lost: int) -> bool:
+    def _is_excess(self, packets: int, lost: int, slack: float) -> bool:
         own = self.estimate.model.loss_rate
         spread = self._spread(packets, own, self.estimate.mean_burst)
-        return lost > packets * (own + _LOSS_THRESHOLD) + _DEVIATIONS * spread + 1
+        return lost > packets * own + _DEVIATIONS * spread + slack + 0.5
 
     @staticmethod
     def _spread(packets: int, loss: float, burst: float) -> float:

@@ -6,7 +6,7 @@ from relayd.native.engine import LINK_MESSAGES
 from relayd.planning.loss import LossModel
 from relayd.protocol.context import Context
 from relayd.protocol.link.controller import Controller, State
-from relayd.protocol.link.link import HEADER_BYTES, ROOM_SHARE, Link
+from relayd.protocol.link.link import HEADER_BYTES, RARE_LOSS, ROOM_SHARE, Link
 from relayd.protocol.link.mailbox import Mailbox
 from relayd.protocol.link.measurement import Meter, Round, WindowedMax, has_changed
 from relayd.protocol.settings import LinkSettings
@@ -149,6 +149,7 @@ class TwoWayLink(Link):
         controller.slack, controller.latency = self._reordering.value, self.demand.latency
         controller.ack_wait = min(self._ack_wait, sample.least_rtt / _ACKS_A_ROUND)
         controller.packet_bytes = self.mtu + HEADER_BYTES
+        controller.is_capped = self.live.budget_share < 1 and not self._is_short_of_room
         controller.on_round(sample, now)
         self.queue_delay = max(sample.least_rtt - controller.min_rtt, 0)
         self._standing_queue = max(sample.least_rtt - controller.calm_rtt, 0)
@@ -163,7 +164,8 @@ class TwoWayLink(Link):
         self._tell_ack_policy(now)
         is_elastic, is_overloaded = self.demand.is_elastic, now - self._unqueued_at > _BACKLOG_SECONDS
         engine.set_link(
-            self.slot, slow_start=is_in_startup, calm_rtt=controller.calm_rtt + self._ack_wait,
+            self.slot, slow_start=is_in_startup, calm_rtt=controller.calm_rtt, full_rtt=controller.full_rtt,
+            ack_wait=self._ack_wait,
             bandwidth=controller.bandwidth, live_window=controller.live_window(is_elastic),
             is_elastic=is_elastic, spare_window=self._spare_window(now),
             repair_first=is_elastic or not is_overloaded,
@@ -206,8 +208,8 @@ class TwoWayLink(Link):
         )
 
     @property
-    def _sending_rate(self) -> float:
-        return min(super()._rate_cap, max(self.controller.bandwidth, self.controller.pacing_rate / 2))
+    def sending_rate(self) -> float:
+        return min(super()._rate_cap, max(self.controller.bandwidth, self.controller.pacing_rate))
 
     def _live_rate(self, now: float) -> float:
         return self._likely_rate(now) * (ROOM_SHARE - self._standing_queue / _DRAIN_SECONDS)
@@ -237,7 +239,8 @@ class TwoWayLink(Link):
         controller = self.controller
         delay = min(controller.min_rtt / _ACKS_A_ROUND, _USUAL_ACK_DELAY)
         if self.demand.latency < math.inf:
-            delay = min(self.demand.latency / _ACKS_A_LATENCY, _USUAL_ACK_DELAY)
+            is_clean = self.loss.loss_rate < RARE_LOSS  # then only a rare last packet waits for a probe
+            delay = min(self.demand.latency / _ACKS_A_LATENCY * (1 + 2 * is_clean), _USUAL_ACK_DELAY)
         least = _LEAST_ACK_DELAY
         if controller.state is not State.STARTUP:
             least = max(least, _ACK_BYTES / (_ACK_SHARE * controller.bandwidth))

@@ -10,7 +10,7 @@ from operator import or_
 
 from relayd.protocol.context import Context
 from relayd.protocol.link.link import GUARD
-from relayd.protocol.segment import QUEUE_SECONDS, Segment, latency_of
+from relayd.protocol.segment import QUEUE_SECONDS, QUEUE_TIME, Segment, latency_of
 from relayd.protocol.settings import PAPER_BATCH_SIZE
 from relayd.protocol.tunnel.delivery import DeliveryWatch
 from relayd.protocol.wire.limits import payload_size
@@ -20,7 +20,6 @@ LIVE_BATCH = 64  # symbols, at most. Beyond that, longer vectors cost what fewer
 _LATENCY_SHARE = 0.95  # for repair. The rest is for hosts that wake late
 _QUEUE_BYTES = 4 << 20  # Linux's fq_codel holds 32 MB, and OpenWrt's for small hosts this much
 _FIRST_BYTES, _LEAST_BYTES = 1 << 20, 1 << 14  # until a link has been full; and a few packets for a slow one
-_QUEUE_TIME = 5.0  # seconds: longer than a radio link stalls, and about when a resolver or a call gives up
 _QUANTUM = 300  # bytes, as RFC 8290 advises for slow links, so that small packets go first
 _CODEL_INTERVAL = 0.1  # seconds: RFC 8289's, which a long or slow path needs more of
 _HOLD_SECONDS = 0.5  # on top of a path's rounds, in which news of a later link's failure comes back
@@ -35,7 +34,7 @@ class TunnelEnd:
         self._received, self._sent = context.traffic if is_exit else reversed(context.traffic)
         self._tallied, self._delivery = self.counts, DeliveryWatch()
         self._engine.set_end(
-            self.slot, is_exit=is_exit, queue_bytes=_FIRST_BYTES, queue_time=_QUEUE_TIME, quantum=_QUANTUM,
+            self.slot, is_exit=is_exit, queue_bytes=_FIRST_BYTES, queue_time=QUEUE_TIME, quantum=_QUANTUM,
             codel_target=_CODEL_INTERVAL / 2, codel_interval=_CODEL_INTERVAL, patience=QUEUE_SECONDS,
         )  # fmt: skip
 

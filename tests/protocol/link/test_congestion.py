@@ -72,14 +72,15 @@ def test_at_twice_the_bottlenecks_rate_a_tunnel_beats_plain_forwarding(queue):
     chain = TunnelChain([LOSSY, LOSSY, replace(LOSSY, rate=RATE, queue=queue), LOSSY])
     cost(chain, 2000, 1200, 1)
     before = chain.links[2].forward.counts.bytes
+    arrived = len(chain.forward.delays)
     cost(chain, 2000, 1200, 3)
     plain = RATE / 1242 * 0.8 * 0.8 / 2000  # the bottleneck is full, and two lossy links follow it
-    assert chain.forward.delivered(1, 3.8) >= plain
+    assert (len(chain.forward.delays) - arrived) / 6000 >= plain
     assert (chain.links[2].forward.counts.bytes - before) / 3 < 1.5 * RATE  # it does not answer with repair
 
 
 def test_a_relay_held_to_a_rate_lowers_its_budget_instead_of_dropping():
-    settings = LinkSettings(loss=LOSS, budget=20)
+    settings = LinkSettings(loss=LOSS, budget=20, one_way=True)
     chain = FileChain([LOSSY] * 2, settings, one_way=True)
     relay = chain.hosts[1].node
     chain.sender.configure(settings, replace(settings, rate=RATE), 0.0)
@@ -96,7 +97,7 @@ def test_a_relay_held_to_a_rate_lowers_its_budget_instead_of_dropping():
 @pytest.mark.parametrize("known", [True, False], ids=["--rate", "unknown bottleneck"])
 def test_a_file_does_not_push_live_traffic_past_its_limit(known):
     shared = LOSSY if known else replace(LOSSY, rate=RATE, queue=0.5)
-    chain = TunnelChain([CLEAN, shared, CLEAN])
+    chain = TunnelChain([CLEAN, shared, CLEAN], source=SourceSettings(latency=0.05))
     network, first = chain.network, chain.hosts[1]
     if known:
         first.node.configure(LinkSettings(), LinkSettings(rate=RATE), 0.0)
@@ -117,20 +118,6 @@ def test_small_files_do_not_talk_the_rate_up_for_a_large_one():
         carry(chain, 1000)
     carry(chain, 3_000_000)
     assert chain.links[1].forward.counts.overflowed == 0
-
-
-def test_a_link_stops_being_held_back_when_the_traffic_stops():
-    settings = LinkSettings(loss=LOSS, budget=16)
-    chain = FileChain([LOSSY] * 2, settings, one_way=True)
-    relay = chain.hosts[1].node
-    chain.sender.configure(settings, replace(settings, rate=2 * RATE), 0.0)
-    relay.configure(settings, replace(settings, rate=RATE), 0.0)
-    chain.start(bytes(5_000_000))
-    run_for(chain, 1.5)
-    assert onward(relay).control.status(chain.network.now).budget_share < 1
-    chain.hosts[0].node = None
-    run_for(chain, 4)
-    assert onward(relay).control.status(chain.network.now).budget_share == 1
 
 
 @pytest.mark.parametrize(

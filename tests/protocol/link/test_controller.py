@@ -8,7 +8,6 @@ from relayd.lab.chains import FileChain, endless_file
 from relayd.lab.channel import Impairment
 from relayd.lab.fades import Fades
 from relayd.planning import independent
-from relayd.protocol.link.congestion.cubic import Cubic
 from tests.protocol.helpers import BURSTS, onward, run_for
 
 RATE = 250_000  # 2 Mbit/s
@@ -24,30 +23,30 @@ class Watched:
 
     @property
     def controller(self):
-        return onward(self.chain.sender).control._monitor.controller
+        return onward(self.chain.sender).link.controller
 
     def run(self, seconds):
         """Returns the bytes a second that the link took, and the share of the packets that it refused."""
         counts, before = self.channel.counts, replace(self.channel.counts)
         for _ in range(round(seconds / 0.01)):
             run_for(self.chain, 0.01)
-            if self.states[-1:] != [name := type(self.controller.state).__name__]:
+            if self.states[-1:] != [name := self.controller.state.name]:
                 self.states.append(name)
         packets, dropped = counts.packets - before.packets, counts.overflowed - before.overflowed
         offered = counts.bytes - before.bytes + 42 * packets  # with Ethernet, IP and UDP headers
         return offered * (1 - dropped / packets) / seconds, dropped / packets
 
 
-def test_it_starts_drains_cruises_and_measures_the_empty_link_again():
+def test_it_starts_drains_and_cruises_with_no_loss():
     link = Watched(ROOMY)
     link.run(2)
-    assert link.states[:3] == ["Startup", "Drain", "Cruise"]
-    assert link.controller.model.bandwidth == pytest.approx(RATE, rel=0.05)
+    assert link.states[:3] == ["STARTUP", "PROBE_DOWN", "CRUISE"]
+    assert link.controller.bandwidth == pytest.approx(RATE, rel=0.05)
     link.states.clear()
     taken, dropped = link.run(11)
-    assert (link.states.count("ProbeRtt"), dropped) == (2, 0)
+    assert dropped == 0
     assert taken > 0.96 * RATE
-    assert set(link.states) <= {"Cruise", "ProbeUp", "ProbeRtt"}
+    assert set(link.states) <= {"CRUISE", "PROBE_UP", "PROBE_DOWN", "PROBE_RTT"}
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -61,7 +60,6 @@ def test_a_links_own_loss_is_not_taken_for_congestion(loss, seed):
     link.run(3)
     taken, dropped = link.run(15)
     assert (taken > 0.92 * RATE, dropped) == (True, 0)
-    assert "Compete" not in link.states
 
 
 @pytest.mark.parametrize("loss", [0, 0.05])
@@ -69,7 +67,7 @@ def test_a_policer_is_recognised_and_stayed_under(loss):
     link = Watched(replace(ROOMY, loss=independent(loss), rate=5 * RATE, queue=0.03, policer=True))
     link.run(3)
     taken, dropped = link.run(20)
-    assert "Policed" in link.states
+    assert "TRIAL" in link.states
     assert taken > 0.9 * 5 * RATE
     assert dropped < 0.03
 
@@ -99,12 +97,3 @@ def test_it_follows_a_rate_that_halves_or_doubles(rate, factor):
     link.channel.waits = []
     assert link.run(6)[0] > 0.92 * factor * rate
     assert sorted(link.channel.waits)[len(link.channel.waits) // 2] < 3 * 1442 / (factor * rate)
-
-
-def test_cubic_cuts_to_70_percent_and_regains_its_window_after_the_rfcs_k():
-    cubic, seconds = Cubic(1000), (1000 * 0.3 / 0.4) ** (1 / 3)
-    cubic.on_loss(0)
-    assert cubic.window == 700
-    for tenth in range(1, 11):
-        cubic.on_acked(700, seconds * tenth / 10)
-        assert cubic.window == pytest.approx(1000 - 300 * (1 - tenth / 10) ** 3)

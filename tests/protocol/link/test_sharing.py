@@ -9,7 +9,7 @@ from relayd.lab.chains import FileChain, TunnelChain, endless, endless_file
 from relayd.lab.channel import Impairment
 from relayd.lab.memory_disk import MemoryUpload
 from relayd.planning import independent
-from relayd.protocol.settings import LinkSettings
+from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.tunnel.exit import Exit
 from tests.protocol.helpers import CLEAN, cost, run_for
 from tools.scoreboard.sharing import RATE, BesideCubic, beside_file, cubic_flow, rates_after
@@ -53,7 +53,7 @@ def test_competing_does_not_flood_a_link_whose_queue_is_hidden_in_the_base_delay
 )
 def test_live_traffic_keeps_its_delivery_and_latency_beside_a_file(bottleneck, live_first):
     shared = Impairment(independent(0.1), 0.003, rate=2 * RATE, **bottleneck)
-    chain = TunnelChain([CLEAN, shared, CLEAN])
+    chain = TunnelChain([CLEAN, shared, CLEAN], source=SourceSettings(latency=0.05))
     chain.hosts[-1].node = Exit(chain.network.rng(), LinkSettings(), lambda _: MemoryUpload({}))
     sender = endless(chain.network, chain.hosts[1], 2 if live_first else 0)
     run_for(chain, 0 if live_first else 2)

@@ -82,7 +82,10 @@ def test_the_adaptive_plan_costs_less_than_the_baseline_where_ranks_differ():
     ids=["far", "near", "fades"],
 )
 def test_no_second_costs_more_than_the_cap_and_the_log_says_why(link, cap, caplog):
-    chain, sent = tight([link], LinkSettings(budget_cap=cap)), []
+    chain, sent = tight([CLEAN], LinkSettings(budget_cap=cap)), []
+    chain.keep_alive()
+    run_for(chain, 0.5)
+    chain.links[0].set(link, replace(link, loss=independent(0.1)))
     chain.offer(400, 1200, 12)
     with caplog.at_level(logging.WARNING):
         for _ in range(120):
