@@ -85,7 +85,7 @@ def _lines(snapshot: dict[str, Any], rows: int) -> Iterator[str]:
         f"peers {totals['peers']}, workers {totals['workers']}"
     )
     if not snapshot["config_ok"]:
-        yield "The last reload was refused; the log says why."
+        yield "The last reload failed; the log says why."
     if snapshot["far_end"] and not paths:
         yield from screen.wrapped(_far_end(snapshot["far_end"]), "far end: ")
     if any(totals["files"].values()):

@@ -64,7 +64,7 @@ _TOTALS = (
     ("flows", "flows", "Routes at a relay, clients at an entry, entries at an exit, or files under way."),
     ("peers", "peers", "Links on the listening side."),
     ("memory_bytes", "batch_memory_bytes", "Memory held by batches."),
-    ("config_ok", "config_last_reload_successful", "0 if the last reload was refused."),
+    ("config_ok", "config_last_reload_successful", "0 if the last reload failed."),
 )
 
 

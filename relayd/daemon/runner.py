@@ -183,7 +183,7 @@ class _Process:
             else:
                 advice.tell(config, self._bound)
                 log.info("reloaded")
-            status = f"reload refused: {problem}" if problem else self._summary()
+            status = f"reload failed: {problem}" if problem else self._summary()
             await systemd.notify("READY=1", f"STATUS={status}")
             return problem
 

@@ -157,7 +157,7 @@ def the_operator_reads_files_and_no_keys() -> None:
 
 def a_plain_sighup_does_not_claim_to_have_read_the_keys() -> None:
     os.kill(int(ENTRY["MainPID"]), signal.SIGHUP)
-    wait_until(lambda: "reload refused" in ENTRY["StatusText"], "a refusal")
+    wait_until(lambda: "reload failed" in ENTRY["StatusText"], "the failure")
     assert "by `systemctl reload`" in ENTRY["StatusText"]
 
 
