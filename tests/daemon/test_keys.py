@@ -81,7 +81,7 @@ def test_a_keyed_link_hides_its_content_and_refuses_a_replay_from_anywhere(runni
     assert not waiting(stranger)
 
 
-def test_a_recording_of_a_two_way_link_delivers_nothing_to_another_exit(running, udp, tmp_path):
+def test_a_recording_of_a_two_way_link_delivers_nothing_to_its_exit_or_a_fresh_one(running, udp, tmp_path):
     key, tap, server = ("--key-file", key_file(tmp_path / "key", b"a")), udp(), udp()
     entry, first, second = (running.address() for _ in range(3))
     running.serve("entry", entry, "--next", name_of(tap), *key)
@@ -97,11 +97,13 @@ def test_a_recording_of_a_two_way_link_delivers_nothing_to_another_exit(running,
             recorded.append(tap.recvfrom(2000))
             onward.send(recorded[-1][0])
     assert server.recv(99) == b"once"
-    thief = udp(second)
-    for datagram, _ in recorded:
-        thief.send(datagram)
+    before = metric(first, "packets_dropped_total")
+    for player in (onward, udp(first), udp(second)):
+        for datagram, _ in recorded:
+            player.send(datagram)
     calls = sum(each.startswith(CALL) for each, _ in recorded)
     eventually(lambda: dropped(second, "unproven") + dropped(second, "damaged") == len(recorded) - calls)
+    eventually(lambda: metric(first, "packets_dropped_total") - before >= 2 * (len(recorded) - calls))
     assert not waiting(server, 0.5)
     assert 0 < metric(second, "sent_bytes_total") <= 3 * metric(second, "received_bytes_total")
 
