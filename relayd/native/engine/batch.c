@@ -105,7 +105,7 @@ static void finish(Engine *engine, Batch *batch, bool is_done) {
     });
     empty(engine, batch);
     append(&flow->finished, batch);
-    batch->wake = INFINITY;
+    batch->wake = INFINITY, batch->is_given_up = !is_done;
     wake_at(batch, engine->now + flow->set.linger);
 }
 
@@ -244,8 +244,10 @@ void symbol_receive(Engine *engine, Link *link, uint8_t flags, Reader *reader) {
     if (!flow) return;
     flow->count.heard_at = engine->now;
     Batch *batch = batch_find(engine, flow, number);
-    /* A fast live flow's numbers come round again while the last lap's are still remembered. */
-    if (batch && !flow->set.is_bulk && numbers_ahead(number, flow->next_number) >= 0) batch_free(engine, batch), batch = NULL;
+    /* A fast live flow's numbers come round again while the last lap's are still remembered. And the rest of a
+       live batch that was given up may only have been held up, by a stalled link or host. */
+    if (batch && !flow->set.is_bulk && (batch->is_given_up || numbers_ahead(number, flow->next_number) >= 0))
+        batch_free(engine, batch), batch = NULL;
     Batch *newest = flow->open.last;
     if (!batch && (batch = batch_new(engine, flow, number))) {
         batch->label = label, batch->goal = goal;

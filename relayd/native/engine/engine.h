@@ -76,7 +76,7 @@ typedef struct Batch {
     int size;    /* 0 until it is known */
     int goal;    /* if not 0, the rank that it ends with, since a link before has lost the rest for good */
     int columns; /* one more than the highest symbol that any row involves */
-    bool has_successor;
+    bool has_successor, is_given_up;
     double opened_at, changed_at, deadline, wake;
     double expected_until; /* when the last packet that came of it said that the rest would have */
     Span span;

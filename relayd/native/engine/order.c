@@ -63,7 +63,7 @@ static Datagram **add_fragment(Client *client, Datagram *fragment) {
 static void take_fragment(Engine *engine, End *end, Client *client, const Datagram *record, const uint8_t *bytes) {
     Datagram *fragment = copy_of(engine, record, bytes);
     if (!fragment) return;
-    set_timer(end, client, fragment->at = record->at + end->set.patience);
+    set_timer(end, client, fragment->at = fmax(record->at, engine->now + end->set.queue_time));
     Datagram **place = add_fragment(client, fragment);
     if (!place) return;
     Datagram *last = *place, *first = last;

@@ -89,7 +89,7 @@
 #define END_SETTINGS(X) \
     X(is_exit) \
     X(queue_bytes)  /* beyond this, the fair queue drops from its longest client */ \
-    X(queue_time)   /* a datagram that has waited for longer, as through an outage, is dropped */ \
+    X(queue_time)   /* a datagram that has waited for longer, as through an outage, is dropped. So is a fragment */ \
     X(quantum)      /* a client's bytes in each turn */ \
     X(codel_target) X(codel_interval) /* RFC 8289's, for IP */ \
     X(unordered) \

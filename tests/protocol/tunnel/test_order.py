@@ -9,6 +9,7 @@ import pytest
 from relayd.lab.chains import TunnelChain
 from relayd.lab.channel import Impairment
 from relayd.planning import parse_loss
+from relayd.protocol.segment import QUEUE_TIME
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
 from tests.protocol.helpers import BURSTS, CLEAN, DARK, LOSS, LOSSY, run_for
@@ -43,7 +44,7 @@ class Bench:
         assert datagram == b"first" or not left
 
     def finish(self):
-        run_for(self.chain, 5)
+        run_for(self.chain, QUEUE_TIME + 1)
         return self.out
 
 
