@@ -24,10 +24,11 @@ from relayd.protocol.stats import Drop
 from relayd.protocol.wire.greetings import Greeting
 from relayd.protocol.wire.limits import CIPHERS
 
-# Seconds between the copies of a call. They begin a round trip apart, but at least the first figure. While
-# that is unknown they begin at the third, which is half of a 9.6 kbit/s link. While data waits they grow only
-# to the second or the third, so that loss seldom delays it. The last, with the probes, is under two a second.
-_LEAST_RETRY, _BUSY_RETRY, _FIRST_RETRY, _LONGEST_RETRY = 0.02, 0.1, 0.2, 0.6
+# Seconds between the copies of a call, which begin a round trip apart and grow.
+_LEAST_RETRY = 0.02
+_FIRST_RETRY = 0.2  # while the round trip is unknown: half of a 9.6 kbit/s link
+_BUSY_RETRY = 0.1  # at most while there is data to carry, so that loss seldom delays it
+_LONGEST_RETRY = 0.6  # which, with the probes, is under two packets a second
 _RETRY_GROWTH = 1.05
 _REKEY_RETRY_RTTS = 1.5  # between copies, on a link that works
 PROBE_GAP = 1.0  # seconds at most between probes, so that a link is used within about that of its return
@@ -86,7 +87,7 @@ class CallingPort(NextPort):
         self._link = TwoWayLink(self._context, self.settings, now)
         self._own_name, self._peers_name = self._context.rng.getrandbits(64), -1
         self._calls_at = self._rekey_at = -math.inf
-        self._keyed_packets = 0.0
+        self._keyed_packets = self._data_sent = 0.0
         self._stop_calling()
         return self._link
 
@@ -114,15 +115,16 @@ class CallingPort(NextPort):
         elif link.is_up and link.is_silent and self.health.is_silent:
             link.engine.set_link(link.slot, longest_probe_gap=_CALLING_PROBE_GAP)
             self._retry = _LONGEST_RETRY
-        self._calls_at, self._retry = now + self._gap, min(self._retry * _RETRY_GROWTH, _LONGEST_RETRY)
+        self._calls_at, self._retry = now + self._next_gap(), min(self._retry * _RETRY_GROWTH, _LONGEST_RETRY)
 
-    @property
-    def _gap(self) -> float:
+    def _next_gap(self) -> float:
         link = self._link
         if not link.is_silent:
             return max(self._retry, _REKEY_RETRY_RTTS * link.rtt)
         busy_gap = _BUSY_RETRY if link.is_up else _FIRST_RETRY
-        gap = min(self._retry, busy_gap) if self.neighbour.has_data_waiting else self._retry
+        data_sent, self._data_sent = self._data_sent, link.engine.link_counts(link.slot)["data_sent"]
+        is_busy = self._data_sent > data_sent or self.neighbour.has_data_waiting
+        gap = min(self._retry, busy_gap) if is_busy else self._retry
         return max(gap, min(link.rtt, _LONGEST_RETRY)) if link.is_up else gap
 
     def _on_handshake(self, address: bytes, datagram: bytes, key: bytes, now: float) -> Drop | None:
