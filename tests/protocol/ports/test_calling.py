@@ -26,7 +26,7 @@ def test_a_peer_whose_port_a_nat_changes_is_followed(link):
     wait = (11 if link.loss.loss_rate else 5) * link.delay + 0.5
     since = chain.network.now + wait
     both_ways(chain, wait + 1.5, rate=20)
-    run_for(chain, 2 + 2 * link.delay)
+    run_for(chain, 2 + 6 * link.delay)  # replies wait for those that went to the old port, until the latency
     assert (chain.forward.delivered(since), chain.backward.delivered(since)) == (1, 1)
     assert [each.address for each in chain.exit.listen.peers] == [b"host 0 moved"]
 
