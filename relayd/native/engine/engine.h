@@ -174,6 +174,7 @@ struct Link {
     int64_t capacity, oldest, unsettled, next_number, largest_acked;
     bool in_loss_run, has_queue, is_near_full; /* as of the last packet that was counted */
     double loss_at, waiting_since, paced_at, capped_at, blocked_until, unflagged_bytes;
+    double woke_at, asleep, last_rtt; /* when this host last woke late, and for how long it may have slept */
     double repair_credit; /* symbols */
     double grown; /* the bytes that slow start has added to the window */
     double epoch_at, epoch_bytes;

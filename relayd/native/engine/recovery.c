@@ -130,8 +130,14 @@ static void on_acked(Engine *engine, Link *link, Sent *sent, double rtt) {
     set_fate(engine, link, sent, ACKED);
 }
 
+/* An ACK that this host has slept through came at some time in that sleep, so it shows no more queue than it must. */
+static double rtt_since(const Engine *engine, const Link *link, double sent_at) {
+    double rtt = fmax(engine->now - sent_at, 0);
+    return engine->now > link->woke_at + link->set.burst ? rtt : fmin(rtt, fmax(rtt - link->asleep, link->last_rtt));
+}
+
 static void sample_round_trip(Engine *engine, Link *link, const Sent *sent, double ack_delay) {
-    double rtt = fmax(engine->now - sent->at - ack_delay, 0);
+    double rtt = link->last_rtt = rtt_since(engine, link, sent->at + ack_delay);
     link->count.least_rtt = fmin(link->count.least_rtt, rtt), link->count.most_rtt = fmax(link->count.most_rtt, rtt);
     link->count.rtt_sum += rtt, link->count.rtt_samples++;
 }
@@ -151,13 +157,15 @@ void recovery_on_ack(Engine *engine, Link *link, Reader *reader, bool follows_ga
     int ranges = read_fixed(reader, 1);
     reader->broken |= largest >= link->next_number;
     if (reader->broken) return;
+    if (link->last_rtt && engine->now > recovery_probe_time(link) + link->set.burst)
+        link->woke_at = engine->now, link->asleep = engine->now - link->waiting_since;
     for (int i = 0; i < ranges && !reader->broken; i++) {
         int64_t below = number - read_varint(reader);
         for (; number > below && number >= link->oldest; number--) {
             Sent *sent = sent_of(link, number);
             if (i % 2) sent->is_missing = true;
             else if (sent->fate == FLYING || sent->fate == LOST)
-                on_acked(engine, link, sent, engine->now - fmin(sent_of(link, largest)->at + ack_delay, follows_gap ? INFINITY : sent->at + link->set.ack_wait));
+                on_acked(engine, link, sent, rtt_since(engine, link, fmin(sent_of(link, largest)->at + ack_delay, follows_gap ? INFINITY : sent->at + link->set.ack_wait)));
         }
         number = below;
     }
