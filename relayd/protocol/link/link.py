@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from relayd.native.engine import LINK_MESSAGES
 from relayd.planning.loss import LossModel, independent
-from relayd.protocol.context import Context
+from relayd.protocol.context import MEMORY_FOR_FILES, Context
 from relayd.protocol.link.loss import WORST_LOSS, statistics_of
 from relayd.protocol.link.mailbox import Mailbox, OneWayMailbox
 from relayd.protocol.link.measurement import Rate
@@ -28,6 +28,7 @@ _LONGEST_QUIET = 30.0  # seconds: the most that a packet can state. A slow link 
 _SPACING = 2  # a batch has one packet in so many, where its spare packets go beside the next one's originals
 _CAP_SECONDS = 0.05  # by which repair may run ahead of --budget-cap, or save up
 _BACKLOG_SECONDS, _BACKLOG_GROUPS = 2.0, 4  # of a one-way file at a relay, beyond which its budget is cut
+_PAUSE_SECONDS = 20.0  # of it, which a relay that was stopped may find in its socket
 RARE_LOSS = 0.002  # about the least that a link's first few thousand packets can show
 
 
@@ -157,7 +158,7 @@ class Link:
         return not (self.is_up and isinstance(self.mailbox, OneWayMailbox) and self.mailbox.repeats)
 
     def _new_mailbox(self, context: Context) -> Mailbox:
-        return OneWayMailbox(context, self.slot, self.settings.loss)
+        return OneWayMailbox(context, self.slot, lambda: self.loss)
 
     def _read(self, now: float) -> None:
         before, self.counts = self.counts, self.engine.link_counts(self.slot)
@@ -217,10 +218,14 @@ class Link:
         budget = budget or size * min(
             1 / (1 - min(self.loss.loss_rate, WORST_LOSS)), self.settings.budget_cap
         )
-        # The link before may give no credit, and a smaller budget loses less rank than dropping batches would.
+        # The link before may give no credit, and a smaller budget loses less rank than dropping batches.
         groups = _BACKLOG_GROUPS * self.demand.files * self.bulk.depth * budget
+        waiting, ranks = max(self.engine.waiting(self.slot), 1), self.bulk.recoder.ranks
         most = max(_BACKLOG_SECONDS * self.rate / self.mtu, groups)
-        return budget * min(most / max(self.engine.waiting(self.slot), 1), 1)
+        # A cut below the rank loses data for certain, so it waits for a backlog that no pause explains.
+        utmost = min(_PAUSE_SECONDS * self.rate, MEMORY_FOR_FILES / 2) / self.mtu
+        least = (sum(ranks) / len(ranks) if ranks else size) * min(utmost / waiting, 1)
+        return min(max(budget * most / waiting, least), budget)
 
     @property
     def _file_guard(self) -> float:

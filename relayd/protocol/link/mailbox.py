@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
 from itertools import islice
 
 from relayd.planning.loss import LossModel
@@ -73,12 +74,11 @@ class Mailbox:
 class OneWayMailbox(Mailbox, Timed):
     """Nothing says what was lost, so each message goes several times, and none waits for another."""
 
-    def __init__(self, context: Context, slot: int, loss: LossModel | None) -> None:
+    def __init__(self, context: Context, slot: int, loss: Callable[[], LossModel]) -> None:
         Mailbox.__init__(self, context, slot)
         Timed.__init__(self)
-        rate = min(max(loss.loss_rate if loss else 0, _LOST_SHARE), 1 - _LOST_SHARE)
         self.repeats: list[tuple[bytes, int]] = []  # each with the copies that are left
-        self._copies = min(math.ceil(math.log(_LOST_SHARE, rate)), _MOST_COPIES)
+        self._loss = loss
         self._seen: deque[int] = deque(maxlen=_REMEMBERED)
 
     def take(self, data: bytes) -> list[bytes]:
@@ -93,7 +93,8 @@ class OneWayMailbox(Mailbox, Timed):
             self._send_copy(data, left, now)
 
     def _send(self, data: bytes, now: float) -> bool:
-        return self._send_copy(data, self._copies, now)
+        rate = min(max(self._loss().loss_rate, _LOST_SHARE), 1 - _LOST_SHARE)
+        return self._send_copy(data, min(math.ceil(math.log(_LOST_SHARE, rate)), _MOST_COPIES), now)
 
     def _send_copy(self, data: bytes, left: int, now: float) -> bool:
         is_sent = super()._send(data, now)
