@@ -227,8 +227,10 @@ static PyObject *oldest_of(const Flow *flow) {
 
 static PyObject *waiting_for(const Link *link) {
     long symbols = 0;
-    for (const Flow *flow = link->flows_out; flow; flow = flow->next_out)
+    for (const Flow *flow = link->flows_out; flow; flow = flow->next_out) {
         for (const Batch *batch = flow->open.first; batch; batch = batch->next) symbols += fresh_rows(batch) + batch->owed;
+        if (flow->end && flow->end->sources == flow) symbols += flow->end->queued;
+    }
     return PyLong_FromLong(symbols);
 }
 ON(waiting, Link, LINK, waiting_for(it))

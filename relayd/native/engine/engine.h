@@ -219,6 +219,7 @@ struct End {
     Client *clients[CLIENTS]; /* each is made at its first use */
     /* Into the tunnel. */
     Clients fresh, old; /* RFC 8290's two lists */
+    long queued;        /* datagrams in them */
     Datagram *cutting;  /* the one that is going in fragments */
     uint32_t cut_at;
     int64_t next_serial;

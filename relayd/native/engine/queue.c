@@ -30,7 +30,7 @@ static double cost_of(const Datagram *datagram) { return datagram->length + RECO
 static Datagram *pop(End *end, Client *client) {
     Datagram *datagram = client->first;
     client->first = datagram->next, datagram->next = NULL;
-    client->bytes -= cost_of(datagram), end->count.queued_bytes -= cost_of(datagram);
+    client->bytes -= cost_of(datagram), end->count.queued_bytes -= cost_of(datagram), end->queued--;
     return datagram;
 }
 
@@ -57,12 +57,13 @@ void queue_offer(Engine *engine, End *end, uint32_t name, const uint8_t *bytes, 
     datagram->at = engine->now, datagram->client = name;
     *(client->first ? &client->last->next : &client->first) = datagram;
     client->last = datagram;
-    client->bytes += cost_of(datagram), end->count.queued_bytes += cost_of(datagram);
+    client->bytes += cost_of(datagram), end->count.queued_bytes += cost_of(datagram), end->queued++;
     if (!client->is_listed) {
         client->is_listed = true, client->deficit = end->set.quantum;
         append(&end->fresh, client);
     }
-    while (end->count.queued_bytes > fmax(end->set.queue_bytes, 0)) drop_first(engine, end, longest(end), DROP_queue_full);
+    double most = fmax(end->set.queue_bytes, cost_of(datagram)); /* so that one of any size can pass */
+    while (end->count.queued_bytes > most) drop_first(engine, end, longest(end), DROP_queue_full);
 }
 
 /* RFC 8289. Returns whether the client's first packet is to tell its sender to slow down. */

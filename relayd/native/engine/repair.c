@@ -116,9 +116,9 @@ static void count_sent(Engine *engine, Batch *batch, Work work, const Frame *fra
             count->least_live_wait = fmin(count->least_live_wait, engine->now - batch->contents->rows[batch->passed]->at);
         }
         batch_pass_row(engine, batch);
-    } else if (frame->row >= 0) {
+    } else if (batch->flying < shortfall_of(batch)) {
         count->resent++;
-        set_remove(&batch->lost, frame->row);
+        if (frame->row >= 0) set_remove(&batch->lost, frame->row);
     } else {
         count->spares++;
         double left = fmax(batch->deadline - engine->now, 0);

@@ -19,10 +19,14 @@ from relayd.protocol.wire.messages import Path, PathFlag
 LIVE_BATCH = 64  # symbols, at most. Beyond that, longer vectors cost what fewer spare packets save
 _LATENCY_SHARE = 0.95  # for repair. The rest is for hosts that wake late
 _QUEUE_BYTES = 4 << 20  # Linux's fq_codel holds 32 MB, and OpenWrt's for small hosts this much
-_FIRST_BYTES, _LEAST_BYTES = 1 << 20, 1 << 14  # until a link has been full; and a few packets for a slow one
+_FREE_BYTES, _LEAST_BYTES = 1 << 20, 1 << 14  # at least: while a link keeps up, and for a slow full one
 _QUANTUM = 300  # bytes, as RFC 8290 advises for slow links, so that small packets go first
 _CODEL_INTERVAL = 0.1  # seconds: RFC 8289's, which a long or slow path needs more of
 _HOLD_SECONDS = 0.5  # on top of a path's rounds, in which news of a later link's failure comes back
+_ROUND_SHARE = 0.6  # of the latency. A longer round leaves no time to ask again
+# Shares of the latency for which a batch stays open: with time to ask again, with none, and with none on a
+# link with fades, which its spare packets must outlast.
+_SHORT_SPAN, _LONG_SPAN, _FADING_SPAN = 0.25, 0.9, 0.5
 _DOWN = PathFlag.SILENT | PathFlag.UNKNOWN
 
 
@@ -34,7 +38,7 @@ class TunnelEnd:
         self._received, self._sent = context.traffic if is_exit else reversed(context.traffic)
         self._tallied, self._delivery = self.counts, DeliveryWatch()
         self._engine.set_end(
-            self.slot, is_exit=is_exit, queue_bytes=_FIRST_BYTES, queue_time=QUEUE_TIME, quantum=_QUANTUM,
+            self.slot, is_exit=is_exit, queue_bytes=_FREE_BYTES, queue_time=QUEUE_TIME, quantum=_QUANTUM,
             codel_target=_CODEL_INTERVAL / 2, codel_interval=_CODEL_INTERVAL, patience=QUEUE_SECONDS,
         )  # fmt: skip
 
@@ -77,9 +81,9 @@ class TunnelEnd:
             if were_up[segment] and not is_up and segment.outflow is not None and segment.rest.flags & _DOWN:
                 self._engine.copy_to_other_paths(segment.outflow)
         links, opening = [segment.link for segment in paths], next(iter(paths)).opening
-        if all(link.is_full for link in links):
-            most = QUEUE_SECONDS * sum(link.best_rate for link in links)
-            self._engine.set_end(self.slot, queue_bytes=min(max(most, _LEAST_BYTES), _QUEUE_BYTES))
+        least = _LEAST_BYTES if all(link.is_full for link in links) else _FREE_BYTES
+        most = QUEUE_SECONDS * sum(link.best_rate for link in links)
+        self._engine.set_end(self.slot, queue_bytes=min(max(most, least), _QUEUE_BYTES))
         interval = max(_CODEL_INTERVAL, 2 * max(path.delay for path in paths.values()))
         self._engine.set_end(
             self.slot, unordered=opening.unordered, codel_target=interval / 2, codel_interval=interval,
@@ -124,12 +128,12 @@ class TunnelEnd:
         size = opening.batch_size or min(path.batch_size, LIVE_BATCH)
         # A batch's symbols share the first one's deadline, so a short batch leaves more time for rounds. With
         # no time for any, a long one needs fewer spare packets for each symbol.
-        has_rounds = path.slowest < 0.6 * latency and not is_open_loop
+        has_rounds = path.slowest < _ROUND_SHARE * latency and not is_open_loop
         least = opening.batch_size or min(size, PAPER_BATCH_SIZE)
         is_avoided = not self.legs[segment] and any(self.legs.values())
         self._engine.set_flow(
             segment.outflow, latency=latency, batch_size=size,
-            batch_span=latency * (0.25 if has_rounds else 0.5 if path.fade else 0.9),
+            batch_span=latency * (_SHORT_SPAN if has_rounds else _FADING_SPAN if path.fade else _LONG_SPAN),
             least_batch=least, symbol_size=payload_size(min(path.mtu, opening.mtu), least, opening.field),
             delay=math.inf if is_avoided else path.delay + segment.link.loss.loss_rate * path.slowest,
             hold=_HOLD_SECONDS + 2 * path.rounds if len(self.legs) > 1 and path.hops > 1 else 0,

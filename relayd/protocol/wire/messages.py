@@ -119,7 +119,6 @@ _LAYOUTS: dict[type[Message], struct.Struct] = {
     AckPolicy: struct.Struct(">eee"),
 }
 _TYPES = list(_LAYOUTS)
-MOST_CONTENT = MOST_MESSAGE - _HEAD.size - _LAYOUTS[Note].size
 
 
 def encode(message: Message, serial: int) -> bytes:

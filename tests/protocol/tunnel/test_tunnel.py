@@ -110,6 +110,35 @@ def test_telemetry_gets_through_beside_video_that_overfills_the_link(kind, narro
     assert statistics.median(delays) < 0.25
 
 
+def test_a_burst_passes_whole_long_after_the_link_was_slow():
+    chain = TunnelChain([Impairment(delay=0.01, rate=96e3 / 8)])
+    cost(chain, 20, 1000, 10)
+    chain.links[0].set(Impairment(delay=0.01, rate=20e6 / 8))
+    cost(chain, 5, 100, 60)
+    since = chain.network.now
+    chain.offer_at([0] * 60, 1000)
+    run_for(chain, 2)
+    assert chain.forward.delivered(since) == 1
+
+
+def test_a_slow_full_link_counts_its_queue_and_takes_a_datagram_larger_than_that():
+    chain = TunnelChain([Impairment(delay=0.01, rate=96e3 / 8, queue=2)])
+    cost(chain, 20, 1000, 10)
+    assert chain.entry.engine.waiting(onward(chain.entry).link.slot) >= 12  # a second of the link
+    run_for(chain, 2)
+    since = chain.network.now
+    chain.offer_at([0], 30_000)
+    run_for(chain, 5)
+    assert chain.forward.delivered(since) == 1
+
+
+@pytest.mark.parametrize("systematic", [True, False])
+def test_packets_that_make_up_for_losses_count_as_top_ups(systematic):
+    chain = TunnelChain([LOSSY], LinkSettings(systematic=systematic), SourceSettings(latency=0.2))
+    cost(chain, 500, 1000, 2)
+    assert chain.entry.traffic.forward.top_ups_sent == pytest.approx(1000 * 0.2 / 0.8, rel=0.25)
+
+
 def test_a_wireguard_packet_costs_two_half_packets():
     chain = settled([CLEAN], size=1452)
     assert cost(chain, 2000, 1452, 1) < 1.15
