@@ -123,7 +123,7 @@ def test_a_receiver_that_is_stopped_before_its_one_job_is_whole_fails(
         running.start(
             "send", make_file(tmp_path / "file", 3_000_000), "--next", receive.address, "--rate", "2mbit"
         )
-        eventually(lambda: contents(inbox))
+        eventually(lambda: os.listdir(inbox))
     receiver.popen.terminate()
     ended(receiver, 1)
 

@@ -176,7 +176,7 @@ def test_a_stopped_receivers_sender_fails_and_what_it_saved_expires(receive, und
     assert stored(inbox) == {} != contents(inbox)
     assert re.search("the receiver stopped answering.*the same command goes on", ended(sender, 1).stderr)
     receive("--keep-partial", "4s")
-    eventually(lambda: not contents(inbox))
+    eventually(lambda: not os.listdir(inbox))
 
 
 def test_a_file_that_changes_while_it_is_sent_is_not_stored(running, receive, inbox, tmp_path):
