@@ -10,9 +10,9 @@ def traffic_after_an_overload(scrape):
     relay = chain.hosts[1].node
     relay.configure(LinkSettings(), LinkSettings(rate=100_000), 0)
     chain.offer(300, 1000, 1)
-    chain.network.at(2.6, lambda: chain.offer(20, 1000, 2))
+    chain.network.at(5.6, lambda: chain.offer(20, 1000, 2))
     shares = []
-    for _ in range(100):
+    for _ in range(160):
         run_for(chain, 0.05)
         if scrape:
             shares.append(
