@@ -35,6 +35,7 @@ def test_the_getting_started_page_works(tmp_path):
                 RoundTrips(client).complete(hosts["far"].udp("127.0.0.1", 5000))
             ran.append(arguments[0])
         wait_until((tmp_path / "incoming/LICENSE").exists, "the one-way file")
-    assert ran == ["keygen", "receive", "relay", "send", "trace", "status", "exit", "entry", "relay", "send"]
+    files, tunnel = ["keygen", "receive", "relay", "send", "trace", "status"], ["exit", "entry"]
+    assert ran == [*files, *tunnel, "receive", "relay", "send"]
     for name in ("README.md", "LICENSE"):
         assert (tmp_path / "incoming" / name).read_bytes() == (ROOT / name).read_bytes()
