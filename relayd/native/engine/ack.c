@@ -9,6 +9,8 @@ void ack_note(Engine *engine, Link *link, int64_t number, int64_t highest_before
     if (number > highest_before) link->highest_at = now;
     for (int i = 0; i < ACK_REPEATS; i++) /* one that comes late is told as often as any other */
         if (number < link->ack_floors[i]) link->ack_floors[i] = number;
+    /* A gap takes two ranges, and several ACKs tell of it. What they had no room for would be sent again. */
+    if (number > highest_before + 1 && ++link->new_gaps >= MOST_RANGES / ACK_REPEATS) at_once = true;
     if (elicits) link->ack_at = fmin(link->ack_at, at_once ? now : now + link->set.ack_delay);
     if (is_live && number > highest_before + 1)
         link->ack_at = fmin(link->ack_at, fmax(now, link->last_ack_at + link->set.gap_ack_delay));
@@ -50,7 +52,8 @@ uint8_t *ack_write(Engine *engine, Link *link, uint8_t *at, const uint8_t *end) 
     /* If not all fit, those that were told go to the back of the list. */
     Flow **rest = &link->flows_in;
     for (Flow *flow; (flow = *rest) && end - at >= MOST_CREDIT; rest = &flow->next_in) {
-        if (!flow->set.allowance) continue;
+        bool is_idle = engine->now > flow->count.heard_at + flow->set.linger && flow->advertised == room_of(flow);
+        if (!flow->set.allowance || (is_idle && link->ack_floors[0])) continue; /* a probe asks for every credit */
         flow->advertised = room_of(flow);
         *at++ = CREDIT;
         at = write_varint(write_varint(at, flow->in_name), (uint32_t)fmin(ceil(flow->advertised / CREDIT_UNIT), UINT32_MAX));
@@ -62,6 +65,6 @@ uint8_t *ack_write(Engine *engine, Link *link, uint8_t *at, const uint8_t *end) 
     }
     memmove(link->ack_floors, link->ack_floors + 1, sizeof link->ack_floors - sizeof *link->ack_floors);
     link->ack_floors[ACK_REPEATS - 1] = link->seen.highest + 1;
-    link->ack_at = INFINITY, link->last_ack_at = engine->now;
+    link->ack_at = INFINITY, link->last_ack_at = engine->now, link->new_gaps = 0;
     return at;
 }

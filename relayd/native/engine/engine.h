@@ -169,6 +169,7 @@ struct Link {
     uint8_t seen_bits[WINDOW / 8];
     double highest_at, ack_at, last_ack_at;
     int64_t ack_floors[ACK_REPEATS];
+    int new_gaps; /* in the packet numbers, since the last ACK */
     /* Sending. `sent` is a ring of the packets from `oldest` up to `next_number`. */
     Sent *sent;
     int64_t capacity, oldest, unsettled, next_number, largest_acked;

@@ -130,6 +130,19 @@ static void count_sent(Engine *engine, Batch *batch, Work work, const Frame *fra
     flow->flying_bytes += frame->bytes;
 }
 
+/* It is too long for the link, and its source will hear of the path's MTU. A live batch's other rows may well fit,
+   so they go on as if that one had been confirmed. */
+static void give_up_row(Engine *engine, Batch *batch, int index) {
+    drop(engine, DROP_too_big);
+    Row *row = index >= 0 && !batch->flow->set.is_bulk ? row_new(engine, 0) : NULL;
+    if (!row) return batch_free(engine, batch);
+    row->index = index;
+    span_add(engine, &batch->confirmed, row, NULL);
+    set_remove(&batch->lost, index);
+    if (index == batch->passed) batch_pass_row(engine, batch);
+    batch_review(engine, batch);
+}
+
 /* Adds the batch's next SYMBOL frame to a packet. Returns NULL if the packet has no room for it. */
 uint8_t *repair_write(Engine *engine, Batch *batch, Work work, uint8_t *at, const uint8_t *end, Frame **frames) {
     Flow *flow = batch->flow;
@@ -152,10 +165,10 @@ uint8_t *repair_write(Engine *engine, Batch *batch, Work work, uint8_t *at, cons
         batch_review(engine, batch);
         return after;
     }
+    int index = frame->row;
     give_back(engine, frame, sizeof *frame);
     if (!never_fits) return NULL;
-    drop(engine, DROP_too_big); /* the source will hear of the path's MTU */
-    batch_free(engine, batch);
+    give_up_row(engine, batch, index);
     return at;
 }
 

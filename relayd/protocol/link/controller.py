@@ -21,12 +21,15 @@ _MIN_RTT_SECONDS, _PROBE_RTT_SECONDS = 10.0, 0.2
 _UP, _CRUISE_ROUNDS = 1.25, 6
 # A trial sends this share of what has been arriving. It takes two rounds, so the cruise after it is longer.
 _TRIAL_SHARE, _TRIAL_CRUISE_ROUNDS = 0.85, 16
+_QUEUEING_GAIN = 0.95  # while a queue stands: loss and chance make the bandwidth seem a few percent more
+_LOSS_WAIT = 2.0  # seconds from a loss that it caused to the next probe, as in the draft
+_QUEUED_UP = 1.05  # of the most in flight, in a probe that meets a queue: about Cubic's pace
 _PROBE_GROWTH = 1.1  # of the bandwidth, for which a probe goes on: under half of what it tries for
 _SURE_PACKETS = 12  # in a round. With fewer, one that is lost or late hides such growth
 _INITIAL_RTT = 0.333  # seconds, as in RFC 9002
 # The first window is so many packets, as content networks use, or what a narrow link sends in so many seconds.
 _FIRST_PACKETS, _FIRST_SECONDS = 16, 1.0
-_KEPT = 0.8  # of what the link held when it overflowed: between the draft's beta and its headroom
+_KEPT = 0.7  # of what the link held when it overflowed: the draft's beta
 _FREE_SECONDS = 5.0  # for which a link must have kept up with live traffic, before that is not held back
 # Seconds of the bandwidth in the window, at most: for bunched acknowledgements, as in Linux; for a wholly
 # unsteady link, which is a cellular one's usual stall; and for live traffic, which is a usual queue.
@@ -41,6 +44,8 @@ _SLOW_RTT = 0.5  # seconds. Beyond it the least window is all that limits a link
 _FLAT_SHARE, _FLAT_SECONDS, _FLAT_ROUNDS = 0.25, 0.7, 3
 _DEEPEST_SECONDS = 10.0  # for which the longest queue is remembered
 
+
+PACE, RISE, RISE_ROUNDS = 1, 2.0, 40
 
 class State(Enum):
     STARTUP = auto()
@@ -67,16 +72,18 @@ class Controller:
             WindowedMax(_FILTER_ROUNDS),
             math.inf,
         )  # rates of what was not lost
-        self._unsteadiness = WindowedMax(_UNSTEADY_ROUNDS)  # the share by which its rate falls, from 0 to 1
+        self._rises, self._falls = WindowedMax(RISE_ROUNDS), WindowedMax(_UNSTEADY_ROUNDS)  # the share by which its rate falls, from 0 to 1
         self._rounds = self._limited_rounds = self._in_state = self._flat_rounds = 0
         self._flat: list[
             tuple[float, float]
         ] = []  # the time and least RTT of each round since the queue moved
         self._deepest, self._tried_at, self._is_in_doubt = WindowedMax(_DEEPEST_SECONDS), -math.inf, False
+        self.is_elastic = True  # its senders slow down when they wait
         self.is_capped = False  # its live traffic would take more repair than it may
         self._full_rate, self._most_in_flight = 0.0, math.inf  # the latter is the draft's inflight_longterm
         self._min_rtt_at = self._state_at = now
         self._probed_rtt, self._probed_rtt_round = math.inf, -math.inf
+        self._is_queueing, self._cut_round, self._cut_at = False, -math.inf, -math.inf
         self._first_packets = float(_FIRST_PACKETS)
         self._has_buffer: bool | None = None  # whether it showed a queue when it was last full
 
@@ -104,7 +111,7 @@ class Controller:
         if self.state is State.PROBE_RTT:
             return max(_PROBE_RTT_WINDOW_GAIN * self.bdp, self._least_window)
         bunched = min(self._extra_acked.value, _MOST_AGGREGATION * self.bandwidth)
-        extra = max(bunched, _UNSTEADY_QUEUE * self._unsteadiness.value * self.bandwidth)
+        extra = max(bunched, _UNSTEADY_QUEUE * self._unsteadiness * self.bandwidth)
         is_draining = self.state is State.PROBE_DOWN
         pipe = self.bandwidth * (self.min_rtt + self.slack) if is_draining else _WINDOW_GAIN * self.bdp
         least = self.first_window if self.state is State.STARTUP else self._least_window
@@ -125,7 +132,8 @@ class Controller:
     @property
     def live_rate(self) -> float:
         """A window would not keep live traffic within a policer's rate."""
-        return math.inf if self.is_free or self._has_buffer is not False else self.pacing_rate
+        is_paced = self._has_buffer is False or (self.is_elastic and PACE)
+        return self.pacing_rate if is_paced and not self.is_free else math.inf
 
     def live_window(self, may_wait: bool) -> float:
         """Live traffic is not held back unless the link has lately been its limit.
@@ -149,7 +157,9 @@ class Controller:
             gain = _UP ** (1 + min(self._in_state, _FILTER_ROUNDS) // 2)
         elif self.state is State.TRIAL:
             gain = _TRIAL_SHARE * (1 - self._own_loss.rate)
-        rate = self.bandwidth * min(gain + self._unsteadiness.value, _STARTUP_PACING_GAIN)
+        elif self._is_queueing:
+            gain = _QUEUEING_GAIN
+        rate = self.bandwidth * min(gain + self._unsteadiness, _STARTUP_PACING_GAIN)
         return max(rate, _LEAST_PACKETS * self.packet_bytes / max(self._rtt, _SLOW_RTT))
 
     def on_round(self, sample: Round, now: float) -> None:
@@ -161,6 +171,7 @@ class Controller:
             self._first_packets = _FIRST_SECONDS / max(packet_time, _FIRST_SECONDS / _FIRST_PACKETS)
         mean_packet = (sample.acked_bytes + sample.lost_bytes) / max(sample.packets, 1)
         has_queue = sample.least_rtt > self.calm_rtt and sample.most_in_flight > _QUEUE_PACKETS * mean_packet
+        self._is_queueing = sample.least_rtt > self.full_rtt
         has_overflowed = self._on_loss(sample, now)
         self._deepest.add(sample.most_rtt, now)
         is_full = has_queue or has_overflowed
@@ -174,6 +185,10 @@ class Controller:
         self._update_bandwidth(sample, is_limited)
         self._update_min_rtt(sample, has_queue and not has_overflowed, now)
         self._step(sample, is_limited, is_full, now)
+
+    @property
+    def _unsteadiness(self) -> float:
+        return min(self._falls.value, RISE * self._rises.value if RISE else 1)
 
     @property
     def _least_window(self) -> float:
@@ -194,17 +209,20 @@ class Controller:
             return False
         if verdict is Verdict.POLICED:
             self._policed_rate = max(sample.acked_bytes, self.packet_bytes) / sample.seconds
-        elif verdict is Verdict.OVERFLOW:
+        elif verdict is Verdict.OVERFLOW and self._rounds > self._cut_round + 1:  # else it is the same one
+            self._cut_round = self._rounds
             held = max(sample.most_in_flight - (sample.acked_bytes + sample.lost_bytes - served), 0)
-            crossing = served / sample.seconds * (self.min_rtt + self.slack + self.ack_wait)
+            crossing = served / sample.seconds * (self.full_rtt + self.ack_wait)
             self._most_in_flight = max(_KEPT * max(held, sample.most_in_flight / 2), crossing)
         elif self.state is State.PROBE_UP and sample.most_in_flight >= self._most_in_flight:
-            self._most_in_flight *= _UP
+            self._most_in_flight *= _QUEUED_UP if self._is_queueing else _UP
+        if verdict is not Verdict.NONE:
+            self._cut_at = now
         return verdict is not Verdict.NONE
 
     def _update_bandwidth(self, sample: Round, is_limited: bool) -> None:
         """A sender that was limited by its application learns no lower rate from that."""
-        served = self._own_loss.served(sample)
+        served, before = self._own_loss.served(sample), self.most_bandwidth
         self._limited_rounds += is_limited
         if is_limited or served / sample.seconds > self._bandwidth.value:
             self._bandwidth.add(served / sample.seconds, self._limited_rounds)
@@ -215,7 +233,8 @@ class Controller:
             was_busy = sample.least_rtt > self.calm_rtt or sample.mean_rtt > self.calm_rtt + self.min_rtt / 2
             was_busy &= self._rounds > self._probed_rtt_round + 2
             share = (served + self.packet_bytes) / max(sample.ack_seconds, 1e-6) / self.most_bandwidth
-            self._unsteadiness.add(max(1 - share / _STEADY_SHARE, 0) * was_busy, self._limited_rounds)
+            self._falls.add(max(1 - share / _STEADY_SHARE, 0) * was_busy, self._limited_rounds)
+            self._rises.add(max(self.most_bandwidth / before - 1, 0) * (self.state is not State.STARTUP), self._limited_rounds)
         arrived = sample.acked_bytes / sample.seconds
         if arrived >= (_FULL_GROWTH if self.state is State.STARTUP else _PROBE_GROWTH) * self._full_rate:
             self._full_rate, self._flat_rounds = arrived, 0
@@ -228,7 +247,7 @@ class Controller:
         if not (has_queue and flat and abs(least - flat[0][1]) < _FLAT_SHARE * (least - self.min_rtt)):
             flat.clear()
         flat[_FLAT_ROUNDS:] = [(now, least)]
-        is_longer = len(flat) > _FLAT_ROUNDS and now - flat[0][0] >= _FLAT_SECONDS and sample.is_app_limited
+        is_longer = len(flat) > _FLAT_ROUNDS and now - flat[0][0] >= _FLAT_SECONDS and sample.is_app_limited and not self.is_elastic
         is_stale = now - self._min_rtt_at > _MIN_RTT_SECONDS or (
             len(flat) > _FLAT_ROUNDS
             and now - flat[0][0] >= 2 * _FLAT_SECONDS
@@ -250,7 +269,9 @@ class Controller:
         state, rounds = self.state, self._in_state
         down = State.PROBE_DOWN if self._has_buffer else State.TRIAL
         cruise = _TRIAL_CRUISE_ROUNDS if self._has_buffer is False else _CRUISE_ROUNDS
-        has_room = self._has_buffer and sample.mean_rtt < self.calm_rtt
+        has_room = self._has_buffer and sample.mean_rtt < self.full_rtt
+        is_queueing = self._is_queueing and self._has_buffer
+        is_due = rounds >= cruise and now - self._cut_at > _LOSS_WAIT
         if self.is_capped and self.is_free and not self._has_buffer and now - self._tried_at > _FREE_SECONDS:
             # Its repair may have been answering a policer from the start, so that the loss never rose.
             self._has_buffer, self.is_free, self._limited_at = False, False, now
@@ -268,9 +289,9 @@ class Controller:
             self._enter(State.CRUISE, now)
         elif state is State.CRUISE and is_full and down is State.TRIAL:
             self._enter(down, now)
-        elif state is State.CRUISE and (rounds >= cruise or (has_room and rounds >= 2)):
+        elif state is State.CRUISE and (is_due or (has_room and rounds >= 2)):
             self._probe(now)
-        elif state is State.PROBE_UP and (is_full or not is_limited or self._flat_rounds >= 2):
+        elif state is State.PROBE_UP and (is_full or is_queueing or not is_limited or self._flat_rounds >= 2):
             self._enter(down if is_limited else State.CRUISE, now)
 
     def _probe(self, now: float) -> None:

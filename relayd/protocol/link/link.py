@@ -75,7 +75,7 @@ class Link:
         self.mtu_search = MtuSearch()
         self._originals = Rate(now)
         self._batch_size = MAX_BATCH_SIZE  # the most live symbols that its budget can deliver
-        self.sent_at = -math.inf  # when it last carried data
+        self.sent_at = self._live_at = -math.inf  # when it last carried data, and live data
         self._live_bytes, self._packets, self._is_short_of_room = Rate(now), Rate(now), False
         self.engine.set_link(self.slot, header_bytes=HEADER_BYTES, burst=_BURST, one_way=self.is_one_way)
 
@@ -164,6 +164,8 @@ class Link:
         before, self.counts = self.counts, self.engine.link_counts(self.slot)
         if self.counts["data_sent"] != before["data_sent"]:
             self.sent_at = now
+        if self.counts["live_bytes"] != before["live_bytes"]:
+            self._live_at = now
 
     def _note_rates(self, now: float) -> None:
         counts = self.counts

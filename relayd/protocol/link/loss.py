@@ -61,6 +61,10 @@ class LossEstimator:
         return self._lasting.lost / self._lasting.bursts if self._lasting.bursts else 0.0
 
     @property
+    def runs(self) -> float:
+        return self._lasting.bursts
+
+    @property
     def margin(self) -> float:
         """Three standard deviations of `loss_rate`, at the most that its count and its bursts allow."""
         return 1.5 * math.sqrt(

@@ -15,6 +15,7 @@ _LOSS_THRESHOLD = 0.02  # beyond the link's own, as in BBR
 _DEVIATIONS, _TRIAL_DEVIATIONS = 3.0, 2.0  # by which a round's loss must exceed that; and a trial's differ
 _POLICED_RUNS = 4  # of losses in a round. A policer drops often and briefly, and a fade once
 _FIRST_PACKETS = 30  # whose loss is taken for the link's own, since there is nothing to compare it with
+_DOUBTED_RUNS = 2.0  # of losses: a count of so many is half believed, since one fade says little of the mean
 _OUTAGE = 128  # packets lost in a row, which say nothing of the link's own loss
 
 
@@ -27,11 +28,16 @@ class Verdict(Enum):
 class OwnLoss:
     def __init__(self) -> None:
         self.estimate, self._packets, self._was_excess = LossEstimator(), 0, False
+        self._queued = 0, 0  # packets that met a long queue and those lost, since these last were few
 
     @property
     def rate(self) -> float:
-        """As measured, with no margin. If it is too low, the sender slows until the queue is gone."""
-        return min(self.estimate.loss_rate, WORST_LOSS)
+        """If it is too low, the sender slows until the queue is gone. Too high, it would keep that full."""
+        return min(self.estimate.loss_rate * self._belief, WORST_LOSS)
+
+    @property
+    def _belief(self) -> float:
+        return 1 - 1 / (1 + (self.estimate.runs / _DOUBTED_RUNS) ** 2)
 
     def served(self, sample: Round) -> float:
         """Bytes that had their airtime, whether or not they then arrived."""
@@ -50,7 +56,11 @@ class OwnLoss:
             return Verdict.POLICED if is_second else Verdict.NONE
         if is_gentle or self._packets < _FIRST_PACKETS:
             self._add(sample, now)
-        has_overflowed = self._is_excess(sample.packets - packets, sample.lost - lost, 0)
+        # A short queue drops a few packets in each round, which only their sum tells from chance.
+        packets, lost = self._queued[0] + sample.packets - packets, self._queued[1] + sample.lost - lost
+        has_overflowed = self._is_excess(packets, lost, 0)
+        is_suspect = lost > packets * (self.rate + _LOSS_THRESHOLD) and not has_overflowed
+        self._queued = (packets, lost) if is_suspect else (0, 0)
         return Verdict.OVERFLOW if has_overflowed else Verdict.NONE
 
     def on_trial(self, sample: Round, now: float) -> int:
@@ -70,7 +80,7 @@ class OwnLoss:
             self._packets += packets
 
     def _is_excess(self, packets: int, lost: int, slack: float) -> bool:
-        own = self.estimate.model.loss_rate
+        own = self.estimate.model.loss_rate * self._belief
         spread = self._spread(packets, own, self.estimate.mean_burst)
         return lost > packets * own + _DEVIATIONS * spread + slack + 0.5
 

@@ -32,6 +32,7 @@ _TIMER_SLACK = 0.001  # seconds
 _DRAIN_SECONDS = 0.5  # in which the room that is kept from spare packets would empty a standing queue
 _ROOM_GROWTH = 1.05  # of the bandwidth that spare packets may use, each second since the link was full
 _BACKLOG_SECONDS = 0.5  # for which originals may keep waiting before they go ahead of repair
+_LIVE_SECONDS = 1.0  # after its last datagram, for which live traffic is taken to go on
 _MESSAGES = 32  # in flight, beside two for each route: the parts of a receiver's longest answer, twice
 
 
@@ -148,6 +149,7 @@ class TwoWayLink(Link):
             self._unqueued_at = now
         controller.slack, controller.latency = self._reordering.value, self.demand.latency
         controller.ack_wait = min(self._ack_wait, sample.least_rtt / _ACKS_A_ROUND)
+        controller.is_elastic = self.demand.is_elastic
         controller.packet_bytes = self.mtu + HEADER_BYTES
         controller.is_capped = self.live.budget_share < 1 and not self._is_short_of_room
         controller.on_round(sample, now)
@@ -160,9 +162,11 @@ class TwoWayLink(Link):
         window = (
             controller.first_window if is_in_startup else controller.window
         )  # which the engine then grows
+        is_elastic, is_overloaded = self.demand.is_elastic, now - self._unqueued_at > _BACKLOG_SECONDS
+        if not is_elastic and now - self._live_at < _LIVE_SECONDS:  # a file must not make a queue before it
+            window = min(window, self._spare_window(now))
         engine.set_link(self.slot, window=window, pacing_rate=controller.pacing_rate_for(window))
         self._tell_ack_policy(now)
-        is_elastic, is_overloaded = self.demand.is_elastic, now - self._unqueued_at > _BACKLOG_SECONDS
         engine.set_link(
             self.slot, slow_start=is_in_startup, calm_rtt=controller.calm_rtt, full_rtt=controller.full_rtt,
             ack_wait=self._ack_wait,
@@ -171,7 +175,7 @@ class TwoWayLink(Link):
             repair_first=is_elastic or not is_overloaded,
             reordering=self._reordering.value * _REORDERING_MARGIN, probe_timeout=self._probe_timeout,
             probe_backoff=1 + _PROBE_BACKOFF * self._answer_chance,
-            ack_bytes=controller.window / _ACKS_A_ROUND,
+            ack_bytes=min(controller.window, max(controller.bdp, 8 * controller.packet_bytes)) / _ACKS_A_ROUND,
         )  # fmt: skip
         self._search_mtu(now)
         self._plan(now)
@@ -219,7 +223,8 @@ class TwoWayLink(Link):
         return min(self.controller.bandwidth * growth, self.settings.rate or math.inf)
 
     def _spare_window(self, now: float) -> float:
-        return self._likely_rate(now) * self.controller.calm_rtt + self.controller.packet_bytes
+        controller = self.controller
+        return self._likely_rate(now) * (controller.calm_rtt + controller.ack_wait) + controller.packet_bytes
 
     @property
     def _answer_chance(self) -> float:
