@@ -108,7 +108,7 @@ static void detect_losses(Engine *engine, Link *link) {
             link->loss_at = INFINITY;
             set_fate(engine, link, sent, LOST);
             if (!sent->is_missing || sent->size > link->set.mtu) continue; /* the latter was a probe of the MTU */
-            link->count.lost_packets++;
+            link->count.lost_packets++, link->count.lost_runs += !link->in_loss_run;
             if (!link->is_near_full) link->count.calm_packets++, link->count.calm_lost++, link->count.calm_runs += !link->in_loss_run;
             link->in_loss_run = true;
         } else if (sent->fate == ACKED) {
@@ -118,22 +118,26 @@ static void detect_losses(Engine *engine, Link *link) {
     }
 }
 
-static void on_acked(Engine *engine, Link *link, Sent *sent, double rtt) {
-    LinkCounters *count = &link->count;
-    if (sent->is_missing) count->most_reordering = fmax(count->most_reordering, engine->now - sent->overtaken_at);
-    count->largest_acked = fmax(count->largest_acked, sent->size);
-    if (sent->at >= count->acked_sent_at) count->acked_sent_at = sent->at, count->acked_at = engine->now;
-    sent->met_queue = rtt > link->set.calm_rtt, sent->was_near_full = rtt > link->set.full_rtt;
-    if (link->set.slow_start && !sent->met_queue && 2 * count->most_in_flight >= window_of(link))
-        link->grown += sent->size + link->set.header_bytes;
-    if (sent->at >= link->set.wake_after) link_ask_for_turn(engine, link, link->set.turn_gap);
-    set_fate(engine, link, sent, ACKED);
-}
-
 /* An ACK that this host has slept through came at some time in that sleep, so it shows no more queue than it must. */
 static double rtt_since(const Engine *engine, const Link *link, double sent_at) {
     double rtt = fmax(engine->now - sent_at, 0);
     return engine->now > link->woke_at + link->set.burst ? rtt : fmin(rtt, fmax(rtt - link->asleep, link->last_rtt));
+}
+
+/* The ACK gives the round trip of its newest packet alone. An older one's is at least that, and at least its age
+   less the wait for an ACK, unless an earlier ACK was lost. In that doubt it has met no queue that should stop
+   slow start, but may have met one that explains a loss. */
+static void on_acked(Engine *engine, Link *link, Sent *sent, double newest_rtt, bool follows_gap) {
+    LinkCounters *count = &link->count;
+    double rtt = fmax(newest_rtt, rtt_since(engine, link, sent->at + link->set.ack_wait));
+    if (sent->is_missing) count->most_reordering = fmax(count->most_reordering, engine->now - sent->overtaken_at);
+    count->largest_acked = fmax(count->largest_acked, sent->size);
+    if (sent->at >= count->acked_sent_at) count->acked_sent_at = sent->at, count->acked_at = engine->now;
+    sent->met_queue = (follows_gap ? newest_rtt : rtt) > link->set.calm_rtt, sent->was_near_full = rtt > link->set.full_rtt;
+    if (link->set.slow_start && !sent->met_queue && 2 * count->most_in_flight >= window_of(link))
+        link->grown += sent->size + link->set.header_bytes;
+    if (sent->at >= link->set.wake_after) link_ask_for_turn(engine, link, link->set.turn_gap);
+    set_fate(engine, link, sent, ACKED);
 }
 
 static void sample_round_trip(Engine *engine, Link *link, const Sent *sent, double ack_delay) {
@@ -150,7 +154,7 @@ static void measure_aggregation(Engine *engine, Link *link, double newly_acked) 
     link->count.extra_acked = fmax(link->count.extra_acked, link->epoch_bytes - expected);
 }
 
-/* `follows_gap` says that an earlier ACK may have been lost, so that only the newest packet's time tells of a queue. */
+/* `follows_gap` says that an earlier ACK may have been lost. */
 void recovery_on_ack(Engine *engine, Link *link, Reader *reader, bool follows_gap) {
     int64_t largest = expand(read_fixed(reader, NUMBER_BYTES), link->next_number), number = largest;
     double ack_delay = read_varint(reader) * ACK_DELAY_UNIT, acked_before = link->count.acked_bytes;
@@ -165,7 +169,7 @@ void recovery_on_ack(Engine *engine, Link *link, Reader *reader, bool follows_ga
             Sent *sent = sent_of(link, number);
             if (i % 2) sent->is_missing = true;
             else if (sent->fate == FLYING || sent->fate == LOST)
-                on_acked(engine, link, sent, rtt_since(engine, link, fmin(sent_of(link, largest)->at + ack_delay, follows_gap ? INFINITY : sent->at + link->set.ack_wait)));
+                on_acked(engine, link, sent, rtt_since(engine, link, sent_of(link, largest)->at + ack_delay), follows_gap);
         }
         number = below;
     }

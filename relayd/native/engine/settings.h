@@ -43,7 +43,7 @@
     X(live_bytes)      /* of live traffic's originals, as first sent */ \
     X(originals) X(resent) X(spares) /* symbols */ \
     X(acked_bytes) X(lost_bytes) \
-    X(acked_packets) X(lost_packets) /* not those whose acknowledgements were all lost */ \
+    X(acked_packets) X(lost_packets) X(lost_runs) /* not those whose acknowledgements were all lost */ \
     X(calm_packets) X(calm_lost) X(calm_runs) /* of the packets that followed one within `full_rtt` */ \
     X(late_packets)    /* acknowledged after they were counted as lost */ \
     X(starved)         /* times that the window and the pacer were open, and there was nothing to send */ \

@@ -45,6 +45,7 @@ _FLAT_SHARE, _FLAT_SECONDS, _FLAT_ROUNDS = 0.25, 0.7, 3
 _DEEPEST_SECONDS = 10.0  # for which the longest queue is remembered
 
 
+BUNCH, FL = 10, 1.0
 PACE, RISE, RISE_ROUNDS = 1, 2.0, 40
 
 class State(Enum):
@@ -110,12 +111,12 @@ class Controller:
     def window(self) -> float:
         if self.state is State.PROBE_RTT:
             return max(_PROBE_RTT_WINDOW_GAIN * self.bdp, self._least_window)
-        bunched = min(self._extra_acked.value, _MOST_AGGREGATION * self.bandwidth)
-        extra = max(bunched, _UNSTEADY_QUEUE * self._unsteadiness * self.bandwidth)
+        bunched = min(self._extra_acked.value, max(_MOST_AGGREGATION * self.bandwidth, BUNCH * self.packet_bytes))
+        extra = max(bunched, self._unsteadiness * _UNSTEADY_QUEUE * self.bandwidth)
         is_draining = self.state is State.PROBE_DOWN
         pipe = self.bandwidth * (self.min_rtt + self.slack) if is_draining else _WINDOW_GAIN * self.bdp
         least = self.first_window if self.state is State.STARTUP else self._least_window
-        return max(min(pipe + extra, self._most_in_flight), least)
+        return max(min(pipe + extra, self._ceiling), least)
 
     @property
     def calm_rtt(self) -> float:
@@ -142,7 +143,7 @@ class Controller:
         """
         if self.is_free:
             return math.inf
-        roomy = min(_WINDOW_GAIN * self.bdp + _LIVE_QUEUE * self.most_bandwidth, self._most_in_flight)
+        roomy = min(_WINDOW_GAIN * self.bdp + _LIVE_QUEUE * self.most_bandwidth, self._ceiling)
         return self.window if may_wait else max(roomy, self.window)
 
     @property
@@ -163,6 +164,8 @@ class Controller:
         return max(rate, _LEAST_PACKETS * self.packet_bytes / max(self._rtt, _SLOW_RTT))
 
     def on_round(self, sample: Round, now: float) -> None:
+        if sample.most_rtt <= self.full_rtt and not self._is_queueing:  # so lost ACKs hid no queue
+            sample = sample._replace(calm=(sample.packets, sample.lost, sample.runs))
         self._rounds, self._in_state, self._rtt = self._rounds + 1, self._in_state + 1, sample.mean_rtt
         if not self._has_rtt:
             self.min_rtt, self._has_rtt = sample.least_rtt, True
@@ -191,6 +194,10 @@ class Controller:
         return min(self._falls.value, RISE * self._rises.value if RISE else 1)
 
     @property
+    def _ceiling(self) -> float:
+        return max(self._most_in_flight, self.bdp * FL)
+
+    @property
     def _least_window(self) -> float:
         """So many packets must make the round trip."""
         return _LEAST_PACKETS * self.packet_bytes / (1 - self._own_loss.rate) ** 2
@@ -212,10 +219,9 @@ class Controller:
         elif verdict is Verdict.OVERFLOW and self._rounds > self._cut_round + 1:  # else it is the same one
             self._cut_round = self._rounds
             held = max(sample.most_in_flight - (sample.acked_bytes + sample.lost_bytes - served), 0)
-            crossing = served / sample.seconds * (self.full_rtt + self.ack_wait)
-            self._most_in_flight = max(_KEPT * max(held, sample.most_in_flight / 2), crossing)
-        elif self.state is State.PROBE_UP and sample.most_in_flight >= self._most_in_flight:
-            self._most_in_flight *= _QUEUED_UP if self._is_queueing else _UP
+            self._most_in_flight = _KEPT * max(held, sample.most_in_flight / 2)
+        elif self.state is State.PROBE_UP and sample.most_in_flight >= self._ceiling:
+            self._most_in_flight = self._ceiling * (_QUEUED_UP if self._is_queueing else _UP)
         if verdict is not Verdict.NONE:
             self._cut_at = now
         return verdict is not Verdict.NONE

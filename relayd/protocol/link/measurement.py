@@ -14,7 +14,8 @@ class Round(NamedTuple):
     lost_bytes: float
     packets: int  # that were acknowledged or lost
     lost: int
-    calm: tuple[int, int, int]  # the same of those that met no queue, and the runs of their losses
+    runs: int  # of those losses
+    calm: tuple[int, int, int]  # the same three, of the packets that met no queue
     least_rtt: float  # these three leave out the peer's delay in acknowledging
     mean_rtt: float
     most_rtt: float
@@ -25,7 +26,7 @@ class Round(NamedTuple):
     is_app_limited: bool  # the sender ran out of things to send
 
     def without_losses(self) -> "Round":
-        return self._replace(lost_bytes=0, packets=self.packets - self.lost, lost=0, calm=(0, 0, 0))
+        return self._replace(lost_bytes=0, packets=self.packets - self.lost, lost=0, runs=0, calm=(0, 0, 0))
 
 
 class Meter:
@@ -43,14 +44,14 @@ class Meter:
         self._before, self._late = counts, self._late + new["late_packets"]
         came_late = min(self._late, new["lost_packets"])
         self._late -= came_late
-        lost = int(new["lost_packets"] - came_late)
+        packets, lost = int(new["acked_packets"] + new["lost_packets"]), int(new["lost_packets"] - came_late)
         calm_packets, calm_lost = int(new["calm_packets"]), max(int(new["calm_lost"] - came_late), 0)
         calm = calm_packets, calm_lost, min(int(new["calm_runs"]), calm_lost, calm_packets - calm_lost)
         # This round's packets left during the last one.
         is_app_limited, self._was_starved = self._was_starved or new["starved"] > 0, new["starved"] > 0
         return Round(
             seconds, new["acked_at"], new["acked_bytes"], max(new["lost_bytes"], 0),
-            int(new["acked_packets"] + new["lost_packets"]), lost, calm,
+            packets, lost, min(int(new["lost_runs"]), lost, packets - lost), calm,
             counts["least_rtt"], new["rtt_sum"] / new["rtt_samples"], counts["most_rtt"],
             counts["most_reordering"], counts["extra_acked"], counts["in_flight"], counts["most_in_flight"],
             is_app_limited,

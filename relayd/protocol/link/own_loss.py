@@ -15,7 +15,6 @@ _LOSS_THRESHOLD = 0.02  # beyond the link's own, as in BBR
 _DEVIATIONS, _TRIAL_DEVIATIONS = 3.0, 2.0  # by which a round's loss must exceed that; and a trial's differ
 _POLICED_RUNS = 4  # of losses in a round. A policer drops often and briefly, and a fade once
 _FIRST_PACKETS = 30  # whose loss is taken for the link's own, since there is nothing to compare it with
-_DOUBTED_RUNS = 2.0  # of losses: a count of so many is half believed, since one fade says little of the mean
 _OUTAGE = 128  # packets lost in a row, which say nothing of the link's own loss
 
 
@@ -37,7 +36,9 @@ class OwnLoss:
 
     @property
     def _belief(self) -> float:
-        return 1 - 1 / (1 + (self.estimate.runs / _DOUBTED_RUNS) ** 2)
+        """One run of losses counts as a single loss, since one fade says little of the mean."""
+        runs, burst = self.estimate.runs, self.estimate.mean_burst
+        return 1 - (burst - 1) / (burst * max(runs, 1)) if runs else 1.0
 
     def served(self, sample: Round) -> float:
         """Bytes that had their airtime, whether or not they then arrived."""
@@ -59,7 +60,7 @@ class OwnLoss:
         # A short queue drops a few packets in each round, which only their sum tells from chance.
         packets, lost = self._queued[0] + sample.packets - packets, self._queued[1] + sample.lost - lost
         has_overflowed = self._is_excess(packets, lost, 0)
-        is_suspect = lost > packets * (self.rate + _LOSS_THRESHOLD) and not has_overflowed
+        is_suspect = lost > packets * self.estimate.model.loss_rate and not has_overflowed
         self._queued = (packets, lost) if is_suspect else (0, 0)
         return Verdict.OVERFLOW if has_overflowed else Verdict.NONE
 

@@ -178,7 +178,10 @@ def test_heavy_loss_that_sending_less_does_not_cure_is_the_links_own(seed):
     chain = TunnelChain(
         [replace(LOSSY, loss=independent(0.7), delay=0.005)], LinkSettings(budget_cap=8), seed=seed
     )
+    chain.keep_alive()
+    chain.network.run(60, lambda: chain.entry.paths_up(chain.network.now) == [True])
+    start = chain.network.now
     cost(chain, 300, 1200, 5)
     run_for(chain, 1)
     assert not onward(chain.entry).link.is_full
-    assert chain.forward.delivered(3) > 0.99
+    assert chain.forward.delivered(start + 3) > 0.99
