@@ -9,7 +9,7 @@ from unittest.mock import Mock
 import pytest
 
 from relayd.daemon.send import SendService
-from tests.daemon.rig import alive, contents, ended, eventually, make_file, make_tree, stored
+from tests.daemon.rig import alive, ended, eventually, make_file, make_tree, stored
 from tests.tools_needed import require
 
 
