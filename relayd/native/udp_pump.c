@@ -151,8 +151,9 @@ static bool find_engine(PyObject *engine) {
 static void set_alarm(int alarm, double when, double now) {
     if (alarm == last_alarm && rings_at > now && rings_at <= when) return;
     when = fmin(when, now + 3600);
-    struct itimerspec setting = {.it_value = {(time_t)when, (long)((when - floor(when)) * 1e9)}};
-    timerfd_settime(alarm, TFD_TIMER_ABSTIME, &setting, NULL);
+    double wait = fmax(when - monotonic(), 1e-6); /* 0 would turn it off */
+    struct itimerspec setting = {.it_value = {(time_t)wait, (long)((wait - floor(wait)) * 1e9)}};
+    timerfd_settime(alarm, 0, &setting, NULL);
     last_alarm = alarm, rings_at = when;
 }
 

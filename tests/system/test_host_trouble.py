@@ -68,10 +68,11 @@ def test_the_wall_clock_can_jump_an_hour(tunnel, tmp_path, jump):
     offset.write_text("+0\n")
     faked = {"LD_PRELOAD": str(library), "FAKETIME_TIMESTAMP_FILE": str(offset), "FAKETIME_NO_CACHE": "1"}
     environment = os.environ | faked | {"FAKETIME_DONT_FAKE_MONOTONIC": "1"}
-    _, _, trips, server = tunnel(env=environment)
+    relay, _, trips, server = tunnel(env=environment)
     trips.complete(server)
     offset.write_text(f"{jump}\n")
     seen = float(subprocess.check_output(["date", "+%s"], env=environment))
     assert seen - time.time() == pytest.approx(int(jump[:-1]) * 3600, abs=60)
     trips.complete(server)
     assert len(trips.sources) == 1  # no client was taken to have expired
+    assert relay.stop() == 0  # which takes timers that still ring
