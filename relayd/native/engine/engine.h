@@ -283,6 +283,13 @@ static inline int direction_of(const Flow *flow) { return (flow->in ? flow->in->
 static inline bool goes_in_rounds(const Flow *flow) {
     return rule_of(flow)->set.mixes_all || (flow->set.is_bulk && rule_of(flow)->set.open_loop);
 }
+static inline bool may_repair(const Flow *flow) {
+    return flow->set.is_bulk || !flow->out->set.repair_burst || flow->out->repair_credit > -flow->out->set.repair_burst;
+}
+/* Whether the cap on repair holds it back. That never holds the packets that stand for originals, which earn the rest. */
+static inline bool is_capped(const Batch *batch) {
+    return !may_repair(batch->flow) && !(goes_in_rounds(batch->flow) && batch->passed < batch->span.rank);
+}
 static inline int fresh_rows(const Batch *batch) { return goes_in_rounds(batch->flow) ? 0 : batch->span.rank - batch->passed; }
 
 /* engine.c. `take` gives zeroed memory, or NULL at the limit. */

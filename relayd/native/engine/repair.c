@@ -37,7 +37,7 @@ void repair_review(Engine *engine, Batch *batch) {
         wanted = packets_for(rule, rounds, shortfall, batch->dither);
         if (!rounds && batch->last_shortfall < shortfall) batch->last_shortfall = shortfall;
     }
-    bool is_over = now > ends_at && !rule->set.open_loop;
+    bool is_over = now > ends_at && (!rule->set.open_loop || is_capped(batch));
     batch->owed = wanted > coming && !is_over ? wanted - coming : 0;
     batch->flow->has_owed |= batch->owed > 0;
     if (shortfall && now < batch->deadline) batch->wake = fmin(batch->wake, batch->deadline);

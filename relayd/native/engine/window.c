@@ -33,7 +33,7 @@ static Batch *with_fresh_row(Engine *engine, Flow *flow) {
         for (Batch *batch = flow->open.first; flow->has_fresh && batch; batch = batch->next)
             if (fresh_rows(batch) && (!flow->set.is_bulk || batch->deadline == INFINITY)) return batch;
         flow->has_fresh = false;
-        if (flow->has_owed && goes_in_rounds(flow)) return NULL;
+        if (flow->has_owed && goes_in_rounds(flow) && may_repair(flow)) return NULL;
     } while (flow->end && queue_has_work(flow->end) && is_best_path(flow) && queue_feed(engine, flow));
     return NULL;
 }
@@ -59,6 +59,7 @@ static Batch *with_debt(Engine *engine, Flow *flow, bool spares) {
         if (!batch->contents || !batch->owed) continue;
         has_owed = true;
         if (!batch->sent && flow->flying_bytes >= flow->credit) continue;
+        if (is_capped(batch)) continue;
         bool is_short = batch->flying + fresh_rows(batch) < batch->span.rank - batch->confirmed.rank;
         if (is_short || (spares && engine->now >= batch->spare_at && !fresh_rows(batch))) return batch;
     }
@@ -88,10 +89,10 @@ Work window_next(Engine *engine, Link *link, Batch **batch) {
     link->blocked_until = INFINITY;
     if (engine->now < link->capped_at) return link->blocked_until = link->capped_at, NOTHING;
     if (has_live_window(link)) {
-        bool has_room = has_window(link, link->set.spare_window), may_repair = !link->set.repair_burst || link->repair_credit > -link->set.repair_burst;
-        if (may_repair && link->set.repair_first && (*batch = first_with(engine, link, false, OWED, false))) return OWED;
+        bool has_room = has_window(link, link->set.spare_window);
+        if (link->set.repair_first && (*batch = first_with(engine, link, false, OWED, false))) return OWED;
         if ((*batch = first_with(engine, link, false, FRESH, false))) return FRESH;
-        if (may_repair && (*batch = first_with(engine, link, false, OWED, has_room))) return OWED;
+        if ((*batch = first_with(engine, link, false, OWED, has_room))) return OWED;
     }
     if (!has_window(link, window_of(link))) return NOTHING;
     /* The rate may have risen since the last packet. */
