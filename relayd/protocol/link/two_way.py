@@ -23,6 +23,7 @@ _SILENT_PROBES, _SILENT_SECONDS, _SILENT_CHANCE = 3, 0.1, 0.01
 _OUTAGE_SECONDS = 0.5  # of silence, beyond which what was lost says nothing of the link
 _REORDERING_SECONDS, _REORDERING_MARGIN = 10.0, 1.25  # for which the worst is remembered, and on top of it
 _FIRST_RTTS = 3  # of the handshake's, for the first probe timeout, as in RFC 9002
+_FIRST_PROBE = 1.0  # seconds at most, since a host that was stopped may have delayed the handshake
 _RTT_ROUNDS = 4  # whose longest RTT the probe timeout allows for
 _ACKS_A_ROUND, _ACKS_A_LATENCY = 4, 8
 _USUAL_ACK_DELAY = 0.025  # seconds: QUIC's
@@ -106,7 +107,7 @@ class TwoWayLink(Link):
         self.probing_since = min(self.probing_since, now) if counts["probes"] else math.inf
         self._is_silent = (
             counts["probes"] >= _SILENT_PROBES
-            and now - self.probing_since >= _SILENT_SECONDS
+            and now - self.probing_since >= max(_SILENT_SECONDS, 2 * self.controller.min_rtt)
             and (1 - self._answer_chance) ** counts["probes"] < _SILENT_CHANCE
         )
         self._search_mtu(now)
@@ -135,7 +136,7 @@ class TwoWayLink(Link):
     def _begin(self, rtt: float | None, now: float) -> None:
         self.controller = Controller(BASE_MTU + HEADER_BYTES, rtt, now)
         self._rtt, self._meter = self.controller.min_rtt, Meter(self.counts, now)
-        self._most_rtt = WindowedMax(_RTT_ROUNDS, _FIRST_RTTS * self._rtt)
+        self._most_rtt = WindowedMax(_RTT_ROUNDS, min(_FIRST_RTTS * self._rtt, _FIRST_PROBE))
         self._round_ends = now
         self._steer(now)
 
