@@ -26,6 +26,7 @@ from tests.protocol.helpers import (
     ("hops", "changes", "field", "expected"),
     [
         (4, {}, 256, 11.528),
+        (4, {"systematic": False}, 256, 11.528),
         (8, {"systematic": False}, 256, 10.894),
         (4, {"systematic": False, "adaptive": False}, 256, 11.122),
         (4, {"systematic": False}, 16, 11.495),
@@ -35,7 +36,7 @@ from tests.protocol.helpers import (
 def test_a_numeric_budget_is_the_papers_scheme(hops, changes, field, expected):
     chain = paced(FileChain([LOSSY] * hops, replace(PAPER, **changes), SourceSettings(field=field)))
     rate = carry(chain, 12_000_000)
-    assert mean_rank(chain.receiver) == pytest.approx(expected, rel=0.015)
+    assert mean_rank(chain.receiver) == pytest.approx(expected, rel=0.01)
     assert rate >= 0.9 * expected / 16
     for host in chain.hosts[:-1]:
         sent = host.node.traffic[0]

@@ -58,6 +58,16 @@ def test_a_nearly_full_link_keeps_its_queue_short_and_still_repairs():
     assert result.longest_added < 0.08
 
 
+def test_with_no_time_to_ask_again_spare_packets_alone_meet_the_target():
+    chain = tight([Impairment(parse_loss("5%"), 0.15)]).connect()
+    since = chain.network.now + 3
+    assert cost(chain, 400, 1200, 25) < 1.4
+    run_for(chain, 1)
+    assert chain.forward.delivered(since) >= 0.999
+    assert chain.forward.delay(0.999, since) <= 0.15 + 0.05
+    assert chain.entry.traffic.forward.top_ups_sent == 0
+
+
 def test_a_large_batchs_spare_packets_leave_the_hosts_time_to_handle_them():
     chain = tight([Impairment(LOSS, 0.02)] * 4)
     cost(chain, 2000, 1200, 3)
