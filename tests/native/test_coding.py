@@ -41,7 +41,9 @@ class Reference:
         """A mixture, with the zeros that end its payload left off."""
         packed = sum(self.elements[q].index(value) << at * WIDTHS[q] for at, value in enumerate(vector))
         payload = bytes(self.times([vector], padded(source))[0]).rstrip(b"\0")
-        head = bytes([SYMBOL | CODED | SIZED | TIMED | PACKINGS[q], 0, 0, len(vector), 100, 0, len(vector)])
+        head = bytes(
+            [SYMBOL | CODED | SIZED | TIMED | PACKINGS[q], 0, 0, len(vector), 100, 0, 0, len(vector)]
+        )
         head += packed.to_bytes(-(-len(vector) * WIDTHS[q] // 8), "little")
         return head + varints(len(payload)) + payload
 
@@ -50,7 +52,7 @@ class Reference:
         for cursor in (Cursor(opened(packet)) for packet in packets):
             while cursor.left:
                 flags, _, _, size = cursor.take(4)
-                cursor.take(bool(flags & SHORT) + bool(flags & TIMED))
+                cursor.take(bool(flags & SHORT) + 2 * bool(flags & TIMED))
                 first, part = cursor.take(1)[0], [1]
                 if flags & CODED:
                     q, count = 2 if flags & BITS else 16 if flags & NIBBLES else 256, cursor.take(1)[0]

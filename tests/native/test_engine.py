@@ -63,8 +63,8 @@ def numbered(count, size=1000):
 def test_a_packet_has_the_bytes_that_the_manual_gives():
     first, second = Pair().send(b"hi", b"ho", client=4)
     assert second[:7] == bytes.fromhex("20 001005 000001")
-    ttl = round(14 * math.log2(0.1 / 1e-4 + 1))
-    assert opened(second) == bytes([0x84, 9, 0, ttl, 1, 8]) + bytes.fromhex("04 000001 01 686f 80")
+    ttl = round(3584 * math.log2(0.1 / 1e-4 + 1)).to_bytes(2)
+    assert opened(second) == bytes([0x84, 9, 0, *ttl, 1, 8]) + bytes.fromhex("04 000001 01 686f 80")
     assert len(first) == len(second)
 
 
@@ -102,9 +102,9 @@ def test_a_gap_is_given_up_at_the_deadline_and_what_comes_later_is_still_handed_
     pair, datagrams = Pair(), numbered(3)
     late, *others = pair.send(*datagrams)
     assert pair.deliver(others) == []
-    pair.now = 0.097
+    pair.now = 0.0999
     assert pair.deliver([]) == []
-    pair.now = 0.103
+    pair.now = 0.1001
     assert pair.deliver([]) + pair.deliver([late]) == [*datagrams[1:], datagrams[0]]
 
 
@@ -171,14 +171,14 @@ def test_an_original_waits_for_the_window_and_is_not_dropped_for_being_late():
     assert pair.deliver(pair.wait(0)) == datagrams[2:]
 
 
-def test_the_time_to_live_is_rounded_by_at_most_3_in_100():
+def test_the_time_to_live_is_rounded_by_at_most_2_in_10000():
     for latency in (0.001 * 1.37**step for step in range(32)):
         pair = Pair(latency=latency, patience=100, batch_span=100)
         pair.far.set_end(END, patience=100)
         pair.deliver(pair.send(b"lost", b"held")[1:])
-        pair.far.transmit(0.97 * latency)
+        pair.far.transmit(0.9998 * latency)
         assert events(pair.far, "datagram") == []
-        pair.far.transmit(1.03 * latency)
+        pair.far.transmit(1.0002 * latency)
         assert events(pair.far, "datagram") == [(END, 0, b"held")]
 
 
@@ -218,7 +218,7 @@ def test_the_batches_that_a_flow_last_skipped_have_rank_0_once_it_ends():
 
 
 def test_a_finished_batch_is_remembered_for_as_long_as_its_packets_say_that_more_may_come():
-    engine, ttl = new_engine(False), bytes([round(14 * math.log2(3 / 1e-4))])
+    engine, ttl = new_engine(False), round(3584 * math.log2(3 / 1e-4)).to_bytes(2)
     ranks = arrive(engine, [0], 0, ttl)
     for now in (2, 4, 6):
         ranks += arrive(engine, [], now) + arrive(engine, [0], now, ttl)

@@ -239,8 +239,8 @@ def _examples() -> list[tuple[str, bytes]]:
     for flow in range(7):
         for index, flags in enumerate((0x82, 0x81, 0x80)):  # a datagram in two fragments, and a whole one
             record = bytes([2, 0, 0, index, index > 0, 65, flags])
-            frames.append(bytes([0x86, flow, 1, 4, 120, index, len(record)]) + record)
-        frames.append(bytes([0x87, flow, 1, 4, 120, 0, 4, 7, 8, 9, 10, 6]) + b"abcdef")
+            frames.append(bytes([0x86, flow, 1, 4, 120, 0, index, len(record)]) + record)
+        frames.append(bytes([0x87, flow, 1, 4, 120, 0, 0, 4, 7, 8, 9, 10, 6]) + b"abcdef")
         frames.append(bytes([0xBB, flow, 2, 4, 2, 0, 0, 9, 0, 4, 0x21, 0x43, 6]) + b"abcdef")
     packet = b"\x45\x01" + bytes(range(60))  # of IPv4, which reads marks of congestion
     return [

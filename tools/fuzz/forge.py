@@ -155,7 +155,7 @@ class Forger:
         size, frames = 1 + length(rng, 127), b""
         label = Label(rng.randrange(4), odd(length(rng, 3), 11), odd(length(rng, 40), 11)).encode()
         is_timed = not is_file or rng.random() < 0.5
-        head = varints(name, self._batch) + bytes([size, *[number(rng, 8)] * is_timed])
+        head = varints(name, self._batch) + bytes([size]) + number(rng, 16).to_bytes(2) * is_timed
         head += label.to_bytes(3) * is_file
         flags = _SYMBOL | _SIZED | _TIMED * is_timed | _LABELLED * is_file
         for index in range(size if rng.random() < 0.7 else length(rng, size)):

@@ -232,7 +232,7 @@ static void note_number(Engine *engine, Flow *flow, uint32_t number) {
 void symbol_receive(Engine *engine, Link *link, uint8_t flags, Reader *reader) {
     uint32_t name = read_varint(reader), number = read_varint(reader);
     int size = flags & SIZED ? read_fixed(reader, 1) : 0, goal = flags & SHORT ? read_fixed(reader, 1) : 0;
-    double ttl = flags & TIMED ? ttl_seconds(read_fixed(reader, 1)) : INFINITY;
+    double ttl = flags & TIMED ? ttl_seconds(read_fixed(reader, TTL_BYTES)) : INFINITY;
     uint64_t label = flags & LABELLED ? read_fixed(reader, LABEL_BYTES) : 0;
     int first = read_fixed(reader, 1), count = flags & CODED ? read_fixed(reader, 1) : 1;
     uint8_t vector[UINT8_MAX];

@@ -95,7 +95,7 @@ static uint8_t *write_symbol(const Batch *batch, const Row *row, double ttl, uin
     to = write_varint(write_varint(to, batch->flow->out_name), batch->number);
     if (batch->size) *to++ = (uint8_t)batch->size;
     if (is_short) *to++ = (uint8_t)batch->goal;
-    if (ttl < INFINITY) *to++ = ttl_code(ttl);
+    if (ttl < INFINITY) to = write_fixed(to, TTL_BYTES, ttl_code(ttl));
     if (batch->label) to = write_fixed(to, LABEL_BYTES, batch->label);
     *to++ = (uint8_t)first;
     if (count) to = coefficients_write(write_fixed(to, 1, count), row->vector + first, count, packing);

@@ -16,7 +16,8 @@ enum { PADDING = 0, PING = 1, ACK = 2, MESSAGE = 3, CREDIT = 4, SYMBOL = 0x80 };
 /* A SYMBOL frame's flags. The last two say that its coefficients are all in GF(16), or in GF(2), and are packed. */
 enum { CODED = 0x01, SIZED = 0x02, TIMED = 0x04, LABELLED = 0x08, SHORT = 0x10, NIBBLES = 0x20, BITS = 0x40 };
 enum { LABEL_BYTES = 3 };
-enum { SYMBOL_HEAD = 1 + 2 + 5 + 3 + LABEL_BYTES + 2 + 2 }; /* the most that one takes, beside coefficients and payload */
+enum { TTL_BYTES = 2 };
+enum { SYMBOL_HEAD = 1 + 2 + 5 + 2 + TTL_BYTES + LABEL_BYTES + 2 + 2 }; /* the most that one takes, beside coefficients and payload */
 enum { MOST_MESSAGE = 480 };                                /* so that one fits any packet */
 enum { MOST_SIZE = 128 };                                   /* symbols in a batch */
 enum { FLOW_NAMES = 1 << 14, LIVE_NUMBERS = 1 << 14 };      /* each takes at most two bytes */
@@ -30,9 +31,11 @@ enum { IP_CLIENT = 1, ACKS_CLIENT = 1 }; /* odd clients are flows of IP packets.
 #define ACK_DELAY_UNIT 1e-4 /* seconds */
 #define CREDIT_UNIT 256     /* bytes */
 
-/* A time to live is one byte: 14 steps to a doubling, from 0.1 ms up to 30 s. It is rounded to the nearest. */
-static inline double ttl_seconds(uint8_t code) { return 1e-4 * (exp2(code / 14.0) - 1); }
-static inline uint8_t ttl_code(double seconds) { return (uint8_t)fmin(14 * log2(fmax(seconds, 0) / 1e-4 + 1) + 0.5, 255); }
+/* A time to live runs from 0 to 30 s, in steps of 0.02%. Coarser ones would move a deadline by more than the guard
+   that a link adds, so the sink would give up a gap just before its last repair came. */
+#define TTL_STEPS 3584.0 /* to a doubling */
+static inline double ttl_seconds(uint16_t code) { return 1e-4 * (exp2(code / TTL_STEPS) - 1); }
+static inline uint16_t ttl_code(double seconds) { return (uint16_t)fmin(TTL_STEPS * log2(fmax(seconds, 0) / 1e-4 + 1) + 0.5, UINT16_MAX); }
 
 /* Reading past the end sets `broken` and gives zeros, so a parser checks once for each frame. */
 typedef struct {
