@@ -1,4 +1,5 @@
 import os
+import signal
 
 import pytest
 
@@ -8,6 +9,8 @@ from relayd.lab.processes import Processes, state_folder
 def pytest_configure():
     """However a test starts relayd, it has the same user's key, and that is not in the real home."""
     os.environ["XDG_STATE_HOME"] = state_folder().name
+    # A shell ignores SIGINT in a job that it starts with `&`. The tests' processes would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_unconfigure():
