@@ -131,6 +131,8 @@ class CallingPort(NextPort):
         call = self._call
         if datagram[:1] == RECALL:
             self._rekey_at = now
+            if call:  # the link does not work, so the next copy cannot wait for a long round trip
+                self._calls_at = min(self._calls_at, call.sent_at[-1] + _FIRST_RETRY)
             self._context.wake_by(now, self)
             return None
         if not call or datagram[:1] != ANSWER or identity_of(datagram) != identity_of(call.datagram):
