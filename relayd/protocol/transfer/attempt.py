@@ -86,6 +86,7 @@ class Attempt(Timed, Owner):
         self._empty_at = math.inf  # one way, when the relays should have passed everything on
         self._asked = 0  # offers since the last status
         self._status_gap = 0.0  # seconds; about the longest lately
+        self._broken_block = -1  # the last that was open when the route broke
         self._reach = 0  # links of the path that have been heard of
         source = job.source
         if feed.symbol_size <= payload_size(BASE_MTU, MAX_BATCH_SIZE, source.field):  # no link need probe
@@ -188,7 +189,9 @@ class Attempt(Timed, Owner):
             self._job.far_ends[self.route.port].stop(now)
             self._expect_answer(now)
         # Where rank is lost on the way, only an offer can show that a block has had all that it will get.
-        is_due = self.feed.wants_offer or (self._is_open_loop and self._blocks.waiting())
+        is_due = self.feed.wants_offer or any(
+            self._is_open_loop or block.index <= self._broken_block for block in self._blocks.waiting()
+        )
         if now - max(self.heard, self._offered_at) >= self._patience or now - self._offered_at > _KEEPALIVE:
             self._asked += 1
             self._offer_file(now)
@@ -197,6 +200,7 @@ class Attempt(Timed, Owner):
         self._check_time(now)
 
     def _on_opened(self, segment: Segment, now: float) -> None:
+        self._broken_block = max(self._blocks.open, default=-1)
         segment.start_outflow()
         self._offer_file(now)
 
@@ -282,7 +286,7 @@ class Attempt(Timed, Owner):
     @property
     def _offer_spacing(self) -> float:
         """Offers skip the link's queue, so on a slow link they must leave room for the data."""
-        return BYTES_PER_OFFER / self._link.rate if self._link.is_up else 0
+        return BYTES_PER_OFFER / self._link.sending_rate if self._link.is_up else 0
 
     @property
     def _relays_hold(self) -> float:

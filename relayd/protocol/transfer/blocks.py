@@ -40,6 +40,7 @@ class Block:
         else:
             if self._encoder is None:
                 self._encoder, self._data = BlockEncoder(self._data, step), b""
+            size = min(size, math.ceil(self.owed)) if self.plain else size  # a dense batch can have any
             label = Label(Mix.DENSE if self.plain else Mix.SPARSE, self.index, self.symbols - 1)
             symbols = b"".join(self._encoder.batch(seed, size, dense=self.plain))
         count = -(-len(symbols) // step)
