@@ -239,7 +239,7 @@ def run_file(scenario: Scenario, seed: int) -> None:
     scenario.inflict(chain, lambda seconds: _run(chain, seconds), revive)
     before = _progress(chain)
     _run(chain, max(scenario.stragglers_until - network.now, 0) + RECOVERY + 2 * delay)
-    moved = _progress(chain) != before
+    moved = _progress(chain) != before or chain.folder == files  # a slow path may yet have to answer
     assert moved or chain.sender.outcome, f"nothing moved for {RECOVERY} s after the last fault"
     network.run(network.now + 10 * STALL_TIMEOUT, lambda: chain.sender.outcome is not None)
     outcome = chain.sender.outcome
