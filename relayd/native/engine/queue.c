@@ -193,7 +193,9 @@ bool queue_feed(Engine *engine, Flow *flow) {
 /* The flow's path has fallen silent, so another path gets what it holds. The far end drops whichever comes second. */
 void queue_copy(Engine *engine, Flow *flow, bool confirmed_too) {
     const Flow *other = flow->end->sources;
-    while (other && (other == flow || other->out->count.probes || other->set.delay == INFINITY)) other = other->next_at_end;
+    /* News of a later link's silence comes only once, so then a path with a probe unanswered will do. */
+    while (other && (other == flow || (other->out->count.probes && !confirmed_too) || other->set.delay == INFINITY))
+        other = other->next_at_end;
     if (!other) return;
     Datagram **at = &flow->end->copies;
     while (*at) at = &(*at)->next;

@@ -15,6 +15,14 @@ static bool has_live_window(const Link *link) {
     return has_window(link, link->set.is_elastic && link->has_queue ? window_of(link) : link->set.live_window);
 }
 
+/* Once a link's rate is known, what is in flight shows its queue at once. A measured one would be a round old, and
+   all traffic would swing from path to path. */
+static double delay_of(const Flow *flow) {
+    const Link *link = flow->out;
+    if (link->set.slow_start || link->set.one_way) return flow->set.delay;
+    return flow->set.delay + fmax(link->count.in_flight / link->set.bandwidth - link->set.calm_rtt - link->set.ack_wait, 0);
+}
+
 /* A path is out of the running once it has left a probe unanswered. */
 static bool is_best_path(const Flow *flow) {
     if (flow->set.delay == INFINITY) return false;
@@ -22,7 +30,7 @@ static bool is_best_path(const Flow *flow) {
         const Link *link = other->out;
         if (other == flow || other->set.delay == INFINITY || !link->current || link->count.probes) continue;
         bool is_open = has_live_window(link) && other->flying_bytes < other->credit;
-        if (flow->out->count.probes || (is_open && other->set.delay < flow->set.delay)) return false;
+        if (flow->out->count.probes || (is_open && delay_of(other) < delay_of(flow))) return false;
     }
     return true;
 }

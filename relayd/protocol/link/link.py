@@ -201,7 +201,7 @@ class Link:
                 conditions,
                 rounds,
                 guard=GUARD,
-                queue=min(self._mean_queue, demand.latency / 8),
+                queue=min(self.mean_queue, demand.latency / 8),
                 spare_gap=self._fade,
                 **timing,
             )
@@ -241,7 +241,7 @@ class Link:
         return max(self.demand.files * (self.mtu + HEADER_BYTES) / self.sending_rate, 1e-9)
 
     @property
-    def _mean_queue(self) -> float:
+    def mean_queue(self) -> float:
         return 0.0
 
     @property

@@ -45,6 +45,7 @@ class TwoWayLink(Link):
         self.peers_guard = 0.0  # as in its last `AckPolicy`
         self.queue_delay = 0.0
         self.probing_since = math.inf  # if its probes are not being answered
+        self._probes = self._sent_before_probes = 0.0  # as of the last turn; and packets of data
         self._is_silent, self._had_outage, self._round_ends = False, False, now
         self._policy = AckPolicy(math.inf, math.inf, 0.0)
         self._reordering, self._rounds = WindowedMax(_REORDERING_SECONDS), 0
@@ -104,12 +105,7 @@ class TwoWayLink(Link):
         self._read(now)
         counts = self.counts
         self._had_outage |= self._is_silent and now - self.probing_since > _OUTAGE_SECONDS
-        self.probing_since = min(self.probing_since, now) if counts["probes"] else math.inf
-        self._is_silent = (
-            counts["probes"] >= _SILENT_PROBES
-            and now - self.probing_since >= max(_SILENT_SECONDS, 2 * self.controller.min_rtt)
-            and (1 - self._answer_chance) ** counts["probes"] < _SILENT_CHANCE
-        )
+        self._judge_silence(now)
         self._search_mtu(now)
         if counts["acked_sent_at"] >= self._round_ends and (sample := self._meter.end_round(counts)):
             self.engine.start_round(self.slot)
@@ -139,6 +135,23 @@ class TwoWayLink(Link):
         self._most_rtt = WindowedMax(_RTT_ROUNDS, min(_FIRST_RTTS * self._rtt, _FIRST_PROBE))
         self._round_ends = now
         self._steer(now)
+
+    def _judge_silence(self, now: float) -> None:
+        probes, sent = self.counts["probes"], self.counts["data_sent"]
+        probes_before, self._probes = self._probes, probes
+        if not probes:
+            self.probing_since, self._is_silent = math.inf, False
+            return
+        if not 0 < probes_before <= probes:  # it has been answered since the last turn
+            self.probing_since, self._sent_before_probes = now - probes * self._probe_timeout, sent
+        seconds = now - self.probing_since
+        # Data asks for an answer as a probe does, though several packets may share one.
+        asked = max(probes, min(sent - self._sent_before_probes, seconds / self._ack_wait))
+        self._is_silent = (
+            probes >= _SILENT_PROBES
+            and seconds >= max(_SILENT_SECONDS, 2 * self.controller.min_rtt)
+            and (1 - self._answer_chance) ** asked < _SILENT_CHANCE
+        )
 
     def _measure(self, sample: Round, now: float) -> None:
         counts, controller = self.counts, self.controller
@@ -203,7 +216,7 @@ class TwoWayLink(Link):
         )
 
     @property
-    def _mean_queue(self) -> float:
+    def mean_queue(self) -> float:
         return max(self.rtt - self.controller.min_rtt, 0)
 
     @property

@@ -131,10 +131,12 @@ class TunnelEnd:
         has_rounds = path.slowest < _ROUND_SHARE * latency and not is_open_loop
         least = opening.batch_size or min(size, PAPER_BATCH_SIZE)
         is_avoided = not self.legs[segment] and any(self.legs.values())
+        link = segment.link  # whose own queue the engine adds
+        delay = path.delay - link.mean_queue / 2 + link.loss.loss_rate * path.slowest
         self._engine.set_flow(
             segment.outflow, latency=latency, batch_size=size,
             batch_span=latency * (_SHORT_SPAN if has_rounds else _FADING_SPAN if path.fade else _LONG_SPAN),
             least_batch=least, symbol_size=payload_size(min(path.mtu, opening.mtu), least, opening.field),
-            delay=math.inf if is_avoided else path.delay + segment.link.loss.loss_rate * path.slowest,
+            delay=math.inf if is_avoided else delay,
             hold=_HOLD_SECONDS + 2 * path.rounds if len(self.legs) > 1 and path.hops > 1 else 0,
         )  # fmt: skip
