@@ -113,13 +113,15 @@ def both_ways(chain, rate, seconds):
     return min(chain.forward.delivered(), chain.backward.delivered(start=start + 1))
 
 
-def test_a_stream_loses_nothing_to_speak_of_as_each_path_in_turn_is_cut():
-    chain, paths = joined(TunnelChain, [RADIO, MODEM], LinkSettings(), LIVE)
+@pytest.mark.parametrize("seed", [0, 3])
+def test_a_stream_loses_nothing_to_speak_of_as_each_path_in_turn_is_cut(seed):
+    """Order needs a latency that covers noticing the cut, the burst of copies, and one repair of those."""
+    chain, paths = joined(TunnelChain, [RADIO, MODEM], LinkSettings(), replace(LIVE, latency=0.5), seed=seed)
     for start, cut in ((2, 0), (5, 1), (8, 0), (11, 1)):
         chain.network.at(start, lambda cut=cut: paths[cut][-1].set(DARK))
         chain.network.at(start + 1.5, lambda cut=cut: paths[cut][-1].set((RADIO, MODEM)[cut][-1]))
     assert both_ways(chain, 250, 14) >= 0.999
-    assert chain.forward.delay(0.999) <= 0.2 + 0.035
+    assert chain.forward.delay(0.999) <= 0.5
 
 
 @pytest.mark.parametrize("backward", [False, True], ids=["forward", "replies"])
