@@ -35,17 +35,6 @@ static bool is_best_path(const Flow *flow) {
     return true;
 }
 
-static Batch *with_fresh_row(Engine *engine, Flow *flow) {
-    if (flow->flying_bytes >= flow->credit) return NULL;
-    do {
-        for (Batch *batch = flow->open.first; flow->has_fresh && batch; batch = batch->next)
-            if (fresh_rows(batch) && (!flow->set.is_bulk || batch->deadline == INFINITY)) return batch;
-        flow->has_fresh = false;
-        if (flow->has_owed && goes_in_rounds(flow) && may_repair(flow)) return NULL;
-    } while (flow->end && queue_has_work(flow->end) && is_best_path(flow) && queue_feed(engine, flow));
-    return NULL;
-}
-
 /* With nothing to repair them, a file's batches take turns, so that a burst of losses takes few packets from each. */
 static Batch *interleaved(Engine *engine, Flow *flow) {
     Batch *next = NULL;
@@ -72,6 +61,18 @@ static Batch *with_debt(Engine *engine, Flow *flow, bool spares) {
         if (is_short || (spares && engine->now >= batch->spare_at && !fresh_rows(batch))) return batch;
     }
     flow->has_owed = has_owed;
+    return NULL;
+}
+
+static Batch *with_fresh_row(Engine *engine, Flow *flow) {
+    if (flow->flying_bytes >= flow->credit) return NULL;
+    do {
+        for (Batch *batch = flow->open.first; flow->has_fresh && batch; batch = batch->next)
+            if (fresh_rows(batch) && (!flow->set.is_bulk || batch->deadline == INFINITY)) return batch;
+        flow->has_fresh = false;
+        /* A round that can leave goes before the next is made. One whose spare packets are being spread does not. */
+        if (flow->end && goes_in_rounds(flow) && with_debt(engine, flow, true)) return NULL;
+    } while (flow->end && queue_has_work(flow->end) && is_best_path(flow) && queue_feed(engine, flow));
     return NULL;
 }
 
