@@ -14,7 +14,9 @@ from tests.protocol.helpers import DARK, LOSSY, content, cost, run_for
 from tools import chaos
 
 
-@pytest.mark.parametrize("seed", [*range(40), 80, 98, 103, 173, 181])  # those named found faults
+@pytest.mark.parametrize(
+    "seed", [*range(40), 71, 80, 98, 103, 173, 181, 722, 774]
+)  # those named found faults
 def test_mixed_faults_break_no_invariant(seed):
     assert chaos.run(seed) is None
 

@@ -32,7 +32,7 @@ static bool give_up_oldest(Engine *engine, Link *link) {
     return true;
 }
 
-/* For one more packet in the ring. */
+/* For one more packet in the ring, which gives its memory back after a pause. */
 bool recovery_make_room(Engine *engine, Link *link) {
     while (link->unsettled < link->next_number && sent_of(link, link->unsettled)->fate == SETTLED) link->unsettled++;
     for (; link->oldest < link->unsettled; link->oldest++) {
@@ -40,10 +40,12 @@ bool recovery_make_room(Engine *engine, Link *link) {
         if (sent->fate == LOST && engine->now - sent->overtaken_at < link->set.memory) break;
         forget(engine, link, sent);
     }
-    if (link->next_number - link->oldest < link->capacity) return true;
-    int64_t capacity = link->capacity ? 2 * link->capacity : FIRST_CAPACITY;
+    bool is_idle = link->oldest == link->next_number && engine->now - link->waiting_since > link->set.memory;
+    bool shrinks = is_idle && link->capacity > FIRST_CAPACITY, is_full = link->next_number - link->oldest == link->capacity;
+    if (!is_full && !shrinks) return true;
+    int64_t capacity = link->capacity && is_full ? 2 * link->capacity : FIRST_CAPACITY;
     Sent *ring = capacity <= MOST_CAPACITY ? take(engine, capacity * sizeof *ring) : NULL;
-    if (!ring) return give_up_oldest(engine, link);
+    if (!ring) return !is_full || give_up_oldest(engine, link);
     for (int64_t number = link->oldest; number < link->next_number; number++)
         ring[number & (capacity - 1)] = *sent_of(link, number);
     give_back(engine, link->sent, link->capacity * sizeof *ring);

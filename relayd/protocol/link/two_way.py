@@ -18,7 +18,7 @@ _MEMORY = 1.0  # seconds: longer than any link reorders
 _PROBE_BACKOFF = (
     0.15  # growth of the probe timeout: slow, since on these links a silence is seldom congestion
 )
-# A link is silent after so many probes and seconds at least, once its own loss would take that many so rarely.
+# A link is silent after so many probes and seconds at least, once its loss would take that many so rarely.
 _SILENT_PROBES, _SILENT_SECONDS, _SILENT_CHANCE = 3, 0.1, 0.01
 _OUTAGE_SECONDS = 0.5  # of silence, beyond which what was lost says nothing of the link
 _REORDERING_SECONDS, _REORDERING_MARGIN = 10.0, 1.25  # for which the worst is remembered, and on top of it
@@ -181,6 +181,7 @@ class TwoWayLink(Link):
             window = min(window, self._spare_window(now))
         engine.set_link(self.slot, window=window, pacing_rate=controller.pacing_rate_for(window))
         self._tell_ack_policy(now)
+        pipe = max(controller.bdp, 8 * controller.packet_bytes)
         engine.set_link(
             self.slot, slow_start=is_in_startup, calm_rtt=controller.calm_rtt, full_rtt=controller.full_rtt,
             ack_wait=self._ack_wait,
@@ -189,7 +190,7 @@ class TwoWayLink(Link):
             repair_first=is_elastic or not is_overloaded,
             reordering=self._reordering.value * _REORDERING_MARGIN, probe_timeout=self._probe_timeout,
             probe_backoff=1 + _PROBE_BACKOFF * self._answer_chance,
-            ack_bytes=min(controller.window, max(controller.bdp, 8 * controller.packet_bytes)) / _ACKS_A_ROUND,
+            ack_bytes=min(controller.window, pipe) / _ACKS_A_ROUND,
         )  # fmt: skip
         self._search_mtu(now)
         self._plan(now)
