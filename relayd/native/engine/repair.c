@@ -28,7 +28,9 @@ void repair_review(Engine *engine, Batch *batch) {
     int wanted = goes_in_rounds(batch->flow) ? 0 : shortfall;
     /* A file's batch that is to be interleaved waits a while for the others. */
     if (!batch->sent && !batch->owed && rule->set.depth > 1) batch->spare_at = now + rule->set.guard / 2;
-    bool is_closed = batch_is_whole(batch) || (batch->size && !batch->flow->set.is_bulk && !rule->set.mixes_all);
+    /* A spare packet protects only the rank that has come, so it waits for the rest. Those that are spread over a
+       link's fades cannot wait, and most of them leave after the rest has come. */
+    bool is_closed = batch_is_whole(batch) || (batch->size && rule->set.spare_gap && !rule->set.mixes_all);
     if (shortfall && (is_closed || now >= batch->deadline)) {
         /* A round that is under way is judged by the time at which it left, or else every round would be topped up
            to a last one while its acknowledgements were on their way. */
