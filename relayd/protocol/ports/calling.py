@@ -31,6 +31,7 @@ _BUSY_RETRY = 0.1  # at most while there is data to carry, so that loss seldom d
 _LONGEST_RETRY = 0.6  # which, with the probes, is under two packets a second
 _RETRY_GROWTH = 1.05
 _REKEY_RETRY_RTTS = 1.5  # between copies, on a link that works
+_RECALL_SECONDS = 2.0  # after the peer has said that this end has moved, in which copies stay brisk
 PROBE_GAP = 1.0  # seconds at most between probes, so that a link is used within about that of its return
 _CALLING_PROBE_GAP = 5.0  # the same while calls do their work
 _REKEY_SECONDS, _REKEY_PACKETS = 120.0, 1 << 22  # WireGuard's time; half of QUIC's limit for an AES-GCM key
@@ -86,7 +87,7 @@ class CallingPort(NextPort):
     def _new_link(self, now: float) -> TwoWayLink:
         self._link = TwoWayLink(self._context, self.settings, now)
         self._own_name, self._peers_name = self._context.rng.getrandbits(64), -1
-        self._calls_at = self._rekey_at = -math.inf
+        self._calls_at = self._rekey_at = self._recalled_at = -math.inf
         self._keyed_packets = self._data_sent = 0.0
         self._stop_calling()
         return self._link
@@ -115,7 +116,8 @@ class CallingPort(NextPort):
         elif link.is_up and link.is_silent and self.health.is_silent:
             link.engine.set_link(link.slot, longest_probe_gap=_CALLING_PROBE_GAP)
             self._retry = _LONGEST_RETRY
-        self._calls_at, self._retry = now + self._next_gap(), min(self._retry * _RETRY_GROWTH, _LONGEST_RETRY)
+        gap = min(self._next_gap(), _FIRST_RETRY if now < self._recalled_at + _RECALL_SECONDS else math.inf)
+        self._calls_at, self._retry = now + gap, min(self._retry * _RETRY_GROWTH, _LONGEST_RETRY)
 
     def _next_gap(self) -> float:
         link = self._link
@@ -130,9 +132,7 @@ class CallingPort(NextPort):
     def _on_handshake(self, address: bytes, datagram: bytes, key: bytes, now: float) -> Drop | None:
         call = self._call
         if datagram[:1] == RECALL:
-            self._rekey_at = now
-            if call:  # the link does not work, so the next copy cannot wait for a long round trip
-                self._calls_at = min(self._calls_at, call.sent_at[-1] + _FIRST_RETRY)
+            self._rekey_at = self._recalled_at = now
             self._context.wake_by(now, self)
             return None
         if not call or datagram[:1] != ANSWER or identity_of(datagram) != identity_of(call.datagram):
