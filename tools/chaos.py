@@ -7,7 +7,7 @@ A third of the chains have a second path, a fifth of the tunnels carry IP packet
 Whatever the faults: nothing wrong or repeated comes out; traffic flows again, in order, within 2 s of the
 last one; a file arrives identical unless an outage outlasted the timeout or the disk filled; no node's memory
 grows large; and every node ends idle and empty. A spell of extra delay ends when its last packet arrives:
-until then, any packet that is missing may yet come.
+until then, any packet that is missing may yet come. A one-way exit that restarts may repeat a datagram.
 """
 
 import argparse
@@ -166,6 +166,8 @@ def run_tunnel(scenario: Scenario, seed: int) -> None:
             return Entry(network.rng(), scenario.link, scenario.source, paths=scenario.paths)
         return chain.new_exit() if index == len(chain.links) else chain.new_relay()
 
+    if scenario.link.one_way:
+        _allow_repeats_by_a_new_exit(chain)
     scenario.inflict(chain, wait, revive)
     while network.now < scenario.stragglers_until:
         wait(min(scenario.stragglers_until - network.now + 0.001, RECOVERY))
@@ -186,6 +188,19 @@ def run_tunnel(scenario: Scenario, seed: int) -> None:
         chain.hosts[0].node = revive(0)
     _check_at_rest(chain)
     assert chain.forward.faults == chain.backward.faults == 0, "a datagram came out twice, or changed"
+
+
+def _allow_repeats_by_a_new_exit(chain: TunnelChain) -> None:
+    """With no way back, it can decode from spare packets what the last exit had already delivered."""
+    delivered_by: dict[bytes, Node | None] = {}
+
+    def on_request(client: object, datagram: bytes, now: float) -> None:
+        node = chain.hosts[-1].node
+        if delivered_by.get(datagram, node) is node:
+            chain.forward.arrive(client, datagram, now)
+        delivered_by[datagram] = node
+
+    chain.on_request = on_request
 
 
 class _BadDisk(MemoryUpload):
