@@ -28,7 +28,7 @@ def two_uplinks(network, family):
     """Two links between two hosts. The far one has FAR_AWAY too, and the default route is by the first."""
     near, far = network.host(), network.host()
     first, second = network.link(near, far), network.link(near, far)
-    far.ip(f"address add {FAR_AWAY[family]} dev lo")
+    far.add_address(FAR_AWAY[family])
     near.ip(f"route add default via {getattr(first.far, family)}")
 
     def fail_over():

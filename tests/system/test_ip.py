@@ -156,7 +156,7 @@ def test_an_entry_sends_only_from_what_the_exits_host_routes_to_it(network, key,
     behind = {"v4": "192.168.7.7", "v6": "fd07::7"}[family]
     server, senders = far.udp(exits, 9), {}
     for source in neighbour, own, behind:
-        near.ip(f"address add {source} dev lo")
+        near.add_address(source)
         senders[source] = near.udp(source)
         for _ in range(3):
             senders[source].sendto(b"forged", (exits, 9))
@@ -174,7 +174,7 @@ def test_an_entry_sends_only_from_what_the_exits_host_routes_to_it(network, key,
     waiting(server)
     assert not gets_through(senders[behind], server, exits)
 
-    near.ip(f"address add {neighbour} dev tun0")  # nor does it help to claim the address
+    near.add_address(neighbour, "tun0")  # nor does it help to claim the address
     entry.wait_for("the exit refuses this entry's address")
     assert not gets_through(senders[neighbour], server, exits)
 
@@ -186,7 +186,8 @@ def test_an_exit_cannot_send_as_a_host_on_the_entrys_network(network, key):
     cases = ("10.9.0.2", lan.far.v4, "198.51.100.7"), ("fd09::2", lan.far.v6, "2001:db8::7")
     for entrys, neighbour, distant in cases:
         server = near.udp(entrys, 9)
-        far.ip(f"address add {neighbour} dev lo", f"address add {distant} dev lo")
+        far.add_address(neighbour)
+        far.add_address(distant)
         far.udp(neighbour).sendto(b"forged", (entrys, 9))
         entry.wait_for(f"refusing the address {neighbour} from the exit", 10)
         assert waiting(server) == []

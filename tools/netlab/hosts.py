@@ -130,6 +130,10 @@ class Host:
     def ip(self, *commands: str) -> None:
         self.run("ip", "-batch", "-", feed="\n".join(commands))
 
+    def add_address(self, address: str, device: str = "lo") -> None:
+        """It can be bound at once. Without `nodad`, an IPv6 one cannot until the kernel gets round to it."""
+        self.ip(f"address add {address} dev {device}" + " nodad" * (":" in address))
+
     def nft(self, rules: str) -> None:
         self.run("nft", "-f", "/dev/stdin", feed=rules + "\n")
 
