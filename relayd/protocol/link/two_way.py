@@ -51,12 +51,12 @@ class TwoWayLink(Link):
         self._reordering, self._rounds = WindowedMax(_REORDERING_SECONDS), 0
         self._unqueued_at, self._standing_queue = now, 0.0
         self.engine.set_link(self.slot, memory=_MEMORY, ack_delay=_LEAST_ACK_DELAY)
-        self._begin(None, now)
+        self._begin(math.inf, False, now)
 
-    def start(self, rtt: float | None, now: float) -> None:
-        """It has its first session. `rtt` is the handshake's, if this end could time that."""
+    def start(self, rtt: float, is_exact: bool, now: float) -> None:
+        """It has its first session. `rtt` is the handshake's, or at the end that answers, a bound on that."""
         self.is_up = True
-        self._begin(rtt, now)
+        self._begin(rtt, is_exact, now)
 
     @property
     def is_measured(self) -> bool:
@@ -129,10 +129,10 @@ class TwoWayLink(Link):
     def _new_mailbox(self, context: Context) -> Mailbox:
         return Mailbox(context, self.slot)
 
-    def _begin(self, rtt: float | None, now: float) -> None:
-        self.controller = Controller(BASE_MTU + HEADER_BYTES, rtt, now)
+    def _begin(self, rtt: float, is_exact: bool, now: float) -> None:
+        self.controller = Controller(BASE_MTU + HEADER_BYTES, rtt if is_exact else None, now)
         self._rtt, self._meter = self.controller.min_rtt, Meter(self.counts, now)
-        self._most_rtt = WindowedMax(_RTT_ROUNDS, min(_FIRST_RTTS * self._rtt, _FIRST_PROBE))
+        self._most_rtt = WindowedMax(_RTT_ROUNDS, min(_FIRST_RTTS * rtt, _FIRST_PROBE))
         self._round_ends = now
         self._steer(now)
 

@@ -125,7 +125,7 @@ class CallingPort(NextPort):
             return max(self._retry, _REKEY_RETRY_RTTS * link.rtt)
         busy_gap = _BUSY_RETRY if link.is_up else _FIRST_RETRY
         data_sent, self._data_sent = self._data_sent, link.engine.link_counts(link.slot)["data_sent"]
-        is_busy = self._data_sent > data_sent or self.neighbour.has_data_waiting
+        is_busy = self._data_sent > data_sent or link.demand.files or self.neighbour.has_data_waiting
         gap = min(self._retry, busy_gap) if is_busy else self._retry
         return max(gap, min(link.rtt, _LONGEST_RETRY)) if link.is_up else gap
 
@@ -163,7 +163,7 @@ class CallingPort(NextPort):
         self.sessions[self.neighbour].add(own.session, peers.session, call.handshake.keys, session, True)
         link.engine.ping(link.slot, 0)  # which proves the session
         if not link.is_up:
-            link.start(rtt, now)
+            link.start(rtt, True, now)
         self.neighbour.turn(now)
         self._peers_name, self._keyed_packets = peers.link, self._packets
         self._calls_at, self._rekey_at = now + rtt + _PROOF_SECONDS, now + _REKEY_SECONDS

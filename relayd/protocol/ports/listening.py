@@ -69,7 +69,7 @@ class ListenPort(Port):
                 self.remove(neighbour, now)
                 return
             self.peers[neighbour] = self._unproven.pop(neighbour)
-            link.start(None, now)
+            link.start(now - self.peers[neighbour].called_at, False, now)
         neighbour.turn(now)
         session = self.sessions[neighbour].current
         if session and session.address != neighbour.address:  # only a handshake shows that an address is live
