@@ -8,7 +8,7 @@ from relayd.lab.chains import FileChain, TunnelChain
 from relayd.lab.channel import Impairment
 from relayd.planning import parse_loss
 from relayd.protocol.settings import LinkSettings, SourceSettings
-from tests.protocol.helpers import BURSTS, CLEAN, content, onward, run_for
+from tests.protocol.helpers import BURSTS, CLEAN, LOSS, content, onward, run_for
 
 NO_LOSS = parse_loss("0%")
 SETTINGS = {
@@ -70,3 +70,11 @@ def test_a_one_way_file_outlasts_a_pause(index):
     assert chain.send(data).ok
     run_for(chain, 5)
     assert chain.folder == {"file": data}
+
+
+def test_a_round_of_mixtures_that_the_links_rate_holds_past_its_deadline_still_goes_whole():
+    link = LinkSettings(loss=LOSS, systematic=False, rate=400_000)
+    chain = TunnelChain([Impairment(LOSS, 0.04)], link, SourceSettings(latency=0.05)).connect()
+    chain.offer(100, 1200, 3)
+    run_for(chain, 5)
+    assert chain.forward.delivered() > 0.98

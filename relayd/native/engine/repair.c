@@ -40,7 +40,9 @@ void repair_review(Engine *engine, Batch *batch) {
         if (!rounds && batch->last_shortfall < shortfall) batch->last_shortfall = shortfall;
     }
     bool is_over = now > ends_at && (!rule->set.open_loop || is_capped(batch));
-    batch->owed = wanted > coming && !is_over ? wanted - coming : 0;
+    int owed = wanted > coming ? wanted - coming : 0;
+    /* Part of a round of mixtures decodes nothing, so one that the link has held up still goes whole. */
+    batch->owed = !is_over ? owed : rule->set.mixes_all && !is_capped(batch) ? (int)fmin(owed, batch->owed) : 0;
     batch->flow->has_owed |= batch->owed > 0;
     if (shortfall && now < batch->deadline) batch->wake = fmin(batch->wake, batch->deadline);
     if (batch->owed && now < batch->spare_at) batch->wake = fmin(batch->wake, batch->spare_at);
@@ -128,7 +130,7 @@ static void count_sent(Engine *engine, Batch *batch, Work work, const Frame *fra
     }
     /* A spare packet belongs to the round that is under way. */
     if (batch->flying < shortfall_of(batch)) batch->sent_at = engine->now;
-    batch->flying++, batch->sent++, batch->changed_at = engine->now, batch->turn = ++flow->turns;
+    batch->owed -= work == OWED, batch->flying++, batch->sent++, batch->changed_at = engine->now, batch->turn = ++flow->turns;
     flow->flying_bytes += frame->bytes;
 }
 
