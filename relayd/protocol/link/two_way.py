@@ -32,6 +32,7 @@ _ACK_BYTES, _ACK_SHARE = 70, 0.05  # of a packet that only acknowledges; and of 
 _TIMER_SLACK = 0.001  # seconds
 _DRAIN_SECONDS = 0.5  # in which the room that is kept from spare packets would empty a standing queue
 _ROOM_GROWTH = 1.05  # of the bandwidth that spare packets may use, each second since the link was full
+_SPARE_QUEUE = 2  # packets that spare ones may queue behind. More would lengthen every round of repair
 _BACKLOG_SECONDS = 0.5  # for which originals may keep waiting before they go ahead of repair
 _LIVE_SECONDS = 1.0  # after its last datagram, for which live traffic is taken to go on
 _MESSAGES = 32  # in flight, beside two for each route: the parts of a receiver's longest answer, twice
@@ -178,7 +179,7 @@ class TwoWayLink(Link):
         )  # which the engine then grows
         is_elastic, is_overloaded = self.demand.is_elastic, now - self._unqueued_at > _BACKLOG_SECONDS
         if not is_elastic and now - self._live_at < _LIVE_SECONDS:  # a file must not make a queue before it
-            window = min(window, self._spare_window(now))
+            window = min(window, self._window_within(controller.calm_rtt, 1, now))
         engine.set_link(self.slot, window=window, pacing_rate=controller.pacing_rate_for(window))
         self._tell_ack_policy(now)
         pipe = max(controller.bdp, 8 * controller.packet_bytes)
@@ -186,7 +187,8 @@ class TwoWayLink(Link):
             self.slot, slow_start=is_in_startup, calm_rtt=controller.calm_rtt, full_rtt=controller.full_rtt,
             ack_wait=self._ack_wait,
             bandwidth=controller.bandwidth, live_window=controller.live_window(is_elastic),
-            is_elastic=is_elastic, spare_window=self._spare_window(now),
+            is_elastic=is_elastic,
+            spare_window=self._window_within(controller.min_rtt + controller.slack, _SPARE_QUEUE, now),
             repair_first=is_elastic or not is_overloaded,
             reordering=self._reordering.value * _REORDERING_MARGIN, probe_timeout=self._probe_timeout,
             probe_backoff=1 + _PROBE_BACKOFF * self._answer_chance,
@@ -237,9 +239,10 @@ class TwoWayLink(Link):
         growth = math.pow(_ROOM_GROWTH, min(now - self.controller.full_at, 600))
         return min(self.controller.bandwidth * growth, self.settings.rate or math.inf)
 
-    def _spare_window(self, now: float) -> float:
+    def _window_within(self, rtt: float, packets: int, now: float) -> float:
+        """The bytes in flight at that round trip, and so many packets more."""
         controller = self.controller
-        return self._likely_rate(now) * (controller.calm_rtt + controller.ack_wait) + controller.packet_bytes
+        return self._likely_rate(now) * (rtt + controller.ack_wait) + packets * controller.packet_bytes
 
     @property
     def _answer_chance(self) -> float:
