@@ -99,7 +99,8 @@ class Legs:
         if last and last.origin != self.origin and (last is self.all[-1] or now >= self._trusts_any_at):
             self.origin = last.origin
             self.end.restart()
-        for leg in self.all:
+        # Those that lead elsewhere are closed first, or what they hold would be copied to the new exit.
+        for leg in sorted(self.all, key=lambda each: each.origin == self.origin):
             segment, is_ours = leg.route.segment, leg.origin is not None and leg.origin == self.origin
             if segment is None:
                 continue
