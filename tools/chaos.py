@@ -5,9 +5,10 @@
 A third of the chains have a second path, a fifth of the tunnels carry IP packets, and a sixth are one-way.
 
 Whatever the faults: nothing wrong or repeated comes out; traffic flows again, in order, within 2 s of the
-last one; a file arrives identical unless an outage outlasted the timeout or the disk filled; no node's memory
-grows large; and every node ends idle and empty. A spell of extra delay ends when its last packet arrives:
-until then, any packet that is missing may yet come. A one-way exit that restarts may repeat a datagram.
+last one, and 0.2 s more for each handshake packet that is then lost; a file arrives identical unless an
+outage outlasted the timeout or the disk filled; no node's memory grows large; and every node ends idle and
+empty. A spell of extra delay ends when its last packet arrives: until then, any packet that is missing may
+yet come. A one-way exit that restarts may repeat a datagram.
 """
 
 import argparse
@@ -21,11 +22,12 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from relayd.lab.chains import Chain, FileChain, TunnelChain
-from relayd.lab.channel import Impairment
+from relayd.lab.channel import Channel, Impairment
 from relayd.lab.ip_chain import IpChain
 from relayd.lab.memory_disk import MemoryUpload
 from relayd.planning import independent, parse_loss
 from relayd.protocol.node import Node
+from relayd.protocol.ports.handshake import ANSWER, CALL
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
 from relayd.protocol.sweeper import IDLE_TIMEOUT
@@ -38,6 +40,7 @@ from relayd.protocol.wire.records import Record
 from relayd.protocol.wire.replies import Verdict
 
 RECOVERY = 2.0
+_RETRY, _MOST_RETRIES = 0.2, 30  # seconds between a new link's calls; and more than any run of losses takes
 _UNLUCKY = 5  # datagrams of a thin stream, which one burst of losses can take within --budget-cap
 _LOSSES = [parse_loss(spec) for spec in ("0%", "5%", "20%", "20%", "gemodel 3% 30%")]
 _LONG_OUTAGE = IDLE_TIMEOUT + 20  # seconds, which outlast every timeout and the sweep after it
@@ -74,7 +77,7 @@ class Scenario:
         if seed % 18 in (2, 8) and not fixed:
             self.link = replace(self.link, loss=loss, one_way=True)
         self.story: list[str] = []
-        self.longest_outage = 0.0
+        self.longest_outage, self._lost_handshakes = 0.0, 0
         self.stragglers_until = 0.0  # by when the last packet that was held up has arrived
 
     def inflict(
@@ -94,6 +97,9 @@ class Scenario:
         if self.paths > 1:
             other = replace(self.normal, delay=self.rng.choice([0.001, 0.02, 0.3]))
             self._links += chain.add_path([other] * self.rng.randint(1, 2))
+        for link in self._links:
+            self._watch(link.forward)
+            self._watch(link.backward)
         began = chain.network.now
         for _ in range(self.rng.randint(1, 3)):
             wait(self.rng.uniform(0.05, 0.5))
@@ -101,6 +107,25 @@ class Scenario:
             self.story.append(f"{chain.network.now:.2f} {fault.__name__[1:]}")
             fault()
         self.longest_outage = chain.network.now - began
+
+    def recover(self, wait: Callable[[float], None]) -> None:
+        """A run of losses can take any number of a handshake's packets, and each costs a retry."""
+        self._lost_handshakes = 0
+        wait(RECOVERY)
+        retries = 0
+        while retries < min(self._lost_handshakes, _MOST_RETRIES):
+            wait(_RETRY)
+            retries += 1
+
+    def _watch(self, channel: Channel[bytes]) -> None:
+        put = channel.put
+
+        def count(address: bytes, datagrams: list[bytes], now: float) -> None:
+            lost = channel.counts.lost
+            put(address, datagrams, now)
+            self._lost_handshakes += datagrams[0][:1] in (CALL, ANSWER) and channel.counts.lost > lost
+
+        channel.put = count  # type: ignore[method-assign, assignment]
 
     def _outage(self) -> float:
         return _LONG_OUTAGE if self.rng.random() < 0.05 else self.rng.uniform(0.2, 1.5)
@@ -171,7 +196,7 @@ def run_tunnel(scenario: Scenario, seed: int) -> None:
     scenario.inflict(chain, wait, revive)
     while network.now < scenario.stragglers_until:
         wait(min(scenario.stragglers_until - network.now + 0.001, RECOVERY))
-    wait(RECOVERY)
+    scenario.recover(wait)
     start = network.now
     wait(max(0.5, 4 * _UNLUCKY / rate))  # so that one unlucky batch is at most half of the replies
     entry = chain.hosts[0].node
@@ -253,7 +278,8 @@ def run_file(scenario: Scenario, seed: int) -> None:
     chain.start_file(_listing(files))
     scenario.inflict(chain, lambda seconds: _run(chain, seconds), revive)
     before = _progress(chain)
-    _run(chain, max(scenario.stragglers_until - network.now, 0) + RECOVERY + 2 * delay)
+    _run(chain, max(scenario.stragglers_until - network.now, 0) + 2 * delay)
+    scenario.recover(lambda seconds: _run(chain, seconds))
     moved = _progress(chain) != before or chain.folder == files  # a slow path may yet have to answer
     assert moved or chain.sender.outcome, f"nothing moved for {RECOVERY} s after the last fault"
     network.run(network.now + 10 * STALL_TIMEOUT, lambda: chain.sender.outcome is not None)
