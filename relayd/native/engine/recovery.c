@@ -207,7 +207,7 @@ void recovery_run_timers(Engine *engine, Link *link) {
     /* The oldest messages ride on the probe, since all later ones wait for them. */
     for (int64_t number = link->unsettled; link->count.messages && number < link->next_number; number++)
         if (send_messages_again(link, sent_of(link, number))) break;
-    if (link->count.probes++) return link_ask_for_turn(engine, link, link->set.turn_gap);
+    if (link->count.probes++) link_ask_for_turn(engine, link, link->set.turn_gap);
     for (Flow *flow = link->flows_out; flow; flow = flow->next_out)
         if (flow->end) queue_copy(engine, flow, false);
 }

@@ -16,21 +16,23 @@ static bool has_live_window(const Link *link) {
 }
 
 /* Once a link's rate is known, what is in flight shows its queue at once. A measured one would be a round old, and
-   all traffic would swing from path to path. */
+   all traffic would swing from path to path. A silence is likely to last as long again. */
 static double delay_of(const Flow *flow) {
     const Link *link = flow->out;
-    if (link->set.slow_start || link->set.one_way) return flow->set.delay;
-    return flow->set.delay + fmax(link->count.in_flight / link->set.bandwidth - link->set.calm_rtt - link->set.ack_wait, 0);
+    double delay = flow->set.delay + link->count.probes * link->set.probe_timeout;
+    if (link->set.slow_start || link->set.one_way) return delay;
+    return delay + fmax(link->count.in_flight / link->set.bandwidth - link->set.calm_rtt - link->set.ack_wait, 0);
 }
 
-/* A path is out of the running once it has left a probe unanswered. */
+/* Copies are of what a path with a probe unanswered holds, so they take one with none. */
 static bool is_best_path(const Flow *flow) {
     if (flow->set.delay == INFINITY) return false;
     for (const Flow *other = flow->end->sources; other; other = other->next_at_end) {
         const Link *link = other->out;
-        if (other == flow || other->set.delay == INFINITY || !link->current || link->count.probes) continue;
+        if (other == flow || other->set.delay == INFINITY || !link->current) continue;
         bool is_open = has_live_window(link) && other->flying_bytes < other->credit;
-        if (flow->out->count.probes || (is_open && delay_of(other) < delay_of(flow))) return false;
+        bool goes_by_probes = flow->end->copies && !link->count.probes != !flow->out->count.probes;
+        if (goes_by_probes ? !link->count.probes : is_open && delay_of(other) < delay_of(flow)) return false;
     }
     return true;
 }
