@@ -205,6 +205,6 @@ def _urgent_part(path: Path) -> tuple[int, int, PathFlag]:
 
 def _differ(old: Path, new: Path) -> bool:
     floor = _LEAST_LATENCY / 10
-    times = zip(old[4:8], new[4:8], strict=True)
+    times = [*zip(old[4:8], new[4:8], strict=True), (old.delay + old.repair, new.delay + new.repair)]
     is_other = (old.hops, old.flags, old.batch_size) != (new.hops, new.flags, new.batch_size)
     return is_other or any(has_changed(a + floor, b + floor, _REPORT_CHANGE) for a, b in times)

@@ -165,6 +165,19 @@ def test_a_path_that_comes_back_is_used_again_within_a_few_seconds(hop, down):
     assert spent(chain.links[-1:], 2, chain)[0] > 0.8 * 200 * 1200
 
 
+@pytest.mark.parametrize("hop", [0, 1])
+def test_a_stream_leaves_a_path_for_heavy_loss_on_any_link_and_returns_when_that_ends(hop):
+    chain, paths = joined(TunnelChain, [RADIO, MODEM], seed=hop)
+    chain.offer(150, 1200, 40)
+    run_for(chain, 2)
+    chain.links[hop].set(replace(RADIO[hop], loss=parse_loss("70%")))
+    assert spent(paths[1], 12, chain)[0] > 0.9 * 12 * 150 * 1200
+    chain.links[hop].set(RADIO[hop])
+    run_for(chain, 24)  # a few packets a second must outweigh the hundreds that showed the loss
+    assert spent(paths[1], 2, chain)[0] < 0.4 * 2 * 150 * 1200
+    assert chain.forward.delivered(2, 14) > 0.98
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_stream_never_falls_to_nothing_while_one_of_its_paths_works(seed):
     chain, paths = joined(TunnelChain, [RADIO, MODEM], seed=seed)

@@ -29,6 +29,7 @@ _SPACING = 2  # a batch has one packet in so many, where its spare packets go be
 _CAP_SECONDS = 0.05  # by which repair may run ahead of --budget-cap, or save up
 _BACKLOG_SECONDS, _BACKLOG_GROUPS = 2.0, 4  # of a one-way file at a relay, beyond which its budget is cut
 _PAUSE_SECONDS = 20.0  # of it, which a relay that was stopped may find in its socket
+_UNUSED_SECONDS = 1.0  # in which a link's loss fades by 1/e from the choice of path: one hello's gap
 RARE_LOSS = 0.002  # about the least that a link's first few thousand packets can show
 
 
@@ -130,7 +131,10 @@ class Link:
             is_cut and self._is_short_of_room, self.is_silent, self.mtu_search.is_searching,
         )  # fmt: skip
         round_time = self.round_time if self.is_up else 0.0
-        return Path(0, 1, self.mtu, flags, self.rtt / 2, round_time, round_time, self._fade, self._batch_size)
+        return Path(
+            0, 1, self.mtu, flags, self.rtt / 2, round_time, round_time, self._fade, self._batch_size,
+            round_time * self._repair_rounds,
+        )  # fmt: skip
 
     def configure(self, settings: LinkSettings, now: float) -> None:
         if settings.adaptive != self.settings.adaptive:
@@ -266,6 +270,15 @@ class Link:
 
     def _live_rate(self, now: float) -> float:
         return ROOM_SHARE * self.rate
+
+    @property
+    def _repair_rounds(self) -> float:
+        """That a packet waits on average, if the way back loses as much.
+
+        An unused link cannot show that its loss has ended, so this fades until the link is tried again.
+        """
+        loss, idle = min(self.loss.loss_rate, WORST_LOSS), max(self.counts["acked_at"] - self.sent_at, 0)
+        return loss / (1 - loss) ** 2 * math.exp(-idle / _UNUSED_SECONDS)
 
     @property
     def _sends_of_original(self) -> float:

@@ -131,8 +131,7 @@ class TunnelEnd:
         has_rounds = path.slowest < _ROUND_SHARE * latency and not is_open_loop
         least = opening.batch_size or min(size, PAPER_BATCH_SIZE)
         is_avoided = not self.legs[segment] and any(self.legs.values())
-        link = segment.link  # whose own queue the engine adds
-        delay = path.delay - link.mean_queue / 2 + link.loss.loss_rate * path.slowest
+        delay = path.delay + path.repair - segment.link.mean_queue / 2  # the engine adds the queue as it is
         self._engine.set_flow(
             segment.outflow, latency=latency, batch_size=size,
             batch_span=latency * (_SHORT_SPAN if has_rounds else _FADING_SPAN if path.fade else _LONG_SPAN),

@@ -66,12 +66,13 @@ class Path(NamedTuple):
     slowest: float = 0.0  # the longest of those
     fade: float = 0.0  # the longest mean run of losses
     batch_size: int = MAX_BATCH_SIZE  # the most live symbols in a batch that its fixed budgets can deliver
+    repair: float = 0.0  # the mean delay that repair adds
 
     def then(self, rest: "Path") -> "Path":
         return Path(
             0, min(self.hops + rest.hops, MAX_HOPS), min(self.mtu, rest.mtu), self.flags | rest.flags,
             self.delay + rest.delay, self.rounds + rest.rounds, max(self.slowest, rest.slowest),
-            max(self.fade, rest.fade), min(self.batch_size, rest.batch_size),
+            max(self.fade, rest.fade), min(self.batch_size, rest.batch_size), self.repair + rest.repair,
         )  # fmt: skip
 
 
@@ -113,7 +114,7 @@ class AckPolicy(NamedTuple):
 Message: TypeAlias = Opening | Path | Note | Close | AckPolicy
 _LAYOUTS: dict[type[Message], struct.Struct] = {
     Opening: struct.Struct(">HQIQB??ffBHBHH"),
-    Path: struct.Struct(">HBHBeeeeB"),
+    Path: struct.Struct(">HBHBeeeeBe"),
     Note: struct.Struct(">HBI"),
     Close: struct.Struct(">H"),
     AckPolicy: struct.Struct(">eee"),
