@@ -23,7 +23,7 @@ OPENING = (
     "0000 00 0000 0000000000000001 00000002 0000000000000007 00 00 00 3f000000 3e800000 08 0100 10 0578 04b0"
 )
 # Route 0, batch 0, 50 ms to live, symbol 0, of 8 bytes: client 2's first datagram.
-SYMBOL = "84 00 00 7d 00 08 02 000000 00 6869 80"
+SYMBOL = "84 00 00 7d00 00 08 02 000000 00 6869 80"
 
 
 def message_frame(text):
@@ -81,7 +81,7 @@ def test_a_mixture_that_is_sent_by_the_spec_gives_the_missing_datagram():
     """The second symbol is 02 000001 01 6869 80, and the mixture is the sum of the two."""
     peer = Peer()
     peer.send(peer.packet(0, f"{message_frame(OPENING + ' 00')} {SYMBOL}"))
-    peer.send(peer.packet(2, "c7 00 00 02 7d 00 02 03 08 00 000001 01 0001 00"))
+    peer.send(peer.packet(2, "c7 00 00 02 7d00 00 02 03 08 00 000001 01 0001 00"))
     assert peer.node.deliveries == {(7, 2): [b"hi", b"hh"]}
 
 
@@ -109,8 +109,8 @@ MESSAGES = [
         f"{OPENING} 01 00000003 00000004 00000005",
     ),
     (
-        Path(2, 3, 1400, PathFlag(0x12), 0.5, 1.0, 2.0, 0.0, 9),
-        "0000 01 0002 03 0578 12 3800 3c00 4000 0000 09",
+        Path(2, 3, 1400, PathFlag(0x12), 0.5, 1.0, 2.0, 0.0, 9, 0.25),
+        "0000 01 0002 03 0578 12 3800 3c00 4000 0000 09 3400",
     ),
     (Note(2, 4, 9, b"a"), "0000 02 0002 04 00000009 61"),
     (Close(2), "0000 03 0002"),
