@@ -280,7 +280,8 @@ def run_file(scenario: Scenario, seed: int) -> None:
     before = _progress(chain)
     _run(chain, max(scenario.stragglers_until - network.now, 0) + 2 * delay)
     scenario.recover(lambda seconds: _run(chain, seconds))
-    moved = _progress(chain) != before or chain.folder == files  # a slow path may yet have to answer
+    # With every result in, a slow path may yet have to name its receiver.
+    moved = _progress(chain) != before or not chain.sender.bundle.ledger.left
     assert moved or chain.sender.outcome, f"nothing moved for {RECOVERY} s after the last fault"
     network.run(network.now + 10 * STALL_TIMEOUT, lambda: chain.sender.outcome is not None)
     outcome = chain.sender.outcome
