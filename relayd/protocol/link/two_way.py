@@ -25,7 +25,7 @@ _REORDERING_SECONDS, _REORDERING_MARGIN = 10.0, 1.25  # for which the worst is r
 _FIRST_RTTS = 3  # of the handshake's, for the first probe timeout, as in RFC 9002
 _FIRST_PROBE = 1.0  # seconds at most, since a host that was stopped may have delayed the handshake
 _RTT_ROUNDS = 4  # whose longest RTT the probe timeout allows for
-_ACKS_A_ROUND, _ACKS_A_LATENCY = 4, 8
+_ACKS_A_ROUND, _ACKS_A_LATENCY = 4, 16
 _USUAL_ACK_DELAY = 0.025  # seconds: QUIC's
 _LEAST_ACK_DELAY, _MOST_ACK_DELAY = 0.002, 0.2  # seconds: a timer's grain, and RFC 1122's usual delay
 _ACK_BYTES, _ACK_SHARE = 70, 0.05  # of a packet that only acknowledges; and of the link's rate, for those
@@ -263,7 +263,7 @@ class TwoWayLink(Link):
         delay = min(controller.min_rtt / _ACKS_A_ROUND, _USUAL_ACK_DELAY)
         if self.demand.latency < math.inf:
             is_clean = self.loss.loss_rate < RARE_LOSS  # then only a rare last packet waits for a probe
-            delay = min(self.demand.latency / _ACKS_A_LATENCY * (1 + 2 * is_clean), _USUAL_ACK_DELAY)
+            delay = min(self.demand.latency / _ACKS_A_LATENCY * (1 + 5 * is_clean), _USUAL_ACK_DELAY)
         least = _LEAST_ACK_DELAY
         if controller.state is not State.STARTUP:
             least = max(least, _ACK_BYTES / (_ACK_SHARE * controller.bandwidth))

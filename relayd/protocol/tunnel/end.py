@@ -17,7 +17,7 @@ from relayd.protocol.wire.limits import payload_size
 from relayd.protocol.wire.messages import Path, PathFlag
 
 LIVE_BATCH = 64  # symbols, at most. Beyond that, longer vectors cost what fewer spare packets save
-_LATENCY_SHARE = 0.95  # for repair. The rest is for hosts that wake late
+_LATENCY_SHARE = 0.98  # for repair. The rest is for hosts that wake late
 _QUEUE_BYTES = 4 << 20  # Linux's fq_codel holds 32 MB, and OpenWrt's for small hosts this much
 _FREE_BYTES, _LEAST_BYTES = 1 << 20, 1 << 14  # at least: while a link keeps up, and for a slow full one
 _QUANTUM = 300  # bytes, as RFC 8290 advises for slow links, so that small packets go first
