@@ -26,6 +26,7 @@ _BURST = 0.002  # seconds' worth that may leave at once: a timer's lateness on a
 _QUIET_PACKETS, _QUIET_SECONDS = 24, 0.05
 _LONGEST_QUIET = 30.0  # seconds: the most that a packet can state. A slow link interleaves less, to fit
 _SPACING = 2  # a batch has one packet in so many, where its spare packets go beside the next one's originals
+_CAP_PACKETS = 32  # a second, that --budget-cap always allows: a lone datagram needs several copies
 _CAP_SECONDS = 0.05  # by which repair may run ahead of --budget-cap, or save up
 _BACKLOG_SECONDS, _BACKLOG_GROUPS = 2.0, 4  # of a one-way file at a relay, beyond which its budget is cut
 _PAUSE_SECONDS = 20.0  # of it, which a relay that was stopped may find in its socket
@@ -188,18 +189,22 @@ class Link:
         self.engine.set_link(self.slot, mtu=self.mtu, rate_cap=self._rate_cap, packs=self._packs)
         timing = {"round_time": max(self.round_time, GUARD), "open_loop": is_open_loop}
         if demand.latency < math.inf:
-            room = self._room(now)
-            self._is_short_of_room = room < settings.budget_cap - 1
+            room, share = (
+                self._room(now),
+                max(settings.budget_cap, _CAP_PACKETS / max(self._originals.value, 1)) - 1,
+            )
+            self._is_short_of_room = room < share
             rounds = 0 if is_open_loop else demand.latency / timing["round_time"]
             # On a link with fades, a batch's spare packets are spread among the next one's originals.
             seen = loss.spaced(_SPACING) if self._fade and rounds < 1 else loss
             self._batch_size = deliverable(seen, settings.budget, demand.allowed_loss)
-            share = settings.budget_cap - 1
             burst = (
                 SPARE_ROOM + share * self._originals.value * _CAP_SECONDS if settings.budget is None else 0
             )
             self.engine.set_link(self.slot, repair_share=share, repair_burst=burst)
-            conditions = Conditions(seen, demand.field, settings.budget, demand.allowed_loss, room)
+            conditions = Conditions(
+                seen, demand.field, settings.budget, demand.allowed_loss, min(room, share)
+            )
             self.live.plan(
                 settings,
                 conditions,
