@@ -109,19 +109,6 @@ def gain_table(
     return GainTable(_restore_order(gains, arrival), cap, gap)
 
 
-def two_phase_table(
-    uncoded: LossModel, coded: LossModel, batch_size: int, field: float, cap: int
-) -> GainTable:
-    """The gains of systematic recoding, where the first r packets meet other losses than those after them.
-
-    The two are one chain, sampled at two spacings.
-    """
-    arrival = 1 - coded.loss_rate
-    gains = _systematic_gains(uncoded, _random_gains(coded, batch_size, field, cap), arrival)[:, :cap]
-    gap = _take_concave_envelope(gains)
-    return GainTable(_restore_order(gains, arrival), cap, gap)
-
-
 def custom_table(expected_ranks: Sequence[Vector] | Floats, *, cap: int | None = None) -> GainTable:
     """A table from your own E_r(t): a row for each rank r from 0, and an entry for each t from 0.
 

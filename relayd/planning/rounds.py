@@ -2,7 +2,7 @@
 
 With no round left after this one, the numbers are the paper's t_r for the rank that the next node lacks. The
 multiplier of that plan is what a packet must gain to be worth sending, so its inverse is the price, in
-packets, of a unit of rank that never arrives. Each earlier row spends what costs least at that price.
+packets, of a symbol that never arrives. Each earlier row spends what costs least at that price.
 """
 
 import math
@@ -28,6 +28,36 @@ def arrival_chances(loss: LossModel, most: int) -> Floats:
     return np.array(chances)
 
 
+def delivery_gains(ranks: GainTable, arrivals: Floats, systematic: bool) -> GainTable:
+    """The gains in symbols that can be decoded, from those in rank. Live traffic has no outer code.
+
+    A large batch's first spare packets do little until more follow, so the table has the concave envelope: a
+    line from the last uncoded packet to the point that gives it the most slope.
+    """
+    lost, packets = _symbols_lost(ranks, arrivals, systematic), np.arange(len(arrivals))
+    uncoded = np.minimum(np.arange(len(lost))[:, None] * systematic, packets[-1])
+    saved = np.take_along_axis(lost, uncoded, axis=1) - lost
+    slopes = saved * (packets > uncoded) / np.maximum(packets - uncoded, 1)
+    is_on_line = packets[:-1] < slopes.argmax(axis=1)[:, None]
+    gains = np.where(is_on_line, slopes.max(axis=1)[:, None], -np.diff(lost))
+    gains[packets[:-1] < uncoded] = arrivals[1, 1]
+    return GainTable(np.minimum.accumulate(gains, axis=1), ranks.cap)
+
+
+def _symbols_lost(ranks: GainTable, arrivals: Floats, systematic: bool) -> Floats:
+    """Entry [r, t], for t packets. A batch that stays short gives only the symbols that came as they were."""
+    sizes, packets = np.arange(ranks.batch_size + 1)[:, None], np.arange(len(arrivals))
+    missing = np.maximum(sizes - packets, 0)  # by the rank, and the packets that arrive
+    is_short = missing > 0
+    uncoded_share = systematic * sizes / np.maximum(np.maximum(packets, sizes), 1)
+    lost = sizes * (is_short @ arrivals.T) - uncoded_share * ((is_short * packets) @ arrivals.T)
+    # In a small field, enough packets may arrive and still leave it short.
+    gains = np.pad(ranks.gains, ((0, 0), (1, packets[-1] - ranks.gains.shape[1])))
+    dependent = np.maximum(sizes - gains.cumsum(axis=1) - missing @ arrivals.T, 0)
+    symbols: Floats = lost + dependent * (1 + (sizes - 1) * (arrivals[1, 0] if systematic else 1))
+    return symbols
+
+
 def earlier_rounds(gains: GainTable, arrivals: Floats, multiplier: float, rounds: int) -> Floats:
     """Entry [k - 1, d]: the packets for a shortfall of d, with k more rounds to follow, up to `rounds`."""
     shortfalls, packets = np.arange(gains.batch_size + 1), np.arange(len(arrivals))
@@ -42,13 +72,31 @@ def earlier_rounds(gains: GainTable, arrivals: Floats, multiplier: float, rounds
     return np.array(table, dtype=float).reshape(rounds, len(shortfalls))
 
 
-def least_budget(gains: GainTable, counts: Floats, weights: Floats, allowed: float) -> float:
-    """The fewest mean packets for which the preferred plan loses at most `allowed`.
-
-    `counts` is the histogram of ranks, and `weights` what a lost unit of each rank counts as.
-    """
+def least_budget(gains: GainTable, counts: Floats, allowed: float) -> float:
+    """The fewest mean packets for which the preferred plan loses at most `allowed`, over those `counts`."""
     sizes, ranks = gains.order
-    saved = np.cumsum(counts[ranks] * weights[ranks] * sizes)
-    needed = float(counts @ (weights * np.arange(len(counts)))) - allowed
+    saved = np.cumsum(counts[ranks] * sizes)
+    needed = float(counts @ np.arange(len(counts))) - allowed
     taken = int(np.searchsorted(saved, needed)) + 1 if needed > 0 else 0
     return float(counts[ranks[:taken]].sum() / counts.sum())
+
+
+def least_even_budget(gains: GainTable, counts: Floats, allowed: float) -> float:
+    """The same for the baseline, which gives one number of packets to every rank above 0."""
+    saved = np.cumsum(counts @ gains.gains)
+    needed = float(counts @ np.arange(len(counts))) - allowed
+    return float(_even_budgets(gains, counts)[int(np.searchsorted(saved, needed)) + 1 if needed > 0 else 0])
+
+
+def even_numbers(gains: GainTable, counts: Floats, budget: float) -> Floats:
+    """The baseline's packets for each rank, at that mean. A rank above their number still goes whole."""
+    budgets, ranks = _even_budgets(gains, counts), np.arange(len(counts))
+    numbers: Floats = np.maximum(np.interp(budget, budgets, np.arange(len(budgets))), ranks) * (ranks > 0)
+    return numbers
+
+
+def _even_budgets(gains: GainTable, counts: Floats) -> Floats:
+    """Entry t: the mean packets a batch, if the baseline's number is t."""
+    packets = np.maximum(np.arange(gains.gains.shape[1] + 2)[:, None], np.arange(1, len(counts)))
+    budgets: Floats = packets @ counts[1:] / counts.sum()
+    return budgets

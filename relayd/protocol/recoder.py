@@ -16,7 +16,14 @@ from relayd.native.engine import MOST_ROUNDS
 from relayd.planning.gains import GainTable, gain_table
 from relayd.planning.inputs import Floats
 from relayd.planning.loss import LossModel
-from relayd.planning.rounds import arrival_chances, earlier_rounds, least_budget
+from relayd.planning.rounds import (
+    arrival_chances,
+    delivery_gains,
+    earlier_rounds,
+    even_numbers,
+    least_budget,
+    least_even_budget,
+)
 from relayd.planning.sliding import SlidingPlan
 from relayd.protocol.settings import PAPER_BATCH_SIZE, LinkSettings
 
@@ -35,7 +42,7 @@ class Conditions(NamedTuple):
     field: int
     budget: float | None  # mean packets a batch. With none, it follows from the next two
     allowed_loss: float
-    room: float  # the spare packets that the link can take for each symbol
+    room: float  # the spare packets that the link and its cap allow for each symbol
 
 
 class Recoder:
@@ -54,9 +61,11 @@ class Recoder:
 
     def table(self, settings: LinkSettings, conditions: Conditions) -> Floats:
         """Entry [rounds left, shortfall]: the packets to have in flight."""
-        loss, field, budget, allowed_loss, room = conditions
+        loss, field, budget, allowed_loss, _ = conditions
         most = round(max(settings.budget_cap * self._size, 2 * (budget or 0))) + SPARE_ROOM
-        gains = gains_of(loss, self._size, field, settings.systematic, most)
+        gains = (_delivery_of if budget is None else gains_of)(
+            loss, self._size, field, settings.systematic, most
+        )
         plan = self._plan = self._plan or SlidingPlan(gains, 0, WINDOW, settings.adaptive)
         if plan.table is not gains:
             plan.set_table(gains)
@@ -66,27 +75,28 @@ class Recoder:
             # The engine meets a rank before the histogram does, and must not throw that batch away.
             unseen = budget * np.equal(plan.counts, 0) * (np.arange(self._size + 1) > 0)
             return np.array([np.maximum(plan.numbers, unseen)])
-        self._choose_budget(plan, loss, allowed_loss, min(room, settings.budget_cap - 1))
-        plan.set_budget(self.budget)
-        shortfalls = np.arange(self._size + 1.0)
-        last = np.maximum(np.minimum(plan.numbers, gains.packets_at(allowed_loss * _LEAST_GAIN)), shortfalls)
+        last = self._last_round(plan, conditions, settings.adaptive)
         multiplier = min(max(plan.multiplier, allowed_loss), 1.0)
         earlier = _earlier(gains, loss, round(_STEPS * np.log2(multiplier)), most)
-        return np.vstack([last, np.minimum(earlier, last), shortfalls])
+        return np.vstack([last, np.minimum(earlier, last), np.arange(self._size + 1.0)])
 
-    def _choose_budget(self, plan: SlidingPlan, loss: LossModel, allowed_loss: float, room: float) -> None:
-        """The least that meets the delivery target, within the room."""
+    def _last_round(self, plan: SlidingPlan, conditions: Conditions, adaptive: bool) -> Floats:
+        """The packets for each shortfall, at the least budget that meets the target within the room."""
         counts, shortfalls = np.array(plan.counts, dtype=float), np.arange(self._size + 1.0)
-        symbols = sum(self.ranks)
+        gains, symbols = plan.table, sum(self.ranks)
         if not counts.any():  # as the plan does until it has seen a batch
             counts[-1], symbols = 1, self._size
-        # A batch that stays short loses every symbol that only its spare packets hold.
-        weights = 1 + loss.loss_rate * (shortfalls - 1)
-        self.needed = least_budget(plan.table, counts, weights, allowed_loss * symbols)
+        choose = least_budget if adaptive else least_even_budget
+        self.needed = choose(gains, counts, conditions.allowed_loss * symbols)
         self.budget = min(
             self.needed + _INSURANCE * symbols / counts.sum(),
-            float((counts @ shortfalls + room * symbols) / counts.sum()),
+            float((counts @ shortfalls + conditions.room * symbols) / counts.sum()),
         )
+        if not adaptive:
+            return even_numbers(gains, counts, self.budget)
+        plan.set_budget(self.budget)
+        useful = gains.packets_at(conditions.allowed_loss * _LEAST_GAIN)
+        return np.maximum(np.minimum(plan.numbers, useful), shortfalls)
 
 
 @lru_cache(maxsize=32)
@@ -95,6 +105,11 @@ def gains_of(loss: LossModel, size: int, field: int, systematic: bool, most: int
 
 
 arrivals_of = lru_cache(maxsize=32)(arrival_chances)
+
+
+@lru_cache(maxsize=32)
+def _delivery_of(loss: LossModel, size: int, field: int, systematic: bool, most: int) -> GainTable:
+    return delivery_gains(gains_of(loss, size, field, systematic, most), arrivals_of(loss, most), systematic)
 
 
 @lru_cache(maxsize=128)

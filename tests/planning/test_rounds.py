@@ -8,7 +8,14 @@ import numpy as np
 import pytest
 
 from relayd.planning import gain_table, parse_loss, solve
-from relayd.planning.rounds import arrival_chances, earlier_rounds, least_budget
+from relayd.planning.rounds import (
+    arrival_chances,
+    delivery_gains,
+    earlier_rounds,
+    even_numbers,
+    least_budget,
+    least_even_budget,
+)
 
 LOSS = parse_loss("20%")
 
@@ -54,6 +61,36 @@ def test_the_least_budget_meets_the_target_and_a_packet_less_for_any_rank_does_n
     def lost(budget):
         return counts @ np.arange(5) - counts.sum() * solve(gains, counts, budget).expected_rank
 
-    budget = least_budget(gains, counts, np.ones(5), 0.1)
+    budget = least_budget(gains, counts, 0.1)
     assert lost(budget) <= 0.1 < lost(budget - 0.1)
-    assert least_budget(gains, counts, np.ones(5), 1000) == 0
+    assert least_budget(gains, counts, 1000) == 0
+
+
+@pytest.mark.parametrize("systematic", [True, False])
+@pytest.mark.parametrize("rank", [1, 3, 8])
+def test_delivery_gains_are_the_concave_envelope_of_a_sum_over_every_pattern(rank, systematic):
+    def delivered(sent):
+        return sum(
+            0.8 ** sum(came) * 0.2 ** (sent - sum(came))
+            * (rank if sum(came) >= rank else systematic * sum(came[:rank]))
+            for came in itertools.product((0, 1), repeat=sent)
+        )  # fmt: skip
+
+    exact = [delivered(sent) for sent in range(15)]
+    chords = [np.interp(range(15), (a, b), (exact[a], exact[b]), 0, 0) for b in range(15) for a in range(b)]
+    ranks = gain_table(LOSS, 8, math.inf, systematic=systematic, cap=14)
+    gains = delivery_gains(ranks, arrival_chances(LOSS, 14), systematic)
+    assert [gains.expected_rank(rank, sent) for sent in range(15)] == pytest.approx(np.max(chords, axis=0))
+
+
+def test_the_baseline_gives_every_rank_the_fewest_packets_that_meet_the_target():
+    gains, counts = gain_table(LOSS, 4), np.array([50.0, 20, 0, 20, 10])
+
+    def lost(packets):
+        return counts @ (np.arange(5) - gains.expected_ranks([packets] * 5))
+
+    budget = least_even_budget(gains, counts, 0.1)
+    packets = 2 * budget  # half of the batches have rank 0
+    assert even_numbers(gains, counts, budget).tolist() == [0, *[packets] * 4]
+    assert lost(packets) <= 0.1 < lost(packets - 1)
+    assert even_numbers(gains, counts, 1.6).tolist() == pytest.approx([0, 3, 3, 3, 4])
