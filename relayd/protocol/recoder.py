@@ -29,8 +29,9 @@ from relayd.protocol.settings import PAPER_BATCH_SIZE, LinkSettings
 
 WINDOW = 256  # batches
 SPARE_ROOM = 24  # packets beyond the cap's multiple, so that a lone datagram can outlast a burst
-# Last rounds that are rare are cheap to protect well, and a histogram knows least of them. So a link spends this
-# share of its traffic beyond what the target needs, on packets that gain at least that share of the allowed loss.
+# Last rounds that are rare are cheap to protect well, and a histogram knows least of them. So a link spends
+# this share of its traffic beyond what the target needs, on packets that each gain at least that share of the
+# allowed loss.
 _INSURANCE, _LEAST_GAIN = 0.02, 0.1
 _STEPS = 2  # to each doubling of the multiplier. The earlier rounds are worked out once for each step
 
@@ -96,7 +97,8 @@ class Recoder:
             return even_numbers(gains, counts, self.budget)
         plan.set_budget(self.budget)
         useful = gains.packets_at(conditions.allowed_loss * _LEAST_GAIN)
-        return np.maximum(np.minimum(plan.numbers, useful), shortfalls)
+        last: Floats = np.maximum(np.minimum(plan.numbers, useful), shortfalls)
+        return last
 
 
 @lru_cache(maxsize=32)
