@@ -27,6 +27,7 @@ _QUIET_PACKETS, _QUIET_SECONDS = 24, 0.05
 _LONGEST_QUIET = 30.0  # seconds: the most that a packet can state. A slow link interleaves less, to fit
 _SPACING = 2  # a batch has one packet in so many, where its spare packets go beside the next one's originals
 _CAP_PACKETS = 32  # a second, that --budget-cap always allows: a lone datagram needs several copies
+_NEAR_CAP = 0.9  # of the repair that the cap allows. At that mean, its bursts meet the cap
 _CAP_SECONDS = 0.05  # by which repair may run ahead of --budget-cap, or save up
 _BACKLOG_SECONDS, _BACKLOG_GROUPS = 2.0, 4  # of a one-way file at a relay, beyond which its budget is cut
 _PAUSE_SECONDS = 20.0  # of it, which a relay that was stopped may find in its socket
@@ -127,8 +128,11 @@ class Link:
     def path(self) -> Path:
         """Of this link alone."""
         is_cut = self.live.budget_share < 1
+        # Earlier rounds can use up the cap too, and then the engine cuts what the plan asked for.
+        is_at_cap = self._packets.value > self._originals.value * (1 + _NEAR_CAP * self._repair_share)
+        is_capped = (is_cut and not self._is_short_of_room) or (is_at_cap and not self.is_open_loop)
         flags = _flags(
-            self.settings.budget is not None, self.is_one_way, is_cut and not self._is_short_of_room,
+            self.settings.budget is not None, self.is_one_way, is_capped,
             is_cut and self._is_short_of_room, self.is_silent, self.mtu_search.is_searching,
         )  # fmt: skip
         round_time = self.round_time if self.is_up else 0.0
@@ -189,10 +193,7 @@ class Link:
         self.engine.set_link(self.slot, mtu=self.mtu, rate_cap=self._rate_cap, packs=self._packs)
         timing = {"round_time": max(self.round_time, GUARD), "open_loop": is_open_loop}
         if demand.latency < math.inf:
-            room, share = (
-                self._room(now),
-                max(settings.budget_cap, _CAP_PACKETS / max(self._originals.value, 1)) - 1,
-            )
+            room, share = self._room(now), self._repair_share
             self._is_short_of_room = room < share
             rounds = 0 if is_open_loop else demand.latency / timing["round_time"]
             # On a link with fades, a batch's spare packets are spread among the next one's originals.
@@ -267,6 +268,11 @@ class Link:
         """Small symbols that share a packet are lost together, which spare packets are not planned for."""
         has_rounds = not self.is_open_loop and self.demand.latency > 2 * self.round_time
         return has_rounds or self.is_full or self.loss.loss_rate < RARE_LOSS
+
+    @property
+    def _repair_share(self) -> float:
+        """The packets of live repair that its cap allows, for each original."""
+        return max(self.settings.budget_cap, _CAP_PACKETS / max(self._originals.value, 1)) - 1
 
     def _room(self, now: float) -> float:
         """The spare packets that the link can take, for each original."""

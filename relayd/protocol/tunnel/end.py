@@ -95,6 +95,8 @@ class TunnelEnd:
         counts, opening = self.counts, segment.opening
         flags = reduce(or_, (each.path.flags for each in self.legs), PathFlag(0))
         needs = latency_of(opening._replace(latency=0.0), segment.path)
+        if not counts["queued_bytes"]:
+            self._delivery.on_empty_queue()
         self._delivery.on_hello(
             int(counts["offered"]), int(counts["dropped"]), lost, flags, opening, needs, now
         )

@@ -86,3 +86,9 @@ def test_the_latency_that_is_advised_ends_the_warning(caplog):
     advice = max(advice_for(caplog, link, settings, latency=0.02))
     assert advice.startswith("Try --latency ")
     assert not advice_for(caplog, link, settings, latency=int(advice.split()[2].removesuffix("ms,")) / 1000)
+
+
+def test_a_link_whose_earlier_rounds_use_up_its_cap_is_told_so(caplog):
+    advice = advice_for(caplog, replace(WIDE, loss=parse_loss("33%")), LinkSettings(budget_cap=1.5))
+    assert advice
+    assert all("a higher --budget-cap" in each and "auto" not in each for each in advice)
