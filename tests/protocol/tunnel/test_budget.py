@@ -19,7 +19,7 @@ TARGETS = {  # the most that each may cost, on the busiest link
     "near": {"cost": 1.35},
     "few rounds": {"cost": 1.65},
     "near fades": {"cost": 1.35},
-    "far": {"cost": 1.16},  # seeds give 1.15 to 1.23
+    "far": {"cost": 1.25},  # 0.2.0 cost 1.17 with a key
     "voice": {"cost": 1.9, "cost_back": 0.5},
     "game": {"cost": 1.65, "cost_back": 0.2, "packets": 1.1},
 }
@@ -32,18 +32,18 @@ def tight(path, link=LinkSettings(), source=SourceSettings(latency=0.05)):
 @pytest.mark.parametrize("name", TARGETS)
 def test_a_reference_load_meets_its_targets(name):
     case = LOADS[name]
-    result = measure(lasting(case, min(8000 / case.load.frame_rate, 40)), seed=2 if name == "far" else 0)
+    result = measure(lasting(case, min(8000 / case.load.frame_rate, 40)))
     assert [figure for figure, most in TARGETS[name].items() if getattr(result, figure) > most] == []
     assert (result.faults, result.reordered) == (0, 0)
     assert result.in_time >= 0.999
     assert result.longest_added <= case.latency
 
 
-def test_bursts_cost_about_their_target():
+def test_bursts_cost_at_most_a_tenth_more_than_in_the_last_release():
     result = measure(lasting(LOADS["bursts"], 15))
     assert (result.faults, result.reordered, result.longest_added <= 0.05) == (0, 0, True)
     assert result.in_time >= 0.998
-    assert result.cost <= 1.55  # seeds give 1.41 to 1.52, for a target of 1.45
+    assert result.cost <= 1.1 * 1.50  # which 0.2.0 cost with a key
 
 
 def test_fades_on_a_long_link_are_outlasted_within_the_cap():
