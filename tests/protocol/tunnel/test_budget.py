@@ -220,7 +220,8 @@ def test_an_automatic_latency_is_a_few_round_trips_and_lets_links_send_only_what
     chain.offer(100, 1200, 12, backward=True)
     cost(chain, 200, 1200, 6)
     assert cost(chain, 200, 1200, 6) < 1.04 / 0.95 + 0.07
+    # A round of each link and three more. Each has a round trip, the gap to the next packet and a timer.
+    assert onward(chain.entry).link.demand.latency == pytest.approx(5 * (2 * delay + 0.005 + 0.001), rel=0.1)
     run_for(chain, 3)
-    assert 3 * 2 * delay < onward(chain.entry).link.demand.latency < 8 * 2 * delay + 0.01
     for stream in (chain.forward, chain.backward):
         assert stream.delivered(3) >= 0.998
