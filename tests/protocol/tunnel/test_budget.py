@@ -99,10 +99,11 @@ def test_no_second_costs_more_than_the_cap_and_the_log_says_why(link, cap, caplo
     chain.offer(400, 1200, 12)
     with caplog.at_level(logging.WARNING):
         for _ in range(120):
-            sent.append(chain.links[0].forward.counts.bytes)
+            counts = chain.entry.engine.link_counts(onward(chain.entry).link.slot)
+            sent.append(counts["resent"] + counts["spares"])
             run_for(chain, 0.1)
-    most = max(later - earlier for earlier, later in zip(sent, sent[10:], strict=False)) / (400 * 1200)
-    assert 0.5 * cap < most <= cap
+    most = max(later - earlier for earlier, later in zip(sent, sent[10:], strict=False))
+    assert 0.5 * (cap - 1) * 400 < most <= 1.1 * (cap - 1) * 400 + 48  # as docs/live-traffic.md says
     assert "the delivery target of 99.9% is out of reach" in caplog.text
     assert "--latency" in caplog.text
 
