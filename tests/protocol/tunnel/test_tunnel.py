@@ -215,11 +215,13 @@ def test_when_reports_stop_the_last_plan_stays_and_the_log_says_so(caplog):
     [(DARK, {"one_way": True}), (LOSSY, {}), (LOSSY, {"systematic": False})],
     ids=["one-way", "two-way", "random"],
 )
-def test_the_outer_code_makes_up_for_a_fixed_budget(back, changes):
-    chain = TunnelChain([LOSSY] * 4, LinkSettings(loss=LOSS, budget=16, **changes), LIVE)
+def test_a_batch_is_as_large_as_a_fixed_budget_can_deliver(back, changes):
+    chain = TunnelChain([LOSSY] * 4, LinkSettings(loss=LOSS, budget=16, **changes), replace(LIVE, hops=4))
     for link in chain.links:
         link.set(LOSSY, back)
-    assert cost(chain, 2000, 1200, 2) < 2.5
+    cost(chain, 2000, 1100, 0.5)
+    # Of 16 packets, fewer than 7 arrive once in 4000 times, and fewer than 8 once in 700.
+    assert 16 / 7 < cost(chain, 2000, 1100, 2) < 2.5
     assert_on_time(chain, [LOSSY] * 4)
 
 
