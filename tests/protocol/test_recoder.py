@@ -56,6 +56,7 @@ def test_batches_lost_whole_count_as_rank_zero_and_their_budget_goes_to_the_rest
     loss = parse_loss("gemodel 1% 4%")  # a burst of 25 takes whole batches
     chain = paced(FileChain([Impairment(loss)] * 2, LinkSettings(loss=loss, budget=16, interleave=1)))
     carry(chain, 20_000_000)  # over less, the last few hundred batches' luck moves the mean by 3%
+    run_for(chain, 2)  # a batch is known to be lost only some time after its turn
     relay, made = chain.hosts[1].node.traffic[0], chain.sender.traffic[0].batches_sent
     assert sum(relay.ranks) == pytest.approx(made, abs=3)
     assert relay.ranks[0] / made == pytest.approx(0.2 * 0.96**15, abs=0.04)
@@ -103,7 +104,8 @@ def test_a_batch_that_comes_after_it_was_given_up_is_counted_once(link):
     [(8, 0, 2000), (8, 0.01, 300), (12.5, 0, 300), (16, 0, 300), (16, 0.01, 2000)],
 )
 def test_live_traffic_keeps_to_a_fixed_budget(budget, jitter, rate):
-    chain = TunnelChain([replace(LOSSY, jitter=jitter)] * 3, replace(PAPER, budget=budget))
+    source = SourceSettings(latency=0.1)  # the histogram lags batches that grow, as `auto` makes them
+    chain = TunnelChain([replace(LOSSY, jitter=jitter)] * 3, replace(PAPER, budget=budget), source).connect()
     cost(chain, rate, 200, 3)
     run_for(chain, 1)
     for host in chain.hosts[:-1]:
