@@ -1,4 +1,4 @@
-"""A node that is stopped for a while loses nothing that reached its sockets."""
+"""A node or a link that is stopped for a while loses nothing that reached it."""
 
 import random
 
@@ -6,6 +6,7 @@ import pytest
 
 from relayd.lab.chains import FileChain, TunnelChain
 from relayd.lab.channel import Impairment
+from relayd.lab.shapes import Stalls
 from relayd.planning import parse_loss
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from tests.protocol.helpers import BURSTS, CLEAN, LOSS, content, onward, run_for
@@ -78,3 +79,18 @@ def test_a_round_of_mixtures_that_the_links_rate_holds_past_its_deadline_still_g
     chain.offer(100, 1200, 3)
     run_for(chain, 5)
     assert chain.forward.delivered() > 0.98
+
+
+@pytest.mark.parametrize(("queue", "was_full"), [(0.2, True), (1, False)], ids=["in the node", "in the link"])
+@pytest.mark.parametrize("hop", [0, 1])
+def test_datagrams_wait_out_a_link_that_stalls_for_seconds(hop, queue, was_full):
+    """The short queue holds two thirds of the stall's traffic, and a window may overfill it a little."""
+    path = [CLEAN, CLEAN]
+    path[hop] = Impairment(delay=0.01, rate=200_000, queue=queue, stalls=Stalls(4, 8))
+    chain = TunnelChain(path)
+    chain.offer(250 if was_full else 10, 1000, 1)
+    run_for(chain, 1)
+    chain.offer(15, 1000, 8)
+    run_for(chain, 10)
+    assert chain.forward.delivered(3) >= (0.95 if was_full else 1)
+    assert 3.9 < chain.forward.delay(1.0) < 5
