@@ -57,7 +57,7 @@ def test_a_relay_that_restarts_in_mid_file_costs_only_what_the_relays_held(relay
     run_for(chain, 0.5)
     chain.hosts[relay].node = chain.new_relay()
     assert_whole(chain)
-    assert chain.network.now < undisturbed.network.now + 0.5 + 2.5
+    assert chain.network.now < undisturbed.network.now + 0.5 + held + 0.5
     assert chain.busiest_bytes() < undisturbed.busiest_bytes() + held * RATE
 
 
