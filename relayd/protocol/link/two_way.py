@@ -20,6 +20,7 @@ _PROBE_BACKOFF = (
 )
 # A link is silent after so many probes and seconds at least, once its loss would take that many so rarely.
 _SILENT_PROBES, _SILENT_SECONDS, _SILENT_CHANCE = 3, 0.1, 0.01
+_MOST_PROBES, _MOST_SECONDS = 8, 0.8  # and after both of these in any case, since its loss may be overrated
 _OUTAGE_SECONDS = 0.5  # of silence, beyond which what was lost says nothing of the link
 _REORDERING_SECONDS, _REORDERING_MARGIN = 10.0, 1.25  # for which the worst is remembered, and on top of it
 _FIRST_RTTS = 3  # of the handshake's, for the first probe timeout, as in RFC 9002
@@ -148,10 +149,11 @@ class TwoWayLink(Link):
         seconds = now - self.probing_since
         # Data asks for an answer as a probe does, though several packets may share one.
         asked = max(probes, min(sent - self._sent_before_probes, seconds / self._ack_wait))
+        is_long = probes >= _MOST_PROBES and seconds >= _MOST_SECONDS
         self._is_silent = (
             probes >= _SILENT_PROBES
             and seconds >= max(_SILENT_SECONDS, 2 * self.controller.min_rtt)
-            and (1 - self._answer_chance) ** asked < _SILENT_CHANCE
+            and (is_long or (1 - self._answer_chance) ** asked < _SILENT_CHANCE)
         )
 
     def _measure(self, sample: Round, now: float) -> None:
