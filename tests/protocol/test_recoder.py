@@ -104,8 +104,9 @@ def test_a_batch_that_comes_after_it_was_given_up_is_counted_once(link):
     [(8, 0, 2000), (8, 0.01, 300), (12.5, 0, 300), (16, 0, 300), (16, 0.01, 2000)],
 )
 def test_live_traffic_keeps_to_a_fixed_budget(budget, jitter, rate):
-    source = SourceSettings(latency=0.1)  # the histogram lags batches that grow, as `auto` makes them
-    chain = TunnelChain([replace(LOSSY, jitter=jitter)] * 3, replace(PAPER, budget=budget), source).connect()
+    # The histogram lags batches that grow, as they would while the path and its latency were being learnt.
+    source = SourceSettings(latency=0.1, hops=3)
+    chain = TunnelChain([replace(LOSSY, jitter=jitter)] * 3, replace(PAPER, budget=budget), source)
     cost(chain, rate, 200, 3)
     run_for(chain, 1)
     for host in chain.hosts[:-1]:
