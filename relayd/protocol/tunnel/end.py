@@ -23,7 +23,6 @@ _FREE_BYTES, _LEAST_BYTES = 1 << 20, 1 << 14  # at least: while a link keeps up,
 _QUANTUM = 300  # bytes, as RFC 8290 advises for slow links, so that small packets go first
 _CODEL_INTERVAL = 0.1  # seconds: RFC 8289's, which a long or slow path needs more of
 _HOLD_SECONDS = 0.5  # on top of a path's rounds, in which news of a later link's failure comes back
-_ROUND_SHARE = 0.6  # of the latency. A longer round leaves no time to ask again
 # Shares of the latency for which a batch stays open: with time to ask again, with none, and with none on a
 # link with fades, which its spare packets must outlast.
 _SHORT_SPAN, _LONG_SPAN, _FADING_SPAN = 0.25, 0.9, 0.5
@@ -130,7 +129,7 @@ class TunnelEnd:
         size = opening.batch_size or min(path.batch_size, LIVE_BATCH)
         # A batch's symbols share the first one's deadline, so a short batch leaves more time for rounds. With
         # no time for any, a long one needs fewer spare packets for each symbol.
-        has_rounds = path.slowest < _ROUND_SHARE * latency and not is_open_loop
+        has_rounds = path.slowest < (1 - _SHORT_SPAN) * latency and not is_open_loop
         least = opening.batch_size or min(size, PAPER_BATCH_SIZE)
         is_avoided = not self.legs[segment] and any(self.legs.values())
         delay = path.delay + path.repair - segment.link.mean_queue / 2  # the engine adds the queue as it is
