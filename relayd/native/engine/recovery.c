@@ -203,7 +203,7 @@ void recovery_run_timers(Engine *engine, Link *link) {
     if (link->loss_at <= engine->now) detect_losses(engine, link);
     if (!link->current || recovery_probe_time(link) > engine->now) return;
     link->waiting_since = engine->now;
-    if (!link->pings) link->pings = 1;
+    if (!link->pings) link->pings = 1 + (int)fmin(link->set.more_pings, WINDOW);
     /* The oldest messages ride on the probe, since all later ones wait for them. */
     for (int64_t number = link->unsettled; link->count.messages && number < link->next_number; number++)
         if (send_messages_again(link, sent_of(link, number))) break;

@@ -26,6 +26,7 @@
     X(repair_share) X(repair_burst) /* live repair for each original; and how far it may run ahead, or 0 */ \
     X(reordering)        /* how long a packet may be overtaken before it counts as lost */ \
     X(probe_timeout)     /* the silence after which a PING asks for an acknowledgement */ \
+    X(more_pings)        /* that follow the first of a probe, to outlast a run of losses */ \
     X(probe_backoff)     /* the factor by which that grows for each PING that is not answered */ \
     X(longest_probe_gap) \
     X(memory)            /* for how long a lost packet is remembered, in case it was only late */ \

@@ -8,45 +8,43 @@ keeps a queue there, with the pacer out of the way, so that the window follows e
 import math
 from enum import Enum, auto
 
-from relayd.protocol.link.measurement import Round, WindowedMax
+from relayd.protocol.link.bandwidth import FILTER_ROUNDS, Bandwidth
+from relayd.protocol.link.measurement import SURE_PACKETS, Round, WindowedMax
 from relayd.protocol.link.own_loss import OwnLoss, Verdict
 
 # The draft's constants.
-_STARTUP_PACING_GAIN, _WINDOW_GAIN, _PROBE_RTT_WINDOW_GAIN = 2.77, 2.0, 0.5
+_MOST_GAIN, _WINDOW_GAIN, _PROBE_RTT_WINDOW_GAIN = 2.77, 2.0, 0.5
 _FULL_GROWTH, _FULL_ROUNDS = 1.25, 3  # the pipe is full once the bandwidth has grown by less for so long
-_LEAST_PACKETS, _FILTER_ROUNDS = 4, 10
-_MIN_RTT_SECONDS, _PROBE_RTT_SECONDS = 10.0, 0.2
+_LEAST_PACKETS, _MIN_RTT_SECONDS, _PROBE_RTT_SECONDS = 4, 10.0, 0.2
+_KEPT, _LOSS_WAIT = 0.7, 2.0  # after an overflow: the share kept in flight, and seconds to the next probe
+_STARTUP_GAIN = 2.0  # of a window each round trip, as Linux paces slow start
 # The gains of one cycle of probing, a round each, as in the draft's first version. Its later, slower cycle is
 # there to share a queue with Reno, and would leave a radio link's changes of rate unused for seconds.
 _UP, _CRUISE_ROUNDS = 1.25, 6
-# A trial sends this share of what has been arriving. It takes two rounds, so the cruise after it is longer.
-_TRIAL_SHARE, _TRIAL_CRUISE_ROUNDS = 0.85, 16
-_QUEUEING_GAIN = 0.95  # while a queue stands: loss and chance make the bandwidth seem a few percent more
-_LOSS_WAIT = 2.0  # seconds from a loss that it caused to the next probe, as in the draft
 _QUEUED_UP = 1.05  # of the most in flight, in a probe that meets a queue: about Cubic's pace
 _PROBE_GROWTH = 1.1  # of the bandwidth, for which a probe goes on: under half of what it tries for
-_SURE_PACKETS = 12  # in a round. With fewer, one that is lost or late hides such growth
+_QUEUEING_GAIN = 0.95  # while a queue stands: loss and chance make the bandwidth seem a few percent more
+_LEAST_CEILING = 1.1  # of the pipe: a lost packet stays in flight until a later one shows its loss
+_LEAST_PACED = 2  # packets a round trip, which any queue holds, so that a low estimate can recover
+# A trial sends this share of what has been arriving. It takes two rounds, so the cruise after it is longer.
+_TRIAL_SHARE, _TRIAL_CRUISE_ROUNDS = 0.85, 16
 _INITIAL_RTT = 0.333  # seconds, as in RFC 9002
-# The first window is so many packets, as content networks use, or what a narrow link sends in so many seconds.
+# The first window is so many packets, as content networks use, or so many seconds of a narrow link.
 _FIRST_PACKETS, _FIRST_SECONDS = 16, 1.0
-_KEPT = 0.7  # of what the link held when it overflowed: the draft's beta
 _FREE_SECONDS = 5.0  # for which a link must have kept up with live traffic, before that is not held back
 # Seconds of the bandwidth in the window, at most: for bunched acknowledgements, as in Linux; for a wholly
 # unsteady link, which is a cellular one's usual stall; and for live traffic, which is a usual queue.
 _MOST_AGGREGATION, _UNSTEADY_QUEUE, _LIVE_QUEUE = 0.1, 0.2, 0.3
-_STEADY_SHARE, _UNSTEADY_ROUNDS = 0.85, 20  # of the bandwidth, down to which a round's rate falls by chance
+_AGGREGATED_PACKETS = 10  # that are allowed for on a slow link all the same: one turn of a half-duplex radio
 _LEAST_QUEUE = 0.016  # seconds of delay that count as a queue: the most that HyStart++ waits for (RFC 9406)
 _QUEUE_SHARE = 0.1  # of live traffic's latency, which counts as one too, down to a quarter of that
 _QUEUE_PACKETS = 3  # in flight. With fewer, a longer round trip is only that of a longer packet
-_SLOW_RTT = 0.5  # seconds. Beyond it the least window is all that limits a link, whose rounds tell little
+_SLOW_RTT = 0.5  # seconds: the least round trip for which the least pacing rate is reckoned
 # A real queue grows, drains or overflows. One that varies by less than this share for so many seconds and
 # rounds is a longer route.
 _FLAT_SHARE, _FLAT_SECONDS, _FLAT_ROUNDS = 0.25, 0.7, 3
 _DEEPEST_SECONDS = 10.0  # for which the longest queue is remembered
 
-
-BUNCH, FL = 10, 1.0
-PACE, RISE, RISE_ROUNDS = 1, 2.0, 40
 
 class State(Enum):
     STARTUP = auto()
@@ -60,33 +58,30 @@ class State(Enum):
 class Controller:
     def __init__(self, packet_bytes: float, rtt: float | None, now: float) -> None:
         """`rtt` is the handshake's, if this end could time that."""
-        self.state, self._own_loss = State.STARTUP, OwnLoss()
+        self.state, self._own_loss, self._bandwidth = State.STARTUP, OwnLoss(), Bandwidth()
         self.loss = self._own_loss.estimate
         self.packet_bytes, self.min_rtt = packet_bytes, _INITIAL_RTT if rtt is None else rtt
-        self._has_rtt, self._rtt = rtt is not None, self.min_rtt
         self.slack = self.ack_wait = 0.0  # seconds that packets are reordered, and that ACKs are held back
         self.latency = math.inf  # that its live traffic has for repair
-        self.full_at = -math.inf  # when the link last showed that it carries no more
-        self.is_free, self._limited_at = True, -math.inf
-        self._bandwidth, self._extra_acked = WindowedMax(_FILTER_ROUNDS), WindowedMax(_FILTER_ROUNDS)
-        self._arrivals, self._policed_rate = (
-            WindowedMax(_FILTER_ROUNDS),
-            math.inf,
-        )  # rates of what was not lost
-        self._rises, self._falls = WindowedMax(RISE_ROUNDS), WindowedMax(_UNSTEADY_ROUNDS)  # the share by which its rate falls, from 0 to 1
-        self._rounds = self._limited_rounds = self._in_state = self._flat_rounds = 0
-        self._flat: list[
-            tuple[float, float]
-        ] = []  # the time and least RTT of each round since the queue moved
-        self._deepest, self._tried_at, self._is_in_doubt = WindowedMax(_DEEPEST_SECONDS), -math.inf, False
         self.is_elastic = True  # its senders slow down when they wait
         self.is_capped = False  # its live traffic would take more repair than it may
-        self._full_rate, self._most_in_flight = 0.0, math.inf  # the latter is the draft's inflight_longterm
-        self._min_rtt_at = self._state_at = now
-        self._probed_rtt, self._probed_rtt_round = math.inf, -math.inf
-        self._is_queueing, self._cut_round, self._cut_at = False, -math.inf, -math.inf
-        self._first_packets = float(_FIRST_PACKETS)
+        self.full_at = -math.inf  # when the link last showed that it carries no more
+        self.is_free, self._limited_at = True, -math.inf
+
+        self._rounds = self._in_state = self._flat_rounds = 0
+        self._state_at, self._first_packets = now, float(_FIRST_PACKETS)
+        self._full_rate, self._extra_acked = 0.0, WindowedMax(FILTER_ROUNDS)
+        self._arriving, self._policed_rate = 0.0, math.inf  # bytes a second that were not lost
+        self._most_in_flight = math.inf  # the draft's inflight_longterm
+        self._cut_round = self._cut_at = -math.inf  # when it last caused loss
         self._has_buffer: bool | None = None  # whether it showed a queue when it was last full
+        self._tried_at, self._doubts, self._is_in_doubt = -math.inf, 0, False
+
+        self._has_rtt, self._rtt, self._is_queueing = rtt is not None, self.min_rtt, False
+        self._min_rtt_at = self._calm_at = now
+        self._probed_rtt, self._probed_rtt_round = math.inf, -math.inf
+        self._deepest = WindowedMax(_DEEPEST_SECONDS)
+        self._flat: list[tuple[float, float]] = []  # each round's time and least RTT, since the queue moved
 
     @property
     def bandwidth(self) -> float:
@@ -95,8 +90,8 @@ class Controller:
 
     @property
     def most_bandwidth(self) -> float:
-        served = min(self._bandwidth.value, self._arrivals.value / (1 - self._own_loss.rate))
-        return served or _LEAST_PACKETS * self.packet_bytes / max(self.min_rtt, _LEAST_QUEUE)
+        guess = _LEAST_PACKETS * self.packet_bytes / max(self.min_rtt, _LEAST_QUEUE)
+        return self._bandwidth.rate(self._own_loss.rate) or guess
 
     @property
     def bdp(self) -> float:
@@ -111,8 +106,9 @@ class Controller:
     def window(self) -> float:
         if self.state is State.PROBE_RTT:
             return max(_PROBE_RTT_WINDOW_GAIN * self.bdp, self._least_window)
-        bunched = min(self._extra_acked.value, max(_MOST_AGGREGATION * self.bandwidth, BUNCH * self.packet_bytes))
-        extra = max(bunched, self._unsteadiness * _UNSTEADY_QUEUE * self.bandwidth)
+        most_bunched = max(_MOST_AGGREGATION * self.bandwidth, _AGGREGATED_PACKETS * self.packet_bytes)
+        for_rises = self._bandwidth.unsteadiness * _UNSTEADY_QUEUE * self.bandwidth
+        extra = max(min(self._extra_acked.value, most_bunched), for_rises)
         is_draining = self.state is State.PROBE_DOWN
         pipe = self.bandwidth * (self.min_rtt + self.slack) if is_draining else _WINDOW_GAIN * self.bdp
         least = self.first_window if self.state is State.STARTUP else self._least_window
@@ -121,19 +117,19 @@ class Controller:
     @property
     def calm_rtt(self) -> float:
         """Beyond this, a packet has met a queue."""
-        own = self.min_rtt + self.slack + 2 * self.packet_bytes / self.bandwidth * bool(self._bandwidth.value)
+        own = self.min_rtt + self.slack + 2 * self._packet_time
         return own + min(max(_QUEUE_SHARE * self.latency, _LEAST_QUEUE / 4), _LEAST_QUEUE)
 
     @property
     def full_rtt(self) -> float:
         """Beyond this, the queue may be near full: it is half as long as it has lately been."""
-        own = self.min_rtt + self.slack + self.packet_bytes / self.bandwidth * bool(self._bandwidth.value)
+        own = self.min_rtt + self.slack + self._packet_time
         return min(own + max(self._deepest.value - own, _LEAST_QUEUE / 4) / 2, self.calm_rtt)
 
     @property
     def live_rate(self) -> float:
-        """A window would not keep live traffic within a policer's rate."""
-        is_paced = self._has_buffer is False or (self.is_elastic and PACE)
+        """A window would not keep live traffic to a policer's rate, nor TCP's bursts from a short queue."""
+        is_paced = self._has_buffer is False or self.is_elastic
         return self.pacing_rate if is_paced and not self.is_free else math.inf
 
     def live_window(self, may_wait: bool) -> float:
@@ -152,16 +148,18 @@ class Controller:
 
     def pacing_rate_for(self, window: float) -> float:
         if self.state is State.STARTUP:
-            return _STARTUP_PACING_GAIN * window / max(self.min_rtt + self.slack, _LEAST_QUEUE)
+            return _STARTUP_GAIN * window / max(self.min_rtt + self.slack, _LEAST_QUEUE)
         gain = 1.0
         if self.state is State.PROBE_UP:  # the longer that the bandwidth keeps up, the bolder
-            gain = _UP ** (1 + min(self._in_state, _FILTER_ROUNDS) // 2)
+            gain = _UP ** (1 + min(self._in_state, FILTER_ROUNDS) // 2)
         elif self.state is State.TRIAL:
-            gain = _TRIAL_SHARE * (1 - self._own_loss.rate)
+            gain = _TRIAL_SHARE * self._arriving / self.bandwidth
+        elif self.state is State.PROBE_RTT:  # on a slow link even the least window holds a queue
+            gain = _TRIAL_SHARE
         elif self._is_queueing:
             gain = _QUEUEING_GAIN
-        rate = self.bandwidth * min(gain + self._unsteadiness, _STARTUP_PACING_GAIN)
-        return max(rate, _LEAST_PACKETS * self.packet_bytes / max(self._rtt, _SLOW_RTT))
+        rate = self.bandwidth * min(gain + self._bandwidth.unsteadiness, _MOST_GAIN)
+        return max(rate, _LEAST_PACED * self.packet_bytes / max(self._rtt, _SLOW_RTT))
 
     def on_round(self, sample: Round, now: float) -> None:
         if sample.most_rtt <= self.full_rtt and not self._is_queueing:  # so lost ACKs hid no queue
@@ -175,6 +173,7 @@ class Controller:
         mean_packet = (sample.acked_bytes + sample.lost_bytes) / max(sample.packets, 1)
         has_queue = sample.least_rtt > self.calm_rtt and sample.most_in_flight > _QUEUE_PACKETS * mean_packet
         self._is_queueing = sample.least_rtt > self.full_rtt
+        self._calm_at = self._calm_at if has_queue else now
         has_overflowed = self._on_loss(sample, now)
         self._deepest.add(sample.most_rtt, now)
         is_full = has_queue or has_overflowed
@@ -190,12 +189,13 @@ class Controller:
         self._step(sample, is_limited, is_full, now)
 
     @property
-    def _unsteadiness(self) -> float:
-        return min(self._falls.value, RISE * self._rises.value if RISE else 1)
+    def _packet_time(self) -> float:
+        """The least round trip may be that of a short packet. A full one takes so much longer."""
+        return self.packet_bytes / self.bandwidth if self._bandwidth.rate(0) else 0.0
 
     @property
     def _ceiling(self) -> float:
-        return max(self._most_in_flight, self.bdp * FL)
+        return max(self._most_in_flight, _LEAST_CEILING * self.bdp)
 
     @property
     def _least_window(self) -> float:
@@ -210,15 +210,18 @@ class Controller:
                 self.full_at = self._limited_at = -math.inf
                 self._policed_rate, self._has_buffer = math.inf, None
             return False
-        verdict = own_loss.judge(sample, self._has_buffer is not False or sample.is_app_limited, now)
-        served = own_loss.served(sample)
-        if sample.acked_bytes + sample.lost_bytes <= _LEAST_PACKETS * self.packet_bytes:
+        # A file starts in bursts, which lose their tails to any short queue or policer.
+        is_bursting = self.state is State.STARTUP and self.latency == math.inf
+        is_gentle = self._has_buffer is not False or sample.is_app_limited
+        verdict = own_loss.judge(sample.with_runs_as_one() if is_bursting else sample, is_gentle, now)
+        sent = sample.acked_bytes + sample.lost_bytes
+        if sent <= _LEAST_PACKETS * self.packet_bytes:
             return False
         if verdict is Verdict.POLICED:
             self._policed_rate = max(sample.acked_bytes, self.packet_bytes) / sample.seconds
         elif verdict is Verdict.OVERFLOW and self._rounds > self._cut_round + 1:  # else it is the same one
             self._cut_round = self._rounds
-            held = max(sample.most_in_flight - (sample.acked_bytes + sample.lost_bytes - served), 0)
+            held = sample.most_in_flight - (sent - sample.served(own_loss.rate))
             self._most_in_flight = _KEPT * max(held, sample.most_in_flight / 2)
         elif self.state is State.PROBE_UP and sample.most_in_flight >= self._ceiling:
             self._most_in_flight = self._ceiling * (_QUEUED_UP if self._is_queueing else _UP)
@@ -227,44 +230,42 @@ class Controller:
         return verdict is not Verdict.NONE
 
     def _update_bandwidth(self, sample: Round, is_limited: bool) -> None:
-        """A sender that was limited by its application learns no lower rate from that."""
-        served, before = self._own_loss.served(sample), self.most_bandwidth
-        self._limited_rounds += is_limited
-        if is_limited or served / sample.seconds > self._bandwidth.value:
-            self._bandwidth.add(served / sample.seconds, self._limited_rounds)
-        if is_limited or sample.acked_bytes / sample.seconds > self._arrivals.value:
-            self._arrivals.add(sample.acked_bytes / sample.seconds, self._limited_rounds)
+        before, arrived = self.most_bandwidth, sample.acked_bytes / sample.seconds
+        self._bandwidth.add(sample, self._own_loss.rate, is_limited)
         self._extra_acked.add(sample.extra_acked, self._rounds)
         if is_limited:
             was_busy = sample.least_rtt > self.calm_rtt or sample.mean_rtt > self.calm_rtt + self.min_rtt / 2
             was_busy &= self._rounds > self._probed_rtt_round + 2
-            share = (served + self.packet_bytes) / max(sample.ack_seconds, 1e-6) / self.most_bandwidth
-            self._falls.add(max(1 - share / _STEADY_SHARE, 0) * was_busy, self._limited_rounds)
-            self._rises.add(max(self.most_bandwidth / before - 1, 0) * (self.state is not State.STARTUP), self._limited_rounds)
-        arrived = sample.acked_bytes / sample.seconds
+            rate = (sample.acked_bytes + sample.lost_bytes + self.packet_bytes) / max(
+                sample.ack_seconds, 1e-6
+            )
+            growth = 1.0 if self.state is State.STARTUP else self.most_bandwidth / before
+            self._bandwidth.note_change(rate / self.most_bandwidth if was_busy else 1.0, growth)
+        if self.state is not State.TRIAL:
+            self._arriving = min(arrived, self.bandwidth * (1 - self._own_loss.rate))
         if arrived >= (_FULL_GROWTH if self.state is State.STARTUP else _PROBE_GROWTH) * self._full_rate:
             self._full_rate, self._flat_rounds = arrived, 0
         else:
-            self._flat_rounds += is_limited and sample.packets >= _SURE_PACKETS
+            self._flat_rounds += is_limited and sample.packets >= SURE_PACKETS
 
     def _update_min_rtt(self, sample: Round, has_queue: bool, now: float) -> None:
-        self._probed_rtt = min(self._probed_rtt, sample.least_rtt)
         flat, least = self._flat, sample.least_rtt
+        self._probed_rtt = min(self._probed_rtt, least)
         if not (has_queue and flat and abs(least - flat[0][1]) < _FLAT_SHARE * (least - self.min_rtt)):
             flat.clear()
         flat[_FLAT_ROUNDS:] = [(now, least)]
-        is_longer = len(flat) > _FLAT_ROUNDS and now - flat[0][0] >= _FLAT_SECONDS and sample.is_app_limited and not self.is_elastic
-        is_stale = now - self._min_rtt_at > _MIN_RTT_SECONDS or (
-            len(flat) > _FLAT_ROUNDS
-            and now - flat[0][0] >= 2 * _FLAT_SECONDS
-            and self.window / self.bandwidth < least
-        )
+        flat_for = now - flat[0][0] if len(flat) > _FLAT_ROUNDS else 0.0
+        # A sender that waits for the link keeps a flat queue itself, and so does one that overflows it.
+        makes_none = sample.is_app_limited and not self.is_elastic and self._cut_at < self._calm_at
+        is_longer = flat_for >= _FLAT_SECONDS and makes_none
+        exceeds_window = flat_for >= 2 * _FLAT_SECONDS and self.window / self.bandwidth < least
+        is_stale = exceeds_window or now - self._min_rtt_at > _MIN_RTT_SECONDS
         if is_longer:
             self.full_at = self._limited_at = -math.inf
         if least <= self.min_rtt or is_longer or (is_stale and sample.is_app_limited and not has_queue):
             self.min_rtt, self._min_rtt_at = least, now
-        elif sample.least_rtt <= self.min_rtt + max(_LEAST_QUEUE, self.min_rtt / 8) / 2:  # near enough
-            self._min_rtt_at = now
+        elif least <= self.min_rtt + self._packet_time + max(_LEAST_QUEUE, self.min_rtt / 8) / 2:
+            self._min_rtt_at = now  # it is near enough to need no probe
         elif is_stale and self.state is not State.PROBE_RTT:
             self._probed_rtt = math.inf
             self._enter(State.PROBE_RTT, now)
@@ -278,11 +279,12 @@ class Controller:
         has_room = self._has_buffer and sample.mean_rtt < self.full_rtt
         is_queueing = self._is_queueing and self._has_buffer
         is_due = rounds >= cruise and now - self._cut_at > _LOSS_WAIT
-        if self.is_capped and self.is_free and not self._has_buffer and now - self._tried_at > _FREE_SECONDS:
+        may_doubt = now - self._tried_at > _FREE_SECONDS * 2**self._doubts
+        if self.is_capped and self.is_free and not self._has_buffer and may_doubt:
             # Its repair may have been answering a policer from the start, so that the loss never rose.
             self._has_buffer, self.is_free, self._limited_at = False, False, now
             self._enter(State.TRIAL, now)
-            self._is_in_doubt = True
+            self._is_in_doubt, self._doubts = True, self._doubts + 1
         elif state is State.STARTUP and (self._flat_rounds >= _FULL_ROUNDS or is_full):
             self._has_buffer = bool(self._has_buffer)
             self._enter(down, now)
@@ -292,6 +294,7 @@ class Controller:
         elif state is State.TRIAL and rounds >= 2 and self._has_buffer is None:  # nothing has held it back
             self._probe(now)
         elif state is State.PROBE_DOWN or (state is State.TRIAL and rounds >= 2):
+            self._doubts *= state is State.PROBE_DOWN
             self._enter(State.CRUISE, now)
         elif state is State.CRUISE and is_full and down is State.TRIAL:
             self._enter(down, now)

@@ -4,7 +4,10 @@ import math
 from collections import deque
 from typing import NamedTuple
 
-_RATE_SECONDS = 1.0
+_RATE_SECONDS = 1.0  # over which a `Rate` is averaged
+# With fewer packets in a round, one that is lost or late hides a change of a tenth. So a round waits for
+# them, for up to so many seconds.
+SURE_PACKETS, _LONGEST_ROUND = 12, 2.0
 
 
 class Round(NamedTuple):
@@ -25,6 +28,18 @@ class Round(NamedTuple):
     most_in_flight: float
     is_app_limited: bool  # the sender ran out of things to send
 
+    def served(self, own_loss: float) -> float:
+        """Bytes that had their airtime, whether or not they then arrived."""
+        return min(self.acked_bytes + self.lost_bytes, self.acked_bytes / (1 - own_loss))
+
+    def with_runs_as_one(self) -> "Round":
+        """Each run of losses among the packets that met no queue counts as a single loss."""
+        packets, lost, runs = self.calm
+        less = lost - runs
+        return self._replace(
+            packets=self.packets - less, lost=self.lost - less, calm=(packets - less, runs, runs)
+        )
+
     def without_losses(self) -> "Round":
         return self._replace(lost_bytes=0, packets=self.packets - self.lost, lost=0, runs=0, calm=(0, 0, 0))
 
@@ -35,11 +50,14 @@ class Meter:
         self._was_starved = True
         self._late = 0.0  # packets that were counted as lost and then came, not yet taken off any round
 
-    def end_round(self, counts: dict[str, float]) -> Round | None:
-        """None if the round has measured nothing."""
+    def end_round(self, counts: dict[str, float], is_urgent: bool) -> Round | None:
+        """None if the round has not yet measured enough. An urgent one needs only a packet."""
         new = {name: value - self._before[name] for name, value in counts.items()}
         seconds = max(new["acked_at"], new["acked_sent_at"])
         if not new["rtt_samples"] or seconds <= 0:
+            return None
+        is_sure = new["acked_packets"] + new["lost_packets"] >= SURE_PACKETS
+        if not (is_urgent or is_sure or seconds >= _LONGEST_ROUND):
             return None
         self._before, self._late = counts, self._late + new["late_packets"]
         came_late = min(self._late, new["lost_packets"])

@@ -16,6 +16,9 @@ _DEVIATIONS, _TRIAL_DEVIATIONS = 3.0, 2.0  # by which a round's loss must exceed
 _POLICED_RUNS = 4  # of losses in a round. A policer drops often and briefly, and a fade once
 _FIRST_PACKETS = 30  # whose loss is taken for the link's own, since there is nothing to compare it with
 _OUTAGE = 128  # packets lost in a row, which say nothing of the link's own loss
+# Too high an estimate keeps the queue full, so that no packet could correct it. In each round where less
+# than this share of the packets met no queue, trust in it falls by this factor.
+_CALM_SHARE, _TRUST_KEPT = 1 / 8, 0.9
 
 
 class Verdict(Enum):
@@ -27,12 +30,13 @@ class Verdict(Enum):
 class OwnLoss:
     def __init__(self) -> None:
         self.estimate, self._packets, self._was_excess = LossEstimator(), 0, False
+        self._trust = 1.0
         self._queued = 0, 0  # packets that met a long queue and those lost, since these last were few
 
     @property
     def rate(self) -> float:
         """If it is too low, the sender slows until the queue is gone. Too high, it would keep that full."""
-        return min(self.estimate.loss_rate * self._belief, WORST_LOSS)
+        return min(self.estimate.loss_rate * self._belief * self._trust, WORST_LOSS)
 
     @property
     def _belief(self) -> float:
@@ -40,13 +44,10 @@ class OwnLoss:
         runs, burst = self.estimate.runs, self.estimate.mean_burst
         return 1 - (burst - 1) / (burst * max(runs, 1)) if runs else 1.0
 
-    def served(self, sample: Round) -> float:
-        """Bytes that had their airtime, whether or not they then arrived."""
-        return min(sample.acked_bytes + sample.lost_bytes, sample.acked_bytes / (1 - self.rate))
-
     def judge(self, sample: Round, is_gentle: bool, now: float) -> Verdict:
         """A round that was not gentle may have lost a little to a policer, so its loss is not counted."""
         packets, lost, runs = sample.calm
+        self._trust = 1.0 if packets > _CALM_SHARE * sample.packets else self._trust * _TRUST_KEPT
         is_excess = (
             runs >= _POLICED_RUNS
             and self._packets >= _FIRST_PACKETS

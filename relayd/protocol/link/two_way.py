@@ -37,6 +37,7 @@ _SPARE_QUEUE = 1  # packets that spare ones may queue behind. More would lengthe
 _BACKLOG_SECONDS = 0.5  # for which originals may keep waiting before they go ahead of repair
 _LIVE_SECONDS = 1.0  # after its last datagram, for which live traffic is taken to go on
 _MESSAGES = 32  # in flight, beside two for each route: the parts of a receiver's longest answer, twice
+_MOST_PINGS = 8  # in a probe, beyond the first: about half a full packet
 
 
 class TwoWayLink(Link):
@@ -109,7 +110,10 @@ class TwoWayLink(Link):
         self._had_outage |= self._is_silent and now - self.probing_since > _OUTAGE_SECONDS
         self._judge_silence(now)
         self._search_mtu(now)
-        if counts["acked_sent_at"] >= self._round_ends and (sample := self._meter.end_round(counts)):
+        is_in_startup = self.controller.state is State.STARTUP
+        if counts["acked_sent_at"] >= self._round_ends and (
+            sample := self._meter.end_round(counts, is_in_startup)
+        ):
             self.engine.start_round(self.slot)
             self._measure(sample.without_losses() if self._had_outage else sample, now)
             self._had_outage = False
@@ -211,6 +215,12 @@ class TwoWayLink(Link):
         is_waiting = self.mtu_search.is_searching or self.mailbox.held
         wake_after = 0 if is_waiting else max(self._round_ends, 0)
         self.engine.set_link(self.slot, wake_after=wake_after, turn_gap=self._least_round)
+        self.engine.set_link(self.slot, more_pings=self._more_pings)
+
+    @property
+    def _more_pings(self) -> float:
+        """A run of losses may take the probe or its answer, and a full window then sends nothing."""
+        return 0 if self._is_silent else min(2 * max(self.controller.loss.mean_burst - 1, 0), _MOST_PINGS)
 
     @property
     def _least_round(self) -> float:
