@@ -185,7 +185,7 @@ class Controller:
             self._limited_at = now
         self.is_free = now - self._limited_at > _FREE_SECONDS
         self._update_bandwidth(sample, is_limited)
-        self._update_min_rtt(sample, has_queue and not has_overflowed, now)
+        self._update_min_rtt(sample, has_queue, now)
         self._step(sample, is_limited, is_full, now)
 
     @property
@@ -289,6 +289,8 @@ class Controller:
             self._has_buffer = bool(self._has_buffer)
             self._enter(down, now)
         elif state is State.PROBE_RTT and rounds >= 2 and now - self._state_at >= _PROBE_RTT_SECONDS:
+            if self._probed_rtt > self.calm_rtt:  # so what seemed a queue was a longer route
+                self.full_at = self._limited_at = -math.inf
             self.min_rtt, self._min_rtt_at = self._probed_rtt, now
             self._enter(State.CRUISE, now)
         elif state is State.TRIAL and rounds >= 2 and self._has_buffer is None:  # nothing has held it back
