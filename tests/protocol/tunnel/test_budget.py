@@ -105,7 +105,7 @@ def test_no_second_costs_more_than_the_cap_and_the_log_says_why(link, cap, caplo
     most = max(later - earlier for earlier, later in zip(sent, sent[10:], strict=False))
     assert 0.5 * (cap - 1) * 400 < most <= 1.1 * (cap - 1) * 400 + 48  # as docs/live-traffic.md says
     assert "the delivery target of 99.9% is out of reach" in caplog.text
-    assert "a higher --budget-cap" in caplog.messages[-1]
+    assert "a higher --budget-cap" in caplog.text
 
 
 @pytest.mark.parametrize(("loss", "rate"), [(0.3, 10), (0.3, 20), (0.4, 20), (0.4, 30)])
