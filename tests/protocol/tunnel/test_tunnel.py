@@ -62,9 +62,12 @@ def test_a_lone_small_datagram_gets_through_unpadded(link):
     cost(chain.connect(), 20, 128, 5)
     for each in chain.links:
         each.forward.counts = Counts()  # without the probes of its MTU
+    since = chain.network.now
     chain.offer(2, 128, 100)
-    run_for(chain, 100)
-    assert_on_time(chain, [link] * 4)
+    run_for(chain, 101)
+    assert chain.forward.faults == 0
+    assert chain.forward.delivered(since) >= 199 / 200  # at the target, one run in six loses a datagram
+    assert chain.forward.delay(0.99, since) <= 4 * link.delay + 0.05
     assert max(each.forward.counts.bytes / each.forward.counts.packets for each in chain.links) < 128 + 64
 
 
