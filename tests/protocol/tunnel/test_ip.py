@@ -302,7 +302,7 @@ def test_a_flood_is_dropped_at_the_entry_and_does_not_delay_a_thin_flow():
     stream, late = chain.forward, [n for n, (at, _) in enumerate(chain.forward.sent) if at > 3]
     thin = [stream.delays.get(n, 9) for n in late if stream.sent[n][1] == 60]
     bulk = [stream.delays[n] for n in late if stream.sent[n][1] > 60 and n in stream.delays]
-    assert statistics.median(thin) < 0.02 + 0.04
+    assert statistics.median(thin) < 0.02 + 2 * 0.03  # each link's window may queue one of its round trips
     assert max(thin) < 0.2 < statistics.median(bulk)
     assert sum(n in stream.delays for n in late) * 1200 / 5 > 0.7 * 2e6 / 8
     drops = chain.entry.traffic.forward.drops
