@@ -96,6 +96,12 @@ void window_on_served(Flow *flow, bool is_original) {
     *at = flow, flow->next_out = NULL;
 }
 
+static bool has_bulk(const Link *link) {
+    const Flow *flow = link->flows_out;
+    while (flow && !flow->set.is_bulk) flow = flow->next_out;
+    return flow;
+}
+
 Work window_next(Engine *engine, Link *link, Batch **batch) {
     link->blocked_until = INFINITY;
     if (engine->now < link->capped_at) return link->blocked_until = link->capped_at, NOTHING;
@@ -104,6 +110,7 @@ Work window_next(Engine *engine, Link *link, Batch **batch) {
         if (link->set.repair_first && (*batch = first_with(engine, link, false, OWED, false))) return OWED;
         if ((*batch = first_with(engine, link, false, FRESH, false))) return FRESH;
         if ((*batch = first_with(engine, link, false, OWED, has_room))) return OWED;
+        if (!link->set.is_elastic && !has_bulk(link)) return link->count.starved++, NOTHING;
     }
     if (!has_window(link, window_of(link))) return NOTHING;
     /* The rate may have risen since the last packet. */

@@ -23,11 +23,11 @@ _STARTUP_GAIN = 2.0  # of a window each round trip, as Linux paces slow start
 _UP, _CRUISE_ROUNDS = 1.25, 6
 _QUEUED_UP = 1.05  # of the most in flight, in a probe that meets a queue: about Cubic's pace
 _PROBE_GROWTH = 1.1  # of the bandwidth, for which a probe goes on: under half of what it tries for
-_QUEUEING_GAIN = 0.95  # while a queue stands: loss and chance make the bandwidth seem a few percent more
+_QUEUEING_GAIN = 0.95  # at a queue or a policer: loss and chance make the bandwidth seem a few percent more
 _LEAST_CEILING = 1.1  # of the pipe: a lost packet stays in flight until a later one shows its loss
 _LEAST_PACED = 2  # packets a round trip, which any queue holds, so that a low estimate can recover
 # A trial sends this share of what has been arriving. It takes two rounds, so the cruise after it is longer.
-_TRIAL_SHARE, _TRIAL_CRUISE_ROUNDS = 0.85, 16
+_TRIAL_SHARE, _TRIAL_CRUISE_ROUNDS = 0.85, 32
 _INITIAL_RTT = 0.333  # seconds, as in RFC 9002
 # The first window is so many packets, as content networks use, or so many seconds of a narrow link.
 _FIRST_PACKETS, _FIRST_SECONDS = 16, 1.0
@@ -156,7 +156,7 @@ class Controller:
             gain = _TRIAL_SHARE * self._arriving / self.bandwidth
         elif self.state is State.PROBE_RTT:  # on a slow link even the least window holds a queue
             gain = _TRIAL_SHARE
-        elif self._is_queueing:
+        elif self._is_queueing or self._has_buffer is False:
             gain = _QUEUEING_GAIN
         rate = self.bandwidth * min(gain + self._bandwidth.unsteadiness, _MOST_GAIN)
         return max(rate, _LEAST_PACED * self.packet_bytes / max(self._rtt, _SLOW_RTT))
@@ -207,8 +207,7 @@ class Controller:
         own_loss = self._own_loss
         if self.state is State.TRIAL:  # whose first round was partly sent before it
             if self._in_state >= 2 and own_loss.on_trial(sample, now) + self._is_in_doubt > 0:
-                self.full_at = self._limited_at = -math.inf
-                self._policed_rate, self._has_buffer = math.inf, None
+                self._set_free()
             return False
         # A file starts in bursts, which lose their tails to any short queue or policer.
         is_bursting = self.state is State.STARTUP and self.latency == math.inf
@@ -224,7 +223,10 @@ class Controller:
             held = sample.most_in_flight - (sent - sample.served(own_loss.rate))
             self._most_in_flight = _KEPT * max(held, sample.most_in_flight / 2)
         elif self.state is State.PROBE_UP and sample.most_in_flight >= self._ceiling:
-            self._most_in_flight = self._ceiling * (_QUEUED_UP if self._is_queueing else _UP)
+            if not self._is_queueing:
+                self._most_in_flight = _UP * self._ceiling
+            elif self.window >= self._ceiling:  # else more would only let live traffic fill the queue again
+                self._most_in_flight = _QUEUED_UP * self._ceiling
         if verdict is not Verdict.NONE:
             self._cut_at = now
         return verdict is not Verdict.NONE
@@ -261,7 +263,7 @@ class Controller:
         exceeds_window = flat_for >= 2 * _FLAT_SECONDS and self.window / self.bandwidth < least
         is_stale = exceeds_window or now - self._min_rtt_at > _MIN_RTT_SECONDS
         if is_longer:
-            self.full_at = self._limited_at = -math.inf
+            self._set_free()
         if least <= self.min_rtt or is_longer or (is_stale and sample.is_app_limited and not has_queue):
             self.min_rtt, self._min_rtt_at = least, now
         elif least <= self.min_rtt + self._packet_time + max(_LEAST_QUEUE, self.min_rtt / 8) / 2:
@@ -290,7 +292,7 @@ class Controller:
             self._enter(down, now)
         elif state is State.PROBE_RTT and rounds >= 2 and now - self._state_at >= _PROBE_RTT_SECONDS:
             if self._probed_rtt > self.calm_rtt:  # so what seemed a queue was a longer route
-                self.full_at = self._limited_at = -math.inf
+                self._set_free()
             self.min_rtt, self._min_rtt_at = self._probed_rtt, now
             self._enter(State.CRUISE, now)
         elif state is State.TRIAL and rounds >= 2 and self._has_buffer is None:  # nothing has held it back
@@ -304,6 +306,12 @@ class Controller:
             self._probe(now)
         elif state is State.PROBE_UP and (is_full or is_queueing or not is_limited or self._flat_rounds >= 2):
             self._enter(down if is_limited else State.CRUISE, now)
+
+    def _set_free(self) -> None:
+        """The signs that the link was full have proved false."""
+        self.full_at = self._limited_at = -math.inf
+        self._most_in_flight = self._policed_rate = math.inf
+        self.is_free, self._has_buffer = True, None
 
     def _probe(self, now: float) -> None:
         self._full_rate, self._flat_rounds = self.bandwidth * (1 - self._own_loss.rate), 0

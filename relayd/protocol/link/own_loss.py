@@ -29,7 +29,8 @@ class Verdict(Enum):
 
 class OwnLoss:
     def __init__(self) -> None:
-        self.estimate, self._packets, self._was_excess = LossEstimator(), 0, False
+        self.estimate, self._packets = LossEstimator(), 0
+        self._excess = math.inf  # the share lost in the last round, if it was beyond the link's own
         self._trust = 1.0
         self._queued = 0, 0  # packets that met a long queue and those lost, since these last were few
 
@@ -50,10 +51,11 @@ class OwnLoss:
         self._trust = 1.0 if packets > _CALM_SHARE * sample.packets else self._trust * _TRUST_KEPT
         is_excess = (
             runs >= _POLICED_RUNS
-            and self._packets >= _FIRST_PACKETS
+            and self._packets >= max(_FIRST_PACKETS, packets / 2)  # or the estimate is the less sure
             and self._is_excess(packets, lost, _LOSS_THRESHOLD * packets + 1)
         )
-        is_second, self._was_excess = self._was_excess, is_excess
+        is_second = self._excess < math.inf
+        self._excess = lost / packets if is_excess else math.inf
         if is_excess:  # once may be chance
             return Verdict.POLICED if is_second else Verdict.NONE
         if is_gentle or self._packets < _FIRST_PACKETS:
@@ -70,6 +72,7 @@ class OwnLoss:
         packets, lost, _ = sample.calm
         surplus = lost - packets * self.rate
         has_changed = abs(surplus) > _TRIAL_DEVIATIONS * self._spread(packets, self.rate, 1) + 1
+        has_changed |= 2 * lost > packets * (self.rate + self._excess)  # sending less has cured under half
         if has_changed and lost < packets:
             self.estimate.start_again()
         self._add(sample, now)
