@@ -53,10 +53,11 @@ class DeliveryWatch:
             self._missed_by = min(short / new, 0.99)
             # Datagrams that wait go ahead of repair, unless their senders slow down for that.
             is_overloaded = refused > missing or (self._is_backed_up and opening.kind is RouteKind.UDP)
+            flags = self._flags if self._flags & PathFlag.CAPPED else self._flags | self._earlier
             log.warning(
                 "the delivery target of %.6g%% is out of reach: %.2g%% of datagrams were lost. %s",
                 100 * (1 - opening.allowed_loss), 100 * self._missed_by,
-                _advice(self._flags | self._earlier, is_overloaded, opening.latency or needs, needs),
+                _advice(flags, is_overloaded, opening.latency or needs, needs),
             )  # fmt: skip
         elif short > 2 * allowed or 0 < self._missed_by * new < _TOLERATED:
             return
