@@ -23,7 +23,7 @@ _STARTUP_GAIN = 2.0  # of a window each round trip, as Linux paces slow start
 _UP, _CRUISE_ROUNDS = 1.25, 6
 _QUEUED_UP = 1.05  # of the most in flight, in a probe that meets a queue: about Cubic's pace
 _PROBE_GROWTH = 1.1  # of the bandwidth, for which a probe goes on: under half of what it tries for
-_QUEUEING_GAIN = 0.95  # at a queue or a policer: loss and chance make the bandwidth seem a few percent more
+_QUEUEING_GAIN = 0.95  # while a queue stands: loss and chance make the bandwidth seem a few percent more
 _LEAST_CEILING = 1.1  # of the pipe: a lost packet stays in flight until a later one shows its loss
 _LEAST_PACED = 2  # packets a round trip, which any queue holds, so that a low estimate can recover
 # A trial sends this share of what has been arriving. It takes two rounds, so the cruise after it is longer.
@@ -78,7 +78,7 @@ class Controller:
         self._tried_at, self._doubts, self._is_in_doubt = -math.inf, 0, False
 
         self._has_rtt, self._rtt, self._is_queueing = rtt is not None, self.min_rtt, False
-        self._min_rtt_at = self._calm_at = now
+        self._min_rtt_at, self._calm_at = now, -math.inf
         self._probed_rtt, self._probed_rtt_round = math.inf, -math.inf
         self._deepest = WindowedMax(_DEEPEST_SECONDS)
         self._flat: list[tuple[float, float]] = []  # each round's time and least RTT, since the queue moved
@@ -140,7 +140,7 @@ class Controller:
         if self.is_free:
             return math.inf
         roomy = min(_WINDOW_GAIN * self.bdp + _LIVE_QUEUE * self.most_bandwidth, self._ceiling)
-        return self.window if may_wait else max(roomy, self.window)
+        return self.window if may_wait or self.state is State.PROBE_RTT else max(roomy, self.window)
 
     @property
     def pacing_rate(self) -> float:
@@ -156,7 +156,7 @@ class Controller:
             gain = _TRIAL_SHARE * self._arriving / self.bandwidth
         elif self.state is State.PROBE_RTT:  # on a slow link even the least window holds a queue
             gain = _TRIAL_SHARE
-        elif self._is_queueing or self._has_buffer is False:
+        elif self._is_queueing:
             gain = _QUEUEING_GAIN
         rate = self.bandwidth * min(gain + self._bandwidth.unsteadiness, _MOST_GAIN)
         return max(rate, _LEAST_PACED * self.packet_bytes / max(self._rtt, _SLOW_RTT))
@@ -173,7 +173,6 @@ class Controller:
         mean_packet = (sample.acked_bytes + sample.lost_bytes) / max(sample.packets, 1)
         has_queue = sample.least_rtt > self.calm_rtt and sample.most_in_flight > _QUEUE_PACKETS * mean_packet
         self._is_queueing = sample.least_rtt > self.full_rtt
-        self._calm_at = self._calm_at if has_queue else now
         has_overflowed = self._on_loss(sample, now)
         self._deepest.add(sample.most_rtt, now)
         is_full = has_queue or has_overflowed
@@ -186,7 +185,7 @@ class Controller:
         self.is_free = now - self._limited_at > _FREE_SECONDS
         self._update_bandwidth(sample, is_limited)
         self._update_min_rtt(sample, has_queue, now)
-        self._step(sample, is_limited, is_full, now)
+        self._step(sample, is_limited, is_full and not self.is_free, now)
 
     @property
     def _packet_time(self) -> float:
@@ -253,6 +252,8 @@ class Controller:
     def _update_min_rtt(self, sample: Round, has_queue: bool, now: float) -> None:
         flat, least = self._flat, sample.least_rtt
         self._probed_rtt = min(self._probed_rtt, least)
+        if sample.mean_rtt <= self.full_rtt and sample.packets >= SURE_PACKETS:
+            self._calm_at = now
         if not (has_queue and flat and abs(least - flat[0][1]) < _FLAT_SHARE * (least - self.min_rtt)):
             flat.clear()
         flat[_FLAT_ROUNDS:] = [(now, least)]

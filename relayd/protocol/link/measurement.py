@@ -47,7 +47,7 @@ class Round(NamedTuple):
 class Meter:
     def __init__(self, counts: dict[str, float], now: float) -> None:
         self._before = counts | {"acked_at": now, "acked_sent_at": now}
-        self._was_starved = True
+        self._was_starved, self._own = True, 0
         self._late = 0.0  # packets that were counted as lost and then came, not yet taken off any round
 
     def end_round(self, counts: dict[str, float], is_urgent: bool) -> Round | None:
@@ -59,12 +59,17 @@ class Meter:
         is_sure = new["acked_packets"] + new["lost_packets"] >= SURE_PACKETS
         if not (is_urgent or is_sure or seconds >= _LONGEST_ROUND):
             return None
-        self._before, self._late = counts, self._late + new["late_packets"]
+        # Only what has counted as the link's own loss needs to be made up for.
+        self._before, self._late = (
+            counts,
+            min(self._late + new["late_packets"], new["lost_packets"] + self._own),
+        )
         came_late = min(self._late, new["lost_packets"])
         self._late -= came_late
         packets, lost = int(new["acked_packets"] + new["lost_packets"]), int(new["lost_packets"] - came_late)
         calm_packets, calm_lost = int(new["calm_packets"]), max(int(new["calm_lost"] - came_late), 0)
         calm = calm_packets, calm_lost, min(int(new["calm_runs"]), calm_lost, calm_packets - calm_lost)
+        self._own += calm_lost
         # This round's packets left during the last one.
         is_app_limited, self._was_starved = self._was_starved or new["starved"] > 0, new["starved"] > 0
         return Round(

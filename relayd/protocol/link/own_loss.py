@@ -56,8 +56,8 @@ class OwnLoss:
         )
         is_second = self._excess < math.inf
         self._excess = lost / packets if is_excess else math.inf
-        if is_excess:  # once may be chance
-            return Verdict.POLICED if is_second else Verdict.NONE
+        if is_excess:  # once may be chance, unless the link has policed before
+            return Verdict.POLICED if is_second or not is_gentle else Verdict.NONE
         if is_gentle or self._packets < _FIRST_PACKETS:
             self._add(sample, now)
         # A short queue drops a few packets in each round, which only their sum tells from chance.

@@ -188,12 +188,11 @@ class TwoWayLink(Link):
             window = min(window, self._window_within(controller.calm_rtt, 1, now))
         engine.set_link(self.slot, window=window, pacing_rate=controller.pacing_rate_for(window))
         self._tell_ack_policy(now)
-        may_wait = is_elastic or (is_overloaded and controller.state is State.PROBE_RTT)
         pipe = max(controller.bdp, 8 * controller.packet_bytes)
         engine.set_link(
             self.slot, slow_start=is_in_startup, calm_rtt=controller.calm_rtt, full_rtt=controller.full_rtt,
             ack_wait=self._ack_wait,
-            bandwidth=controller.bandwidth, live_window=controller.live_window(may_wait),
+            bandwidth=controller.bandwidth, live_window=controller.live_window(is_elastic),
             is_elastic=is_elastic,
             spare_window=self._window_within(controller.min_rtt + controller.slack, _SPARE_QUEUE, now),
             repair_first=is_elastic or not is_overloaded,
