@@ -61,6 +61,11 @@ class TwoWayLink(Link):
         self.is_up = True
         self._begin(rtt, is_exact, now)
 
+    def on_handshake(self, rtt: float, now: float) -> None:
+        """A later one. A stopped host may have stretched the last round, and an idle link ends no other."""
+        self._most_rtt = WindowedMax(_RTT_ROUNDS, min(_FIRST_RTTS * rtt, self._most_rtt.value))
+        self._steer(now)
+
     @property
     def is_measured(self) -> bool:
         return self._rounds > 0

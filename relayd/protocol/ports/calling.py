@@ -162,7 +162,9 @@ class CallingPort(NextPort):
         session = Session(call.handshake.key, CIPHERS[own.uses_chacha(peers)])
         self.sessions[self.neighbour].add(own.session, peers.session, call.handshake.keys, session, True)
         link.engine.ping(link.slot, 0)  # which proves the session
-        if not link.is_up:
+        if link.is_up:
+            link.on_handshake(rtt, now)
+        else:
             link.start(rtt, True, now)
         self.neighbour.turn(now)
         self._peers_name, self._keyed_packets = peers.link, self._packets
