@@ -6,8 +6,8 @@ DIST_TOOLS := .cache/dist-tools
 GUEST := tests/system/test_guest.py
 # Tests that no busy machine can upset, in parts. The short ones come last, so that both cores end together.
 PART_1 := tests/protocol tests/resume
-PART_2 := tests/protocol/link
-PART_3 := tests/protocol/tunnel
+PART_2 := tests/protocol/tunnel
+PART_3 := tests/protocol/link
 PART_4 := tests/planning tests/coding tests/lab tests/native
 IN_SPARE_TIME := nice -n 10 $(BIN)/pytest -q -p no:cacheprovider --timeout 900
 NATIVE := $(wildcard relayd/native/*.[ch] relayd/native/*/*.[ch]) setup.py pyproject.toml
