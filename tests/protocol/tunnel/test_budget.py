@@ -155,15 +155,15 @@ def test_repair_resumes_on_a_slightly_longer_route_after_a_real_queue():
     assert chain.forward.delivered(20, 22.8) > 0.995
 
 
-def longest_queue_seen(link, full_from, rate, size):
-    """In the last 3 s of 7, by the entry. The link has its rate from that time on."""
+def least_rtt_seen(link, full_from, rate, size):
+    """The most that the entry takes it for, in the last 3 s of 7. The link has its rate from that time on."""
     chain, seen = tight([replace(link, rate=None)]), []
     chain.network.at(full_from, lambda: chain.links[0].set(link))
     chain.offer(rate, size, 7)
     run_for(chain, 4)
     for _ in range(30):
         run_for(chain, 0.1)
-        seen.append(onward(chain.entry).link.queue_delay)
+        seen.append(onward(chain.entry).link.controller.min_rtt)
     return max(seen)
 
 
@@ -171,13 +171,13 @@ def longest_queue_seen(link, full_from, rate, size):
 @pytest.mark.parametrize(("room", "queue", "loss"), [(0.9, 0.012, 0.1), (0.95, 0.02, 0), (1.0, 0.015, 0.1)])
 def test_a_short_queue_that_stays_full_is_not_taken_for_a_longer_route(room, queue, loss, full_from):
     link = Impairment(independent(loss), 0.02, rate=room * 300 * 1300, queue=queue)
-    assert longest_queue_seen(link, full_from, 300, 1200) > queue / 2
+    assert least_rtt_seen(link, full_from, 300, 1200) < 2 * link.delay + queue / 2
 
 
 def test_a_link_that_slows_and_drops_at_a_short_queue_is_not_taken_for_a_longer_route():
     """Less arrives and the delay is flat, as on a longer route. Only the added loss tells them apart."""
     link = Impairment(LOSS, 0.02, rate=0.7 * 1500 * 400, queue=0.018)
-    assert longest_queue_seen(link, 2, 1500, 300) > link.queue / 2
+    assert least_rtt_seen(link, 2, 1500, 300) < 2 * link.delay + link.queue / 2
 
 
 @pytest.mark.parametrize("field", [2, 16])
