@@ -19,6 +19,7 @@ class Round(NamedTuple):
     lost: int
     runs: int  # of those losses
     calm: tuple[int, int, int]  # the same three, of the packets that met no queue
+    late: int  # packets that earlier rounds counted as lost, and that came in this one
     least_rtt: float  # these three leave out the peer's delay in acknowledging
     mean_rtt: float
     most_rtt: float
@@ -47,8 +48,7 @@ class Round(NamedTuple):
 class Meter:
     def __init__(self, counts: dict[str, float], now: float) -> None:
         self._before = counts | {"acked_at": now, "acked_sent_at": now}
-        self._was_starved, self._own = True, 0
-        self._late = 0.0  # packets that were counted as lost and then came, not yet taken off any round
+        self._was_starved = True
 
     def end_round(self, counts: dict[str, float], is_urgent: bool) -> Round | None:
         """None if the round has not yet measured enough. An urgent one needs only a packet."""
@@ -59,22 +59,16 @@ class Meter:
         is_sure = new["acked_packets"] + new["lost_packets"] >= SURE_PACKETS
         if not (is_urgent or is_sure or seconds >= _LONGEST_ROUND):
             return None
-        # Only what has counted as the link's own loss needs to be made up for.
-        self._before, self._late = (
-            counts,
-            min(self._late + new["late_packets"], new["lost_packets"] + self._own),
-        )
-        came_late = min(self._late, new["lost_packets"])
-        self._late -= came_late
+        self._before, came_late = counts, min(new["late_packets"], new["lost_packets"])
         packets, lost = int(new["acked_packets"] + new["lost_packets"]), int(new["lost_packets"] - came_late)
         calm_packets, calm_lost = int(new["calm_packets"]), max(int(new["calm_lost"] - came_late), 0)
         calm = calm_packets, calm_lost, min(int(new["calm_runs"]), calm_lost, calm_packets - calm_lost)
-        self._own += calm_lost
         # This round's packets left during the last one.
         is_app_limited, self._was_starved = self._was_starved or new["starved"] > 0, new["starved"] > 0
         return Round(
             seconds, new["acked_at"], new["acked_bytes"], max(new["lost_bytes"], 0),
             packets, lost, min(int(new["lost_runs"]), lost, packets - lost), calm,
+            int(new["late_packets"] - came_late),
             counts["least_rtt"], new["rtt_sum"] / new["rtt_samples"], counts["most_rtt"],
             counts["most_reordering"], counts["extra_acked"], counts["in_flight"], counts["most_in_flight"],
             is_app_limited,

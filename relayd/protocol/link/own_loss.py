@@ -47,6 +47,9 @@ class OwnLoss:
 
     def judge(self, sample: Round, is_gentle: bool, now: float) -> Verdict:
         """A round that was not gentle may have lost a little to a policer, so its loss is not counted."""
+        if 2 * sample.late > self.estimate.runs * self.estimate.mean_burst:  # its losses were reordering
+            self.estimate.start_again()
+            self._packets = 0
         packets, lost, runs = sample.calm
         self._trust = 1.0 if packets > _CALM_SHARE * sample.packets else self._trust * _TRUST_KEPT
         is_excess = (
@@ -75,6 +78,8 @@ class OwnLoss:
         has_changed |= 2 * lost > packets * (self.rate + self._excess)  # sending less has cured under half
         if has_changed and lost < packets:
             self.estimate.start_again()
+            self._packets = min(self._packets, _FIRST_PACKETS)
+        self._excess = math.inf
         self._add(sample, now)
         return has_changed * (1 if surplus > 0 else -1)
 
