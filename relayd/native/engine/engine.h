@@ -86,6 +86,7 @@ typedef struct Batch {
     Set lost;
     int passed; /* rows that have been sent once */
     int flying, owed, sent, last_shortfall, dither;
+    int missing; /* of those flying, that an ACK has skipped. They are lost, or else reordered */
     double sent_at, spare_at;
 } Batch;
 
@@ -374,6 +375,7 @@ void coefficients_read(Reader *, uint8_t *vector, int count, uint8_t packing);
 /* repair.c */
 void repair_review(Engine *, Batch *);
 uint8_t *repair_write(Engine *, Batch *, Work, uint8_t *at, const uint8_t *end, Frame **frames);
+void repair_on_missing(Engine *, const Frame *, int change);
 void repair_on_fate(Engine *, const Frame *, Fate before, Fate fate);
 
 /* queue.c */

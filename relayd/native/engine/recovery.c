@@ -84,12 +84,18 @@ static bool send_messages_again(Link *link, Sent *sent) {
     return has_any;
 }
 
+static void count_missing(Engine *engine, const Sent *sent, int change) {
+    for (const Frame *frame = sent->frames; frame && sent->fate == FLYING; frame = frame->next)
+        if (frame->serial) repair_on_missing(engine, frame, change);
+}
+
 static void set_fate(Engine *engine, Link *link, Sent *sent, Fate fate) {
     Fate before = sent->fate;
     double bytes = sent->size + link->set.header_bytes;
     if (before == FLYING) link->count.in_flight = fmax(link->count.in_flight - bytes, 0);
     else link->count.late_packets += sent->is_missing, link->count.lost_bytes -= bytes;
     *(fate == ACKED ? &link->count.acked_bytes : &link->count.lost_bytes) += bytes;
+    if (sent->is_missing) count_missing(engine, sent, -1);
     sent->fate = fate;
     watch_for_hole(link, sent, fate);
     for (Frame *frame = sent->frames; frame; frame = frame->next)
@@ -169,6 +175,7 @@ void recovery_on_ack(Engine *engine, Link *link, Reader *reader, bool follows_ga
         int64_t below = number - read_varint(reader);
         for (; number > below && number >= link->oldest; number--) {
             Sent *sent = sent_of(link, number);
+            if (i % 2 && !sent->is_missing) count_missing(engine, sent, 1);
             if (i % 2) sent->is_missing = true;
             else if (sent->fate == FLYING || sent->fate == LOST)
                 on_acked(engine, link, sent, rtt_since(engine, link, sent_of(link, largest)->at + ack_delay), follows_gap);

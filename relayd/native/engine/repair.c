@@ -37,6 +37,7 @@ void repair_review(Engine *engine, Batch *batch) {
         double from = shortfall > coming || now >= batch->deadline || !batch->sent ? now : batch->sent_at;
         int rounds = rule->set.open_loop ? 0 : (int)fmax(fmin((batch->deadline - from) / rule->set.round_time, rule->rounds - 1), 0);
         wanted = packets_for(rule, rounds, shortfall, batch->dither);
+        if (!rounds && !rule->set.open_loop) coming -= batch->missing; /* no time is left to learn which they are */
         if (!rounds && batch->last_shortfall < shortfall) batch->last_shortfall = shortfall;
     }
     bool is_over = now > ends_at && (!rule->set.open_loop || is_capped(batch));
@@ -174,6 +175,12 @@ uint8_t *repair_write(Engine *engine, Batch *batch, Work work, uint8_t *at, cons
     if (!never_fits) return NULL;
     give_up_row(engine, batch, index);
     return at;
+}
+
+void repair_on_missing(Engine *engine, const Frame *frame, int change) {
+    Flow *flow = engine->flows[frame->flow];
+    Batch *batch = flow ? batch_find(engine, flow, frame->number) : NULL;
+    if (batch && batch->serial == frame->serial) batch->missing += change;
 }
 
 /* A packet that was taken for lost may yet be acknowledged. */
