@@ -24,7 +24,7 @@ _QUANTUM = 300  # bytes, as RFC 8290 advises for slow links, so that small packe
 _CODEL_INTERVAL = 0.1  # seconds: RFC 8289's, which a long or slow path needs more of
 _HOLD_SECONDS = 0.5  # on top of a path's rounds, in which news of a later link's failure comes back
 # Shares of the latency for which a batch stays open: with time to ask again, with none, and with none on a
-# link with fades, which its spare packets must outlast.
+# link with fades or a queue, which its spare packets must outlast.
 _SHORT_SPAN, _LONG_SPAN, _FADING_SPAN = 0.25, 0.9, 0.5
 _DOWN = PathFlag.SILENT | PathFlag.UNKNOWN
 
@@ -130,12 +130,15 @@ class TunnelEnd:
         # A batch's symbols share the first one's deadline, so a short batch leaves more time for rounds. With
         # no time for any, a long one needs fewer spare packets for each symbol.
         has_rounds = path.slowest < (1 - _SHORT_SPAN) * latency and not is_open_loop
+        # Spare packets queue behind each other at every link, and must still arrive by the deadline.
+        blind_span = _LONG_SPAN * latency - path.hops * segment.link.mean_queue
+        blind_span = max(0 if path.fade else blind_span, _FADING_SPAN * latency)
         least = opening.batch_size or min(size, PAPER_BATCH_SIZE)
         is_avoided = not self.legs[segment] and any(self.legs.values())
         delay = path.delay + path.repair - segment.link.mean_queue / 2  # the engine adds the queue as it is
         self._engine.set_flow(
             segment.outflow, latency=latency, batch_size=size,
-            batch_span=latency * (_SHORT_SPAN if has_rounds else _FADING_SPAN if path.fade else _LONG_SPAN),
+            batch_span=_SHORT_SPAN * latency if has_rounds else blind_span,
             least_batch=least, symbol_size=payload_size(min(path.mtu, opening.mtu), least, opening.field),
             delay=math.inf if is_avoided else delay,
             hold=_HOLD_SECONDS + 2 * path.rounds if len(self.legs) > 1 and path.hops > 1 else 0,

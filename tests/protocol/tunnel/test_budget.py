@@ -12,7 +12,8 @@ from relayd.planning import independent, parse_loss
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from tests.protocol.helpers import CLEAN, LOSS, cost, onward, run_for
 from tests.simulated import lasting, measure
-from tools.scoreboard.reference import LOADS
+from tools.scoreboard.model import Hop
+from tools.scoreboard.reference import LOADS, live_case
 
 FAR = Impairment(parse_loss("10%"), 0.04)  # no round trip fits the latency
 TARGETS = {  # the most that each may cost, on the busiest link
@@ -66,6 +67,12 @@ def test_with_no_time_to_ask_again_spare_packets_alone_meet_the_target():
     assert chain.forward.delivered(since) >= 0.999
     assert chain.forward.delay(0.999, since) <= 0.15 + 0.05
     assert chain.entry.traffic.forward.top_ups_sent == 0
+
+
+def test_spare_packets_that_queue_at_each_link_still_come_in_time_and_protect_the_whole_batch():
+    result = measure(live_case((Hop(*[replace(FAR, rate=1.2e6)] * 2),) * 3, 400, 1200, 10))
+    assert result.in_time >= 0.997  # a failed batch loses about 0.15%
+    assert result.reordered <= 8  # of 5200
 
 
 def test_a_large_batchs_spare_packets_leave_the_hosts_time_to_handle_them():
