@@ -42,6 +42,7 @@ _MOST_PINGS = 8  # in a probe, beyond the first: about half a full packet
 
 class TwoWayLink(Link):
     is_one_way = False
+    _most_rtt: WindowedMax
 
     def __init__(self, context: Context, settings: LinkSettings, now: float) -> None:
         super().__init__(context, settings, now)
