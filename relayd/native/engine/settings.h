@@ -19,6 +19,7 @@
     X(spare_window)      /* the same, for its spare packets */ \
     X(pacing_rate)       /* bytes a second, for all but live traffic's originals */ \
     X(rate_cap)          /* bytes a second, for everything */ \
+    X(cap_bytes)         /* that each packet counts for against that, beyond its size and headers */ \
     X(burst)             /* seconds' worth of either rate that may leave at once */ \
     X(packs)             /* 1 if small symbols that are waiting share a packet */ \
     X(is_elastic)        /* 1 if live traffic slows down when it waits, so it keeps to `window` once there is a queue */ \

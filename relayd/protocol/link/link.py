@@ -18,6 +18,7 @@ from relayd.protocol.wire.limits import BASE_MTU, FIELDS, MAX_BATCH_SIZE
 from relayd.protocol.wire.messages import Path, PathFlag
 
 HEADER_BYTES = 28  # IPv4's and UDP's
+_IPV6_BYTES = 20  # more, which --rate allows for so that it holds on any link
 GUARD = 0.001  # seconds for a live batch's last round to leave
 ROOM_SHARE = 0.9  # of a link's rate, that live traffic and its repair may fill
 _BURST = 0.002  # seconds' worth that may leave at once: a timer's lateness on a busy host
@@ -191,6 +192,7 @@ class Link:
     def _plan(self, now: float) -> None:
         settings, demand, loss, is_open_loop = self.settings, self.demand, self.loss, self.is_open_loop
         self.engine.set_link(self.slot, mtu=self.mtu, rate_cap=self._rate_cap, packs=self._packs)
+        self.engine.set_link(self.slot, cap_bytes=_IPV6_BYTES * (self._rate_cap == self.settings.rate))
         timing = {"round_time": max(self.round_time, GUARD), "open_loop": is_open_loop}
         if demand.latency < math.inf:
             room, share = self._room(now), self._repair_share
