@@ -28,6 +28,8 @@ _LEAST_CEILING = 1.1  # of the pipe: a lost packet stays in flight until a later
 _LEAST_PACED = 2  # packets a round trip, which any queue holds, so that a low estimate can recover
 # A trial sends this share of what has been arriving. It takes two rounds, so the cruise after it is longer.
 _TRIAL_SHARE, _TRIAL_CRUISE_ROUNDS = 0.85, 32
+# Few links lose more than this by themselves, so trials check it, at intervals that double to about a minute.
+_DOUBTFUL_LOSS, _MOST_DOUBLINGS = 0.5, 4
 _INITIAL_RTT = 0.333  # seconds, as in RFC 9002
 # The first window is so many packets, as content networks use, or so many seconds of a narrow link.
 _FIRST_PACKETS, _FIRST_SECONDS = 16, 1.0
@@ -75,7 +77,7 @@ class Controller:
         self._most_in_flight = math.inf  # the draft's inflight_longterm
         self._cut_round = self._cut_at = -math.inf  # when it last caused loss
         self._has_buffer: bool | None = None  # whether it showed a queue when it was last full
-        self._tried_at, self._doubts, self._is_in_doubt = -math.inf, 0, False
+        self._tried_at, self._doubts, self._was_free = -math.inf, 0, False
 
         self._has_rtt, self._rtt, self._is_queueing = rtt is not None, self.min_rtt, False
         self._min_rtt_at, self._calm_at = now, -math.inf
@@ -205,7 +207,7 @@ class Controller:
         """Returns whether the sender has caused loss."""
         own_loss = self._own_loss
         if self.state is State.TRIAL:  # whose first round was partly sent before it
-            if self._in_state >= 2 and own_loss.on_trial(sample, now) + self._is_in_doubt > 0:
+            if self._in_state >= 2 and own_loss.on_trial(sample, now) + self._was_free > 0:
                 self._set_free()
             return False
         # A file starts in bursts, which lose their tails to any short queue or policer.
@@ -281,13 +283,15 @@ class Controller:
         cruise = _TRIAL_CRUISE_ROUNDS if self._has_buffer is False else _CRUISE_ROUNDS
         has_room = self._has_buffer and sample.mean_rtt < self.full_rtt
         is_queueing = self._is_queueing and self._has_buffer
-        is_due = rounds >= cruise and now - self._cut_at > _LOSS_WAIT
-        may_doubt = now - self._tried_at > _FREE_SECONDS * 2**self._doubts
-        if self.is_capped and self.is_free and not self._has_buffer and may_doubt:
-            # Its repair may have been answering a policer from the start, so that the loss never rose.
-            self._has_buffer, self.is_free, self._limited_at = False, False, now
+        is_due = rounds >= (2 if has_room else cruise) and now - self._cut_at > _LOSS_WAIT
+        # Its repair may have been answering a policer from the start, so that the loss never rose.
+        is_doubtful = self._own_loss.rate > _DOUBTFUL_LOSS or (
+            self.is_capped and self.is_free and not self._has_buffer
+        )
+        if is_doubtful and now - self._tried_at > _FREE_SECONDS * 2 ** min(self._doubts, _MOST_DOUBLINGS):
             self._enter(State.TRIAL, now)
-            self._is_in_doubt, self._doubts = True, self._doubts + 1
+            self._was_free, self._doubts = self.is_free, self._doubts + 1
+            self._has_buffer, self.is_free, self._limited_at = False, False, now
         elif state is State.STARTUP and (self._flat_rounds >= _FULL_ROUNDS or is_full):
             self._has_buffer = bool(self._has_buffer)
             self._enter(down, now)
@@ -299,11 +303,10 @@ class Controller:
         elif state is State.TRIAL and rounds >= 2 and self._has_buffer is None:  # nothing has held it back
             self._probe(now)
         elif state is State.PROBE_DOWN or (state is State.TRIAL and rounds >= 2):
-            self._doubts *= state is State.PROBE_DOWN
             self._enter(State.CRUISE, now)
         elif state is State.CRUISE and is_full and down is State.TRIAL:
             self._enter(down, now)
-        elif state is State.CRUISE and (is_due or (has_room and rounds >= 2)):
+        elif state is State.CRUISE and is_due:
             self._probe(now)
         elif state is State.PROBE_UP and (is_full or is_queueing or not is_limited or self._flat_rounds >= 2):
             self._enter(down if is_limited else State.CRUISE, now)
@@ -320,5 +323,5 @@ class Controller:
         self._enter(State.PROBE_UP, now)
 
     def _enter(self, state: State, now: float) -> None:
-        self.state, self._state_at, self._in_state, self._is_in_doubt = state, now, 0, False
+        self.state, self._state_at, self._in_state, self._was_free = state, now, 0, False
         self._tried_at = now if state is State.TRIAL else self._tried_at
