@@ -3,6 +3,7 @@
 import logging
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from relayd.lab.chains import TunnelChain
@@ -107,10 +108,11 @@ def test_no_second_costs_more_than_the_cap_and_the_log_says_why(link, cap, caplo
     with caplog.at_level(logging.WARNING):
         for _ in range(120):
             counts = chain.entry.engine.link_counts(onward(chain.entry).link.slot)
-            sent.append(counts["resent"] + counts["spares"])
+            sent.append((counts["originals"], counts["resent"] + counts["spares"]))
             run_for(chain, 0.1)
-    most = max(later - earlier for earlier, later in zip(sent, sent[10:], strict=False))
-    assert 0.5 * (cap - 1) * 400 < most <= 1.1 * (cap - 1) * 400 + 48  # as docs/live-traffic.md says
+    originals, repair = (np.array(sent[10:]) - sent[:-10]).T  # in each second
+    assert max(repair) > 0.5 * (cap - 1) * 400
+    assert all(repair <= (cap - 1) * (originals + 0.1 * 400) + 48)  # as docs/live-traffic.md says
     assert "the delivery target of 99.9% is out of reach" in caplog.text
     assert "a higher --budget-cap" in caplog.text
 
