@@ -21,6 +21,7 @@ class DeliveryWatch:
         self._flags = PathFlag(0)  # that any path has had in this period
         self._earlier = PathFlag(0)  # a silence in the last, whose losses may be counted only in this one
         self._is_backed_up = True  # this end's queue has not been seen empty in this period
+        self._is_limited = True  # a link has had no room throughout it. A spell of loss can briefly seem so
         self._missed_by = 0.0  # the share that was lost, while the target is out of reach
 
     def on_hello(
@@ -37,7 +38,8 @@ class DeliveryWatch:
 
         A few rounds of repair on this path need so many seconds.
         """
-        self._flags |= flags
+        self._flags |= flags & ~PathFlag.RATE_LIMITED
+        self._is_limited &= PathFlag.RATE_LIMITED in flags
         counts = offered, dropped, lost
         new, refused, missing = (
             (count - old) % COUNTS for count, old in zip(counts, self._counts, strict=True)
@@ -54,6 +56,7 @@ class DeliveryWatch:
             # Datagrams that wait go ahead of repair, unless their senders slow down for that.
             is_overloaded = refused > missing or (self._is_backed_up and opening.kind is RouteKind.UDP)
             flags = self._flags if self._flags & PathFlag.CAPPED else self._flags | self._earlier
+            flags |= PathFlag.RATE_LIMITED if self._is_limited else PathFlag(0)
             log.warning(
                 "the delivery target of %.6g%% is out of reach: %.2g%% of datagrams were lost. %s",
                 100 * (1 - opening.allowed_loss), 100 * self._missed_by,
@@ -74,7 +77,8 @@ class DeliveryWatch:
 
     def _begin_period(self, counts: tuple[int, int, int], now: float) -> None:
         self._earlier = self._flags & PathFlag.SILENT
-        self._since, self._counts, self._flags, self._is_backed_up = now, counts, PathFlag(0), True
+        self._since, self._counts, self._flags = now, counts, PathFlag(0)
+        self._is_backed_up = self._is_limited = True
 
 
 def _advice(flags: PathFlag, is_overloaded: bool, latency: float, needs: float) -> str:
