@@ -54,7 +54,8 @@ def test_interleaving_undoes_most_of_what_bursts_cost(interleave):
 
 def test_batches_lost_whole_count_as_rank_zero_and_their_budget_goes_to_the_rest():
     loss = parse_loss("gemodel 1% 4%")  # a burst of 25 takes whole batches
-    chain = paced(FileChain([Impairment(loss)] * 2, LinkSettings(loss=loss, budget=16, interleave=1)))
+    link = Impairment(loss, 0.05)  # whose window outlasts a burst
+    chain = paced(FileChain([link] * 2, LinkSettings(loss=loss, budget=16, interleave=1)), 2e6)
     carry(chain, 20_000_000)  # over less, the last few hundred batches' luck moves the mean by 3%
     run_for(chain, 2)  # a batch is known to be lost only some time after its turn
     relay, made = chain.hosts[1].node.traffic[0], chain.sender.traffic[0].batches_sent
