@@ -54,7 +54,7 @@ class Engine:
     def start_round(self, link: int, /) -> None:
         """Begin the counters' extremes again."""
     def waiting(self, link: int, /) -> int:
-        """The symbols that are due to be sent on it. A tunnel's queued datagrams count on one of its paths."""
+        """The symbols due to be sent on it. A tunnel's queued datagrams count on one of its paths."""
     def set_way(self, link: int, port: int, address: bytes, /) -> None: ...
     def remove_session(self, link: int, name: int, /) -> None: ...
     def add_session(
