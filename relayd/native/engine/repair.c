@@ -37,7 +37,10 @@ void repair_review(Engine *engine, Batch *batch) {
         double from = shortfall > coming || now >= batch->deadline || !batch->sent ? now : batch->sent_at;
         int rounds = rule->set.open_loop ? 0 : (int)fmax(fmin((batch->deadline - from) / rule->set.round_time, rule->rounds - 1), 0);
         wanted = packets_for(rule, rounds, shortfall, batch->dither);
-        if (!rounds && !rule->set.open_loop) coming -= batch->missing; /* no time is left to learn which they are */
+        /* No time is left to learn whether skipped packets are lost or only late. As many count as lost as the link's
+           loss could explain, which is what the table would add to the whole batch. */
+        if (!rounds && !rule->set.open_loop)
+            coming -= (int)fmin(batch->missing, packets_for(rule, 0, batch->span.rank, 0) - batch->span.rank);
         if (!rounds && batch->last_shortfall < shortfall) batch->last_shortfall = shortfall;
     }
     bool is_over = now > ends_at && (!rule->set.open_loop || is_capped(batch));
