@@ -52,14 +52,24 @@ def test_it_starts_drains_and_cruises_with_no_loss():
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(
     "loss",
-    [{"loss": independent(0.4)}, {"loss": BURSTS}, {"fades": Fades(0.008, 0.08)}, {"fades": Fades(0.1, 0.4)}],
-    ids=["40%", "bursts", "short fades", "long fades"],
+    [{"loss": independent(0.4)}, {"loss": BURSTS}, {"fades": Fades(0.008, 0.08)}],
+    ids=["40%", "bursts", "short fades"],
 )
 def test_a_links_own_loss_is_not_taken_for_congestion(loss, seed):
     link = Watched(replace(ROOMY, **loss), seed)
     link.run(3)
     taken, dropped = link.run(15)
     assert (taken > 0.92 * RATE, dropped) == (True, 0)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_fades_that_outlast_the_window_stop_it_but_leave_its_bandwidth(seed):
+    link = Watched(replace(ROOMY, fades=Fades(0.1, 0.4)), seed)
+    link.run(3)
+    taken, dropped = link.run(15)
+    assert taken > 0.8 * 0.8 * RATE  # each way is clear for 80% of the time
+    assert dropped == 0
+    assert link.controller.bandwidth > 0.95 * RATE
 
 
 @pytest.mark.parametrize("loss", [0, 0.05])
