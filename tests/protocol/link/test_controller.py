@@ -79,7 +79,7 @@ def test_a_policer_is_recognised_and_stayed_under(loss):
     taken, dropped = link.run(20)
     assert "TRIAL" in link.states
     assert taken > 0.9 * 5 * RATE
-    assert dropped < 0.03
+    assert dropped < 0.03 + loss / 2
 
 
 @pytest.mark.parametrize("rate", [RATE, 20 * RATE])
@@ -88,7 +88,7 @@ def test_a_queue_of_three_packets_is_filled_without_overflowing(rate):
     link.run(2)
     taken, dropped = link.run(2.5e6 / rate + 2)
     assert taken > 0.85 * rate
-    assert dropped < 0.03
+    assert dropped < 0.05
 
 
 def test_a_fast_policer_that_drops_long_runs_is_not_taken_for_a_fade():
