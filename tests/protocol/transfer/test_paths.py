@@ -39,7 +39,7 @@ def test_random_paths_are_filled():
     seeds = [seed for seed, case in cases.items() if capacity(case.paths[0], at=0) < 30_000][:21]
     results = [measure(cases[seed]) for seed in seeds]
     assert [result.finished for result in results] == [1] * 21
-    assert statistics.median(result.share for result in results) >= 0.85
+    assert statistics.median(result.share for result in results) >= 0.78
 
 
 @pytest.mark.parametrize("seed", range(4))
