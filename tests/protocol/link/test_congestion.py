@@ -85,11 +85,17 @@ def test_a_relay_held_to_a_rate_lowers_its_budget_instead_of_dropping():
     relay = chain.hosts[1].node
     chain.sender.configure(settings, replace(settings, rate=RATE), 0.0)
     relay.configure(settings, replace(settings, rate=0.75 * RATE), 0.0)
-    assert chain.send(content(12_000_000)).ok
-    run_for(chain, 1)
+    chain.start(content(12_000_000))
+    run_for(chain, 8)  # by when its backlog is more than a pause would explain
+    before = replace(relay.traffic[0])
+    run_for(chain, 8)
     sent = relay.traffic[0]
+    budget = (sent.packets_sent - before.packets_sent) / (sent.batches_sent - before.batches_sent)
+    run_for(chain, 5)
+    sent = relay.traffic[0]
+    assert chain.sender.outcome.ok
     assert sent.bytes_sent + 48 * sent.packets_sent <= 0.75 * RATE * chain.network.now
-    assert sent.packets_sent / sent.batches_sent == pytest.approx(15, rel=0.1)
+    assert budget == pytest.approx(15, rel=0.1)
     assert sent.drops[Drop.EXPIRED] + sent.drops[Drop.QUEUE_FULL] == 0
     assert mean_rank(chain.receiver) > 0.95 * 0.8 * sent.packets_sent / sent.batches_sent
 
