@@ -35,7 +35,7 @@ from tests.protocol.helpers import (
 )
 def test_a_numeric_budget_is_the_papers_scheme(hops, changes, field, expected):
     chain = paced(FileChain([LOSSY] * hops, replace(PAPER, **changes), SourceSettings(field=field)))
-    rate = carry(chain, 12_000_000)
+    rate = carry(chain, 30_000_000)  # over less, chance alone moves the mean by 1%
     assert mean_rank(chain.receiver) == pytest.approx(expected, rel=0.01)
     assert rate >= 0.9 * expected / 16
     for host in chain.hosts[:-1]:
