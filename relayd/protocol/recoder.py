@@ -74,7 +74,9 @@ class Recoder:
             self.needed = self.budget = budget
             plan.set_budget(budget)
             # The engine meets a rank before the histogram does, and must not throw that batch away.
-            unseen = budget * np.equal(plan.counts, 0) * (np.arange(self._size + 1) > 0)
+            is_cut = np.less(plan.numbers, np.arange(self._size + 1))
+            unseen = budget * np.equal(plan.counts, 0) * (is_cut | (not any(plan.counts)))
+            unseen[0] = 0
             return np.array([np.maximum(plan.numbers, unseen)])
         last = self._last_round(plan, conditions, settings.adaptive)
         multiplier = min(max(plan.multiplier, allowed_loss), 1.0)
