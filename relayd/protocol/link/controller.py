@@ -29,7 +29,7 @@ _LEAST_PACED = 2  # packets a round trip, which any queue holds, so that a low e
 # A trial sends this share of what has been arriving. It takes two rounds, so the cruise after it is longer.
 _TRIAL_SHARE, _TRIAL_CRUISE_ROUNDS = 0.85, 32
 # Few links lose more than this by themselves, so trials check it, at intervals that double to about a minute.
-_DOUBTFUL_LOSS, _MOST_DOUBLINGS = 0.5, 4
+_DOUBTFUL_LOSS, _MOST_DOUBLINGS = 0.6, 4
 _INITIAL_RTT = 0.333  # seconds, as in RFC 9002
 # The first window is so many packets, as content networks use, or so many seconds of a narrow link.
 _FIRST_PACKETS, _FIRST_SECONDS = 16, 1.0
@@ -115,6 +115,12 @@ class Controller:
         pipe = self.bandwidth * (self.min_rtt + self.slack) if is_draining else _WINDOW_GAIN * self.bdp
         least = self.first_window if self.state is State.STARTUP else self._least_window
         return max(min(pipe + extra, self._ceiling), least)
+
+    @property
+    def is_urgent(self) -> bool:
+        """This round only waits for a change to take effect, so it need not wait for enough packets."""
+        is_brief = self.state in (State.STARTUP, State.PROBE_DOWN, State.PROBE_RTT)
+        return is_brief or (self.state is State.TRIAL and not self._in_state)
 
     @property
     def calm_rtt(self) -> float:
@@ -288,7 +294,8 @@ class Controller:
         is_doubtful = self._own_loss.rate > _DOUBTFUL_LOSS or (
             self.is_capped and self.is_free and not self._has_buffer
         )
-        if is_doubtful and now - self._tried_at > _FREE_SECONDS * 2 ** min(self._doubts, _MOST_DOUBLINGS):
+        is_time = now - self._tried_at > _FREE_SECONDS * 2 ** min(self._doubts, _MOST_DOUBLINGS)
+        if is_doubtful and is_time and sample.packets >= 2 * SURE_PACKETS:
             self._enter(State.TRIAL, now)
             self._was_free, self._doubts = self.is_free, self._doubts + 1
             self._has_buffer, self.is_free, self._limited_at = False, False, now

@@ -116,9 +116,9 @@ class TwoWayLink(Link):
         self._had_outage |= self._is_silent and now - self.probing_since > _OUTAGE_SECONDS
         self._judge_silence(now)
         self._search_mtu(now)
-        is_in_startup = self.controller.state is State.STARTUP
+        is_urgent = self.controller.is_urgent
         if counts["acked_sent_at"] >= self._round_ends and (
-            sample := self._meter.end_round(counts, is_in_startup)
+            sample := self._meter.end_round(counts, is_urgent)
         ):
             self.engine.start_round(self.slot)
             self._measure(sample.without_losses() if self._had_outage else sample, now)
