@@ -291,9 +291,9 @@ class Controller:
         is_queueing = self._is_queueing and self._has_buffer
         is_due = rounds >= (2 if has_room else cruise) and now - self._cut_at > _LOSS_WAIT
         # Its repair may have been answering a policer from the start, so that the loss never rose.
-        is_doubtful = self._own_loss.rate > _DOUBTFUL_LOSS or (
-            self.is_capped and self.is_free and not self._has_buffer
-        )
+        is_doubtful = self._own_loss.rate > _DOUBTFUL_LOSS
+        if self.is_free:
+            is_doubtful = self.is_capped and not self._has_buffer
         is_time = now - self._tried_at > _FREE_SECONDS * 2 ** min(self._doubts, _MOST_DOUBLINGS)
         if is_doubtful and is_time and sample.packets >= 2 * SURE_PACKETS:
             self._enter(State.TRIAL, now)

@@ -194,13 +194,14 @@ class TwoWayLink(Link):
             window = min(window, self._window_within(controller.calm_rtt, 1, now))
         engine.set_link(self.slot, window=window, pacing_rate=controller.pacing_rate_for(window))
         self._tell_ack_policy(now)
+        spare_window = self._window_within(controller.min_rtt + controller.slack, _SPARE_QUEUE, now)
         pipe = max(controller.bdp, 8 * controller.packet_bytes)
         engine.set_link(
             self.slot, slow_start=is_in_startup, calm_rtt=controller.calm_rtt, full_rtt=controller.full_rtt,
             ack_wait=self._ack_wait,
             bandwidth=controller.bandwidth, live_window=controller.live_window(is_elastic),
             is_elastic=is_elastic,
-            spare_window=self._window_within(controller.min_rtt + controller.slack, _SPARE_QUEUE, now),
+            spare_window=spare_window + window * bool(self.demand.files),  # a file takes none of it
             repair_first=is_elastic or not is_overloaded,
             reordering=self._reordering.value * _REORDERING_MARGIN, probe_timeout=self._probe_timeout,
             probe_backoff=1 + _PROBE_BACKOFF * self._answer_chance,
