@@ -187,7 +187,7 @@ def test_heavy_loss_that_sending_less_does_not_cure_is_the_links_own(seed):
     chain.keep_alive()
     chain.network.run(60, lambda: chain.entry.paths_up(chain.network.now) == [True])
     start = chain.network.now
-    cost(chain, 300, 1200, 5)
+    cost(chain, 300, 1200, 11)
     run_for(chain, 1)
     assert not onward(chain.entry).link.is_full
     assert chain.forward.delivered(start + 3) > 0.99
