@@ -26,8 +26,9 @@ _PROBE_GROWTH = 1.1  # of the bandwidth, for which a probe goes on: under half o
 _QUEUEING_GAIN = 0.95  # while a queue stands: loss and chance make the bandwidth seem a few percent more
 _LEAST_CEILING = 1.1  # of the pipe: a lost packet stays in flight until a later one shows its loss
 _LEAST_PACED = 2  # packets a round trip, which any queue holds, so that a low estimate can recover
-# A trial sends this share of what has been arriving. It takes two rounds, so the cruise after it is longer.
-_TRIAL_SHARE, _TRIAL_CRUISE_ROUNDS = 0.85, 32
+# A trial sends this share of what has been arriving. A short blackout looks like a policer, so the cruise after
+# the first is one round. Each later one is so many times longer, up to so many rounds.
+_TRIAL_SHARE, _TRIAL_BACKOFF, _MOST_TRIAL_CRUISE = 0.85, 4, 40
 # Few links lose more than this by themselves, so trials check it, at intervals that double to about a minute.
 _DOUBTFUL_LOSS, _MOST_DOUBLINGS = 0.6, 4
 _INITIAL_RTT = 0.333  # seconds, as in RFC 9002
@@ -70,7 +71,7 @@ class Controller:
         self.full_at = -math.inf  # when the link last showed that it carries no more
         self.is_free, self._limited_at = True, -math.inf
 
-        self._rounds = self._in_state = self._flat_rounds = 0
+        self._rounds = self._in_state = self._flat_rounds = self._trial_cruise = 0
         self._state_at, self._first_packets = now, float(_FIRST_PACKETS)
         self._full_rate, self._extra_acked = 0.0, WindowedMax(FILTER_ROUNDS)
         self._arriving, self._policed_rate = 0.0, math.inf  # bytes a second that were not lost
@@ -286,10 +287,11 @@ class Controller:
     def _step(self, sample: Round, is_limited: bool, is_full: bool, now: float) -> None:
         state, rounds = self.state, self._in_state
         down = State.PROBE_DOWN if self._has_buffer else State.TRIAL
-        cruise = _TRIAL_CRUISE_ROUNDS if self._has_buffer is False else _CRUISE_ROUNDS
         has_room = self._has_buffer and sample.mean_rtt < self.full_rtt
         is_queueing = self._is_queueing and self._has_buffer
-        is_due = rounds >= (2 if has_room else cruise) and now - self._cut_at > _LOSS_WAIT
+        is_due = rounds >= (2 if has_room else _CRUISE_ROUNDS) and now - self._cut_at > _LOSS_WAIT
+        if self._has_buffer is False:
+            is_due = rounds >= self._trial_cruise
         # Its repair may have been answering a policer from the start, so that the loss never rose.
         is_doubtful = self._own_loss.rate > _DOUBTFUL_LOSS
         if self.is_free:
@@ -322,7 +324,7 @@ class Controller:
         """The signs that the link was full have proved false."""
         self.full_at = self._limited_at = -math.inf
         self._most_in_flight = self._policed_rate = math.inf
-        self.is_free, self._has_buffer = True, None
+        self.is_free, self._has_buffer, self._trial_cruise = True, None, 0
 
     def _probe(self, now: float) -> None:
         self._full_rate, self._flat_rounds = self.bandwidth * (1 - self._own_loss.rate), 0
@@ -331,4 +333,8 @@ class Controller:
 
     def _enter(self, state: State, now: float) -> None:
         self.state, self._state_at, self._in_state, self._was_free = state, now, 0, False
-        self._tried_at = now if state is State.TRIAL else self._tried_at
+        if state is State.TRIAL:
+            self._tried_at, self._trial_cruise = (
+                now,
+                min(_TRIAL_BACKOFF * self._trial_cruise or 1, _MOST_TRIAL_CRUISE),
+            )

@@ -33,7 +33,7 @@ _ACK_BYTES, _ACK_SHARE = 70, 0.05  # of a packet that only acknowledges; and of 
 _TIMER_SLACK = 0.001  # seconds
 _DRAIN_SECONDS = 0.5  # in which the room that is kept from spare packets would empty a standing queue
 _ROOM_GROWTH = 1.05  # of the bandwidth that spare packets may use, each second since the link was full
-_SPARE_QUEUE = 1  # packets that spare ones may queue behind. More would lengthen every round of repair
+_SPARE_QUEUE = 1.6  # packets that spare ones may queue behind. More would lengthen every round of repair
 _BACKLOG_SECONDS = 0.5  # for which originals may keep waiting before they go ahead of repair
 _LIVE_SECONDS = 1.0  # after its last datagram, for which live traffic is taken to go on
 _MESSAGES = 32  # in flight, beside two for each route: the parts of a receiver's longest answer, twice
@@ -258,7 +258,7 @@ class TwoWayLink(Link):
         growth = math.pow(_ROOM_GROWTH, min(now - self.controller.full_at, 600))
         return min(self.controller.bandwidth * growth, self.settings.rate or math.inf)
 
-    def _window_within(self, rtt: float, packets: int, now: float) -> float:
+    def _window_within(self, rtt: float, packets: float, now: float) -> float:
         """The bytes in flight at that round trip, and so many packets more."""
         controller = self.controller
         return self._likely_rate(now) * (rtt + controller.ack_wait) + packets * controller.packet_bytes
