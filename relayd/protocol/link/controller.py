@@ -26,7 +26,7 @@ _PROBE_GROWTH = 1.1  # of the bandwidth, for which a probe goes on: under half o
 _QUEUEING_GAIN = 0.95  # while a queue stands: loss and chance make the bandwidth seem a few percent more
 _LEAST_CEILING = 1.1  # of the pipe: a lost packet stays in flight until a later one shows its loss
 _LEAST_PACED = 2  # packets a round trip, which any queue holds, so that a low estimate can recover
-# A trial sends this share of what has been arriving. A short blackout looks like a policer, so the cruise after
+# A trial sends this share of what has been arriving. A blackout can look like a policer, so the cruise after
 # the first is one round. Each later one is so many times longer, up to so many rounds.
 _TRIAL_SHARE, _TRIAL_BACKOFF, _MOST_TRIAL_CRUISE = 0.85, 4, 40
 # Few links lose more than this by themselves, so trials check it, at intervals that double to about a minute.
@@ -74,7 +74,7 @@ class Controller:
         self._rounds = self._in_state = self._flat_rounds = self._trial_cruise = 0
         self._state_at, self._first_packets = now, float(_FIRST_PACKETS)
         self._full_rate, self._extra_acked = 0.0, WindowedMax(FILTER_ROUNDS)
-        self._arriving, self._policed_rate = 0.0, math.inf  # bytes a second that were not lost
+        self._arriving = self._arrived = self._policed_rate = math.inf  # bytes a second that were not lost
         self._most_in_flight = math.inf  # the draft's inflight_longterm
         self._cut_round = self._cut_at = -math.inf  # when it last caused loss
         self._has_buffer: bool | None = None  # whether it showed a queue when it was last full
@@ -251,8 +251,9 @@ class Controller:
             )
             growth = 1.0 if self.state is State.STARTUP else self.most_bandwidth / before
             self._bandwidth.note_change(rate / self.most_bandwidth if was_busy else 1.0, growth)
-        if self.state is not State.TRIAL:
-            self._arriving = min(arrived, self.bandwidth * (1 - self._own_loss.rate))
+        if self.state is not State.TRIAL:  # a policer lets one round's burst through, so take the less of two
+            self._arriving = min(arrived, self._arrived, self.bandwidth * (1 - self._own_loss.rate))
+        self._arrived = arrived
         if arrived >= (_FULL_GROWTH if self.state is State.STARTUP else _PROBE_GROWTH) * self._full_rate:
             self._full_rate, self._flat_rounds = arrived, 0
         else:
@@ -294,8 +295,7 @@ class Controller:
             is_due = rounds >= self._trial_cruise
         # Its repair may have been answering a policer from the start, so that the loss never rose.
         is_doubtful = self._own_loss.rate > _DOUBTFUL_LOSS
-        if self.is_free:
-            is_doubtful = self.is_capped and not self._has_buffer
+        is_doubtful |= self.is_free and self.is_capped and not self._has_buffer
         is_time = now - self._tried_at > _FREE_SECONDS * 2 ** min(self._doubts, _MOST_DOUBLINGS)
         if is_doubtful and is_time and sample.packets >= 2 * SURE_PACKETS:
             self._enter(State.TRIAL, now)

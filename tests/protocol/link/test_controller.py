@@ -106,4 +106,6 @@ def test_it_follows_a_rate_that_halves_or_doubles(rate, factor):
     link.run(6)
     link.channel.waits = []
     assert link.run(6)[0] > 0.92 * factor * rate
-    assert sorted(link.channel.waits)[len(link.channel.waits) // 2] < 2 * ROOMY.delay + 4 * 1442 / (factor * rate)
+    assert sorted(link.channel.waits)[len(link.channel.waits) // 2] < 2 * ROOMY.delay + 4 * 1442 / (
+        factor * rate
+    )
