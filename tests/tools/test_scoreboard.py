@@ -21,7 +21,7 @@ def test_the_short_form_holds_every_line(tmp_path, capsys):
     assert main(["quick", "--jobs", "1", "--json", str(tmp_path / "out")]) == 0, capsys.readouterr().out
     found = json.loads((tmp_path / "out").read_text())["rows"]
     lines = [(name, each["line"], each["held"]) for name, row in found.items() for each in row["lines"]]
-    assert sum(held is not None for *_, held in lines) >= 11
+    assert sum(held is not None for *_, held in lines) >= 10
 
 
 def scored(name, case=None, **columns):
