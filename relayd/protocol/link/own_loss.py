@@ -45,7 +45,7 @@ class OwnLoss:
         runs, burst = self.estimate.runs, self.estimate.mean_burst
         return 1 - (burst - 1) / (burst * max(runs, 1)) if runs else 1.0
 
-    def judge(self, sample: Round, is_gentle: bool, now: float) -> Verdict:
+    def judge(self, sample: Round, is_gentle: bool, is_testing: bool, now: float) -> Verdict:
         """A round that was not gentle may have lost a little to a policer, so its loss is not counted."""
         if 2 * sample.late > self.estimate.runs * self.estimate.mean_burst:  # its losses were reordering
             self.estimate.start_again()
@@ -59,8 +59,8 @@ class OwnLoss:
         )
         is_second = self._excess < math.inf
         self._excess = lost / packets if is_excess else math.inf
-        if is_excess:  # once may be chance, unless the link has policed before
-            return Verdict.POLICED if is_second or not is_gentle else Verdict.NONE
+        if is_excess:  # once may be chance, unless it was testing a known policer
+            return Verdict.POLICED if is_second or is_testing else Verdict.NONE
         if is_gentle or self._packets < _FIRST_PACKETS:
             self._add(sample, now)
         # A short queue drops a few packets in each round, which only their sum tells from chance.
