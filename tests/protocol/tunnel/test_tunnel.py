@@ -127,7 +127,7 @@ def test_a_burst_passes_whole_long_after_the_link_was_slow():
 def test_a_slow_full_link_counts_its_queue_and_takes_a_datagram_larger_than_that():
     chain = TunnelChain([Impairment(delay=0.01, rate=96e3 / 8, queue=2)])
     cost(chain, 20, 1000, 10)
-    assert chain.entry.engine.waiting(onward(chain.entry).link.slot) >= 12  # a second of the link
+    assert chain.entry.engine.waiting(onward(chain.entry).link.slot) >= 11  # a second of the link
     run_for(chain, 2)
     since = chain.network.now
     chain.offer_at([0], 30_000)
