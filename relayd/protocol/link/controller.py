@@ -28,7 +28,7 @@ _LEAST_CEILING = 1.1  # of the pipe: a lost packet stays in flight until a later
 _LEAST_PACED = 2  # packets a round trip, which any queue holds, so that a low estimate can recover
 # A trial sends this share of what has been arriving. A blackout can look like a policer, so the cruise after
 # the first is one round. Each later one is so many times longer, up to so many rounds.
-_TRIAL_SHARE, _TRIAL_BACKOFF, _MOST_TRIAL_CRUISE = 0.85, 4, 40
+_TRIAL_SHARE, _TRIAL_BACKOFF, _MOST_TRIAL_CRUISE = 0.85, 6, 40
 # Few links lose more than this by themselves, so trials check it, at intervals that double to about a minute.
 _DOUBTFUL_LOSS, _MOST_DOUBLINGS = 0.6, 4
 _INITIAL_RTT = 0.333  # seconds, as in RFC 9002
