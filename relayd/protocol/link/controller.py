@@ -223,7 +223,9 @@ class Controller:
         if self._rounds <= 2 and sample.most_rtt > self.min_rtt + _LEAST_QUEUE:
             return False  # with no bandwidth yet, the engine could not tell which packets met a queue
         is_testing = self.state is State.PROBE_UP and not is_gentle
-        verdict = own_loss.judge(sample.with_runs_as_one() if is_bursting else sample, is_gentle, is_testing, now)
+        verdict = own_loss.judge(
+            sample.with_runs_as_one() if is_bursting else sample, is_gentle, is_testing, now
+        )
         sent = sample.acked_bytes + sample.lost_bytes
         if sent <= _LEAST_PACKETS * self.packet_bytes:
             return False
