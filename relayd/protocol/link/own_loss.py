@@ -9,7 +9,7 @@ import math
 from enum import Enum, auto
 
 from relayd.protocol.link.loss import WORST_LOSS, LossEstimator
-from relayd.protocol.link.measurement import Round
+from relayd.protocol.link.measurement import SURE_PACKETS, Round
 
 _LOSS_THRESHOLD = 0.02  # beyond the link's own, as in BBR
 _DEVIATIONS, _TRIAL_DEVIATIONS = 3.0, 2.0  # by which a round's loss must exceed that; and a trial's differ
@@ -37,7 +37,8 @@ class OwnLoss:
     @property
     def rate(self) -> float:
         """If it is too low, the sender slows until the queue is gone. Too high, it would keep that full."""
-        return min(self.estimate.loss_rate * self._belief * self._trust, WORST_LOSS)
+        sureness = min(self._packets / SURE_PACKETS, 1)  # two lost of the first four say little
+        return min(self.estimate.loss_rate * self._belief * self._trust * sureness, WORST_LOSS)
 
     @property
     def _belief(self) -> float:
