@@ -185,7 +185,11 @@ class Controller:
         has_overflowed = self._on_loss(sample, now)
         self._deepest.add(sample.most_rtt, now)
         is_full = has_queue or has_overflowed
-        is_limited = is_full or not sample.is_app_limited
+        # A file whose bursts are mostly lost has met a limit, though it pauses between them.
+        is_wasteful = self.latency == math.inf and sample.lost > _DOUBTFUL_LOSS * max(
+            sample.packets, SURE_PACKETS
+        )
+        is_limited = is_full or is_wasteful or not sample.is_app_limited
         if is_full:
             self.full_at = now
             self._has_buffer = not has_overflowed or 2 * sample.calm[0] < sample.packets

@@ -58,3 +58,10 @@ def test_a_small_file_brings_no_flood_at_its_start_or_its_end(name, size):
         run_for(chain, 300)
         spent.append(chain.busiest_bytes())
     assert statistics.median(spent) < 1.5 * size + 2500
+
+
+@pytest.mark.parametrize("seed", [47, 59])
+def test_a_file_crosses_a_slow_policer_that_passes_two_packets_at_once(seed):
+    case = random_file(seed)
+    assert any(hop.forward.policer for hop in case.paths[0])
+    assert measure(case).share >= 0.4
