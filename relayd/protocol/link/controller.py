@@ -39,6 +39,7 @@ _FREE_SECONDS = 5.0  # for which a link must have kept up with live traffic, bef
 # unsteady link, which is a cellular one's usual stall; and for live traffic, which is a usual queue.
 _MOST_AGGREGATION, _UNSTEADY_QUEUE, _LIVE_QUEUE = 0.1, 0.2, 0.3
 _AGGREGATED_PACKETS = 10  # that are allowed for on a slow link all the same: one turn of a half-duplex radio
+_USUAL_BUNCH = 0.5  # of the pipe: two of the four acknowledgements in a round trip, as when one is lost
 _LEAST_QUEUE = 0.016  # seconds of delay that count as a queue: the most that HyStart++ waits for (RFC 9406)
 _QUEUE_SHARE = 0.1  # of live traffic's latency, which counts as one too, down to a quarter of that
 _QUEUE_PACKETS = 3  # in flight. With fewer, a longer round trip is only that of a longer packet
@@ -167,7 +168,7 @@ class Controller:
             gain = _TRIAL_SHARE
         elif self._is_queueing:
             gain = _QUEUEING_GAIN
-        rate = self.bandwidth * min(gain + self._bandwidth.unsteadiness, _MOST_GAIN)
+        rate = self.bandwidth * min(gain + max(self._bandwidth.unsteadiness, self._bunching), _MOST_GAIN)
         return max(rate, _LEAST_PACED * self.packet_bytes / max(self._rtt, _SLOW_RTT))
 
     def on_round(self, sample: Round, now: float) -> None:
@@ -204,6 +205,14 @@ class Controller:
     def _packet_time(self) -> float:
         """The least round trip may be that of a short packet. A full one takes so much longer."""
         return self.packet_bytes / self.bandwidth if self._bandwidth.rate(0) else 0.0
+
+    @property
+    def _bunching(self) -> float:
+        """Up to 1. A link that serves in bunches may have room in each, which a paced sender never finds."""
+        if not self._has_buffer or self.state is State.PROBE_RTT:
+            return 0.0
+        pipes = self._extra_acked.value / max(self.bdp, _AGGREGATED_PACKETS * self.packet_bytes)
+        return min(pipes - _USUAL_BUNCH, 1)
 
     @property
     def _ceiling(self) -> float:
