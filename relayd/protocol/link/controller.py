@@ -1,8 +1,8 @@
 """A link's congestion controller: BBR (draft-ietf-ccwg-bbr), which gives a window and a pacing rate.
 
 It departs from the draft in two matters. A packet lost at random has had its airtime, so it counts as
-served, and only loss beyond the link's own is a sign of congestion. And where the link's rate is unsteady it
-keeps a queue there, with the pacer out of the way, so that the window follows each rise at once.
+served, and only loss beyond the link's own is a sign of congestion. And where a link serves in bunches the
+pacer stands aside, so that the window follows each rise in the rate at once.
 """
 
 import math
@@ -17,6 +17,8 @@ _MOST_GAIN, _WINDOW_GAIN, _PROBE_RTT_WINDOW_GAIN = 2.77, 2.0, 0.5
 _FULL_GROWTH, _FULL_ROUNDS = 1.25, 3  # the pipe is full once the bandwidth has grown by less for so long
 _LEAST_PACKETS, _MIN_RTT_SECONDS, _PROBE_RTT_SECONDS = 4, 10.0, 0.2
 _KEPT, _LOSS_WAIT = 0.7, 2.0  # after an overflow: the share kept in flight, and seconds to the next probe
+# Of the pipe, for TCP in a tunnel. With 2, a fall in the rate delays other flows more than bare Cubic.
+_TUNNEL_WINDOW_GAIN = 1.25
 _STARTUP_GAIN = 2.0  # of a window each round trip, as Linux paces slow start
 # The gains of one cycle of probing, a round each, as in the draft's first version. Its later, slower cycle is
 # there to share a queue with Reno, and would leave a radio link's changes of rate unused for seconds.
@@ -35,11 +37,12 @@ _INITIAL_RTT = 0.333  # seconds, as in RFC 9002
 # The first window is so many packets, as content networks use, or so many seconds of a narrow link.
 _FIRST_PACKETS, _FIRST_SECONDS = 16, 1.0
 _FREE_SECONDS = 5.0  # for which a link must have kept up with live traffic, before that is not held back
-# Seconds of the bandwidth in the window, at most: for bunched acknowledgements, as in Linux; for a wholly
-# unsteady link, which is a cellular one's usual stall; and for live traffic, which is a usual queue.
-_MOST_AGGREGATION, _UNSTEADY_QUEUE, _LIVE_QUEUE = 0.1, 0.2, 0.3
+# Seconds of the bandwidth in the window, at most: for bunched acknowledgements, as in Linux; and for live
+# traffic, which is a usual queue.
+_MOST_AGGREGATION, _LIVE_QUEUE = 0.1, 0.3
 _AGGREGATED_PACKETS = 10  # that are allowed for on a slow link all the same: one turn of a half-duplex radio
 _USUAL_BUNCH = 0.5  # of the pipe: two of the four acknowledgements in a round trip, as when one is lost
+_BUNCHING_LOSS = 0.05  # beyond which lost acknowledgements make bunches of their own
 _LEAST_QUEUE = 0.016  # seconds of delay that count as a queue: the most that HyStart++ waits for (RFC 9406)
 _QUEUE_SHARE = 0.1  # of live traffic's latency, which counts as one too, down to a quarter of that
 _QUEUE_PACKETS = 3  # in flight. With fewer, a longer round trip is only that of a longer packet
@@ -78,12 +81,13 @@ class Controller:
         self._arriving = self._arrived = self._policed_rate = math.inf  # bytes a second that were not lost
         self._most_in_flight = math.inf  # the draft's inflight_longterm
         self._cut_round = self._cut_at = -math.inf  # when it last caused loss
+        self._lossy_round = -math.inf
         self._has_buffer: bool | None = None  # whether it showed a queue when it was last full
         self._tried_at, self._doubts, self._was_free = -math.inf, 0, False
 
         self._has_rtt, self._rtt, self._is_queueing = rtt is not None, self.min_rtt, False
         self._min_rtt_at, self._calm_at = now, -math.inf
-        self._probed_rtt, self._probed_rtt_round = math.inf, -math.inf
+        self._probed_rtt = math.inf
         self._deepest = WindowedMax(_DEEPEST_SECONDS)
         self._flat: list[tuple[float, float]] = []  # each round's time and least RTT, since the queue moved
 
@@ -111,11 +115,14 @@ class Controller:
         if self.state is State.PROBE_RTT:
             return max(_PROBE_RTT_WINDOW_GAIN * self.bdp, self._least_window)
         most_bunched = max(_MOST_AGGREGATION * self.bandwidth, _AGGREGATED_PACKETS * self.packet_bytes)
-        for_rises = self._bandwidth.unsteadiness * _UNSTEADY_QUEUE * self.bandwidth
-        extra = max(min(self._extra_acked.value, most_bunched), for_rises)
-        is_draining = self.state is State.PROBE_DOWN
-        pipe = self.bandwidth * (self.min_rtt + self.slack) if is_draining else _WINDOW_GAIN * self.bdp
-        least = self.first_window if self.state is State.STARTUP else self._least_window
+        extra = min(self._extra_acked.value, most_bunched)
+        pipe, least = _WINDOW_GAIN * self.bdp, self._least_window
+        if self.state is State.STARTUP:
+            least = self.first_window
+        elif self.state is State.PROBE_DOWN:
+            pipe = self.bandwidth * (self.min_rtt + self.slack)
+        elif self.is_elastic and self.latency < math.inf:  # lost packets stay in flight for longer
+            pipe = min(_TUNNEL_WINDOW_GAIN / (1 - self._own_loss.rate) * self.bdp, pipe)
         return max(min(pipe + extra, self._ceiling), least)
 
     @property
@@ -168,7 +175,7 @@ class Controller:
             gain = _TRIAL_SHARE
         elif self._is_queueing:
             gain = _QUEUEING_GAIN
-        rate = self.bandwidth * min(gain + max(self._bandwidth.unsteadiness, self._bunching), _MOST_GAIN)
+        rate = self.bandwidth * min(gain + self._bunching, _MOST_GAIN)
         return max(rate, _LEAST_PACED * self.packet_bytes / max(self._rtt, _SLOW_RTT))
 
     def on_round(self, sample: Round, now: float) -> None:
@@ -208,11 +215,11 @@ class Controller:
 
     @property
     def _bunching(self) -> float:
-        """Up to 1. A link that serves in bunches may have room in each, which a paced sender never finds."""
-        if not self._has_buffer or self.state is State.PROBE_RTT:
+        """From 0 to 1. A link that serves in bunches may have room in each, which pacing would not find."""
+        if not self._has_buffer or self.state is State.PROBE_RTT or self.loss.loss_rate > _BUNCHING_LOSS:
             return 0.0
         pipes = self._extra_acked.value / max(self.bdp, _AGGREGATED_PACKETS * self.packet_bytes)
-        return min(pipes - _USUAL_BUNCH, 1)
+        return min(max(pipes - _USUAL_BUNCH, 0), 1)
 
     @property
     def _ceiling(self) -> float:
@@ -236,9 +243,14 @@ class Controller:
         if self._rounds <= 2 and sample.most_rtt > self.min_rtt + _LEAST_QUEUE:
             return False  # with no bandwidth yet, the engine could not tell which packets met a queue
         is_testing = self.state is State.PROBE_UP and not is_gentle
-        verdict = own_loss.judge(
-            sample.with_runs_as_one() if is_bursting else sample, is_gentle, is_testing, now
-        )
+        judged = sample.with_runs_as_one() if is_bursting else sample
+        # A lone run of losses, with no burst to explain it, is a fade. Sending less would not cure it.
+        is_lone = sample.runs == 1 and self._rounds > self._lossy_round + 1
+        if is_lone and not sample.calm[1] and sample.most_in_flight < _MOST_GAIN * self.bdp:
+            judged = sample._replace(lost=1)
+        if sample.lost:
+            self._lossy_round = self._rounds
+        verdict = own_loss.judge(judged, is_gentle, is_testing, now)
         sent = sample.acked_bytes + sample.lost_bytes
         if sent <= _LEAST_PACKETS * self.packet_bytes:
             return False
@@ -258,17 +270,9 @@ class Controller:
         return verdict is not Verdict.NONE
 
     def _update_bandwidth(self, sample: Round, is_limited: bool) -> None:
-        before, arrived = self.most_bandwidth, sample.acked_bytes / sample.seconds
+        arrived = sample.acked_bytes / sample.seconds
         self._bandwidth.add(sample, self._own_loss.rate, is_limited)
         self._extra_acked.add(sample.extra_acked, self._rounds)
-        if is_limited:
-            was_busy = sample.least_rtt > self.calm_rtt or sample.mean_rtt > self.calm_rtt + self.min_rtt / 2
-            was_busy &= self._rounds > self._probed_rtt_round + 2
-            rate = (sample.acked_bytes + sample.lost_bytes + self.packet_bytes) / max(
-                sample.ack_seconds, 1e-6
-            )
-            growth = 1.0 if self.state is State.STARTUP else self.most_bandwidth / before
-            self._bandwidth.note_change(rate / self.most_bandwidth if was_busy else 1.0, growth)
         if self.state is not State.TRIAL:  # a policer lets one round's burst through, so take the less of two
             self._arriving = min(arrived, self._arrived, self.bandwidth * (1 - self._own_loss.rate))
         self._arrived = arrived
@@ -300,8 +304,6 @@ class Controller:
         elif is_stale and self.state is not State.PROBE_RTT:
             self._probed_rtt = math.inf
             self._enter(State.PROBE_RTT, now)
-        if self.state is State.PROBE_RTT:
-            self._probed_rtt_round = self._rounds
 
     def _step(self, sample: Round, is_limited: bool, is_full: bool, now: float) -> None:
         state, rounds = self.state, self._in_state

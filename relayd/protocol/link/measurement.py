@@ -12,7 +12,6 @@ SURE_PACKETS, _LONGEST_ROUND = 12, 2.0
 
 class Round(NamedTuple):
     seconds: float  # that its packets took to leave or to be acknowledged, whichever is longer
-    ack_seconds: float  # the second of those
     acked_bytes: float
     lost_bytes: float
     packets: int  # that were acknowledged or lost
@@ -66,7 +65,7 @@ class Meter:
         # This round's packets left during the last one.
         is_app_limited, self._was_starved = self._was_starved or new["starved"] > 0, new["starved"] > 0
         return Round(
-            seconds, new["acked_at"], new["acked_bytes"], max(new["lost_bytes"], 0),
+            seconds, new["acked_bytes"], max(new["lost_bytes"], 0),
             packets, lost, min(int(new["lost_runs"]), lost, packets - lost), calm,
             int(new["late_packets"] - came_late),
             counts["least_rtt"], new["rtt_sum"] / new["rtt_samples"], counts["most_rtt"],

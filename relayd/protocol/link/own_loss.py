@@ -65,10 +65,7 @@ class OwnLoss:
         if is_gentle or self._packets < _FIRST_PACKETS:
             self._add(sample, now)
         # A short queue drops a few packets in each round, which only their sum tells from chance.
-        packets, lost = sample.packets - packets, sample.lost - lost
-        if sample.runs - runs <= 1:  # a fade, or a stall that filled the queue. Sending less cures neither
-            lost = min(lost, 1)
-        packets, lost = self._queued[0] + packets, self._queued[1] + lost
+        packets, lost = self._queued[0] + sample.packets - packets, self._queued[1] + sample.lost - lost
         has_overflowed = self._is_excess(packets, lost, 0)
         is_suspect = lost > packets * self.estimate.model.loss_rate and not has_overflowed
         self._queued = (packets, lost) if is_suspect else (0, 0)

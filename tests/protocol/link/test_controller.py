@@ -1,5 +1,6 @@
 """The congestion controller's states, on one link with an endless file, in virtual time."""
 
+import random
 from dataclasses import replace
 
 import pytest
@@ -7,6 +8,7 @@ import pytest
 from relayd.lab.chains import FileChain, endless_file
 from relayd.lab.channel import Impairment
 from relayd.lab.fades import Fades
+from relayd.lab.shapes import Opportunities, Series
 from relayd.planning import independent
 from tests.protocol.helpers import BURSTS, onward, run_for
 
@@ -109,3 +111,20 @@ def test_it_follows_a_rate_that_halves_or_doubles(rate, factor):
     assert sorted(link.channel.waits)[len(link.channel.waits) // 2] < 2 * ROOMY.delay + 4 * 1442 / (
         factor * rate
     )
+
+
+def test_blackouts_on_a_link_whose_delay_varies_are_not_taken_for_overflows():
+    rng = random.Random(0)
+    delays = Series(0.01, tuple(rng.uniform(0, 0.015) for _ in range(2000)))
+    blackouts = Series(0.01, tuple(float(tick % 70 == 69) for tick in range(2000)))
+    link = Watched(replace(ROOMY, rate=5 * RATE, delays=delays, blackouts=blackouts))
+    link.run(2)
+    assert link.run(8)[0] > 0.97 * 5 * RATE
+
+
+def test_a_link_that_serves_in_bunches_is_soon_followed_when_it_grows():
+    """Every 400 ms it takes 4 packets for the first 6 s, and then 24."""
+    times = [tick + n for tick in range(0, 20_000, 400) for n in range(4 if tick < 6000 else 24)]
+    link = Watched(Impairment(delay=0.02, capacity=Opportunities(tuple(times), 20_000), queue_packets=100))
+    link.run(6)
+    assert link.run(6)[0] > 0.5 * 24 * 1500 / 0.4
