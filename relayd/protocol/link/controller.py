@@ -81,7 +81,7 @@ class Controller:
         self._arriving = self._arrived = self._policed_rate = math.inf  # bytes a second that were not lost
         self._most_in_flight = math.inf  # the draft's inflight_longterm
         self._cut_round = self._cut_at = -math.inf  # when it last caused loss
-        self._lossy_round = -math.inf
+        self._recent_runs = 0  # of losses, since a round that had none
         self._has_buffer: bool | None = None  # whether it showed a queue when it was last full
         self._tried_at, self._doubts, self._was_free = -math.inf, 0, False
 
@@ -245,11 +245,10 @@ class Controller:
         is_testing = self.state is State.PROBE_UP and not is_gentle
         judged = sample.with_runs_as_one() if is_bursting else sample
         # A lone run of losses, with no burst to explain it, is a fade. Sending less would not cure it.
-        is_lone = sample.runs == 1 and self._rounds > self._lossy_round + 1
-        if is_lone and not sample.calm[1] and sample.most_in_flight < _MOST_GAIN * self.bdp:
-            judged = sample._replace(lost=1)
-        if sample.lost:
-            self._lossy_round = self._rounds
+        self._recent_runs = self._recent_runs + sample.runs if sample.lost else 0
+        is_lone = self._recent_runs == 1 and not sample.calm[1]
+        if is_lone and sample.most_in_flight < _MOST_GAIN * self.bdp:
+            judged = sample._replace(lost=0)
         verdict = own_loss.judge(judged, is_gentle, is_testing, now)
         sent = sample.acked_bytes + sample.lost_bytes
         if sent <= _LEAST_PACKETS * self.packet_bytes:
