@@ -90,7 +90,7 @@ def _with_delays(found: Figures, run: Run, load: Live, result: Result) -> Figure
     delays, count = [delay for _, delay in arrived], len(times) - first
     empty = min(paths.empty_delay(path, load.size) for path in run.paths) * (1 + load.echo)
     found = found._replace(delivered=len(delays) / count)
-    if isinstance(run.latency, float):
+    if run.latency is not None:
         found = found._replace(in_time=sum(delay - empty <= run.latency for delay in delays) / count)
     if load.key_frames:
         found = _with_frames(found, load, every)

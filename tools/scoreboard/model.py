@@ -82,7 +82,7 @@ class Run:
     load: Bulk | Live
     carrier: Carrier
     seed: int  # of the links
-    latency: float | str | None = None  # the entry's --latency: seconds or "auto". None leaves it out
+    latency: float | None = None  # the entry's --latency, in seconds. None leaves it out
     delivery: float | None = None  # the entry's --delivery, as a share. None leaves it out
     policy: str | None = None  # every node's --policy. None leaves it out
     busy: bool = False  # other processes keep every core busy. Only for real processes
@@ -129,7 +129,7 @@ class Case:
 
     paths: tuple[Path, ...]
     load: Bulk | Live
-    latency: float | str | None = None
+    latency: float | None = None
     delivery: float | None = None
     policy: str | None = None
     busy: bool = False

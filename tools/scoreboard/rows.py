@@ -53,7 +53,6 @@ MADE_UP: dict[str, Row] = {
     ),
     "telemetry": _fixed(path(link(0.0576, 20, 5), 2), Live(50, 40, 30)),
     "reordering": _fixed(_JITTER, Live(200, 1200, 20)),
-    "reordering/auto": _fixed(_JITTER, Live(200, 1200, 20), latency="auto"),
     "after-a-dip": _fixed(
         path(link(None, 20, 2, capacity=_DIP, queue_bytes=LEAST_QUEUE_BYTES)),
         Live(200, 1200, 12, counted_from=10),
@@ -130,16 +129,14 @@ def recorded(folder: pathlib.Path) -> dict[str, Row]:
     links = {name: partial(_cellular, file) for name, file in _MODEMS.items()}
     links |= {"leocc": _leocc, "irtt": _irtt, "orbit": _orbit}
 
-    def case(names: list[str], load: Bulk | None, draw: Draw, latency: str | None = None) -> Case:
+    def case(names: list[str], load: Bulk | None, draw: Draw) -> Case:
         paths = tuple(links[name](folder, draw.stretch) for name in names)
-        return Case(paths, load or _stream(paths[0]), latency)
+        return Case(paths, load or _stream(paths[0]))
 
     rows: dict[str, Row] = {}
     for name in links:
         rows[f"{name}/bulk"] = partial(case, [name], Bulk(None, STRETCH))
         rows[f"{name}/stream"] = partial(case, [name], None)
-        if name in ("irtt", "orbit"):
-            rows[f"{name}/stream/auto"] = partial(case, [name], None, latency="auto")
     rows["verizon/thin"] = partial(case, ["verizon"], Bulk(None, THIN.seconds, thin=THIN))
     rows["three-modems/stream"] = partial(case, list(_MODEMS), None)
     return rows

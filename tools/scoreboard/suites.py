@@ -20,7 +20,7 @@ _STRETCHES = 4  # of 30 s, which is what the shortest recordings have. Tuning ta
 # A named row takes as many draws as come to so many packets, since a short run is both cheap and noisy.
 _PACKETS, _LEAST_DRAWS, _MOST_DRAWS = 12_000, 2, 8
 _QUICK_SECONDS = 8.0
-_QUICK = "long-stalls", "half-duplex-voice", "key-frames", "narrow-voice", "reordering/auto"
+_QUICK = "long-stalls", "half-duplex-voice", "key-frames", "narrow-voice", "reordering"
 
 _LEAST_SHARE, _MOST_DROPPED = 0.70, 0.03  # on a random path
 _BANDS = {"under 20 kbit/s": 20e3, "20 to 300 kbit/s": 300e3, "faster": math.inf}  # the most bits a second

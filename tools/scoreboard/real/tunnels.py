@@ -43,7 +43,7 @@ def tun(rig: Rig) -> Entrance:
 def _settings(rig: Rig) -> list[str]:
     latency, delivery, flags = rig.run.latency, rig.run.delivery, []
     if latency is not None:
-        flags += "--latency", latency if isinstance(latency, str) else f"{latency:f}s"
+        flags += "--latency", f"{latency:f}s"
     if delivery is not None:
         flags += "--delivery", f"{100 * delivery:g}%"
     return flags

@@ -20,7 +20,7 @@ _DATAGRAMS_IN_A_READ = 64  # the most that the daemon takes from a socket at onc
 def _chain(kind: type[Chain], role: str, run: Run, links: Links, keyed: bool) -> tuple[Chain, config.Config]:
     """The settings come from the daemon's own options, so that the defaults are those that a user gets."""
     flags = {"latency": run.latency, "delivery": run.delivery, "policy": run.policy}
-    given = {name: None if value == "auto" else value for name, value in flags.items() if value is not None}
+    given = {name: value for name, value in flags.items() if value is not None}
     given |= {"next": values.next_node("127.0.0.1:4750"), "insecure": True}
     if role == "entry":
         given |= {"tun": "relayd0"} if kind is IpChain else {"listen": values.address("127.0.0.1:4751")}
