@@ -185,7 +185,8 @@ class Attempt(Timed, Owner):
             self._on_one_way_timer(now)
             return
         if not self.answered and (reach := self.route.path.hops + self._link.is_up) > self._reach:
-            self._reach, self._asked = reach, 0  # the route is still on its way, so its answer is not late
+            # The route is still on its way, one handshake after another, so its answer is not late.
+            self._reach, self._asked, self.heard = reach, 0, now
             self._job.far_ends[self.route.port].stop(now)
             self._expect_answer(now)
         # Where rank is lost on the way, only an offer can show that a block has had all that it will get.

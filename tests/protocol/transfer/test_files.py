@@ -72,6 +72,17 @@ def test_with_no_receiver_the_sender_gives_up_in_ten_seconds(relays):
     assert 10 <= chain.network.now <= 10.1 + 0.2 * relays  # a relay reports its path every 0.2 s
 
 
+def test_the_wait_for_a_receiver_starts_again_at_each_link_that_comes_up():
+    """Links shake hands one after another, so the runs of losses along a long path add up."""
+    chain = FileChain([CLEAN, DARK, DARK, DARK])
+    chain.start(b"x")
+    for link in chain.links[1:]:
+        assert chain.finish(7) is None
+        link.set(CLEAN)
+    assert chain.finish(1).ok
+    assert chain.folder["file"] == b"x"
+
+
 def test_a_link_that_drops_even_the_least_mtu_silently_is_blamed_on_the_mtu():
     chain = FileChain([CLEAN, replace(CLEAN, mtu=400)])
     outcome = chain.send(content(100_000))
