@@ -171,16 +171,6 @@ def test_an_original_waits_for_the_window_and_is_not_dropped_for_being_late():
     assert pair.deliver(pair.wait(0)) == datagrams[2:]
 
 
-@pytest.mark.parametrize(("ack_byte_time", "is_held"), [(0, False), (0.001, True)])
-def test_bare_acks_hold_data_back_only_for_the_users_limit(ack_byte_time, is_held):
-    pair = Pair()
-    pair.near.set_link(LINK, rate_cap=1000, burst=0.002, ack_byte_time=ack_byte_time)
-    for number in range(100):
-        pair.near.receive(1, b"", [sealed(PING, number, key=KEYS[1])], pair.now)
-        assert len(pair.wait(0.01)) == 1
-    assert len(pair.send(b"data")) == (0 if is_held else 1)
-
-
 def test_the_time_to_live_is_rounded_by_at_most_2_in_10000():
     for latency in (0.001 * 1.37**step for step in range(32)):
         pair = Pair(latency=latency, patience=100, batch_span=100)

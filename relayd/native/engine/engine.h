@@ -343,7 +343,7 @@ void recovery_clear(Engine *, Link *);
 typedef enum { NOTHING, FRESH, OWED } Work;
 Work window_next(Engine *, Link *, Batch **batch);
 void window_on_served(Flow *, bool is_original);
-void window_on_sent(Engine *, Link *, double bytes, bool elicits, bool is_paced);
+void window_on_sent(Engine *, Link *, double bytes, bool is_paced);
 
 /* span.c */
 Row *row_new(Engine *, size_t room);
