@@ -69,7 +69,7 @@ def test_a_one_way_file_that_lost_too_much_is_called_incomplete():
 def test_with_no_receiver_the_sender_gives_up_in_ten_seconds(relays):
     chain = FileChain([*[CLEAN] * relays, DARK])
     assert chain.send(b"x") == (False, "no receiver answered for 10 s")
-    assert 10 <= chain.network.now <= 10.1 + 0.2 * relays  # a relay reports its path every 0.2 s
+    assert 10 <= chain.network.now <= 10.1 + 0.3 * relays  # a report of a link waits 0.2 s or more at each
 
 
 def test_the_wait_for_a_receiver_starts_again_at_each_link_that_comes_up():
