@@ -87,7 +87,7 @@ class Attempt(Timed, Owner):
         self._asked = 0  # offers since the last status
         self._status_gap = 0.0  # seconds; about the longest lately
         self._broken_block = -1  # the last that was open when the route broke
-        self._reach = 0  # links of the path that have been heard of
+        self._reach, self._reached_at = 0, now  # links of the path that have been heard of, and the last
         source = job.source
         if feed.symbol_size <= payload_size(BASE_MTU, MAX_BATCH_SIZE, source.field):  # no link need probe
             source = replace(source, mtu=min(source.mtu, BASE_MTU))
@@ -186,7 +186,7 @@ class Attempt(Timed, Owner):
             return
         if not self.answered and (reach := self.route.path.hops + self._link.is_up) > self._reach:
             # The route is still on its way, one handshake after another, so its answer is not late.
-            self._reach, self._asked, self.heard = reach, 0, now
+            self._reach, self._reached_at, self._asked = reach, now, 0
             self._job.far_ends[self.route.port].stop(now)
             self._expect_answer(now)
         # Where rank is lost on the way, only an offer can show that a block has had all that it will get.
@@ -341,7 +341,7 @@ class Attempt(Timed, Owner):
 
     def _check_time(self, now: float) -> None:
         timeout = self._timeout
-        if now - self.heard > timeout:
+        if now - max(self.heard, self._reached_at) > timeout:
             what = "the receiver stopped answering" if self._job.answered else "no receiver answered"
             self.outcome, self.timed_out = Outcome(False, f"{what} for {timeout:g} s"), True
         elif not self._blocks.open:
