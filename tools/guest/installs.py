@@ -56,7 +56,10 @@ def _check_buffer_limits_at_a_boot() -> None:
     assert "relayd-buffers.service" in unit_property("sysinit.target", "Wants")
     (own := Path("/etc/sysctl.d/10-own.conf")).write_text(f"net.core.rmem_max = {_LARGE}\n")
     _set_buffer_limits(_SMALL, _SMALL)
-    shell("systemctl restart systemd-sysctl relayd-buffers")
+    units = "systemd-sysctl.service relayd-buffers.service"
+    shell(f"systemctl stop {units}")
+    # Only one transaction keeps them in order, as at a boot. systemctl would make one for each.
+    shell(f"systemd-run --wait --quiet --property 'Wants={units}' --property 'After={units}' true")
     own.unlink()
     assert _buffer_limits() == [_LARGE, _ENOUGH]
 
