@@ -87,7 +87,7 @@ class Attempt(Timed, Owner):
         self._asked = 0  # offers since the last status
         self._status_gap = 0.0  # seconds; about the longest lately
         self._broken_block = -1  # the last that was open when the route broke
-        self._reach, self._reached_at = 0, now  # links of the path that have been heard of, and the last
+        self._reach, self._reached_at = 0, now  # links of the path that have been heard of, and when
         source = job.source
         if feed.symbol_size <= payload_size(BASE_MTU, MAX_BATCH_SIZE, source.field):  # no link need probe
             source = replace(source, mtu=min(source.mtu, BASE_MTU))
