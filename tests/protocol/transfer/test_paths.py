@@ -25,13 +25,20 @@ def slowed(hops, factor):
 
 @pytest.mark.parametrize(
     ("name", "factor"),
-    [("slow radio", 1), ("very slow radio", 1), ("one channel", 2), ("narrow way back", 10), ("jitter", 10)],
+    [("slow radio", 1), ("one channel", 2), ("narrow way back", 10), ("jitter", 10)],
 )
 def test_a_reference_path_is_filled_with_few_drops(name, factor):
     hops = slowed(PATHS[name], factor)
     result = measure(file_case(hops))
-    assert result.share >= (0.75 if name == "very slow radio" else 0.85)
+    assert result.share >= 0.85
     assert result.dropped < 0.03
+
+
+def test_a_very_slow_radio_is_filled_with_few_drops():
+    """Its file is about 50 packets, so one run's share depends on how many of those the link loses."""
+    results = [measure(file_case(PATHS["very slow radio"]), seed=seed) for seed in range(8)]
+    assert statistics.mean(result.share for result in results) >= 0.75
+    assert statistics.mean(result.dropped for result in results) < 0.03
 
 
 def test_random_paths_are_filled():
