@@ -22,6 +22,7 @@ from tests.native.engines import (
 
 END = LINK
 PING = b"\1"
+NO_CREDIT = bytes([4, 9, 0])  # for the flow that a `Pair` has
 
 
 class Pair:
@@ -169,6 +170,30 @@ def test_an_original_waits_for_the_window_and_is_not_dropped_for_being_late():
     pair.now = 3
     pair.deliver([], acks=True)
     assert pair.deliver(pair.wait(0)) == datagrams[2:]
+
+
+@pytest.mark.parametrize(("ack_byte_time", "is_held"), [(0, False), (0.001, True)])
+def test_bare_acks_hold_data_back_only_for_the_users_limit(ack_byte_time, is_held):
+    pair = Pair()
+    pair.near.set_link(LINK, rate_cap=1000, burst=0.002, ack_byte_time=ack_byte_time)
+    for number in range(100):
+        pair.near.receive(1, b"", [sealed(PING, number, key=KEYS[1])], pair.now)
+        assert len(pair.wait(0.01)) == 1
+    assert len(pair.send(b"data")) == (0 if is_held else 1)
+
+
+def test_a_flow_with_no_credit_asks_for_more_at_once_and_then_less_often():
+    pair, asked = Pair(), []
+    pair.near.set_link(LINK, probe_timeout=0.01, longest_probe_gap=1)
+    pair.deliver(pair.send(b"data"))
+    for number, now in enumerate(step / 200 for step in range(1, 800)):
+        if number == 0 or transmit(pair.near, now):
+            ack = bytes([2, 0, 0, len(asked), 0, 1, 1])
+            pair.near.receive(1, b"", [sealed(ack + NO_CREDIT, number, key=KEYS[1])], now)
+            asked.append(now)
+    assert asked[1] < 0.03
+    assert asked[-1] - asked[-2] == pytest.approx(1, abs=0.01)
+    assert len(asked) < 14
 
 
 def test_the_time_to_live_is_rounded_by_at_most_2_in_10000():

@@ -103,7 +103,7 @@ struct Flow {
     Flow *next, *next_in, *next_out, *next_at_end;
     Batches open, finished;
     double wake;
-    double credit, flying_bytes, advertised;
+    double credit, flying_bytes, advertised, sent_at;
     bool has_fresh, has_owed; /* false only if no open batch has */
     uint32_t next_number; /* at a source, for its next batch. Elsewhere, one more than the newest that came */
     int64_t absent[2];    /* batches that have not come: of this period, and of the last */
@@ -343,7 +343,7 @@ void recovery_clear(Engine *, Link *);
 typedef enum { NOTHING, FRESH, OWED } Work;
 Work window_next(Engine *, Link *, Batch **batch);
 void window_on_served(Flow *, bool is_original);
-void window_on_sent(Engine *, Link *, double bytes, bool is_paced);
+void window_on_sent(Engine *, Link *, double bytes, bool elicits, bool is_paced);
 
 /* span.c */
 Row *row_new(Engine *, size_t room);

@@ -133,6 +133,6 @@ size_t packet_make(Engine *engine, Link *link, uint8_t *packet) {
     if (ack_now) link->unflagged_bytes = 0;
     size_t length = session_seal(engine, link, packet, at - packet, ack_now);
     recovery_on_sent(engine, link, frames, at - packet + TAG, elicits && !link->set.one_way);
-    window_on_sent(engine, link, at - packet + TAG + link->set.header_bytes, is_paced);
+    window_on_sent(engine, link, at - packet + TAG + link->set.header_bytes, elicits, is_paced);
     return length;
 }

@@ -197,13 +197,17 @@ void recovery_on_ack(Engine *engine, Link *link, Reader *reader, bool follows_ga
 }
 
 /* The silence counts from the last ACK and not the last packet, so that it shows even while traffic goes on.
-   A flow that has no credit probes too, in case the news that it has some was lost. */
+   A flow that has no credit probes too, in case the news that it has some was lost. Like TCP's persist timer
+   (RFC 9293), it waits as long again as it has waited. */
 double recovery_probe_time(const Link *link) {
     double gap = link->set.probe_timeout * (link->count.probes ? pow(link->set.probe_backoff, link->count.probes) : 1);
-    if (link->count.in_flight) return link->waiting_since + fmin(gap, fmax(link->set.longest_probe_gap, link->set.probe_timeout));
-    for (const Flow *flow = link->flows_out; flow; flow = flow->next_out)
-        if (!flow->credit) return link->waiting_since + fmax(link->set.longest_probe_gap, link->set.probe_timeout);
-    return INFINITY;
+    if (!link->count.in_flight) {
+        gap = INFINITY;
+        for (const Flow *flow = link->flows_out; flow; flow = flow->next_out)
+            if (!flow->credit) gap = fmin(gap, link->waiting_since - flow->sent_at);
+        if (gap == INFINITY) return INFINITY;
+    }
+    return link->waiting_since + fmax(fmin(gap, link->set.longest_probe_gap), link->set.probe_timeout);
 }
 
 void recovery_run_timers(Engine *engine, Link *link) {

@@ -135,7 +135,7 @@ static void count_sent(Engine *engine, Batch *batch, Work work, const Frame *fra
     /* A spare packet belongs to the round that is under way. */
     if (batch->flying < shortfall_of(batch)) batch->sent_at = engine->now;
     batch->owed -= work == OWED, batch->flying++, batch->sent++, batch->changed_at = engine->now, batch->turn = ++flow->turns;
-    flow->flying_bytes += frame->bytes;
+    flow->flying_bytes += frame->bytes, flow->sent_at = engine->now;
 }
 
 /* It is too long for the link, and its source will hear of the path's MTU. A live batch's other rows may well fit,

@@ -122,10 +122,13 @@ Work window_next(Engine *engine, Link *link, Batch **batch) {
     return NOTHING;
 }
 
-void window_on_sent(Engine *engine, Link *link, double bytes, bool is_paced) {
+void window_on_sent(Engine *engine, Link *link, double bytes, bool elicits, bool is_paced) {
     double earliest = engine->now - link->set.burst;
     if (link->count.probes) link->unflagged_bytes = INFINITY; /* a silence may be a run of lost ACKs, which more of them end */
-    link->capped_at = fmax(link->capped_at, earliest) + (bytes + link->set.cap_bytes) / link->set.rate_cap;
+    /* The controller's rates are of packets that draw an ACK. Bare ACKs could use a low one up, and no data would go. */
+    double byte_time = elicits ? 1 / link->set.rate_cap : link->set.ack_byte_time;
+    link->capped_at = fmax(link->capped_at, earliest) + (bytes + link->set.cap_bytes) * byte_time;
+    if (!elicits) return;
     /* Live traffic takes its time from a file's, but runs up no debt: alone, it would seem to be held back. */
     double paced_at = fmax(link->paced_at, earliest) + bytes / pacing_rate(link);
     link->paced_at = is_paced || link->paced_at > engine->now ? paced_at : fmin(paced_at, engine->now);

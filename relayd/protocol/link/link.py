@@ -192,7 +192,8 @@ class Link:
     def _plan(self, now: float) -> None:
         settings, demand, loss, is_open_loop = self.settings, self.demand, self.loss, self.is_open_loop
         self.engine.set_link(self.slot, mtu=self.mtu, rate_cap=self._rate_cap, packs=self._packs)
-        self.engine.set_link(self.slot, cap_bytes=_IPV6_BYTES * (self._rate_cap == self.settings.rate))
+        self.engine.set_link(self.slot, cap_bytes=_IPV6_BYTES * (self._rate_cap == settings.rate))
+        self.engine.set_link(self.slot, ack_byte_time=1 / (settings.rate or math.inf))
         timing = {"round_time": max(self.round_time, GUARD), "open_loop": is_open_loop}
         if demand.latency < math.inf:
             room, share = self._room(now), self._repair_share
