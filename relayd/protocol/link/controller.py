@@ -10,7 +10,7 @@ from enum import Enum, auto
 
 from relayd.protocol.link.bandwidth import FILTER_ROUNDS, Bandwidth
 from relayd.protocol.link.measurement import SURE_PACKETS, Round, WindowedMax
-from relayd.protocol.link.own_loss import OwnLoss, Verdict
+from relayd.protocol.link.own_loss import DOUBTFUL_LOSS, OwnLoss, Verdict
 
 # The draft's constants.
 _MOST_GAIN, _WINDOW_GAIN, _PROBE_RTT_WINDOW_GAIN = 2.77, 2.0, 0.5
@@ -31,8 +31,7 @@ _LEAST_PACED = 2  # packets a round trip, which any queue holds, so that a low e
 # A trial sends this share of what has been arriving. A blackout can look like a policer, so the cruise after
 # the first is one round. Each later one is so many times longer, up to so many rounds.
 _TRIAL_SHARE, _TRIAL_BACKOFF, _MOST_TRIAL_CRUISE = 0.85, 6, 40
-# Few links lose more than this by themselves, so trials check it, at intervals that double to about a minute.
-_DOUBTFUL_LOSS, _MOST_DOUBLINGS = 0.6, 4
+_MOST_DOUBLINGS = 4  # of the time between the trials of a link whose repair is at its cap: to about a minute
 _INITIAL_RTT = 0.333  # seconds, as in RFC 9002
 # The first window is so many packets, as content networks use, or so many seconds of a narrow link.
 _FIRST_PACKETS, _FIRST_SECONDS = 16, 1.0
@@ -83,7 +82,8 @@ class Controller:
         self._cut_round = self._cut_at = -math.inf  # when it last caused loss
         self._recent_runs = 0  # of losses, since a round that had none
         self._has_buffer: bool | None = None  # whether it showed a queue when it was last full
-        self._tried_at, self._doubts, self._was_free = -math.inf, 0, False
+        self._tried_at, self._doubts = -math.inf, 0
+        self._was_free = self._is_doubting = False  # before this trial; and whether that had only a doubt
 
         self._has_rtt, self._rtt, self._is_queueing = rtt is not None, self.min_rtt, False
         self._min_rtt_at, self._calm_at = now, -math.inf
@@ -145,8 +145,9 @@ class Controller:
 
     @property
     def live_rate(self) -> float:
-        """A window would not keep live traffic to a policer's rate, nor TCP's bursts from a short queue."""
-        is_paced = self._has_buffer is False or self.is_elastic
+        """A window would not keep live traffic to a policer's rate, nor its bursts from a short queue."""
+        is_short = not self._has_buffer or self._deepest.value < self.min_rtt + _LEAST_QUEUE
+        is_paced = is_short or self.is_elastic
         return self.pacing_rate if is_paced and not self.is_free else math.inf
 
     def live_window(self, may_wait: bool) -> float:
@@ -190,17 +191,20 @@ class Controller:
         mean_packet = (sample.acked_bytes + sample.lost_bytes) / max(sample.packets, 1)
         has_queue = sample.least_rtt > self.calm_rtt and sample.most_in_flight > _QUEUE_PACKETS * mean_packet
         self._is_queueing = sample.least_rtt > self.full_rtt
-        has_overflowed = self._on_loss(sample, now)
+        verdict = self._on_loss(sample, now)
         self._deepest.add(sample.most_rtt, now)
-        is_full = has_queue or has_overflowed
+        is_full = has_queue or verdict is not Verdict.NONE
+        if self.state is not State.TRIAL:
+            self._was_free = self.is_free
         # A file whose bursts are mostly lost has met a limit, though it pauses between them.
-        is_wasteful = self.latency == math.inf and sample.lost > _DOUBTFUL_LOSS * max(
+        is_wasteful = self.latency == math.inf and sample.lost > DOUBTFUL_LOSS * max(
             sample.packets, SURE_PACKETS
         )
         is_limited = is_full or is_wasteful or not sample.is_app_limited
         if is_full:
             self.full_at = now
-            self._has_buffer = not has_overflowed or 2 * sample.calm[0] < sample.packets
+            has_overflowed = verdict is Verdict.OVERFLOW and 2 * sample.calm[0] < sample.packets
+            self._has_buffer = verdict is Verdict.NONE or has_overflowed
         if is_full or (is_limited and not self.is_free):
             self._limited_at = now
         self.is_free = now - self._limited_at > _FREE_SECONDS
@@ -230,18 +234,19 @@ class Controller:
         """So many packets must make the round trip."""
         return _LEAST_PACKETS * self.packet_bytes / (1 - self._own_loss.rate) ** 2
 
-    def _on_loss(self, sample: Round, now: float) -> bool:
-        """Returns whether the sender has caused loss."""
+    def _on_loss(self, sample: Round, now: float) -> Verdict:
         own_loss = self._own_loss
         if self.state is State.TRIAL:  # whose first round was partly sent before it
-            if self._in_state >= 2 and own_loss.on_trial(sample, now) + self._was_free > 0:
-                self._set_free()
-            return False
+            if self._in_state >= 2 and own_loss.on_trial(sample, now) + self._is_doubting > 0:
+                self._forget_limits()
+                if self._was_free:  # else one lucky trial would undo all that had shown the link to be full
+                    self._set_free()
+            return Verdict.NONE
         # A file starts in bursts, which lose their tails to any short queue or policer.
         is_bursting = self.state is State.STARTUP and self.latency == math.inf
         is_gentle = self._has_buffer is not False or sample.is_app_limited
         if self._rounds <= 2 and sample.most_rtt > self.min_rtt + _LEAST_QUEUE:
-            return False  # with no bandwidth yet, the engine could not tell which packets met a queue
+            return Verdict.NONE  # with no bandwidth yet, the engine could not tell which packets met a queue
         is_testing = self.state is State.PROBE_UP and not is_gentle
         judged = sample.with_runs_as_one() if is_bursting else sample
         # A lone run of losses, with no burst to explain it, is a fade. Sending less would not cure it.
@@ -252,7 +257,7 @@ class Controller:
         verdict = own_loss.judge(judged, is_gentle, is_testing, now)
         sent = sample.acked_bytes + sample.lost_bytes
         if sent <= _LEAST_PACKETS * self.packet_bytes:
-            return False
+            return Verdict.NONE
         if verdict is Verdict.POLICED:
             self._policed_rate = max(sample.acked_bytes, self.packet_bytes) / sample.seconds
         elif verdict is Verdict.OVERFLOW and self._rounds > self._cut_round + 1:  # else it is the same one
@@ -266,7 +271,7 @@ class Controller:
                 self._most_in_flight = _QUEUED_UP * self._ceiling
         if verdict is not Verdict.NONE:
             self._cut_at = now
-        return verdict is not Verdict.NONE
+        return verdict
 
     def _update_bandwidth(self, sample: Round, is_limited: bool) -> None:
         arrived = sample.acked_bytes / sample.seconds
@@ -274,7 +279,7 @@ class Controller:
         self._extra_acked.add(sample.extra_acked, self._rounds)
         if self.state is not State.TRIAL:  # a policer lets one round's burst through, so take the less of two
             self._arriving = min(arrived, self._arrived, self.bandwidth * (1 - self._own_loss.rate))
-        self._arrived = arrived
+        self._arrived = arrived if sample.packets >= SURE_PACKETS else math.inf
         if arrived >= (_FULL_GROWTH if self.state is State.STARTUP else _PROBE_GROWTH) * self._full_rate:
             self._full_rate, self._flat_rounds = arrived, 0
         else:
@@ -313,12 +318,11 @@ class Controller:
         if self._has_buffer is False:
             is_due = rounds >= self._trial_cruise
         # Its repair may have been answering a policer from the start, so that the loss never rose.
-        is_doubtful = self._own_loss.rate > _DOUBTFUL_LOSS
-        is_doubtful |= self.is_free and self.is_capped and not self._has_buffer
+        is_doubtful = self.is_free and self.is_capped and not self._has_buffer
         is_time = now - self._tried_at > _FREE_SECONDS * 2 ** min(self._doubts, _MOST_DOUBLINGS)
         if is_doubtful and is_time and sample.packets >= 2 * SURE_PACKETS:
             self._enter(State.TRIAL, now)
-            self._was_free, self._doubts = self.is_free, self._doubts + 1
+            self._is_doubting, self._doubts = True, self._doubts + 1
             self._has_buffer, self.is_free, self._limited_at = False, False, now
         elif state is State.STARTUP and (self._flat_rounds >= _FULL_ROUNDS or is_full):
             self._has_buffer = bool(self._has_buffer)
@@ -339,11 +343,14 @@ class Controller:
         elif state is State.PROBE_UP and (is_full or is_queueing or not is_limited or self._flat_rounds >= 2):
             self._enter(down if is_limited else State.CRUISE, now)
 
+    def _forget_limits(self) -> None:
+        self._most_in_flight = self._policed_rate = math.inf
+        self._has_buffer, self._trial_cruise = None, 0
+
     def _set_free(self) -> None:
         """The signs that the link was full have proved false."""
-        self.full_at = self._limited_at = -math.inf
-        self._most_in_flight = self._policed_rate = math.inf
-        self.is_free, self._has_buffer, self._trial_cruise = True, None, 0
+        self._forget_limits()
+        self.is_free, self.full_at, self._limited_at = True, -math.inf, -math.inf
 
     def _probe(self, now: float) -> None:
         self._full_rate, self._flat_rounds = self.bandwidth * (1 - self._own_loss.rate), 0
@@ -351,7 +358,7 @@ class Controller:
         self._enter(State.PROBE_UP, now)
 
     def _enter(self, state: State, now: float) -> None:
-        self.state, self._state_at, self._in_state, self._was_free = state, now, 0, False
+        self.state, self._state_at, self._in_state, self._is_doubting = state, now, 0, False
         if state is State.TRIAL:
             self._tried_at, self._trial_cruise = (
                 now,

@@ -15,6 +15,7 @@ _LOSS_THRESHOLD = 0.02  # beyond the link's own, as in BBR
 _DEVIATIONS, _TRIAL_DEVIATIONS = 3.0, 2.0  # by which a round's loss must exceed that; and a trial's differ
 _POLICED_RUNS = 4  # of losses in a round. A policer drops often and briefly, and a fade once
 _FIRST_PACKETS = 30  # whose loss is taken for the link's own, since there is nothing to compare it with
+DOUBTFUL_LOSS = 0.6  # few links lose more by themselves, so only a trial can show that this one does
 _OUTAGE = 128  # packets lost in a row, which say nothing of the link's own loss
 # Too high an estimate keeps the queue full, so that no packet could correct it. In each round where less
 # than this share of the packets met no queue, trust in it falls by this factor.
@@ -31,7 +32,7 @@ class OwnLoss:
     def __init__(self) -> None:
         self.estimate, self._packets = LossEstimator(), 0
         self._excess = math.inf  # the share lost in the last round, if it was beyond the link's own
-        self._trust = 1.0
+        self._trust, self._tried = 1.0, 0.0  # the latter is its own loss as of the last trial
         self._queued = 0, 0  # packets that met a long queue and those lost, since these last were few
 
     @property
@@ -52,6 +53,9 @@ class OwnLoss:
             self.estimate.start_again()
             self._packets = 0
         packets, lost, runs = sample.calm
+        if self._is_flooded(sample):
+            self._excess = sample.lost / sample.packets
+            return Verdict.POLICED
         self._trust = 1.0 if packets > _CALM_SHARE * sample.packets else self._trust * _TRUST_KEPT
         is_excess = (
             runs >= _POLICED_RUNS
@@ -72,17 +76,32 @@ class OwnLoss:
         return Verdict.OVERFLOW if has_overflowed else Verdict.NONE
 
     def on_trial(self, sample: Round, now: float) -> int:
-        """Returns 1 if it shows that the link's own loss is more than was thought, -1 if less, or else 0."""
+        """Returns 1 if the loss before it was the link's own, -1 if it was not, and 0 if it cannot tell."""
         packets, lost, _ = sample.calm
         surplus = lost - packets * self.rate
         has_changed = abs(surplus) > _TRIAL_DEVIATIONS * self._spread(packets, self.rate, 1) + 1
-        has_changed |= 2 * lost > packets * (self.rate + self._excess)  # sending less has cured under half
+        verdict = has_changed * (1 if surplus > 0 else -1)
+        if self.rate > DOUBTFUL_LOSS:  # which stands unless this is clearly less
+            verdict = verdict or 1
+        elif self._excess < math.inf:  # has sending less cured under half of that?
+            verdict = 1 if 2 * lost > packets * (self.rate + self._excess) else -1
+            has_changed |= verdict > 0
         if has_changed and lost < packets:
             self.estimate.start_again()
             self._packets = min(self._packets, _FIRST_PACKETS)
         self._excess = math.inf
         self._add(sample, now)
-        return has_changed * (1 if surplus > 0 else -1)
+        self._tried = self.estimate.loss_rate
+        return verdict
+
+    def _is_flooded(self, sample: Round) -> bool:
+        """Loss that the estimate takes for the link's own draws more repair, and so more loss. This ends that.
+
+        A full link passes its packets one at a time, with losses between them. A fade takes them all at once.
+        """
+        most = max(DOUBTFUL_LOSS, self._tried)
+        is_high = sample.lost > sample.packets * most + _DEVIATIONS * self._spread(sample.packets, most, 1)
+        return is_high and sample.runs >= max(_POLICED_RUNS, (sample.packets - sample.lost) / 2)
 
     def _add(self, sample: Round, now: float) -> None:
         packets, lost, runs = sample.calm

@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 
 from relayd.lab.chains import FileChain, TunnelChain, endless
+from relayd.lab.channel import Impairment
 from relayd.lab.memory_disk import MemoryUpload
 from relayd.planning import independent
 from relayd.protocol.settings import LinkSettings, SourceSettings
@@ -77,6 +78,19 @@ def test_at_twice_the_bottlenecks_rate_a_tunnel_matches_plain_forwarding(queue):
     plain = RATE / 1242 * 0.8 * 0.8 / 2000  # the bottleneck is full, and two lossy links follow it
     assert (len(chain.forward.delays) - arrived) / 6000 >= plain - 0.003  # as the scoreboard allows
     assert (chain.links[2].forward.counts.bytes - before) / 3 < 1.5 * RATE  # it does not answer with repair
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    ("loss", "delay", "queue"), [(0.05, 0.001, 0.002), (0.2, 0.02, 0.002), (0.35, 0.005, 0.004)]
+)
+def test_a_stream_that_overfills_a_very_short_queue_draws_no_flood_of_repair(loss, delay, queue, seed):
+    chain = TunnelChain([LOSSY, Impairment(independent(loss), delay, rate=RATE, queue=queue)], seed=seed)
+    cost(chain.connect(), 2000, 1200, 0.5)
+    before, arrived = chain.links[1].forward.counts.bytes, len(chain.forward.delays)
+    cost(chain, 2000, 1200, 2)
+    assert (chain.links[1].forward.counts.bytes - before) / 2 < 1.5 * RATE
+    assert (len(chain.forward.delays) - arrived) / 2 * 1242 > 0.6 * (1 - loss) * RATE
 
 
 def test_a_relay_held_to_a_rate_lowers_its_budget_instead_of_dropping():
