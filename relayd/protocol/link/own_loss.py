@@ -95,7 +95,7 @@ class OwnLoss:
         return verdict
 
     def _is_flooded(self, sample: Round) -> bool:
-        """Loss that the estimate takes for the link's own draws more repair, and so more loss. This ends that.
+        """Loss that is taken for the link's own draws more repair, and so more loss. This ends that.
 
         A full link passes its packets one at a time, with losses between them. A fade takes them all at once.
         """
