@@ -125,7 +125,7 @@ class Node(ABC):
 
     @property
     def bytes_arrived(self) -> int:
-        """Bytes of the job that this node is sending which its receiver is known to have."""
+        """Of the jobs that this node is sending or receiving, as far as it knows."""
         return 0
 
     def _accept(self, segment: Segment, now: float) -> bool:

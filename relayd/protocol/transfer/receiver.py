@@ -25,6 +25,10 @@ class Receiver(Node):
     def flow_count(self) -> int:
         return self.file_receiver.job_count
 
+    @property
+    def bytes_arrived(self) -> int:
+        return sum(each.bytes_arrived for each in self.file_receiver.transfers.values())
+
     def flush(self, now: float) -> None:
         self.file_receiver.stop(now)
         super().flush(now)

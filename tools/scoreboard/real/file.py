@@ -27,16 +27,17 @@ def random_file(folder: Path, size: int) -> Path:
 def send(rig: Rig, load: Bulk) -> Result:
     size = load.size or round(_TOO_LARGE * load.seconds * sum(map(capacity, rig.run.paths)))
     file, output = random_file(rig.folder, size), rig.folder / "received"
-    onward = rig.chain("receive", "--output", output)
+    onward = rig.chain("receive", "--output", output, "--metrics", f"127.0.0.1:{RELAYD_PORT}")
+    receiver = rig.far_node
     time.sleep(WARM_UP)
     rig.wires.start_clock_at_next_packet()
-    sender = rig.near.relayd("send", file, "--metrics", f"127.0.0.1:{RELAYD_PORT}", *onward)
+    sender = rig.near.relayd("send", file, *onward)
     start = rig.wires.clock_start()
     while not sender.stdout:  # its one line is the verdict
         if sender.popen.poll():
             raise LabError(f"relayd send failed: {sender.stderr.strip()}")
         if time.monotonic() > start + load.seconds:
-            arrived = rig.near.status(sender)["totals"]["bytes_arrived"]
+            arrived = rig.far.status(receiver)["totals"]["bytes_arrived"]
             return Result(rig.wires.traffic(), arrived, load.seconds)
         time.sleep(_POLL)
     seconds, traffic = time.monotonic() - start, rig.wires.traffic()

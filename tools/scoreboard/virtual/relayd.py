@@ -40,9 +40,8 @@ def send_file(run: Run, links: Links, keyed: bool) -> Result:
     outcome = chain.carry(run.load.size or _ENDLESS, run.seed, run.load.seconds)
     if outcome and not outcome.ok:
         return Result(links.traffic(), 0, chain.network.now, failure=outcome.text)
-    return Result(
-        links.traffic(), run.load.size if outcome else chain.sender.bytes_arrived, chain.network.now
-    )
+    arrived = run.load.size if outcome else chain.receiver.bytes_arrived
+    return Result(links.traffic(), arrived, chain.network.now)
 
 
 class _Socket:
