@@ -67,11 +67,16 @@ class Addresses:
         granted = [self.admits(entry, address, now) for address in addresses]
         return all(granted)
 
-    def admits(self, entry: int, source: bytes, now: float) -> bool:
+    def admits(
+        self, entry: int, source: bytes, now: float, came_at: Callable[[], float] | None = None
+    ) -> bool:
+        """`came_at` says when its path last brought anything, since a packet may have waited at a gap."""
         holder = self._holders.get(entry)
         if holder is None:  # this exit has just started, and the entry's next hello will make it known
             return False
-        holder.heard, holder.due = now, now + holder.gap
+        heard = came_at() if came_at and now > holder.due else now
+        if heard >= holder.heard:
+            holder.heard, holder.due = heard, heard + holder.gap
         if source in holder.given_up and now - holder.given_up_at < _OVERTAKEN_TIME:
             return False  # the hello of an entry that is stopping has overtaken this packet
         route = holder.routes.route_to(source, now, is_urgent=source in holder.claims)

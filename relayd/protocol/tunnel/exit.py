@@ -48,6 +48,12 @@ class _Entry(Owner):
         hello = Hello(self.origin, int(self.end.counts["lost"]), bool(self.addresses), self.is_refused, asks)
         segment.send_note(NoteKind.HELLO, hello.encode(), now)
 
+    def came_at(self) -> float:
+        flows = [
+            each.link.engine.flow_counts(each.inflow) for each in self.segments if each.inflow is not None
+        ]
+        return max((flow["heard_at"] for flow in flows), default=-math.inf)
+
     def steer(self, segment: Segment, now: float) -> None:
         segment.route(end=self.end.slot)
         self.end.add_leg(segment)
@@ -123,7 +129,9 @@ class Exit(Node):
             drops[Drop.NO_ROUTE] += 1
         elif (header := read_header(datagram)) is None:
             drops[Drop.MALFORMED] += 1
-        elif header.is_link_local or not self.addresses.admits(key, header.source, now):
+        elif header.is_link_local or not self.addresses.admits(
+            key, header.source, now, self._entries[key].came_at
+        ):
             drops[Drop.WRONG_SOURCE] += 1
         else:
             self.packets.append(datagram)
