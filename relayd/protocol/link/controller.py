@@ -45,7 +45,9 @@ _BUNCHING_LOSS = 0.05  # beyond which lost acknowledgements make bunches of thei
 _LEAST_QUEUE = 0.016  # seconds of delay that count as a queue: the most that HyStart++ waits for (RFC 9406)
 _QUEUE_SHARE = 0.1  # of live traffic's latency, which counts as one too, down to a quarter of that
 _QUEUE_PACKETS = 3  # in flight. With fewer, a longer round trip is only that of a longer packet
-_SLOW_RTT = 0.5  # seconds: the least round trip for which the least pacing rate is reckoned
+_SLOW_RTT = (
+    0.5  # seconds: the least round trip for which the least pacing rate is reckoned, if no queue shows it
+)
 # A real queue grows, drains or overflows. One that varies by less than this share for so many seconds and
 # rounds is a longer route.
 _FLAT_SHARE, _FLAT_SECONDS, _FLAT_ROUNDS = 0.25, 0.7, 3
@@ -177,7 +179,12 @@ class Controller:
         elif self._is_queueing:
             gain = _QUEUEING_GAIN
         rate = self.bandwidth * min(gain + self._bunching, _MOST_GAIN)
-        return max(rate, _LEAST_PACED * self.packet_bytes / max(self._rtt, _SLOW_RTT))
+        return max(
+            rate,
+            _LEAST_PACED
+            * self.packet_bytes
+            / max(self._rtt, _LEAST_QUEUE if self._has_buffer else _SLOW_RTT),
+        )
 
     def on_round(self, sample: Round, now: float) -> None:
         if sample.most_rtt <= self.full_rtt and not self._is_queueing:  # so lost ACKs hid no queue
@@ -328,10 +335,7 @@ class Controller:
             self._has_buffer = bool(self._has_buffer)
             self._enter(down, now)
         elif state is State.PROBE_RTT and rounds >= 2 and now - self._state_at >= _PROBE_RTT_SECONDS:
-            if self._probed_rtt > self.calm_rtt:  # so what seemed a queue was a longer route
-                self._set_free()
-            self.min_rtt, self._min_rtt_at = self._probed_rtt, now
-            self._enter(State.CRUISE, now)
+            self._end_probe_rtt(now)
         elif state is State.TRIAL and rounds >= 2 and self._has_buffer is None:  # nothing has held it back
             self._probe(now)
         elif state is State.PROBE_DOWN or (state is State.TRIAL and rounds >= 2):
@@ -342,6 +346,17 @@ class Controller:
             self._probe(now)
         elif state is State.PROBE_UP and (is_full or is_queueing or not is_limited or self._flat_rounds >= 2):
             self._enter(down if is_limited else State.CRUISE, now)
+
+    def _end_probe_rtt(self, now: float) -> None:
+        """On a slow link the least window is itself a queue, which the probe cannot see past."""
+        held = self._least_window / self.bandwidth + 2 * self._packet_time
+        if self._probed_rtt <= self.calm_rtt:
+            self.min_rtt = self._probed_rtt
+        elif self._packet_time < _LEAST_QUEUE or self._probed_rtt > held:
+            self._set_free()  # what seemed a queue was a longer route
+            self.min_rtt = self._probed_rtt
+        self._min_rtt_at = now
+        self._enter(State.CRUISE, now)
 
     def _forget_limits(self) -> None:
         self._most_in_flight = self._policed_rate = math.inf
