@@ -196,6 +196,16 @@ def test_a_flow_with_no_credit_asks_for_more_at_once_and_then_less_often():
     assert len(asked) < 14
 
 
+def test_at_the_end_of_an_ip_tunnel_an_ack_waits_a_moment_for_tcps_own():
+    pair = Pair()
+    pair.near.set_link(LINK, ack_bytes=1)
+    pair.far.set_link(LINK, is_elastic=True, gap_ack_delay=0.001, ack_delay=0.1)
+    pair.far.route(pair.far.add_flow(), LINK, 9, END, False)
+    pair.far.receive(0, b"", pair.send(b"segment"), 0)
+    assert transmit(pair.far, 0) == []
+    assert len(transmit(pair.far, 0.001)) == 1
+
+
 def test_the_time_to_live_is_rounded_by_at_most_2_in_10000():
     for latency in (0.001 * 1.37**step for step in range(32)):
         pair = Pair(latency=latency, patience=100, batch_span=100)

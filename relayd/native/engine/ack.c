@@ -11,7 +11,9 @@ void ack_note(Engine *engine, Link *link, int64_t number, int64_t highest_before
         if (number < link->ack_floors[i]) link->ack_floors[i] = number;
     /* A gap takes two ranges, and several ACKs tell of it. What they had no room for would be sent again. */
     if (number > highest_before + 1 && ++link->new_gaps >= MOST_RANGES / ACK_REPEATS) at_once = true;
-    if (elicits) link->ack_at = fmin(link->ack_at, at_once ? now : now + link->set.ack_delay);
+    /* At the end of an IP tunnel TCP is about to answer too, and one packet can carry both. */
+    bool may_ride = is_live && link->set.is_elastic && link->flows_out && link->flows_out->end;
+    if (elicits) link->ack_at = fmin(link->ack_at, now + (!at_once ? link->set.ack_delay : may_ride ? link->set.gap_ack_delay : 0));
     if (is_live && number > highest_before + 1)
         link->ack_at = fmin(link->ack_at, fmax(now, link->last_ack_at + link->set.gap_ack_delay));
 }

@@ -83,7 +83,7 @@ class TunnelEnd:
         least = _LEAST_BYTES if all(link.is_full for link in links) else _FREE_BYTES
         most = QUEUE_SECONDS * sum(link.best_rate for link in links)
         self._engine.set_end(self.slot, queue_bytes=min(max(most, least), _QUEUE_BYTES))
-        interval = max(_CODEL_INTERVAL, 2 * max(path.delay for path in paths.values()))
+        interval = max(_CODEL_INTERVAL, 2 * max(path.rounds for path in paths.values()))
         self._engine.set_end(
             self.slot, unordered=opening.unordered, codel_target=interval / 2, codel_interval=interval,
             patience=max(latency_of(opening, path) for path in paths.values()) + QUEUE_SECONDS,

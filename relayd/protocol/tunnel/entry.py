@@ -8,7 +8,7 @@ from collections.abc import Callable
 from relayd.protocol.context import Timer
 from relayd.protocol.node import Node
 from relayd.protocol.route import new_identity, opening_of
-from relayd.protocol.segment import Segment
+from relayd.protocol.segment import CONTROL_SHARE, Segment
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
 from relayd.protocol.tunnel.clients import ANSWER_TIME, CLIENT_TIMEOUT, MAX_CLIENTS, ClientTable
@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 # Seconds between hellos, which keep the route and any NAT open and show when the exit has gone: while it
 # waits for an IP address or cannot be asked whether it still has one, while it has traffic, and otherwise.
 _CLAIMING_GAP, _BUSY_GAP, _IDLE_GAP = 0.5, 1.0, 5.0
+_HELLO_BYTES = 280  # with its answer and their ACKs. A narrow link that is full gets fewer of them
 _CLIENT_NAMES = 1 << 32
 _MOST_SOURCES = 8192  # whose routes are remembered. An exit may lead to the whole Internet
 
@@ -144,7 +145,11 @@ class Entry(Node):
         is_one_way = any(leg.route.path.flags & PathFlag.ONE_WAY for leg in self._legs.all)
         if self._claims and (self._is_refused or is_one_way):
             return _CLAIMING_GAP
-        return _BUSY_GAP if self._clients or now - self._packet_at < self.client_timeout else _IDLE_GAP
+        if not self._clients and now - self._packet_at >= self.client_timeout:
+            return _IDLE_GAP
+        links = [port.neighbour.link for port in self.paths]
+        rate = max(link.best_rate if link.is_full else math.inf for link in links)
+        return min(max(_HELLO_BYTES / (CONTROL_SHARE * rate), _BUSY_GAP), _IDLE_GAP)
 
     def _hello(self, now: float) -> Hello:
         lost, gap = int(self.end.counts["lost"]), math.ceil(self._gap(now))
