@@ -1,11 +1,9 @@
-/* relayd.native.engine: the engine as a Python object, with OpenSSL as its cipher. engine.pyi describes the calls. */
+/* relayd.native.engine: the engine as a Python object. engine.pyi describes the calls. */
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
-#include <sys/auxv.h>
-
 #include "../engine_api.h"
-#include "../libcrypto.h"
+#include "cipher.h"
 #include "engine.h"
 
 typedef struct {
@@ -24,35 +22,6 @@ static PyObject *refuse(const char *why) {
 }
 
 /* The host */
-
-static bool start_cipher(void *cipher, uint64_t number, const uint8_t *packet, int seals) {
-    uint8_t nonce[12] = {0};
-    int written;
-    write_fixed(nonce + 4, 8, number);
-    return EVP_CipherInit_ex(cipher, NULL, NULL, NULL, nonce, seals) > 0 &&
-           EVP_CipherUpdate(cipher, NULL, &written, packet, HEADER) > 0;
-}
-
-static bool seal(void *cipher, uint64_t number, uint8_t *packet, size_t length) {
-    int written;
-    return start_cipher(cipher, number, packet, 1) &&
-           EVP_CipherUpdate(cipher, packet + HEADER, &written, packet + HEADER, length - HEADER) > 0 &&
-           EVP_CipherFinal_ex(cipher, packet + length, &written) > 0 &&
-           EVP_CIPHER_CTX_ctrl(cipher, CTRL_AEAD_GET_TAG, TAG, packet + length) > 0;
-}
-
-static bool open_sealed(void *cipher, uint64_t number, const uint8_t *packet, size_t length, uint8_t *frames) {
-    int written;
-    if (start_cipher(cipher, number, packet, 0) &&
-        EVP_CIPHER_CTX_ctrl(cipher, CTRL_AEAD_SET_TAG, TAG, (void *)(packet + length)) > 0 &&
-        EVP_CipherUpdate(cipher, frames, &written, packet + HEADER, length - HEADER) > 0 &&
-        EVP_CipherFinal_ex(cipher, frames + length - HEADER, &written) > 0)
-        return true;
-    ERR_clear_error();
-    return false;
-}
-
-static void free_cipher(void *cipher) { EVP_CIPHER_CTX_free(cipher); }
 
 /* A failure is left set, for the call that is under way to raise. */
 static void add(PyObject *list, PyObject *item) {
@@ -274,14 +243,6 @@ CALL(set_rule) {
     return none();
 }
 
-static void *new_cipher(const char *key, int chacha) {
-    void *cipher = EVP_CIPHER_CTX_new();
-    const void *algorithm = chacha ? EVP_chacha20_poly1305() : EVP_aes_256_gcm();
-    if (cipher && EVP_CipherInit_ex(cipher, algorithm, NULL, (const uint8_t *)key, NULL, 1) > 0) return cipher;
-    EVP_CIPHER_CTX_free(cipher);
-    return NULL;
-}
-
 CALL(add_session) {
     unsigned name, peers_name;
     int slot, chacha, is_proven;
@@ -500,24 +461,11 @@ static PyMethodDef methods[] = {
 static PyType_Slot slots[] = {{Py_tp_new, object_new}, {Py_tp_dealloc, object_free}, {Py_tp_methods, methods}, {0}};
 static PyType_Spec spec = {"relayd.native.engine.Engine", sizeof(Object), 0, Py_TPFLAGS_DEFAULT, slots};
 
-/* GCM needs carry-less multiplication too. */
-static bool has_aes_instructions(void) {
-#if defined(__x86_64__) || defined(__i386__)
-    return __builtin_cpu_supports("aes") && __builtin_cpu_supports("pclmul");
-#elif defined(__aarch64__)
-    return (getauxval(AT_HWCAP) & (HWCAP_AES | HWCAP_PMULL)) == (HWCAP_AES | HWCAP_PMULL);
-#elif defined(__arm__)
-    return (getauxval(AT_HWCAP2) & 3) == 3; /* the same two, which glibc does not name here */
-#else
-    return false;
-#endif
-}
-
 static PyObject *check_cipher(PyObject *Py_UNUSED(module), PyObject *chacha) {
     if (load_library() < 0) return NULL;
     void *cipher = new_cipher((char[KEY]){0}, chacha == Py_True);
     if (!cipher) library_failed();
-    EVP_CIPHER_CTX_free(cipher);
+    free_cipher(cipher);
     return none();
 }
 
