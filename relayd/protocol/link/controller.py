@@ -32,7 +32,6 @@ _LEAST_PACED = 2  # packets a round trip, which any queue holds, so that a low e
 # the first is one round. Each later one is so many times longer, up to so many rounds.
 _TRIAL_SHARE, _TRIAL_BACKOFF, _MOST_TRIAL_CRUISE = 0.85, 6, 40
 _MOST_DOUBLINGS = 4  # of the time between the trials of a link whose repair is at its cap: to about a minute
-_POLICED_RUN_SHARE = 0.1  # runs of losses for each packet that arrives. Fewer are fades, which need no trial
 _INITIAL_RTT = 0.333  # seconds, as in RFC 9002
 # The first window is so many packets, as content networks use, or so many seconds of a narrow link.
 _FIRST_PACKETS, _FIRST_SECONDS = 16, 1.0
@@ -327,7 +326,6 @@ class Controller:
             is_due = rounds >= self._trial_cruise
         # Its repair may have been answering a policer from the start, so that the loss never rose.
         is_doubtful = self.is_free and self.is_capped and not self._has_buffer
-        is_doubtful &= sample.runs > _POLICED_RUN_SHARE * (sample.packets - sample.lost)
         is_time = now - self._tried_at > _FREE_SECONDS * 2 ** min(self._doubts, _MOST_DOUBLINGS)
         if is_doubtful and is_time and sample.packets >= 2 * SURE_PACKETS:
             self._enter(State.TRIAL, now)

@@ -14,9 +14,6 @@ _GUESS_PACKETS = 60.0  # in which it fades by 1/e, since on a clean link it woul
 # recent ones follow a step in loss within 3 s. The lasting ones tell 1% from 1.2%, and hold until a step.
 _RECENT, _LASTING = (0.6, 100.0), (20.0, 8000.0)
 _STEP_DEVIATIONS = 3.5  # by which the recent loss must differ from the lasting one
-# A plan allows for runs of losses that are longer than their measured mean by so many standard deviations of
-# it, up to this share. Too low a mean loses more datagrams than too high a one saves.
-_BURST_DEVIATIONS, _MOST_BURST_MARGIN = 2.0, 0.15
 _REFIT_INTERVAL = 0.1  # seconds: a new model may cost a gain table, which takes a millisecond
 WORST_LOSS = 0.9  # the highest share to plan for; beyond it the budget cap decides
 # Gain tables are cached by model, so a fit is rounded to these steps in the odds and the burst length.
@@ -105,8 +102,6 @@ class LossEstimator:
         burst = statistics_of(fit_counts(counts.total, counts.lost, counts.bursts))[1]
         # Half a standard deviation above the count.
         lost = counts.lost + 1 + math.sqrt(counts.lost * (2 * burst - 1)) / 2 + _GUESS * self._guess_weight
-        if burst > 1:
-            burst *= 1 + min(_BURST_DEVIATIONS / math.sqrt(counts.bursts + 1), _MOST_BURST_MARGIN)
         rate = min(lost / (counts.total + self._guess_weight), WORST_LOSS)
         odds, step = rate / (1 - rate), _ODDS_STEP if rate > _RARE else _RARE_ODDS_STEP
         old_rate, old_burst = statistics_of(self.model)
