@@ -28,7 +28,7 @@ def send(rig: Rig, load: Bulk) -> Result:
     size = load.size or round(_TOO_LARGE * load.seconds * sum(map(capacity, rig.run.paths)))
     file, output = random_file(rig.folder, size), rig.folder / "received"
     onward = rig.chain("receive", "--output", output, "--metrics", f"127.0.0.1:{RELAYD_PORT}")
-    receiver = rig.far_node
+    receiver = rig.nodes[0]
     time.sleep(WARM_UP)
     rig.wires.start_clock_at_next_packet()
     sender = rig.near.relayd("send", file, *onward)

@@ -56,8 +56,7 @@ class Rig:
 
     def chain(self, role: str, *flags: object, relay_flags: Sequence[object] = ()) -> list[object]:
         """Start relayd on the far host, and a relay on each between. Returns the near host's flags."""
-        self.far_node = self.far.serve(role, f"0.0.0.0:{RELAYD_PORT}", *self._common_flags, *flags)
-        nodes = [self.far_node]
+        nodes = [self.far.serve(role, f"0.0.0.0:{RELAYD_PORT}", *self._common_flags, *flags)]
         for link in (link for path in self.paths for link in path[1:]):
             onward = "--next", f"{link.far.v4}:{RELAYD_PORT}", *relay_flags
             nodes.append(
