@@ -9,7 +9,7 @@ import numpy as np
 from tools.netlab.hosts import LabError
 from tools.scoreboard.model import WARM_UP, Bulk, Result
 from tools.scoreboard.paths import capacity
-from tools.scoreboard.real.rig import RELAYD_PORT, Rig
+from tools.scoreboard.real.rig import Rig
 
 _TOO_LARGE = 1.5  # times what the links carry in the time, for a file that must not end
 _CHUNK = 16 << 20
@@ -27,7 +27,7 @@ def random_file(folder: Path, size: int) -> Path:
 def send(rig: Rig, load: Bulk) -> Result:
     size = load.size or round(_TOO_LARGE * load.seconds * sum(map(capacity, rig.run.paths)))
     file, output = random_file(rig.folder, size), rig.folder / "received"
-    onward = rig.chain("receive", "--output", output, "--metrics", f"127.0.0.1:{RELAYD_PORT}")
+    onward = rig.chain("receive", "--output", output)
     receiver = rig.nodes[0]
     time.sleep(WARM_UP)
     rig.wires.start_clock_at_next_packet()
