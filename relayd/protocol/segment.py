@@ -33,7 +33,7 @@ _MORE_ROUNDS, _FADES, _IP_LATENCY = 3, 8, 2
 _LEAST_LATENCY, _BLIND_LATENCY, _MOST_LATENCY = 0.02, 0.05, 10.0  # seconds; the second with no way back
 _LOSS_SHARE = 2 / 3  # of what may be lost, for the links to share. The rest is a margin for error
 _REPORT_GAP, _REPORT_CHANGE = 0.2, 1.3  # seconds between reports of a path, and the change that is worth one
-_REPORT_BYTES, CONTROL_SHARE = 130, 0.02  # of one with its ACK; and of a slow link's rate, for those
+_REPORT_BYTES, _CONTROL_SHARE = 130, 0.02  # of one with its ACK; and of a slow link's rate, for those
 _URGENT_ALWAYS = PathFlag.FIXED | PathFlag.ONE_WAY | PathFlag.UNKNOWN
 _URGENT = _URGENT_ALWAYS | PathFlag.SILENT | PathFlag.PROBING
 
@@ -135,7 +135,7 @@ class Segment:
         self.before, told = path, self._told
         if self.link.is_one_way or not self.is_open:
             return
-        gap = max(_REPORT_GAP, _REPORT_BYTES / (CONTROL_SHARE * self.link.rate))
+        gap = max(_REPORT_GAP, _REPORT_BYTES / (_CONTROL_SHARE * self.link.rate))
         if _urgent_part(told) != _urgent_part(path) or (now - self._told_at >= gap and _differ(told, path)):
             self._told, self._told_at = path, now
             self.link.mailbox.post(path._replace(name=self.opening.name), now)

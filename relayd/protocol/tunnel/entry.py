@@ -8,7 +8,7 @@ from collections.abc import Callable
 from relayd.protocol.context import Timer
 from relayd.protocol.node import Node
 from relayd.protocol.route import new_identity, opening_of
-from relayd.protocol.segment import CONTROL_SHARE, Segment
+from relayd.protocol.segment import Segment
 from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
 from relayd.protocol.tunnel.clients import ANSWER_TIME, CLIENT_TIMEOUT, MAX_CLIENTS, ClientTable
@@ -25,7 +25,9 @@ log = logging.getLogger(__name__)
 # Seconds between hellos, which keep the route and any NAT open and show when the exit has gone: while it
 # waits for an IP address or cannot be asked whether it still has one, while it has traffic, and otherwise.
 _CLAIMING_GAP, _BUSY_GAP, _IDLE_GAP = 0.5, 1.0, 5.0
-_HELLO_BYTES = 280  # with its answer and their ACKs. A narrow link that is full gets fewer of them
+# Of a hello with its answer and their ACKs; and the share of a full link that those may take, which is half
+# of what control traffic is allowed.
+_HELLO_BYTES, _HELLO_SHARE = 280, 0.01
 _CLIENT_NAMES = 1 << 32
 _MOST_SOURCES = 8192  # whose routes are remembered. An exit may lead to the whole Internet
 
@@ -149,7 +151,7 @@ class Entry(Node):
             return _IDLE_GAP
         links = [port.neighbour.link for port in self.paths]
         rate = max(link.best_rate if link.is_full else math.inf for link in links)
-        return min(max(_HELLO_BYTES / (CONTROL_SHARE * rate), _BUSY_GAP), _IDLE_GAP)
+        return min(max(_HELLO_BYTES / (_HELLO_SHARE * rate), _BUSY_GAP), _IDLE_GAP)
 
     def _hello(self, now: float) -> Hello:
         lost, gap = int(self.end.counts["lost"]), math.ceil(self._gap(now))

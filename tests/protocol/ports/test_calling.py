@@ -92,12 +92,12 @@ def test_the_link_of_an_entry_that_is_rolled_back_works_again_within_two_seconds
     assert chain.exit.traffic.forward.packets_received - before >= 100
 
 
-def test_hellos_take_about_2_percent_of_a_narrow_link_that_is_full(monkeypatch):
+def test_hellos_take_about_1_percent_of_a_narrow_link_that_is_full(monkeypatch):
     chain, asked, ask = TunnelChain([replace(CLEAN, rate=7000, queue=2)]), [], Leg.ask
     cost(chain, 10, 1000, 10)
     monkeypatch.setattr(Leg, "ask", lambda leg, now: (asked.append(now), ask(leg, now)))
     cost(chain, 10, 1000, 30)
-    assert len(asked) * 280 == pytest.approx(0.02 * 7000 * 30, rel=0.25)
+    assert len(asked) * 280 == pytest.approx(0.01 * 7000 * 30, rel=0.25)
 
 
 def test_an_idle_entry_costs_under_5_mb_a_day():
