@@ -15,7 +15,8 @@ from tools import chaos
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(40), 71, 80, 98, 103, 173, 181, 301, 652, 722, 774, 1715, 1878, 2046, 2170, 7538, 7828]
+    "seed",
+    [*range(40), 71, 80, 98, 103, 173, 181, 301, 652, 722, 774, 1715, 1878, 2046, 2170, 7538, 7648, 7828],
 )  # those named found faults
 def test_mixed_faults_break_no_invariant(seed):
     assert chaos.run(seed) is None

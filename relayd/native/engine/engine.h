@@ -178,6 +178,7 @@ struct Link {
     double loss_at, waiting_since, paced_at, capped_at, blocked_until, unflagged_bytes;
     double woke_at, asleep, last_rtt; /* when this host last woke late, and for how long it may have slept */
     double repair_credit; /* symbols */
+    double probed_at;
     double grown; /* the bytes that slow start has added to the window */
     double epoch_at, epoch_bytes;
     Message *messages;

@@ -198,22 +198,24 @@ void recovery_on_ack(Engine *engine, Link *link, Reader *reader, bool follows_ga
 
 /* The silence counts from the last ACK and not the last packet, so that it shows even while traffic goes on.
    A flow that has no credit probes too, in case the news that it has some was lost. Like TCP's persist timer
-   (RFC 9293), it waits as long again as it has waited. */
+   (RFC 9293), it waits as long again as it has waited. ACKs of other traffic put that off only so far. */
 double recovery_probe_time(const Link *link) {
     double gap = link->set.probe_timeout * (link->count.probes ? pow(link->set.probe_backoff, link->count.probes) : 1);
-    if (!link->count.in_flight) {
-        gap = INFINITY;
-        for (const Flow *flow = link->flows_out; flow; flow = flow->next_out)
-            if (!flow->credit) gap = fmin(gap, link->waiting_since - flow->sent_at);
-        if (gap == INFINITY) return INFINITY;
+    if (link->count.in_flight) return link->waiting_since + fmax(fmin(gap, link->set.longest_probe_gap), link->set.probe_timeout);
+    double due = INFINITY;
+    for (const Flow *flow = link->flows_out; flow; flow = flow->next_out) {
+        if (flow->credit) continue;
+        double since = fmin(link->waiting_since, fmax(link->probed_at, flow->sent_at) + link->set.longest_probe_gap);
+        gap = fmax(fmin(since - flow->sent_at, link->set.longest_probe_gap), link->set.probe_timeout);
+        due = fmin(due, since + gap);
     }
-    return link->waiting_since + fmax(fmin(gap, link->set.longest_probe_gap), link->set.probe_timeout);
+    return due;
 }
 
 void recovery_run_timers(Engine *engine, Link *link) {
     if (link->loss_at <= engine->now) detect_losses(engine, link);
     if (!link->current || recovery_probe_time(link) > engine->now) return;
-    link->waiting_since = engine->now;
+    link->waiting_since = link->probed_at = engine->now;
     if (!link->pings) link->pings = 1 + (int)fmin(link->set.more_pings, WINDOW);
     /* The oldest messages ride on the probe, since all later ones wait for them. */
     for (int64_t number = link->unsettled; link->count.messages && number < link->next_number; number++)
