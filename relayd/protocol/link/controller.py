@@ -45,9 +45,7 @@ _BUNCHING_LOSS = 0.05  # beyond which lost acknowledgements make bunches of thei
 _LEAST_QUEUE = 0.016  # seconds of delay that count as a queue: the most that HyStart++ waits for (RFC 9406)
 _QUEUE_SHARE = 0.1  # of live traffic's latency, which counts as one too, down to a quarter of that
 _QUEUE_PACKETS = 3  # in flight. With fewer, a longer round trip is only that of a longer packet
-_SLOW_RTT = (
-    0.5  # seconds: the least round trip for which the least pacing rate is reckoned, if no queue shows it
-)
+_SLOW_RTT = 0.5  # seconds that stand for a round trip in the least pacing rate, where no queue lengthens it
 # A real queue grows, drains or overflows. One that varies by less than this share for so many seconds and
 # rounds is a longer route.
 _FLAT_SHARE, _FLAT_SECONDS, _FLAT_ROUNDS = 0.25, 0.7, 3
@@ -178,13 +176,9 @@ class Controller:
             gain = _TRIAL_SHARE
         elif self._is_queueing:
             gain = _QUEUEING_GAIN
-        rate = self.bandwidth * min(gain + self._bunching, _MOST_GAIN)
-        return max(
-            rate,
-            _LEAST_PACED
-            * self.packet_bytes
-            / max(self._rtt, _LEAST_QUEUE if self._has_buffer else _SLOW_RTT),
-        )
+        rtt = max(self._rtt, _LEAST_QUEUE if self._has_buffer else _SLOW_RTT)
+        least_rate = _LEAST_PACED * self.packet_bytes / rtt
+        return max(self.bandwidth * min(gain + self._bunching, _MOST_GAIN), least_rate)
 
     def on_round(self, sample: Round, now: float) -> None:
         if sample.most_rtt <= self.full_rtt and not self._is_queueing:  # so lost ACKs hid no queue
