@@ -199,12 +199,11 @@ def run_tunnel(scenario: Scenario, seed: int) -> None:
     scenario.recover(wait)
     start = network.now
     wait(max(0.5, 4 * _UNLUCKY / rate))  # so that one unlucky batch is at most half of the replies
-    entry = chain.hosts[0].node
-    assert isinstance(entry, Entry)
-    longest = 1 + max((leg.latency for leg in entry.end.legs), default=0)  # seconds that a datagram may take
-    _run(chain, longest)
-    streams = {"forward": chain.forward} | ({} if scenario.link.one_way else {"back": chain.backward})
-    for way, stream in streams.items():
+    streams = {"forward": (chain.forward, _longest_delay(chain.hosts[0].node))}
+    if not scenario.link.one_way:
+        streams["back"] = chain.backward, _longest_delay(chain.hosts[-1].node)
+    _run(chain, max(longest for _, longest in streams.values()))
+    for way, (stream, longest) in streams.items():
         sent = [number for number, (at, _) in enumerate(stream.sent) if at >= start]
         missed = sum(stream.delays.get(n, math.inf) > longest or n in stream.overtaken for n in sent)
         most = max(len(sent) // 5, min(len(sent) // 2, _UNLUCKY))
@@ -213,6 +212,13 @@ def run_tunnel(scenario: Scenario, seed: int) -> None:
         chain.hosts[0].node = revive(0)
     _check_at_rest(chain)
     assert chain.forward.faults == chain.backward.faults == 0, "a datagram came out twice, or changed"
+
+
+def _longest_delay(source: Node | None) -> float:
+    """Seconds that a datagram may take. `--latency auto` is worked out for each way, at its own source."""
+    assert source
+    routes = [segment for neighbour in source.neighbours() for segment in neighbour.segments.values()]
+    return 1 + max((each.latency for each in routes if each.outflow is not None), default=0)
 
 
 def _allow_repeats_by_a_new_exit(chain: TunnelChain) -> None:
