@@ -36,6 +36,7 @@ _INITIAL_RTT = 0.333  # seconds, as in RFC 9002
 # The first window is so many packets, as content networks use, or so many seconds of a narrow link.
 _FIRST_PACKETS, _FIRST_SECONDS = 16, 1.0
 _FREE_SECONDS = 5.0  # for which a link must have kept up with live traffic, before that is not held back
+_LONE_SECONDS = 1.0  # in which a second round must show that, or the first was only a stall or an outage
 # Seconds of the bandwidth in the window, at most: for bunched acknowledgements, as in Linux; and for live
 # traffic, which is a usual queue.
 _MOST_AGGREGATION, _LIVE_QUEUE = 0.1, 0.3
@@ -74,7 +75,7 @@ class Controller:
         self.full_at = -math.inf  # when the link last showed that it carries no more
         self.is_free, self._limited_at = True, -math.inf
 
-        self._rounds = self._in_state = self._flat_rounds = self._trial_cruise = 0
+        self._rounds = self._in_state = self._flat_rounds = self._full_rounds = self._trial_cruise = 0
         self._state_at, self._first_packets = now, float(_FIRST_PACKETS)
         self._full_rate, self._extra_acked = 0.0, WindowedMax(FILTER_ROUNDS)
         self._arriving = self._arrived = self._policed_rate = math.inf  # bytes a second that were not lost
@@ -203,12 +204,15 @@ class Controller:
         )
         is_limited = is_full or is_wasteful or not sample.is_app_limited
         if is_full:
-            self.full_at = now
+            self.full_at, self._full_rounds = now, self._full_rounds + 1
             has_overflowed = verdict is Verdict.OVERFLOW and 2 * sample.calm[0] < sample.packets
             self._has_buffer = verdict is Verdict.NONE or has_overflowed
         if is_full or (is_limited and not self.is_free):
             self._limited_at = now
         self.is_free = now - self._limited_at > _FREE_SECONDS
+        is_lone = self._full_rounds == 1 and _LONE_SECONDS < now - self.full_at < math.inf
+        if is_lone and not is_limited and self.latency < math.inf:
+            self._set_free()
         self._update_bandwidth(sample, is_limited)
         self._update_min_rtt(sample, has_queue, now)
         self._step(sample, is_limited, is_full and not self.is_free, now)
