@@ -20,6 +20,7 @@ from tools.netlab.hosts import exit_on_signals
 SECTIONS = (
     "relay",
     "tunnel-cpu",
+    "ip",
     "file",
     "folders",
     "kernel",

@@ -19,13 +19,13 @@ from tools.scoreboard.real.tunnels import ENTRY_PORT, SERVER_PORT, Entrance
 
 Command = Callable[[str, str], Sequence[object]]  # for one end: listen at this address, and pass on to that
 
-_PEER_PORT = 6000
+PEER_PORT = 6000
 _WIREGUARD_NEAR, _WIREGUARD_FAR = "10.78.0.1", "10.78.0.2"
 _CONNECT_TIME, _PROBE_GAP = 60.0, 0.02  # seconds
 
 
-def start(host: Host, port: int, *command: object) -> None:
-    """Start a program, and wait until it has bound the port."""
+def start(host: Host, port: int, *command: object) -> int:
+    """Start a program, wait until it has bound the port, and return its process id."""
     log = tempfile.TemporaryFile("a+", errors="replace")  # noqa: SIM115 - a full pipe would stop the program
     host.at_close(log.close)
     program = host.start(*command, output=log.fileno())
@@ -37,6 +37,7 @@ def start(host: Host, port: int, *command: object) -> None:
         return bool(host.run("ss", "-Hlntu", f"sport = :{port}"))
 
     wait_until(is_bound, f"{command[0]} to listen")
+    return program.pid
 
 
 def _wait_for_passage(rig: Rig, entrance: Entrance, holds: float) -> None:
@@ -70,8 +71,8 @@ class Pair:
 
     def _span(self, rig: Rig, spans: list[tuple[Host, Host, str]]) -> Entrance:
         for near, far, far_address in reversed(spans):
-            between, onward = f"{far_address}:{_PEER_PORT}", SERVER_PORT if far is rig.far else ENTRY_PORT
-            start(far, _PEER_PORT, *self.server(between, f"127.0.0.1:{onward}"))
+            between, onward = f"{far_address}:{PEER_PORT}", SERVER_PORT if far is rig.far else ENTRY_PORT
+            start(far, PEER_PORT, *self.server(between, f"127.0.0.1:{onward}"))
             start(near, ENTRY_PORT, *self.client(f"127.0.0.1:{ENTRY_PORT}", between))
         entrance = Entrance("127.0.0.1", ENTRY_PORT, self.tcp_only)
         if not self.tcp_only:
@@ -140,22 +141,30 @@ def udpspeeder(program: str, data: int, parity: int, rate: float) -> Pair:
 def wireguard(rig: Rig, through_relayd: bool = False) -> Entrance:
     """wireguard-go at its default MTU, on the bare link or inside relayd's UDP tunnel."""
     if through_relayd:
-        host, port, _ = tunnels.udp_entry(rig, *rig.chain("exit", "--target", _PEER_PORT))
+        host, port, _ = tunnels.udp_entry(rig, *rig.chain("exit", "--target", PEER_PORT))
     else:
-        host, port = rig.far_address, _PEER_PORT
-    near_key, far_key = (rig.near.run("wg", "genkey") for _ in range(2))
-    _wireguard_end(rig.far, _WIREGUARD_FAR, far_key, near_key, "")
-    _wireguard_end(rig.near, _WIREGUARD_NEAR, near_key, far_key, f"Endpoint = {host}:{port}")
+        host, port = rig.far_address, PEER_PORT
+    join_by_wireguard((rig.near, _WIREGUARD_NEAR), (rig.far, _WIREGUARD_FAR), host, port)
     entrance = Entrance(_WIREGUARD_FAR, SERVER_PORT)
     _wait_for_passage(rig, entrance, 0)
     return entrance
 
 
-def _wireguard_end(host: Host, address: str, key: str, peer_key: str, endpoint: str) -> None:
+def join_by_wireguard(near: tuple[Host, str], far: tuple[Host, str], host: str, port: int) -> list[int]:
+    """Each end has its address in the tunnel. The near one sends to that host and port. Returns their ids."""
+    near_key, far_key = (near[0].run("wg", "genkey") for _ in range(2))
+    return [
+        _wireguard_end(*far, far_key, near_key, ""),
+        _wireguard_end(*near, near_key, far_key, f"Endpoint = {host}:{port}"),
+    ]
+
+
+def _wireguard_end(host: Host, address: str, key: str, peer_key: str, endpoint: str) -> int:
     name = f"wg{secrets.token_hex(4)}"  # its control socket is a file, which all namespaces share
-    host.start("wireguard-go", "--foreground", name)
+    program = host.start("wireguard-go", "--foreground", name)
     wait_until(Path(f"/var/run/wireguard/{name}.sock").exists, "wireguard-go to start")
-    own = f"[Interface]\nPrivateKey = {key}\nListenPort = {_PEER_PORT}\n"
+    own = f"[Interface]\nPrivateKey = {key}\nListenPort = {PEER_PORT}\n"
     peer = f"[Peer]\nPublicKey = {host.run('wg', 'pubkey', feed=peer_key)}\nAllowedIPs = 0.0.0.0/0\n"
     host.run("wg", "setconf", name, "/dev/stdin", feed=f"{own}{peer}{endpoint}\n")
     host.ip(f"address add {address}/24 dev {name}", f"link set {name} up")
+    return program.pid
