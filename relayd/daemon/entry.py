@@ -33,7 +33,7 @@ class EntryService(Service[Entry]):
         self._heard = self._unanswered_checks = 0
         self._tun = None
         if config["tun"]:
-            self._tun = Tun(config, self._on_packets, node.traffic.back.drop, self.finished)
+            self._tun = Tun(config, node.traffic.back.drop, self.finished)
             node.use_routes(self._tun.route_to)
         self._guard = LoopGuard(
             Hooks(self._answers, self._take, self._drop, self._send_fillers, lambda: self.config["next"])
@@ -68,10 +68,6 @@ class EntryService(Service[Entry]):
             self.node.handle_client(address, datagrams, now)
         self.turn()
 
-    def _on_packets(self, packets: list[bytes]) -> None:
-        self.node.handle_packets(packets, self.loop.time())
-        self.turn()
-
     def _drop(self, groups: Groups, reason: Drop) -> None:
         self.node.context.traffic.forward.drop(reason, sum(len(datagrams) for _, datagrams in groups))
         self._take([(address, []) for address, _ in groups])
@@ -90,7 +86,7 @@ class EntryService(Service[Entry]):
                 endpoint.send(datagrams, address, now)
             deliveries.clear()
         if self._tun:
-            self._tun.write(self.node.packets)
+            self._tun.tally()
 
     def _follow_device(self) -> None:
         if self._tun:

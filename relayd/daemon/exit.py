@@ -47,7 +47,7 @@ class ExitService(ReceiveService[Exit]):
         super().__init__(config, partial(Exit, carries_ip=bool(config["tun"])))
         self._tun = None
         if self.node.addresses:
-            self._tun = Tun(config, self._on_packets, self.node.traffic.forward.drop, self.finished)
+            self._tun = Tun(config, self.node.traffic.forward.drop, self.finished)
             self.node.addresses.look_up = self._tun.route_to
             self.node.addresses.set_own(self._tun.addresses)
         self._target: Target | None = None
@@ -70,10 +70,6 @@ class ExitService(ReceiveService[Exit]):
             tun.check()
             self.node.addresses.set_own(tun.addresses)
             await asyncio.sleep(CHECK_INTERVAL)
-
-    def _on_packets(self, packets: list[bytes]) -> None:
-        self.node.handle_packets(packets, self.loop.time())
-        self.turn()
 
     def _destinations(self) -> list[tuple[Address, Marks, Sockets]]:
         target = self.config["target"]
@@ -116,7 +112,7 @@ class ExitService(ReceiveService[Exit]):
     def _after_turn(self, now: float) -> None:
         super()._after_turn(now)
         if self._tun:
-            self._tun.write(self.node.packets)
+            self._tun.tally()
         deliveries = self.node.deliveries
         if not deliveries:
             return

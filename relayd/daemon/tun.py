@@ -1,4 +1,4 @@
-"""A TUN device: it is made or waited for, kept set up, and read and written.
+"""A TUN device: it is made or waited for, and kept set up. The event loop reads and writes it.
 
 A device that is already as wanted needs no privilege.
 """
@@ -15,21 +15,22 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from relayd.daemon.config import Config, ConfigError
+from relayd.daemon.event_loop import running_pump
 from relayd.daemon.netlink import Interface, Netlink
-from relayd.native import linux
-from relayd.native.engine import RECORD_HEAD
+from relayd.native import linux, udp
+from relayd.native.engine import DEVICE_PORT, RECORD_HEAD
 from relayd.protocol.settings import PAPER_BATCH_SIZE, SourceSettings
 from relayd.protocol.stats import Drop
 from relayd.protocol.tunnel.end import LIVE_BATCH
-from relayd.protocol.tunnel.mss import clamped
 from relayd.protocol.tunnel.sources import Route
 from relayd.protocol.wire.limits import payload_size
 
 log = logging.getLogger(__name__)
 
-_IFF_TUN, _IFF_NO_PI = 0x0001, 0x1000
+_IFF_TUN, _IFF_NO_PI, _IFF_VNET_HDR = 0x0001, 0x1000, 0x4000
+_OFFLOADS = 0x01 | 0x02 | 0x04  # TUN_F_CSUM, TUN_F_TSO4 and TUN_F_TSO6
+_OFFLOAD_HEADER = 10  # bytes of a virtio_net_hdr. A device keeps the size that its last user gave it
 _IPV6_MTU = 1280  # the least that IPv6 runs on. Linux takes the IPv6 addresses from a device with less
-_PACKETS_PER_TURN, _LONGEST = 64, 65535
 # At a start, these errors may only mean that whoever makes the device has not finished yet.
 _PASSING = errno.EPERM, errno.EACCES, errno.EBUSY
 _UNREACHABLE = errno.ENETUNREACH, errno.EHOSTUNREACH
@@ -47,21 +48,19 @@ def device_mtu(source: SourceSettings, needs_ipv6: bool) -> int:
 
 class Tun:
     def __init__(
-        self,
-        config: Config,
-        receive: Callable[[list[bytes]], None],
-        drop: Callable[[Drop, int], None],
-        finished: asyncio.Future[int],
+        self, config: Config, drop: Callable[[Drop, int], None], finished: asyncio.Future[int]
     ) -> None:
         """Raises ConfigError. If the device is removed, the node's exit code is put in `finished`."""
         self.name: str = config["tun"]
         self.addresses: list[Interface] = []  # as of the last check, without IPv6's link-local ones
-        self._receive, self._drop, self._finished = receive, drop, finished
+        self._pump, self._drop, self._finished = running_pump(), drop, finished
         self._wanted: tuple[Interface, ...] = config["tun-address"] or ()
         self._wanted_mtu = device_mtu(config.source, any(each.version == 6 for each in self._wanted))
-        self._one_symbol = self._tcp_mtu = device_mtu(config.source, needs_ipv6=False)
+        self._one_symbol, self._tcp_mtu = device_mtu(config.source, needs_ipv6=False), 0
+        self._hold_tcp_to(self._one_symbol)
         self._descriptor: int | None = None  # until the device is there
-        self._index = 0
+        self._device, self._index, self._refused = udp.Socket(-1, DEVICE_PORT), 0, 0
+        self._pump.add(-1, self._device)  # which meanwhile refuses every packet
         self._is_set_up = self._has_stopped = False
         try:
             self._netlink = Netlink()
@@ -84,11 +83,11 @@ class Tun:
             if not self._is_set_up:
                 self._set_up()
             is_up, mtu = self._netlink.state(self._index)
-            self._tcp_mtu = min(mtu, self._one_symbol)
+            self._hold_tcp_to(min(mtu, self._one_symbol))
             if is_up:
                 self._add_addresses()
         except OSError as error:
-            if error.errno != errno.ENODEV or self._descriptor is None:  # `_read` tells of a removal
+            if error.errno != errno.ENODEV or self._descriptor is None:  # `_on_error` tells of a removal
                 log.warning("waiting for tun %s: %s", self.name, self._explain(error), extra=_STATE)
         else:
             if is_up:
@@ -105,36 +104,36 @@ class Tun:
             return Route.DEVICE
         return Route.ELSEWHERE if prefix_length else Route.UNKNOWN
 
-    def write(self, packets: list[bytes]) -> None:
-        """The list is emptied."""
-        if self._descriptor is None:
-            self._drop(Drop.SEND_ERROR, len(packets))
-        else:
-            for packet in packets:
-                try:
-                    os.write(self._descriptor, clamped(packet, self._tcp_mtu))
-                except OSError:  # the device is down or has gone
-                    self._drop(Drop.SEND_ERROR, 1)
-        packets.clear()
+    def tally(self) -> None:
+        """Count the packets that the device has refused, as it does while it is down."""
+        self._drop(Drop.SEND_ERROR, (self._device.drops - self._refused) % (1 << 32))
+        self._refused = self._device.drops
 
     def stop_reading(self) -> None:
         self._has_stopped = True
         if self._descriptor is not None:
             asyncio.get_running_loop().remove_reader(self._descriptor)
+            with suppress(OSError):  # a device that outlasts this process would keep them for its next user
+                fcntl.ioctl(self._descriptor, linux.TUNSETOFFLOAD, 0)
 
-    def _read(self, descriptor: int) -> None:
-        packets: list[bytes] = []
-        try:
-            while len(packets) < _PACKETS_PER_TURN:
-                packets.append(clamped(os.read(descriptor, _LONGEST), self._tcp_mtu))
-        except BlockingIOError:
-            pass
-        except OSError:  # a restart makes it anew, or waits for it
-            log.error("tun %s has been removed; stopping", self.name)
-            self.stop_reading()
-            if not self._finished.done():
-                self._finished.set_result(1)
-        self._receive(packets)
+    def _hold_tcp_to(self, mtu: int) -> None:
+        if mtu != self._tcp_mtu:
+            self._tcp_mtu = mtu
+            self._pump.engine.set_device(tcp_mtu=mtu)
+
+    def _on_error(self) -> None:
+        """A restart makes the device anew, or waits for it."""
+        log.error("tun %s has been removed; stopping", self.name)
+        self.stop_reading()
+        if not self._finished.done():
+            self._finished.set_result(1)
+
+    def _take(self, descriptor: int, has_offloads: bool) -> None:
+        self.tally()
+        self._descriptor, self._device, self._refused = descriptor, udp.Socket(descriptor, DEVICE_PORT), 0
+        self._device.has_offloads = self._device.gso = has_offloads
+        self._pump.add(descriptor, self._device)
+        asyncio.get_running_loop().add_reader(descriptor, self._on_error)
 
     def _set_up(self) -> None:
         """Raises OSError, and can then be tried again."""
@@ -142,8 +141,7 @@ class Tun:
             with suppress(OSError):  # whoever made it beforehand may give it IPv6 addresses, now or later
                 mtu = self._netlink.state(socket.if_nametoindex(self.name)).mtu
                 self._wanted_mtu = max(self._wanted_mtu, min(mtu, _IPV6_MTU))
-            self._descriptor = _attach(self.name)
-            asyncio.get_running_loop().add_reader(self._descriptor, self._read, self._descriptor)
+            self._take(*_attach(self.name))
         self._index = socket.if_nametoindex(self.name)
         is_up, mtu = self._netlink.state(self._index)
         if not is_up:
@@ -189,11 +187,21 @@ class Tun:
         return f"making or changing it needs CAP_NET_ADMIN; or have root do so first: {'; '.join(commands)}"
 
 
-def _attach(name: str) -> int:
-    """Open the device, which is made if it is not there. Raises OSError."""
+def _attach(name: str) -> tuple[int, bool]:
+    """Open the device, which is made if it is not there, and say whether it has offloads. Raises OSError."""
+    with suppress(OSError):  # a sandbox's kernel may have none; any other error comes again below
+        return _open(name, _IFF_VNET_HDR), True
+    return _open(name, 0), False
+
+
+def _open(name: str, flags: int) -> int:
     descriptor = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
     try:
-        fcntl.ioctl(descriptor, linux.TUNSETIFF, struct.pack("16sH22x", name.encode(), _IFF_TUN | _IFF_NO_PI))
+        request = struct.pack("16sH22x", name.encode(), _IFF_TUN | _IFF_NO_PI | flags)
+        fcntl.ioctl(descriptor, linux.TUNSETIFF, request)
+        if flags:
+            fcntl.ioctl(descriptor, linux.TUNSETVNETHDRSZ, struct.pack("i", _OFFLOAD_HEADER))
+            fcntl.ioctl(descriptor, linux.TUNSETOFFLOAD, _OFFLOADS)
     except OSError:
         os.close(descriptor)
         raise

@@ -162,6 +162,8 @@ class Network:
             host.woken = False
             transmits += node.poll_transmit(now)
             host.after_turn(now)
+        elif node.packets:
+            host.after_turn(now)
         for transmit in transmits:
             self._send(host, transmit)
 

@@ -23,6 +23,7 @@ MOST_MTU: int
 SESSIONS: int
 LINK_MESSAGES: int
 KEY: int
+DEVICE_PORT: int  # by which IP packets are received and transmitted
 HAS_AES: bool  # whether the CPU has the instructions that make AES-GCM fast
 
 Event: TypeAlias = (
@@ -33,8 +34,10 @@ Event: TypeAlias = (
     | tuple[Literal["message"], int, bytes]  # a link and its message
     | tuple[Literal["flow"], int, int, int]  # a link, and the name and slot of a flow that its peer has begun
     | tuple[Literal["datagram"], int, int, bytes]  # an end, a client and its datagram
-    # A flow, and a batch's number, label, size and rows. A row is its coefficients and then its payload.
-    | tuple[Literal["rows"], int, tuple[int, int, int, list[bytes]]]
+    # An end, an address with no lease, and an IP packet that it has sent from there. `grant` lets it pass.
+    | tuple[Literal["source"], int, bytes, bytes]
+    | tuple[Literal["destination"], int, bytes, bytes]  # the same for one from the device, with no end
+    | tuple[Literal["rows"], int, tuple[int, int, int, int, bool, bytes]]  # a flow, and a batch as in `Rows`
 )
 
 def check_cipher(chacha: bool, /) -> None:
@@ -97,9 +100,16 @@ class Engine:
     def set_end(self, end: int, /, **settings: float) -> None: ...
     def end_counts(self, end: int, /) -> dict[str, float]: ...
     def offer(self, end: int, client: int, datagram: bytes, now: float, /) -> None: ...
+    def set_device(self, **settings: float) -> None:
+        """This ends every lease."""
+    def grant(self, end: int, is_source: bool, packet: bytes, /) -> None:
+        """Pass an IP packet that was asked about, and give that end a lease on its source or destination."""
     def receive(self, port: int, address: bytes, packets: list[bytes], now: float, /) -> None: ...
-    def transmit(self, now: float, /) -> list[tuple[int, bytes, list[bytes]]]:
-        """Run the timers, and return the packets that may leave, after their port and address."""
+    def transmit(self, now: float, is_behind: bool = False, /) -> list[tuple[int, bytes, list[bytes]]]:
+        """Run the timers, and return the packets that may leave, after their port and address.
+
+        A host that `is_behind` has packets that it has not had time to read.
+        """
     def flush(self, now: float, /) -> None:
         """Let no live batch wait for more symbols, since the node is stopping."""
     def deadline(self) -> float: ...

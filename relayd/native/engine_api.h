@@ -2,23 +2,15 @@
 #ifndef RELAYD_ENGINE_API_H
 #define RELAYD_ENGINE_API_H
 
-#include <stddef.h>
-#include <stdint.h>
-
-enum { MOST_PACKET = 9000 };
-
-/* Where the engine's packets go. Each is written into the buffer that `room` gave, and then committed. */
-typedef struct Output {
-    uint8_t *(*room)(struct Output *, int port, const uint8_t *address, size_t length);
-    void (*commit)(struct Output *, size_t length);
-} Output;
+#include "output.h"
 
 /* `engine` is a relayd.native.engine.Engine. A failure leaves a Python exception set. */
 typedef struct {
     PyObject *type;
     void (*receive)(PyObject *engine, int port, const void *address, size_t address_length, const uint8_t *packet,
                     size_t length, double now);
-    void (*transmit)(PyObject *engine, Output *, double now); /* runs the timers first */
+    /* It runs the timers first. A host that `is_behind` has packets that it has not had time to read. */
+    void (*transmit)(PyObject *engine, Output *, double now, bool is_behind);
     double (*deadline)(PyObject *engine);
     int (*wants_turn)(PyObject *engine);
 } EngineApi;

@@ -12,8 +12,7 @@
 
 enum {
     SLOT = 65536 + 1472, /* any datagram fits, and the slots do not share cache sets */
-    SEGMENTS = 64,       /* the kernel's limits on one GSO send */
-    TRAIN_BYTES = 65507,
+    SEGMENTS = 64,       /* the kernel's limit on one GSO send */
     VECTORS = 1024,
 };
 

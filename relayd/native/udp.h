@@ -6,10 +6,23 @@
 #include <Python.h>
 #include <errno.h>
 #include <netinet/in.h>
+#include <stdbool.h>
 #include <string.h>
 #include <sys/socket.h>
 
 enum { MESSAGES = 64 }; /* in one system call; a GRO or GSO train is one message */
+enum { TRAIN_BYTES = 65507 }; /* the kernel's limit on one GSO send */
+
+/* A link's socket, or the TUN device. udp.pyi describes it. */
+typedef struct {
+    PyObject_HEAD
+    int fd, port;
+    int train; /* the mean datagrams in a message, when it was last read */
+    char gso, held, has_offloads;
+    unsigned drops;
+    unsigned long long sent, received;
+    PyObject *failures;
+} Socket;
 
 /* A peer, and the address of ours that it contacted. */
 typedef struct {
@@ -35,6 +48,12 @@ int read_socket(int fd, int most, Reading *reading); /* returns an errno, or 0 *
 const uint8_t *peek_datagram(const Reading *reading, const Path **path, size_t *length); /* NULL at the end */
 void skip_datagram(Reading *reading, size_t length);
 int send_vectors(int fd, struct iovec *datagrams, int count, Path *path, int gso); /* how many went, or -1 */
+
+/* udp_device.c */
+typedef void Take(void *taker, const uint8_t *packet, size_t length);
+int device_read(const Socket *, Take *, void *taker); /* once. Returns the packets that it took, or -1 with errno */
+void device_write(Socket *, const uint8_t *packet, size_t length);
+void device_flush(Socket *);
 
 /* udp_pump.c */
 extern PyTypeObject *socket_type;

@@ -20,12 +20,13 @@ def send(
 
 @final
 class Socket:
-    """What `pump` knows of a link's socket, and what it has left there for Python."""
+    """What `pump` knows of a link's socket or the TUN device, and what it has left there for Python."""
 
     port: int  # as the engine knows it
-    gso: bool
+    gso: bool  # it sends trains
+    has_offloads: bool  # each of the device's packets has a virtio_net_hdr
     held: bool  # `pump` may not send on it
-    drops: int  # the kernel's running count
+    drops: int  # the kernel's running count; or the packets that the device has refused
     sent: int  # datagrams that `pump` has dealt with
     received: int
     failures: list[tuple[int, bytes, list[bytes]]]  # an errno, a path, and the datagrams that were not sent

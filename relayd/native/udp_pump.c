@@ -1,9 +1,8 @@
-/* The event loop's wait. It passes packets between the links' sockets and the engine, runs the engine's timers, and
-   returns when Python has something to do. */
+/* The event loop's wait. It passes packets between the engine and its sockets and device, runs the engine's timers,
+   and returns when Python has something to do. */
 #include "udp.h"
 
 #include <math.h>
-#include <stdbool.h>
 #include <structmember.h>
 #include <sys/epoll.h>
 #include <sys/timerfd.h>
@@ -15,17 +14,8 @@
 enum {
     EVENTS = 256,
     FIRST_READ = 8, /* messages. Setting up for more costs a lone datagram more than a second call costs a burst */
-    QUEUED = 64,    /* datagrams that leave together */
+    BURST = 128,    /* datagrams that are read before any is sent. So many stay in a core's own cache */
 };
-
-typedef struct {
-    PyObject_HEAD
-    int fd, port;
-    char gso, held;
-    unsigned drops;
-    unsigned long long sent, received;
-    PyObject *failures;
-} Socket;
 
 PyTypeObject *socket_type;
 
@@ -34,7 +24,7 @@ static PyObject *socket_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNU
     if (!PyArg_ParseTuple(args, "ii", &fd, &port)) return NULL;
     Socket *self = (Socket *)PyType_GenericAlloc(type, 0);
     if (!self) return NULL;
-    self->fd = fd, self->port = port;
+    self->fd = fd, self->port = port, self->train = 1;
     if (!(self->failures = PyList_New(0))) Py_CLEAR(self);
     return (PyObject *)self;
 }
@@ -49,6 +39,7 @@ static void socket_free(Socket *self) {
 static PyMemberDef members[] = {
     {"gso", T_BOOL, offsetof(Socket, gso), 0, NULL},
     {"held", T_BOOL, offsetof(Socket, held), 0, NULL},
+    {"has_offloads", T_BOOL, offsetof(Socket, has_offloads), 0, NULL},
     {"port", T_INT, offsetof(Socket, port), READONLY, NULL},
     {"drops", T_UINT, offsetof(Socket, drops), READONLY, NULL},
     {"sent", T_ULONGLONG, offsetof(Socket, sent), READONLY, NULL},
@@ -62,16 +53,20 @@ PyType_Spec socket_spec = {"relayd.native.udp.Socket", sizeof(Socket), 0, Py_TPF
 typedef struct {
     Output output;
     PyObject *engine, *by_port, *ready;
-    /* The datagrams that wait to leave, all by one port and to one address. */
+    Socket *device;
+    double now;
+    bool is_behind; /* a socket has more than one burst took */
+    /* The datagrams that wait to leave, all by one port and to one address. They fit one GSO train. */
     int port, queued;
+    size_t bytes;
     Path path;
-    struct iovec queue[QUEUED];
+    struct iovec queue[MESSAGES];
 } Pump;
 
 static const EngineApi *api;
 static int last_alarm = -1; /* that was set, and when it rings */
 static double rings_at;
-static uint8_t buffers[QUEUED][MOST_PACKET];
+static uint8_t buffer[TRAIN_BYTES + MOST_PACKET];
 
 static Socket *find(PyObject *sockets, int number) {
     PyObject *key = PyLong_FromLong(number), *found = key ? PyDict_GetItem(sockets, key) : NULL;
@@ -91,7 +86,7 @@ static void leave_for_python(Pump *self, Socket *socket, int error, const Path *
 static void flush(Pump *self) {
     int count = self->queued;
     Socket *socket = count ? find(self->by_port, self->port) : NULL;
-    self->queued = 0;
+    self->queued = self->bytes = 0;
     if (!socket) return;
     bool is_held = socket->held || PyList_Size(socket->failures);
     int sent = is_held ? 0 : send_vectors(socket->fd, self->queue, count, &self->path, socket->gso), error = sent < 0 ? errno : EAGAIN;
@@ -107,15 +102,21 @@ static uint8_t *room(Output *output, int port, const uint8_t *address, size_t le
     Pump *self = (Pump *)output;
     Path path = {0};
     if (length == sizeof path) memcpy(&path, address, length);
-    if (self->queued == QUEUED || port != self->port || memcmp(&path, &self->path, sizeof path)) flush(self);
+    bool is_full = self->queued == MESSAGES || (self->queued && self->bytes + self->queue[0].iov_len > TRAIN_BYTES);
+    if (is_full || port != self->port || memcmp(&path, &self->path, sizeof path)) flush(self);
     self->port = port, self->path = path;
-    return buffers[self->queued];
+    return buffer + self->bytes;
 }
 
 static void commit(Output *output, size_t length) {
     Pump *self = (Pump *)output;
-    self->queue[self->queued] = (struct iovec){buffers[self->queued], length};
-    self->queued++;
+    self->queue[self->queued++] = (struct iovec){buffer + self->bytes, length};
+    self->bytes += length;
+}
+
+static void deliver(Output *output, const uint8_t *packet, size_t length) {
+    Socket *device = ((Pump *)output)->device;
+    if (device) device_write(device, packet, length);
 }
 
 static double monotonic(void) {
@@ -124,18 +125,34 @@ static double monotonic(void) {
     return now.tv_sec + now.tv_nsec / 1e9;
 }
 
-/* A socket that had more than a first read takes is read again, so that a backlog is worked off in bursts. */
-static void serve(Pump *self, Socket *socket, double now) {
-    Reading reading = {.count = FIRST_READ};
+static void serve_socket(Pump *self, Socket *socket) {
+    Reading reading;
     const Path *path;
     size_t length;
-    for (int pass = 0; pass < 2 && reading.count == FIRST_READ; pass++) {
-        int error = read_socket(socket->fd, pass ? MESSAGES : FIRST_READ, &reading);
+    for (int taken = 0, most = FIRST_READ; taken < BURST; most = MESSAGES) {
+        int before = taken, wanted = (BURST - taken) / socket->train + 1;
+        int error = read_socket(socket->fd, most = wanted < most ? wanted : most, &reading);
         if (error) return leave_for_python(self, socket, error, NULL, PyList_New(0));
         for (const uint8_t *data; !PyErr_Occurred() && (data = peek_datagram(&reading, &path, &length)); skip_datagram(&reading, length))
-            api->receive(self->engine, socket->port, path, sizeof *path, data, length, now), socket->received++;
+            api->receive(self->engine, socket->port, path, sizeof *path, data, length, self->now), taken++;
+        socket->received += taken - before;
         if (reading.drops && reading.drops != socket->drops) socket->drops = reading.drops, wake(self, socket->fd, EPOLLIN);
+        if (PyErr_Occurred() || !reading.count) return;
+        socket->train = (taken - before) / reading.count;
+        if (reading.count < most) return;
     }
+    self->is_behind = true;
+}
+
+static void take_packet(void *pump, const uint8_t *packet, size_t length) {
+    Pump *self = pump;
+    if (!PyErr_Occurred()) api->receive(self->engine, DEVICE_PORT, NULL, 0, packet, length, self->now);
+}
+
+static void serve_device(Pump *self, Socket *device) {
+    for (int taken = 0, count; taken < BURST; taken += count, device->received += count)
+        if ((count = device_read(device, take_packet, self)) <= 0) return count ? (void)wake(self, device->fd, EPOLLERR) : (void)0;
+    self->is_behind = true;
 }
 
 static bool find_engine(PyObject *engine) {
@@ -173,7 +190,7 @@ PyObject *udp_pump(PyObject *Py_UNUSED(module), PyObject *args) {
     int epoll, alarm, count = 0;
     double timeout;
     PyObject *by_fd;
-    Pump self = {.output = {room, commit}};
+    Pump self = {.output = {room, commit, deliver}};
     struct epoll_event events[EVENTS];
     if (!PyArg_ParseTuple(args, "iidOO!O!", &epoll, &alarm, &timeout, &self.engine, &PyDict_Type, &by_fd, &PyDict_Type, &self.by_port) ||
         !find_engine(self.engine) || !(self.ready = PyList_New(0)))
@@ -185,17 +202,18 @@ PyObject *udp_pump(PyObject *Py_UNUSED(module), PyObject *args) {
         count = epoll_wait(epoll, events, EVENTS, due > now ? -1 : 0);
         Py_END_ALLOW_THREADS
         if (count < 0 && errno != EINTR) PyErr_SetFromErrno(PyExc_OSError);
-        now = monotonic();
+        self.now = now = monotonic(), self.is_behind = false, self.device = find(self.by_port, DEVICE_PORT);
         /* Sockets are read before timers are run, since a silence may have been this process's own stall. */
         for (int i = 0; i < count && !PyErr_Occurred(); i++) {
             int fd = events[i].data.fd;
             Socket *socket = fd != alarm && events[i].events == EPOLLIN ? find(by_fd, fd) : NULL;
-            if (socket) serve(&self, socket, now);
+            if (socket) (socket->port == DEVICE_PORT ? serve_device : serve_socket)(&self, socket);
             else if (fd != alarm) wake(&self, fd, events[i].events);
         }
-        if (!PyErr_Occurred()) api->transmit(self.engine, &self.output, now), flush(&self);
+        if (!PyErr_Occurred()) api->transmit(self.engine, &self.output, now, self.is_behind), flush(&self);
+        if (self.device) device_flush(self.device);
         if (PyErr_Occurred()) return Py_DECREF(self.ready), NULL;
-        due = fmin(end, api->deadline(self.engine));
+        due = self.is_behind ? now : fmin(end, api->deadline(self.engine));
     } while (count >= 0 && !PyList_Size(self.ready) && !api->wants_turn(self.engine) && now < end);
     return Py_BuildValue("NO", self.ready, api->wants_turn(self.engine) ? Py_True : Py_False);
 }

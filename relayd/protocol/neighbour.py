@@ -144,8 +144,7 @@ class Neighbour(Timed):
         """Drop the routes whose source has been silent since then, and the flows that never got one."""
         engine = self.link.engine
         for segment in list(self.segments.values()):
-            flow = {} if segment.inflow is None else engine.flow_counts(segment.inflow)
-            if not segment.is_onward and max(segment.heard, flow.get("heard_at", -math.inf)) < idle_since:
+            if not segment.is_onward and max(segment.heard, segment.flow_heard_at) < idle_since:
                 segment.close(now)
         for name in [name for name, (_, at) in self._strays.items() if now - at > STRAY_SECONDS]:
             engine.remove_flow(self._strays.pop(name)[0])

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
+from relayd.native.engine import DEVICE_PORT
 from relayd.protocol.context import Context
 from relayd.protocol.neighbour import STRAY_SECONDS, Neighbour
 from relayd.protocol.ports.calling import CallingPort
@@ -46,6 +47,7 @@ class Node(ABC):
         self.engine = self.context.engine
         self.engine.set_new_flow(patience=STRAY_SECONDS)
         self.files, self.turns = Files(), 0
+        self.packets: list[bytes] = []  # IP, for the device, where no event loop takes them from the engine
         self._sweeper = Sweeper(self.context, self._sweep)
         self._links: dict[int, tuple[Port, Neighbour]] = {}
         self._outbox: list[Transmit] = []
@@ -67,6 +69,10 @@ class Node(ABC):
     def handle_datagrams(self, port: Port, address: bytes, datagrams: list[bytes], now: float) -> None:
         self.engine.receive(port.name, address, datagrams, now)
 
+    def handle_packets(self, packets: list[bytes], now: float) -> None:
+        """IP, from the device."""
+        self.engine.receive(DEVICE_PORT, b"", packets, now)
+
     def turn(self, now: float) -> list[Transmit]:
         """Take the engine's events, and fire the timers that are due. Returns the handshakes to send."""
         self.turns += 1
@@ -84,7 +90,10 @@ class Node(ABC):
         return self.turn(now) + self.poll_engine(now)
 
     def poll_engine(self, now: float) -> list[Transmit]:
-        return [Transmit(self._ports[port], to, packets) for port, to, packets in self.engine.transmit(now)]
+        runs = self.engine.transmit(now)
+        if runs and runs[-1][0] == DEVICE_PORT:
+            self.packets += runs.pop()[2]
+        return [Transmit(self._ports[port], to, packets) for port, to, packets in runs]
 
     def next_deadline(self) -> float:
         """When to call `poll_transmit` again if nothing arrives."""
@@ -138,6 +147,14 @@ class Node(ABC):
     def _on_datagram(self, end: int, client: int, datagram: bytes, now: float) -> None:  # noqa: B027
         """One has come out of a tunnel."""
 
+    def _admits(self, end: int, source: bytes, now: float) -> bool:
+        """Whether IP packets from that address may come out of that end."""
+        return False
+
+    def _end_for(self, destination: bytes, now: float) -> int | None:
+        """The end that takes the device's packets for that address."""
+        return None
+
     def _supply(self, now: float) -> None:  # noqa: B027
         """Give the engine more to send."""
 
@@ -170,6 +187,12 @@ class Node(ABC):
             self._ports[event[1]].on_stranger(event[2], event[3], now)
         elif event[0] == "rows":
             self._on_rows(event[1], Rows(*event[2]), now)
+        elif event[0] == "source":
+            if self._admits(event[1], event[2], now):
+                self.engine.grant(event[1], True, event[3])
+        elif event[0] == "destination":
+            if (end := self._end_for(event[2], now)) is not None:
+                self.engine.grant(end, False, event[3])
         elif event[1] in self._links:  # or else an earlier event has removed it
             port, neighbour = self._links[event[1]]
             if event[0] == "turn":

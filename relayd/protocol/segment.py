@@ -6,6 +6,7 @@ If it breaks anywhere it is closed everywhere, and its source opens it again.
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 from relayd.protocol.link.link import Demand, Link
@@ -27,6 +28,7 @@ QUEUE_SECONDS = 1.0  # that an original may wait for a window
 QUEUE_TIME = 5.0  # seconds at most: longer than a radio link stalls, and about when a call gives up
 FILE_PATIENCE = 120.0  # seconds for which a file's batch waits: it outlasts a minute's outage
 _LINGER = 1.0  # seconds for which a finished batch is remembered: longer than any link reorders
+_SLACK = 0.25  # seconds by which a batch may be given up or forgotten late, so that those cost few wakes
 # `auto` allows a round of each link, so many more of the slowest, and so many mean fades. IP gets twice that,
 # since TCP takes a loss worse than a wait.
 _MORE_ROUNDS, _FADES, _IP_LATENCY = 3, 8, 2
@@ -44,7 +46,24 @@ class Rows(NamedTuple):
     number: int
     label: int
     size: int
-    rows: list[bytes]  # of a whole batch, its symbols in their order
+    rank: int
+    is_whole: bool
+    data: bytes  # its rows end to end, each as long as the longest. If it is whole, only its symbols
+
+    @property
+    def payload_bytes(self) -> int:
+        return len(self.data) // self.rank - (0 if self.is_whole else self.size) if self.rank else 0
+
+    @property
+    def rows(self) -> list[bytes]:
+        step, data = len(self.data) // (self.rank or 1), self.data
+        parts = [data[index * step : (index + 1) * step] for index in range(self.rank)]
+        return list(map(bytes.__add__, _unit_vectors(self.size), parts)) if self.is_whole else parts
+
+
+@lru_cache(maxsize=4)
+def _unit_vectors(size: int) -> list[bytes]:
+    return [(bytes(index) + b"\1").ljust(size, b"\0") for index in range(size)]
 
 
 class Owner:
@@ -98,6 +117,11 @@ class Segment:
     @property
     def has_queued_datagrams(self) -> bool:
         return self._end >= 0 and self._engine.end_counts(self._end)["queued_bytes"] > 0
+
+    @property
+    def flow_heard_at(self) -> float:
+        """When its flow last brought a symbol."""
+        return -math.inf if self.inflow is None else self._engine.flow_counts(self.inflow)["heard_at"]
 
     @property
     def latency(self) -> float:
@@ -166,6 +190,7 @@ class Segment:
                     patience=patience,
                     queue_time=QUEUE_TIME,
                     linger=_LINGER,
+                    slack=_SLACK,
                 )
 
     def oldest_batch(self, at_most: int) -> int:

@@ -5,7 +5,7 @@ import struct
 
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from relayd.native.engine import FRACTION, Engine
+from relayd.native.engine import DEVICE_PORT, FRACTION, Engine
 
 KEYS = b"a" * 32, b"b" * 32  # from the near end, and to it
 LINK = 1  # the slot that an engine gives out first, for a link, a flow or an end
@@ -42,6 +42,10 @@ def table(*packets):
 
 def transmit(engine, now=0):
     return [packet for _, _, packets in engine.transmit(now) for packet in packets]
+
+
+def for_device(engine, now=0):
+    return [packet for port, _, packets in engine.transmit(now) if port == DEVICE_PORT for packet in packets]
 
 
 def sealed(frames, number, cipher=AESGCM, key=KEYS[0], link=LINK):

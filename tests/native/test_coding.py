@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from relayd.protocol.wire.codec import Cursor, varints
+from relayd.protocol.segment import Rows
 from tests.native.engines import LINK, add_link, drops, events, new_engine, opened, sealed, table, transmit
 
 SYMBOL, CODED, SIZED, TIMED, SHORT, NIBBLES, BITS = 0x80, 1, 2, 4, 0x10, 0x20, 0x40
@@ -102,8 +103,8 @@ def rows_of(packets):
     engine.receive(0, b"", packets, 0)
     engine.route(events(engine, "flow")[0][2], -1, 0, -1, True)
     engine.transmit(FOREVER)
-    ((_, (*_, rows)),) = events(engine, "rows", FOREVER)
-    return rows
+    ((_, batch),) = events(engine, "rows", FOREVER)
+    return Rows(*batch).rows
 
 
 @every_field

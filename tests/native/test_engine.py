@@ -322,3 +322,29 @@ def test_peers_leave_room_for_a_nodes_own_flows():
 def test_a_bad_argument_is_refused(call):
     with pytest.raises(ValueError, match=r"\w"):
         call(Pair().near)
+
+
+def test_a_host_that_is_behind_sends_originals_and_keeps_spare_packets_until_it_has_caught_up():
+    pair = Pair(last_round=[0, 1.5])
+    for datagram in numbered(4):
+        pair.near.offer(END, 0, datagram, 0)
+    ((*_, packets),) = pair.near.transmit(0, True)
+    assert (len(packets), pair.near.link_counts(LINK)["spares"]) == (4, 0)
+    assert (len(pair.wait(0.001)), pair.near.link_counts(LINK)["spares"]) == (2, 2)
+
+
+def test_many_links_timers_ring_in_their_order():
+    rng, engine = random.Random(0), new_engine(True)
+    timeouts = {add_link(engine, True): rng.uniform(1, 2) for _ in range(300)}
+    for link in timeouts:
+        engine.set_link(link, probe_timeout=rng.uniform(0.5, 3), probe_backoff=9, longest_probe_gap=99)
+        engine.set_way(link, link, b"")
+        engine.ping(link, 0)
+    engine.transmit(0)
+    for link, timeout in list(timeouts.items()):
+        engine.set_link(link, probe_timeout=timeout)
+        if link % 3 == 0:
+            engine.remove_link(link)
+            del timeouts[link]
+    rung = [(due := engine.deadline(), engine.transmit(due)[0][0]) for _ in timeouts]
+    assert rung == sorted((timeout, link) for link, timeout in timeouts.items())

@@ -32,7 +32,7 @@ def test_a_short_coverage_guided_run_finds_nothing_and_reaches_the_c():
     result = python("-m", "tools.fuzz.guided", "--seconds", "2")
     assert result.returncode == 0, result.stdout + result.stderr
     edges = [int(count) for count in re.findall(r"DONE +cov: (\d+)", result.stdout)]
-    assert len(edges) == 5
+    assert len(edges) == 6
     assert min(edges) > 150  # the harness alone has a dozen
 
 

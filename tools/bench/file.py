@@ -12,12 +12,11 @@ from pathlib import Path
 from relayd.lab.processes import ProcessError
 from tools import revisions
 from tools.bench import peers, transfer
-from tools.bench.report import Figures, Section, add_ratios, figure, ratio
+from tools.bench.report import FLAT, Figures, Section, add_ratios, figure, ratio
 from tools.bench.rig import Rig, address_of, peak_mib, port_of
 from tools.scoreboard.real.file import random_file
 
 GOODPUT, TIME, SENDER, RECEIVER = "Mbit/s", "ns a byte", "sender MiB", "receiver MiB"
-FLAT = 1.25  # growth up to this counts as flat
 _SILENCE = 30.0
 _RELEASE = "0.2.0"
 _OLD = f"release {_RELEASE}"
@@ -78,9 +77,9 @@ def _store(connection: socket.socket, path: Path, size: int) -> None:
 
 
 def run(section: Section) -> None:
-    small, large = section.options.size((400 * 10**6, 2 << 30), (4 * 10**6, 16 << 20))
+    small, large = section.options.size((400 * 10**6, 4000 * 10**6), (4 * 10**6, 16 * 10**6))
     in_memory = os.path.isdir("/dev/shm") and shutil.disk_usage("/dev/shm").free > 2.5 * large
-    first, second = f"relayd, {small // 10**6} MB", f"relayd, {large >> 20} MiB"
+    first, second = f"relayd, {small // 10**6} MB", f"relayd, {large // 10**6} MB"
     others = {"kcptun, through the C forwarder": False, "kcptun on every hop": True}
     with tempfile.TemporaryDirectory(prefix="relayd-bench-", dir="/dev/shm" if in_memory else None) as folder:
         file = random_file(Path(folder), small)

@@ -6,8 +6,10 @@ see batches of low rank. So saturation is made in turns: the process is stopped,
 is let go until it sleeps again. It always finds a backlog, and nothing is lost.
 """
 
+import itertools
 import math
 import os
+import resource
 import signal
 import socket
 import time
@@ -41,16 +43,23 @@ class Tally:
 
 
 class Load:
-    def __init__(self, rig: Rig, source: Source, trains: bool = False) -> None:
-        """With `trains`, the generator uses GSO and the sink GRO. Otherwise both see single datagrams."""
+    def __init__(self, rig: Rig, source: Source, trains: bool = False, clients: int = 1) -> None:
+        """With `trains`, the generator uses GSO and the sink GRO. Otherwise both see single datagrams.
+
+        So many clients take turns, each from a port of its own.
+        """
+        _, most_descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most_descriptors, most_descriptors))
         self._source, self._trains = source, trains
-        self._out, self._sink = rig.bound(), rig.bound()
+        outs, self._sink = [rig.bound() for _ in range(clients)], rig.bound()
         self._sink.setsockopt(socket.IPPROTO_UDP, _UDP_GRO, trains)
         self._sink.setblocking(False)
         self._stages: list[list[int]] = []
         self.sink = address_of(self._sink)
         self.entrance = rig.address()
-        self._out.connect(("127.0.0.1", port_of(self.entrance)))
+        for out in outs:
+            out.connect(("127.0.0.1", port_of(self.entrance)))
+        self._outs = itertools.cycle(outs)
         room = self._sink.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // _BUFFER_COST
         self.backlog = min(BACKLOG, room // 32 * 32)
 
@@ -119,7 +128,7 @@ class Load:
             tally.arrived += self._collect()
 
     def _send(self, datagrams: list[bytes], tally: Tally) -> None:
-        done, error = udp.send(self._out.fileno(), datagrams, 0, b"", self._trains)
+        done, error = udp.send(next(self._outs).fileno(), datagrams, 0, b"", self._trains)
         if error:
             raise OSError(error, f"the generator could not send: {os.strerror(error)}")
         tally.offered += done

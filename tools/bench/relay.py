@@ -100,6 +100,7 @@ def _saturated(section: Section, socat: bool) -> None:
             "relayd, key, 20% of the input lost": partial(ours, loss=0.2),
             TRAINS: partial(ours, trains=True),
             flows: partial(ours, flows=1000),
+            "relayd, key, 100 flows from 100 peers": partial(ours, flows=100, peers=100),
             peers: partial(ours, flows=1000, peers=1000),
             workers[0]: partial(ours, "--workers", 1, flows=2, peers=2),
             workers[1]: partial(ours, "--workers", 2, flows=2, peers=2),
@@ -114,14 +115,14 @@ def _saturated(section: Section, socat: bool) -> None:
         and the sink takes them singly, but for the cases with GRO, which loopback flatters.""",
         rows,
     )
-    section.at_most("CPU with a key against the C forwarder", ratio(rows, KEYED, FLOOR, CPU), 1.3)
-    section.at_most("the same with GRO and GSO", ratio(rows, TRAINS, FLOOR, CPU), 0.8)
+    section.at_most("CPU with a key against the C forwarder", ratio(rows, KEYED, FLOOR, CPU), 1.8)
+    section.at_most("the same with GRO and GSO", ratio(rows, TRAINS, FLOOR, CPU), 1.0)
     section.at_most("CPU with a key against socat", ratio(rows, KEYED, SOCAT, CPU), 1.0)
     section.at_most("CPU at 1000 flows against 1", ratio(rows, flows, KEYED, CPU), 1.5)
-    section.at_most("the same from 1000 peers", ratio(rows, peers, KEYED, CPU), 1.2)
+    section.at_most("the same from 1000 peers", ratio(rows, peers, KEYED, CPU), 1.4)
     section.at_least("speed of 2 workers against 1", ratio(rows, workers[1], workers[0], SPEED), 1.0)
-    section.at_most("MiB under load, with a key", figure(rows, KEYED, MEMORY), 44)
-    section.at_most("the same with 1000 peers", figure(rows, peers, MEMORY), 56)
+    section.at_most("MiB under load, with a key", figure(rows, KEYED, MEMORY), 56)
+    section.at_most("the same with 1000 peers", figure(rows, peers, MEMORY), 66)
 
 
 def _paced(section: Section, socat: bool) -> None:

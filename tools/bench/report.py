@@ -15,6 +15,7 @@ from tools.netlab.hosts import LabError
 Figures: TypeAlias = dict[str, float]
 Rows: TypeAlias = dict[str, Figures]  # by case
 T = TypeVar("T")
+FLAT = 1.25  # growth up to this counts as flat
 
 
 @dataclass(frozen=True)

@@ -4,23 +4,36 @@ import random
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 from relayd.lab.processes import ProcessError
 from tools.bench.load import Load
-from tools.bench.report import Figures, Options, Section, add_ratios, ratio
-from tools.bench.rig import Rig, attached, cpu_seconds
+from tools.bench.report import FLAT, Figures, Options, Rows, Section, add_ratios, ratio
+from tools.bench.rig import Rig, attached, cpu_seconds, peak_mib
 
 DATAGRAM = random.Random(1).randbytes(1200)
 PACED_RATE = 2000
 CPU, RATE = "µs a datagram", "datagrams a second"
 OURS, SOCAT, FLOOR = "entry and exit, key", "two socats", "two C forwarders"
-# Datagrams a second, the loss on both links, and the most that a relay should cost against the forwarder.
-_IN_A_TUNNEL = (2000, 0, 2.0), (200, 0, 3.5), (2000, 20, 3.0)
 _SUSTAINED, _STEP, _FIRST_RATE = 0.999, 2**0.25, 16_000
 
 
-def _load(rig: Rig) -> Load:
-    return Load(rig, lambda count: [DATAGRAM] * count)
+class Scene(NamedTuple):
+    rate: int  # datagrams a second
+    loss: int  # percent, on both links
+    clients: int  # which take turns
+    most: float  # that a relay should cost, against the forwarder
+
+    def __str__(self) -> str:
+        return f"{self.rate} a second, {self.loss}% loss" + f", {self.clients} clients" * (self.clients > 1)
+
+
+_FEW, _MANY = Scene(2000, 0, 200, 1.8), Scene(2000, 0, 2000, 1.8)
+_SCENES = Scene(2000, 20, 1, 2.3), Scene(200, 10, 1, 3.7), Scene(2000, 0, 1, 1.8), _FEW, _MANY
+
+
+def _load(rig: Rig, clients: int = 1) -> Load:
+    return Load(rig, lambda count: [DATAGRAM] * count, clients=clients)
 
 
 def forwarders(options: Options, start: Callable[[Rig, str, str], int], rate: float | None) -> Figures:
@@ -77,10 +90,10 @@ def _three_nodes(rig: Rig, load: Load, relay: bool, loss: int) -> list[int]:
     return [entry, between, exit_]
 
 
-def in_a_tunnel(options: Options, relay: bool, rate: float, loss: int) -> Figures:
+def in_a_tunnel(options: Options, relay: bool, scene: Scene) -> Figures:
     with Rig() as rig:
-        load = _load(rig)
-        pids = _three_nodes(rig, load, relay, loss)
+        load, rate = _load(rig, scene.clients), scene.rate
+        pids = _three_nodes(rig, load, relay, scene.loss)
         load.offer(options.size(6.0, 0.3), rate)  # until the links' loss is known
         with attached(options.attach if relay else "", pids):
             before = [cpu_seconds(pid) for pid in pids]
@@ -96,6 +109,7 @@ def in_a_tunnel(options: Options, relay: bool, rate: float, loss: int) -> Figure
             "the entry's": entry,
             "the exit's": exit_,
             "out/in": tally.arrived / tally.offered,
+            "the exit's MiB": peak_mib(pids[-1]),
         }
 
 
@@ -142,18 +156,24 @@ def _ends(section: Section) -> None:
 
 
 def _middle(section: Section) -> None:
-    for rate, loss, most in _IN_A_TUNNEL:
-        scene = f"{rate} a second, {loss}% loss"
+    rows: Rows = {}
+    for scene in _SCENES:
         floor, ours = f"{scene}: C forwarder", f"{scene}: relay"
-        measure = partial(in_a_tunnel, section.options, rate=rate, loss=loss)
-        rows = section.medians({floor: partial(measure, False), ours: partial(measure, True)})
-        add_ratios(rows, CPU, floor, "× C")
-        section.table(
-            f"The middle of a keyed tunnel, at {scene}",
-            "User plus system time for each of the application's datagrams, with default settings.",
-            rows,
+        measure = partial(in_a_tunnel, section.options, scene=scene)
+        pair = section.medians({floor: partial(measure, False), ours: partial(measure, True)})
+        add_ratios(pair, CPU, floor, "× C")
+        rows |= pair
+        section.at_most(
+            f"a relay against the C forwarder, at {scene}", ratio(rows, ours, floor, CPU), scene.most
         )
-        section.at_most(f"a relay against the C forwarder, at {scene}", ratio(rows, ours, floor, CPU), most)
+    section.table(
+        "The middle of a keyed tunnel",
+        "User plus system time for each of the application's datagrams, with default settings.",
+        rows,
+    )
+    for column in "the entry's", "the exit's":
+        growth = ratio(rows, f"{_MANY}: relay", f"{_FEW}: relay", column)
+        section.at_most(f"{column} CPU a datagram, with ten times the clients", growth, FLAT)
 
 
 def run(section: Section) -> None:

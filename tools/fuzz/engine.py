@@ -13,7 +13,8 @@ from random import Random
 from typing import TYPE_CHECKING, NamedTuple
 
 from relayd.native import field
-from relayd.native.engine import MOST_SIZE, SESSION_TAG_BITS
+from relayd.native.engine import DEVICE_PORT, MOST_SIZE, SESSION_TAG_BITS
+from relayd.protocol.segment import Rows
 from tools.fuzz.mutate import blob, length, mutate
 from tools.fuzz.rig import KEYS, TABLE, Host, Rig
 from tools.fuzz.sanitizers import ROOT
@@ -28,6 +29,11 @@ _SETTINGS = [
 ]
 _VALUES = 0, 1, 1e-4, 0.003, 0.1, 2, 16, 128, 200, 512, 600, 9000, 1e5, 1e12, 1e300, math.inf
 _MOST_STEPS = 400
+_SYN = bytes(12) + b"\x70\2" + bytes(6) + b"\1\2\4\x05\xb4\3\3\7"  # TCP's header, with an MSS of 1460
+SYNS = (
+    b"\x45" + bytes(8) + b"\6" + bytes(10) + _SYN,
+    b"\x60" + bytes(39) + b"\6" + bytes(7) + _SYN,  # after hop-by-hop options
+)
 
 
 class _Fields:
@@ -75,6 +81,15 @@ class _Steps(Rig):
         datagram = fields.stretched(65535 // copies)
         for _ in range(copies):
             host.engine.offer(host.end, client, self._numbered(client, datagram), self.now)
+
+    def from_device(self, fields: _Fields) -> None:
+        host, tcp_mtu = self._sender(fields), fields.byte() ** 2
+        if tcp_mtu % 2:
+            host.engine.set_device(tcp_mtu=tcp_mtu)
+        host.engine.receive(DEVICE_PORT, b"", [fields.rest], self.now)
+
+    def fall_behind(self, fields: _Fields) -> None:
+        self.is_behind = not self.is_behind
 
     def write(self, fields: _Fields) -> None:
         host, number, step = self._sender(fields), fields.byte(), 1 + fields.byte() ** 2 // 40
@@ -180,25 +195,30 @@ class _Honest(_Steps):
         self._written.append([data[at : at + step].ljust(step, b"\0") for at in range(0, len(data), step)])
         return len(self._written) - 1, len(self._written) - 1
 
+    def _take(self, datagram: tuple[int, bytes]) -> None:
+        assert datagram in self._offered, "a datagram changed, or came twice"
+        self._offered.remove(datagram)
+
+    def on_packets(self, packets: list[bytes]) -> None:
+        for packet in packets:
+            self._take(_unmarked(1, packet))
+
     def on_event(self, host: Host, event: "Event") -> None:
         if event[0] == "datagram":
-            datagram = _unmarked(event[2], event[3])
-            assert datagram in self._offered, "a datagram changed, or came twice"
-            self._offered.remove(datagram)
+            self._take(_unmarked(event[2], event[3]))
         elif event[0] == "rows":
-            number, label, size, rows = event[2]
+            number, label, size, *_ = batch = Rows(*event[2])
             symbols = self._written[number]
             assert (label, size) == (number, len(symbols))
-            for row in rows:
+            for row in batch.rows:
                 payload = bytearray(len(symbols[0]))
                 field.combine([payload], list(symbols), row[:size])
                 assert payload == row[size:].ljust(len(payload), b"\0"), "a row is not the mixture it claims"
 
 
 def _unmarked(client: int, datagram: bytes) -> tuple[int, bytes]:
-    """Without the bytes of an IP header that a mark of congestion changes."""
-    is_ip = client % 2 and len(datagram) >= 20
-    return client, datagram[:1] + datagram[2:10] + datagram[12:] if is_ip else datagram
+    """Without the bytes of an IP header that a mark of congestion changes. A device is told no client."""
+    return (1, datagram[:1] + datagram[2:10] + datagram[12:]) if client % 2 else (client, datagram)
 
 
 class Target(NamedTuple):
@@ -250,6 +270,8 @@ def _examples() -> list[tuple[str, bytes]]:
         ("raw", b"\0\0\0\x22a call"),
         *(("offer", bytes([host, 2, 0, 0]) + b"datagram") for host in range(2)),
         *(("offer", bytes([host, 3, 255, 40]) + packet) for host in range(2)),
+        *(("from_device", bytes([1, 35]) + each) for each in SYNS),
+        ("fall_behind", b""),
         *(("write", bytes([host, 4, 60, 30]) + bytes(range(1, 50))) for host in range(2)),
         *(("wait", bytes([time])) for time in (10, 25, 40, 90)),
         ("wait_for_timer", b""),
@@ -265,8 +287,8 @@ def _examples() -> list[tuple[str, bytes]]:
 
 
 _TRAFFIC = "offer", "write", "wait", "wait_for_timer", "squeeze"
-_STEERING = "set", "set_table", "talk", "copy", "flush"
-_HOSTILE = "sealed", "sealed_oddly", "raw"
+_STEERING = "set", "set_table", "talk", "copy", "flush", "fall_behind"
+_HOSTILE = "sealed", "sealed_oddly", "raw", "from_device"
 
 frames = Target(_Steps, (*_HOSTILE, *_TRAFFIC))
 traffic = Target(_Honest, (*_TRAFFIC, *_STEERING), (ValueError,))

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from relayd.native.engine import FRACTION, MOST_MTU, MOST_SIZE, SESSION_TAG_BITS, Engine
+from relayd.native.engine import DEVICE_PORT, FRACTION, MOST_MTU, MOST_SIZE, SESSION_TAG_BITS, Engine
 
 if TYPE_CHECKING:
     from relayd.native.engine import Event
@@ -28,7 +28,7 @@ _LINK = {
 }  # fmt: skip
 _FLOW = {
     "patience": 1, "linger": 0.5, "latency": 0.05, "batch_size": 8, "batch_span": 0.02, "symbol_size": 1000,
-    "allowance": 9000, "hold": 0.01, "least_batch": 4,
+    "allowance": 9000, "hold": 0.01, "least_batch": 4, "slack": 0.1,
 }  # fmt: skip
 _END = {
     "queue_bytes": 100_000, "queue_time": 2, "quantum": 300, "codel_target": 0.005, "codel_interval": 0.1,
@@ -37,6 +37,7 @@ _END = {
 _RULE = {"round_time": 0.02, "guard": 0.001}
 TABLE = struct.pack("8I", *(round(FRACTION * packets) for packets in (0, 2.5, 4, 6, 0, 1, 2, 3)))
 _BATCH_BYTES = MOST_SIZE * (MOST_MTU + 168)  # the engine keeps room for one or two of its largest
+_LEASE_BYTES = 4096 * 32  # of the table of leases, which is given beyond the limit
 _MOST_TURNS = 50  # at one instant, after which a deadline that is still due is a busy loop
 
 # A flow's name says what becomes of it. One that is none of these is never routed.
@@ -50,6 +51,7 @@ class Host:
     def __init__(self, seed: int) -> None:
         self.engine, self.most_memory = Engine(seed, MEMORY), MEMORY
         self.engine.set_new_flow(**_FLOW)
+        self.engine.set_device(is_open=1, lease=0.05)
         self.links, self.flows, self.ends = list[int](), list[int](), list[int]()
         self.end, self._ballast = self.add_end(), self.add_end()
 
@@ -85,6 +87,7 @@ class Host:
 
     def clear(self) -> None:
         engine = self.engine
+        engine.transmit(0)  # which takes what waits for the device
         for remove, slots in (
             (engine.remove_end, self.ends),
             (engine.remove_link, self.links),
@@ -98,7 +101,7 @@ class Host:
 
 class Rig:
     def __init__(self) -> None:
-        self.now = 0.0
+        self.now, self.is_behind = 0.0, False
         self.hosts = self.relay, self.source, self.sink = Host(1), Host(2), Host(3)
         self._far_ends: dict[bytes, tuple[Host, int, bytes]] = {}  # by the address that leads there
         self._delayed: list[tuple[bytes, bytes]] = []
@@ -158,9 +161,12 @@ class Rig:
         engine = host.engine
         for _ in range(_MOST_TURNS):
             self.turn(host)
-            for _, address, packets in engine.transmit(self.now):
-                yield from ((address, packet) for packet in packets)
-            assert engine.memory() <= host.most_memory
+            for port, address, packets in engine.transmit(self.now, self.is_behind):
+                if port == DEVICE_PORT:
+                    self.on_packets(packets)
+                else:
+                    yield from ((address, packet) for packet in packets)
+            assert engine.memory() <= host.most_memory + _LEASE_BYTES
             if engine.deadline() > self.now:
                 return
         raise AssertionError(f"the deadline stays at {engine.deadline()}, and the time is {self.now}")
@@ -174,11 +180,17 @@ class Rig:
             elif event[0] == "closed":
                 for *_, size, rank, shortfall, _ in host.engine.take_closed():
                     assert 0 <= shortfall <= rank <= size <= MOST_SIZE
+            elif event[0] == "source" or event[0] == "destination":
+                with suppress(ValueError):  # the end has been removed
+                    host.engine.grant(host.end, event[0] == "source", event[3])
             else:
                 self.on_event(host, event)
 
     def on_event(self, host: Host, event: "Event") -> None:
         """For a target that knows what should come out."""
+
+    def on_packets(self, packets: list[bytes]) -> None:
+        """Likewise, of those for a device."""
 
     def _route(self, host: Host, link: int, name: int, flow: int) -> None:
         kind = name % _KINDS

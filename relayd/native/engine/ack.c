@@ -26,7 +26,7 @@ static double room_of(const Flow *flow) { return fmax(flow->set.allowance - (flo
 /* A sender that has been held back hears soon that there is room again. */
 void credit_review(Engine *engine, Flow *flow) {
     if (flow->in && !flow->in->set.one_way && flow->set.allowance && room_of(flow) - flow->advertised >= flow->set.allowance / 4)
-        flow->in->ack_at = fmin(flow->in->ack_at, engine->now);
+        flow->in->ack_at = fmin(flow->in->ack_at, engine->now), link_wake(engine, flow->in);
 }
 
 /* Its ranges are the lengths of the runs that came and that did not, by turns, from the highest number down. */

@@ -2,11 +2,7 @@
    done for it. It is then remembered for a time, so that repeats do not open it again. */
 #include "engine.h"
 
-/* The peer chooses the numbers, and must not be able to put them all in one bucket. */
-static Batch **bucket_of(Engine *engine, const Flow *flow, uint32_t number) {
-    uint64_t key = engine->salt ^ ((uint64_t)flow->slot << 32 | number);
-    return &engine->buckets[draw(&key) % BUCKETS];
-}
+static Batch **bucket_of(Engine *engine, const Flow *flow, uint32_t number) { return &engine->buckets[bucket_for(engine, flow->slot, number)]; }
 
 static void append(Batches *list, Batch *batch) {
     batch->previous = list->last, batch->next = NULL;
@@ -19,9 +15,8 @@ static void take_out(Batches *list, Batch *batch) {
     *(batch->next ? &batch->next->previous : &list->last) = batch->previous;
 }
 
-static void wake_at(Batch *batch, double when) {
-    batch->wake = fmin(batch->wake, when);
-    batch->flow->wake = fmin(batch->flow->wake, batch->wake);
+static double with_slack(const Flow *flow, double when) {
+    return flow->set.slack ? fmax(ceil(when / flow->set.slack) * flow->set.slack, when) : when;
 }
 
 Batch *batch_find(Engine *engine, const Flow *flow, uint32_t number) {
@@ -36,9 +31,10 @@ Batch *batch_new(Engine *engine, Flow *flow, uint32_t number) {
     if (!batch) return NULL;
     batch->flow = flow, batch->number = number;
     batch->serial = (engine->next_serial += 2) | 1; /* never 0, which marks a frame that is of no batch */
-    batch->span.symbols = batch->contents->symbols;
+    /* A relay that mixes all that it sends has no use for the symbols, so it eliminates only coefficients. */
+    if (!(flow->in && flow->out && rule_of(flow)->set.mixes_all)) batch->span.symbols = batch->contents->symbols;
     batch->opened_at = batch->changed_at = engine->now;
-    batch->deadline = -INFINITY, batch->wake = INFINITY, batch->last_shortfall = -1;
+    batch->deadline = -INFINITY, batch->timer.at = INFINITY, batch->last_shortfall = -1;
     /* Steps of the golden ratio spend a fraction of a packet evenly over any run of batches, as a carry would. */
     batch->dither = (engine->dither += 0x9E3779B9u) / (UINT32_MAX / FRACTION + 1);
     batch->in_bucket = *bucket, *bucket = batch;
@@ -59,20 +55,21 @@ void batch_pass_row(Engine *engine, Batch *batch) {
 static void empty(Engine *engine, Batch *batch) {
     while (batch->passed < batch->span.rank) batch_pass_row(engine, batch);
     for (int i = 0; i < batch->span.rank; i++)
-        if (batch->contents->rows[i]->index < 0) row_free(engine, batch->contents->rows[i]);
+        if (!batch->span.symbols || batch->contents->rows[i]->index < 0) row_free(engine, batch->contents->rows[i]);
     span_clear(engine, &batch->span);
     span_clear(engine, &batch->confirmed);
     give_back(engine, batch->contents, sizeof(Contents));
     batch->contents = NULL;
+    for (Batch **first = batch->flow->first_with; first < batch->flow->first_with + NOTHING; first++)
+        if (*first == batch) *first = batch->next;
     take_out(&batch->flow->open, batch);
 }
 
 void batch_free(Engine *engine, Batch *batch) {
     if (batch->contents) empty(engine, batch);
     else take_out(&batch->flow->finished, batch);
-    Batch **at = bucket_of(engine, batch->flow, batch->number);
-    while (*at != batch) at = &(*at)->in_bucket;
-    *at = batch->in_bucket;
+    UNLINK(*bucket_of(engine, batch->flow, batch->number), batch, in_bucket);
+    timer_stop(engine, &batch->timer);
     give_back(engine, batch, sizeof *batch);
 }
 
@@ -105,8 +102,8 @@ static void finish(Engine *engine, Batch *batch, bool is_done) {
     });
     empty(engine, batch);
     append(&flow->finished, batch);
-    batch->wake = INFINITY, batch->is_given_up = !is_done;
-    wake_at(batch, engine->now + flow->set.linger);
+    batch->is_given_up = !is_done;
+    timer_set(engine, &batch->timer, with_slack(flow, engine->now + flow->set.linger));
 }
 
 /* A source that closes a batch by time has no packet left to say so. The next batch's first then does. */
@@ -127,43 +124,37 @@ static void hand_out(Engine *engine, Batch *batch) {
 void batch_review(Engine *engine, Batch *batch) {
     Flow *flow = batch->flow;
     double now = engine->now, given_up_at = batch->changed_at + fmax(flow->set.patience, flow->out && fresh_rows(batch) ? flow->set.queue_time : 0);
-    batch->wake = INFINITY;
+    double wake = with_slack(flow, given_up_at);
     if (flow->out && flow->end && !batch->size) {
         double closes_at = batch->opened_at + flow->set.batch_span;
         if (now >= closes_at || batch->columns >= flow->set.batch_size) batch->size = batch->columns;
-        else wake_at(batch, closes_at);
+        else wake = fmin(wake, closes_at);
     }
     /* A file's batch has a deadline only after a link that repairs nothing. It goes on with what has come by then. */
     if (flow->set.is_bulk && batch->deadline < INFINITY) {
-        if (now < batch->deadline && !batch_is_whole(batch)) wake_at(batch, batch->deadline);
-        else batch->goal = batch->span.rank, batch->deadline = INFINITY, flow->has_fresh = true;
+        if (now < batch->deadline && !batch_is_whole(batch)) wake = fmin(wake, batch->deadline);
+        else batch->goal = batch->span.rank, batch->deadline = INFINITY;
     }
     bool is_done = batch->size && batch_is_whole(batch);
     if (flow->out) {
-        repair_review(engine, batch);
-        flow->wake = fmin(flow->wake, batch->wake);
+        wake = fmin(wake, repair_review(engine, batch));
+        if (fresh_rows(batch)) window_add(engine, flow, FRESH, batch);
+        if (batch->owed) window_add(engine, flow, OWED, batch);
         is_done &= !fresh_rows(batch) && !batch->owed && (rule_of(flow)->set.open_loop || batch->confirmed.rank == batch->span.rank);
-        if (is_done && now < batch->opened_at + flow->set.hold) is_done = false, wake_at(batch, batch->opened_at + flow->set.hold);
+        if (is_done && now < batch->opened_at + flow->set.hold) is_done = false, wake = fmin(wake, batch->opened_at + flow->set.hold);
     } else if (flow->end) {
         hand_out(engine, batch);
     } else if (!flow->gives_rows) {
         is_done = false; /* it waits for its route */
     }
     if (is_done || now >= given_up_at) finish(engine, batch, is_done);
-    else wake_at(batch, given_up_at);
+    else timer_set(engine, &batch->timer, wake);
 }
 
-void batches_run_timers(Engine *engine, Flow *flow) {
-    flow->wake = INFINITY;
-    for (Batch *batch = flow->open.first, *next; batch; batch = next) {
-        next = batch->next;
-        if (batch->wake <= engine->now) batch_review(engine, batch);
-        else flow->wake = fmin(flow->wake, batch->wake);
-    }
-    for (Batch *batch; (batch = flow->finished.first); batch_free(engine, batch)) {
-        double forgotten_at = fmax(batch->wake, batch->expected_until);
-        if (forgotten_at > engine->now) return (void)(flow->wake = fmin(flow->wake, forgotten_at));
-    }
+void batch_on_timer(Engine *engine, Batch *batch) {
+    if (batch->contents) batch_review(engine, batch);
+    else if (engine->now < batch->expected_until) timer_set(engine, &batch->timer, with_slack(batch->flow, batch->expected_until));
+    else batch_free(engine, batch);
 }
 
 /* The node is stopping, so no live batch waits for more symbols. */
@@ -172,7 +163,7 @@ void batches_flush(Engine *engine) {
         for (Batch *batch = flow->out && !flow->set.is_bulk ? flow->open.first : NULL; batch; batch = batch->next) {
             if (flow->end) batch->size = batch->columns;
             else if (!batch_is_whole(batch)) batch->deadline = fmin(batch->deadline, engine->now);
-            wake_at(batch, engine->now);
+            timer_set(engine, &batch->timer, engine->now);
         }
 }
 
@@ -182,15 +173,16 @@ void batch_add(Engine *engine, Batch *batch, Row *row) {
     /* Memory for a copy must be sure beforehand, since rank that has been added cannot be taken back. */
     if (!has_memory_for(engine, 1))
         return drop(engine, DROP_memory), row_free(engine, row);
-    int columns = row->index + 1;
-    for (int i = 0; row->index < 0 && i < MOST_SIZE; i++)
-        if (row->vector[i]) columns = i + 1;
+    int columns = row->index < 0 ? vector_width(row->vector) : row->index + 1;
     if (row->index >= 0) row->vector[row->index] = 1;
-    if (!span_add(engine, &batch->span, row, &row)) return drop(engine, DROP_dependent);
-    if (row->index < 0) {
+    if (!batch->span.symbols) {
+        if (!span_add_coefficients(engine, &batch->span, row->index, row->vector)) return drop(engine, DROP_dependent), row_free(engine, row);
+    } else if (!span_add(engine, &batch->span, row, &row)) {
+        return drop(engine, DROP_dependent);
+    } else if (row->index < 0) {
         Row *copy = row_new(engine, row->length);
         if (!copy) return (void)batch->span.rank--;
-        memcpy(copy, row, sizeof *row + row->length);
+        memcpy(copy, row, ROW_HEAD + row->length);
         copy->room = row->length, row = copy;
     }
     while (row->length > 1 && !flow->set.is_bulk && !row->payload[row->length - 1]) row->length--; /* a mixture's padding */
@@ -198,12 +190,11 @@ void batch_add(Engine *engine, Batch *batch, Row *row) {
     batch->contents->rows[batch->span.rank - 1] = row;
     if (columns > batch->columns) batch->columns = columns;
     flow->count.backlog += row->length;
-    flow->has_fresh = true;
 }
 
 static Flow *flow_named(Engine *engine, Link *link, uint32_t name) {
-    Flow *flow = link->flows_in;
-    while (flow && flow->in_name != name) flow = flow->next_in;
+    Flow *flow = engine->by_in_name[bucket_for(engine, link->slot, name)];
+    while (flow && (flow->in != link || flow->in_name != name)) flow = flow->in_bucket;
     if (flow) return flow;
     if ((flow = flow_new(engine, link, name))) engine->host->on_new_flow(engine, flow);
     else drop(engine, DROP_too_many_flows);
@@ -263,9 +254,8 @@ void symbol_receive(Engine *engine, Link *link, uint8_t flags, Reader *reader) {
     if (batch->size ? first + count > batch->size : size && size < batch->columns) return drop(engine, DROP_malformed);
     if (!batch->size) batch->size = size;
     batch->deadline = fmax(batch->deadline, engine->now + ttl);
-    Row *row = row_new(engine, length);
+    Row *row = row_of(engine, payload, length);
     if (row) {
-        row->length = write_bytes(row->payload, payload, length) - row->payload;
         if (flags & CODED) memcpy(row->vector + first, vector, count);
         else row->index = first;
         batch_add(engine, batch, row);
@@ -280,10 +270,9 @@ bool batch_write(Engine *engine, Flow *flow, uint32_t number, uint64_t label, co
     batch->label = label, batch->size = (int)((length + step - 1) / step);
     batch->deadline = INFINITY;
     for (size_t at = 0; at < length; at += step) {
-        Row *row = row_new(engine, length - at < step ? length - at : step);
+        Row *row = row_of(engine, data + at, length - at < step ? length - at : step);
         if (!row) break;
         row->index = (int)(at / step);
-        row->length = write_bytes(row->payload, data + at, row->room) - row->payload;
         batch_add(engine, batch, row);
     }
     if (batch->span.rank < batch->size) return batch_free(engine, batch), false;

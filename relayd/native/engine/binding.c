@@ -55,20 +55,30 @@ static void on_datagram(Engine *engine, End *end, uint32_t client, const uint8_t
     tell(engine, Py_BuildValue("siIy#", "datagram", end->slot, client, datagram, (Py_ssize_t)length));
 }
 
-/* A whole batch is given as its symbols, in their order. */
-static void on_rows(Engine *engine, const Batch *batch) {
-    int size = batch->size ? batch->size : batch->columns;
-    PyObject *rows = PyList_New(0);
-    for (int i = 0; rows && i < batch->span.rank; i++) {
-        const Row *row = batch->span.rank == size && batch->contents->symbols[i] ? batch->contents->symbols[i] : batch->contents->rows[i];
-        PyObject *bytes = PyBytes_FromStringAndSize(NULL, size + row->length);
-        if (bytes) write_bytes(write_bytes((uint8_t *)PyBytes_AsString(bytes), row->vector, size), row->payload, row->length);
-        add(rows, bytes);
-    }
-    if (rows) tell(engine, Py_BuildValue("si(IKiN)", "rows", batch->flow->slot, batch->number, (unsigned long long)batch->label, size, rows));
+static void on_address(Engine *engine, End *end, const uint8_t *address, size_t address_length, const uint8_t *packet, size_t length) {
+    tell(engine, Py_BuildValue("siy#y#", end ? "source" : "destination", end ? end->slot : -1, address, (Py_ssize_t)address_length, packet, (Py_ssize_t)length));
 }
 
-static Host host = {NULL, seal, open_sealed, free_cipher, on_stranger, on_moved, on_message, on_new_flow, on_datagram, on_rows};
+/* The rows go end to end, all padded to one length. A whole batch's are its symbols, and need no coefficients. */
+static void on_rows(Engine *engine, const Batch *batch) {
+    int size = batch->size ? batch->size : batch->columns, rank = batch->span.rank, width = 0, known = 0;
+    while (known < size && batch->contents->symbols[known]) known++;
+    Row *const *rows = known == size ? batch->contents->symbols : batch->contents->rows;
+    int coefficients = known == size ? 0 : size;
+    for (int i = 0; i < rank; i++)
+        if (rows[i]->length > width) width = rows[i]->length;
+    PyObject *bytes = PyBytes_FromStringAndSize(NULL, rank * (coefficients + width));
+    if (!bytes) return;
+    uint8_t *at = (uint8_t *)PyBytes_AsString(bytes);
+    for (int i = 0; i < rank; at += width - rows[i++]->length) {
+        at = write_bytes(write_bytes(at, rows[i]->vector, coefficients), rows[i]->payload, rows[i]->length);
+        memset(at, 0, width - rows[i]->length);
+    }
+    PyObject *is_whole = known == size ? Py_True : Py_False;
+    tell(engine, Py_BuildValue("si(IKiiON)", "rows", batch->flow->slot, batch->number, (unsigned long long)batch->label, size, rank, is_whole, bytes));
+}
+
+static Host host = {NULL, seal, open_sealed, free_cipher, on_stranger, on_moved, on_message, on_new_flow, on_datagram, on_address, on_rows};
 
 /* For the event loop's wait */
 
@@ -79,17 +89,19 @@ static Engine *engine_at(PyObject *object, double now) {
 }
 
 static void api_receive(PyObject *object, int port, const void *address, size_t address_length, const uint8_t *packet, size_t length, double now) {
+    if (port == DEVICE_PORT) return ip_send(engine_at(object, now), NULL, packet, length);
     Way way = {.port = port, .length = (int)address_length};
     memcpy(way.address, address, address_length);
     packet_receive(engine_at(object, now), &way, packet, length);
 }
 
-static void api_transmit(PyObject *object, Output *output, double now) {
+static void api_transmit(PyObject *object, Output *output, double now, bool is_behind) {
     Engine *engine = engine_at(object, now);
-    engine_run_timers(engine);
-    for (Link *link = engine->first_link; link; link = link->next)
-        for (size_t length; !PyErr_Occurred(); output->commit(output, length))
-            if (!(length = packet_make(engine, link, output->room(output, link->way.port, link->way.address, link->way.length)))) break;
+    /* Spare packets that have waited may now go. */
+    for (Link *link = engine->is_behind && !is_behind ? engine->first_link : NULL; link; link = link->next)
+        if (link->turns[LIVE][OWED].next->flow) link_wake(engine, link);
+    engine->is_behind = is_behind;
+    engine_transmit(engine, output);
 }
 
 static double api_deadline(PyObject *object) { return engine_deadline(&((Object *)object)->engine); }
@@ -104,6 +116,7 @@ static const char *const link_settings[] = {LINK_SETTINGS(AS_NAME) NULL}, *const
 static const char *const flow_settings[] = {FLOW_SETTINGS(AS_NAME) NULL}, *const flow_counters[] = {FLOW_COUNTERS(AS_NAME) NULL};
 static const char *const end_settings[] = {END_SETTINGS(AS_NAME) NULL}, *const end_counters[] = {END_COUNTERS(AS_NAME) NULL};
 static const char *const rule_settings[] = {RULE_SETTINGS(AS_NAME) NULL}, *const drop_names[] = {DROPS(AS_NAME) NULL};
+static const char *const device_settings[] = {DEVICE_SETTINGS(AS_NAME) NULL};
 
 static bool set_fields(void *fields, const char *const *names, PyObject *given) {
     PyObject *key, *value;
@@ -179,8 +192,8 @@ ON(remove_flow, Flow, FLOW, (flow_free(&self->engine, it), none()))
 ON(remove_end, End, END, (end_free(&self->engine, it), none()))
 ON(release_order, End, END, (order_release(&self->engine, it), none()))
 ON(restart_order, End, END, (order_restart(&self->engine, it), none()))
-ON(set_link, Link, LINK, (set_fields(&it->set, link_settings, given), it->set.mtu = fmin(it->set.mtu, MOST_MTU), none()))
-ON(set_flow, Flow, FLOW, (set_fields(&it->set, flow_settings, given), credit_review(&self->engine, it), none()))
+ON(set_link, Link, LINK, (set_fields(&it->set, link_settings, given), it->set.mtu = fmin(it->set.mtu, MOST_MTU), link_wake(&self->engine, it), none()))
+ON(set_flow, Flow, FLOW, (set_fields(&it->set, flow_settings, given), flow_on_settings(&self->engine, it), none()))
 ON(set_end, End, END, (set_fields(&it->set, end_settings, given), none()))
 ON(flow_counts, Flow, FLOW, get_fields(&it->count, flow_counters))
 ON(end_counts, End, END, get_fields(&it->count, end_counters))
@@ -225,6 +238,11 @@ ON(start_round, Link, LINK, forget_extremes(&it->count))
 
 CALL(set_new_flow) { return PyArg_ParseTuple(args, "") && set_fields(&self->engine.new_flow, flow_settings, given) ? none() : NULL; }
 
+CALL(set_device) {
+    ip_end_leases(&self->engine);
+    return PyArg_ParseTuple(args, "") && set_fields(&self->engine.device, device_settings, given) ? none() : NULL;
+}
+
 CALL(set_rule) {
     int slot, is_bulk, rounds;
     const char *packets;
@@ -240,6 +258,7 @@ CALL(set_rule) {
         give_back(&self->engine, rule->packets, sizeof *copy * rule->rounds * rule->width);
         rule->packets = memcpy(copy, packets, length), rule->rounds = rounds, rule->width = (int)width;
     }
+    link_wake(&self->engine, link);
     return none();
 }
 
@@ -253,7 +272,7 @@ CALL(add_session) {
     if (lengths[0] != KEY || lengths[1] != KEY) return refuse("a key has 32 bytes");
     Link *link = LINK(slot);
     if (!link || load_library() < 0) return NULL;
-    Session session = {new_cipher(opens, chacha), new_cipher(seals, chacha), name, peers_name, 0};
+    Session session = {.opener = new_cipher(opens, chacha), .sealer = new_cipher(seals, chacha), .name = name, .peers_name = peers_name};
     if (session.opener && session.sealer) session_add(&self->engine, link, session, is_proven);
     else session_clear(&self->engine, &session), library_failed();
     return none();
@@ -265,7 +284,7 @@ CALL(remove_session) {
     Link *link = PyArg_ParseTuple(args, "iI", &slot, &name) ? LINK(slot) : NULL;
     for (int i = 0; link && i < SESSIONS; i++) {
         if (link->sessions[i].name != name) continue;
-        if (link->current == &link->sessions[i]) link->current = NULL;
+        if (link->current == &link->sessions[i]) link->current = NULL, link_wake(&self->engine, link);
         session_clear(&self->engine, &link->sessions[i]);
     }
     return none();
@@ -300,6 +319,7 @@ CALL(ping) {
     if (link && size && (size < LEAST_MTU || size > MOST_MTU)) return refuse("a probe has from 512 to 9000 bytes");
     if (link && size) link->probe_size = size;
     else if (link && link->pings < WINDOW) link->pings++;
+    if (link) link_wake(&self->engine, link);
     return none();
 }
 
@@ -327,7 +347,18 @@ CALL(offer) {
     End *end = PyArg_ParseTuple(args, "iIy#d", &slot, &client, &datagram, &length, &now) ? END(slot) : NULL;
     if (!end || !set_time(self, now)) return NULL;
     if (length > MOST_DATAGRAM) return refuse("a datagram has under 64 KiB");
-    queue_offer(&self->engine, end, client, datagram, length);
+    queue_add(&self->engine, end, client, datagram_new(&self->engine, datagram, length));
+    return none();
+}
+
+CALL(grant) {
+    int slot, is_source;
+    const uint8_t *packet;
+    Py_ssize_t length;
+    End *end = PyArg_ParseTuple(args, "ipy#", &slot, &is_source, &packet, &length) ? END(slot) : NULL;
+    if (end && length > MOST_DATAGRAM) return refuse("a datagram has under 64 KiB");
+    if (end && is_source) ip_receive(&self->engine, end, packet, length, true);
+    else if (end) ip_send(&self->engine, end, packet, length);
     return none();
 }
 
@@ -367,19 +398,26 @@ static uint8_t *lists_room(Output *output, int port, const uint8_t *address, siz
     return self->buffer;
 }
 
-static void lists_commit(Output *output, size_t length) {
-    Lists *self = (Lists *)output;
-    if (!self->packets && (self->packets = PyList_New(0)))
+static void lists_add(Lists *self, const uint8_t *packet, size_t length) {
+    if (!PyErr_Occurred() && !self->packets && (self->packets = PyList_New(0)))
         add(self->runs, Py_BuildValue("iy#N", self->way.port, self->way.address, (Py_ssize_t)self->way.length, self->packets));
-    if (!PyErr_Occurred()) add(self->packets, PyBytes_FromStringAndSize((char *)self->buffer, length));
+    if (!PyErr_Occurred()) add(self->packets, PyBytes_FromStringAndSize((const char *)packet, length));
+}
+
+static void lists_commit(Output *output, size_t length) { lists_add((Lists *)output, ((Lists *)output)->buffer, length); }
+
+static void lists_deliver(Output *output, const uint8_t *packet, size_t length) {
+    lists_room(output, DEVICE_PORT, packet, 0);
+    lists_add((Lists *)output, packet, length);
 }
 
 CALL(transmit) {
     double now;
+    int is_behind = false;
     Lists lists;
-    if (!PyArg_ParseTuple(args, "d", &now) || !set_time(self, now) || !(lists.runs = PyList_New(0))) return NULL;
-    lists.output = (Output){lists_room, lists_commit}, lists.packets = NULL, lists.way = (Way){0};
-    api_transmit((PyObject *)self, &lists.output, now);
+    if (!PyArg_ParseTuple(args, "d|p", &now, &is_behind) || !set_time(self, now) || !(lists.runs = PyList_New(0))) return NULL;
+    lists.output = (Output){lists_room, lists_commit, lists_deliver}, lists.packets = NULL, lists.way = (Way){0};
+    api_transmit((PyObject *)self, &lists.output, now, is_behind);
     return result(lists.runs);
 }
 
@@ -433,8 +471,7 @@ static PyObject *object_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNU
     if (most_memory < 4 * MOST_SIZE * MOST_MTU) return refuse("the engine needs at least 4.7 MB");
     Object *self = (Object *)PyType_GenericAlloc(type, 0);
     if (!self) return NULL;
-    self->engine.host = &host, self->engine.random = self->engine.salt = seed, self->engine.most_memory = most_memory;
-    self->engine.turn_at = INFINITY, self->engine.turned_at = -INFINITY;
+    engine_start(&self->engine, &host, seed, most_memory);
     if (!(self->events = PyList_New(0))) Py_CLEAR(self);
     return (PyObject *)self;
 }
@@ -454,7 +491,7 @@ static PyMethodDef methods[] = {
     METHOD(add_flow), METHOD(remove_flow), METHOD(set_flow), METHOD(set_new_flow), METHOD(route),
     METHOD(flow_counts), METHOD(backlog), METHOD(oldest_batch), METHOD(write_batch), METHOD(copy_to_other_paths),
     METHOD(add_end), METHOD(remove_end), METHOD(set_end), METHOD(end_counts), METHOD(offer),
-    METHOD(release_order), METHOD(restart_order),
+    METHOD(release_order), METHOD(restart_order), METHOD(set_device), METHOD(grant),
     METHOD(receive), METHOD(transmit), METHOD(deadline), METHOD(take_events), METHOD(take_closed), METHOD(take_drops),
     METHOD(memory), METHOD(flush), {0},
 };
@@ -484,7 +521,7 @@ PyMODINIT_FUNC PyInit_engine(void) {
     if (!capsule OBJECT("_api", capsule) OBJECT("Engine", api.type) OBJECT("HAS_AES", has_aes_instructions() ? Py_True : Py_False)
         CONSTANT(FRACTION) CONSTANT(MOST_ROUNDS) CONSTANT(MOST_SIZE) CONSTANT(SESSION_TAG_BITS) CONSTANT(HEADER) CONSTANT(TAG)
         CONSTANT(SYMBOL_HEAD) CONSTANT(RECORD_HEAD) CONSTANT(FLOW_NAMES) CONSTANT(LEAST_MTU) CONSTANT(MOST_MESSAGE) CONSTANT(CLIENTS)
-        CONSTANT(MOST_MTU) CONSTANT(SESSIONS) CONSTANT(LINK_MESSAGES) CONSTANT(KEY))
+        CONSTANT(MOST_MTU) CONSTANT(SESSIONS) CONSTANT(LINK_MESSAGES) CONSTANT(KEY) CONSTANT(DEVICE_PORT))
         Py_CLEAR(module);
     Py_XDECREF(capsule);
     return module;

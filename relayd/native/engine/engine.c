@@ -1,33 +1,5 @@
-/* The engine's memory, its links, flows and ends, and their timers. */
+/* The engine's links, flows and ends. */
 #include "engine.h"
-
-#include <stdlib.h>
-
-/* For links, ends and sources. Whoever steers the engine bounds their number, and peers must not crowd them out. */
-static void *take_beyond_limit(Engine *engine, size_t size) {
-    void *memory = calloc(1, size);
-    if (memory) engine->memory += size;
-    return memory;
-}
-
-void *take(Engine *engine, size_t size) {
-    void *memory = engine->memory + size <= engine->most_memory ? take_beyond_limit(engine, size) : NULL;
-    if (!memory) drop(engine, DROP_memory);
-    return memory;
-}
-
-void give_back(Engine *engine, void *memory, size_t size) {
-    if (memory) engine->memory -= size;
-    free(memory);
-}
-
-/* SplitMix64. It picks coefficients, which need to be even and not secret. */
-uint64_t draw(uint64_t *state) {
-    uint64_t z = *state += 0x9E3779B97F4A7C15u;
-    z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9u;
-    z = (z ^ z >> 27) * 0x94D049BB133111EBu;
-    return z ^ z >> 31;
-}
 
 static uint8_t *seen_byte(const Seen *seen, int64_t number) { return &seen->bits[(number & (seen->window - 1)) / 8]; }
 
@@ -63,10 +35,6 @@ bool seen_add(Seen *seen, int64_t number) {
         if (!--left) return NULL; \
     int slot = last
 
-#define UNLINK(head, item, next) \
-    for (__typeof__(item) *at = &(head); *at; at = &(*at)->next) \
-        if (*at == (item)) { *at = (item)->next; break; }
-
 Link *link_new(Engine *engine) {
     FREE_SLOT(engine->links, engine->last_link);
     Link *link = take_beyond_limit(engine, sizeof *link);
@@ -77,6 +45,9 @@ Link *link_new(Engine *engine) {
     link->ack_at = link->loss_at = link->blocked_until = link->set.wake_after = INFINITY;
     link->count.least_rtt = link->count.least_live_wait = INFINITY;
     link->last_ack_at = link->paced_at = link->capped_at = -INFINITY;
+    link->timer.kind = OF_LINK;
+    for (int kind = 0; kind < KINDS; kind++)
+        for (Turn *ring = link->turns[kind]; ring < link->turns[kind] + NOTHING; ring++) ring->next = ring->previous = ring;
     link->next = engine->first_link;
     return engine->links[slot] = engine->first_link = link;
 }
@@ -97,6 +68,7 @@ void link_free(Engine *engine, Link *link) {
     for (int i = 0; i < SESSIONS; i++) session_clear(engine, &link->sessions[i]);
     for (Rule *rule = link->rules; rule < link->rules + KINDS; rule++)
         give_back(engine, rule->packets, sizeof *rule->packets * rule->rounds * rule->width);
+    link_unschedule(engine, link);
     UNLINK(engine->first_link, link, next);
     UNLINK(engine->first_due, link, next_due);
     engine->links[link->slot] = NULL;
@@ -109,8 +81,10 @@ Flow *flow_new(Engine *engine, Link *in, uint32_t name) {
     Flow *flow = (in ? take : take_beyond_limit)(engine, sizeof *flow);
     if (!flow) return NULL;
     *flow = (Flow){.slot = slot, .set = engine->new_flow, .in = in, .in_name = name};
-    flow->wake = flow->credit = flow->advertised = INFINITY;
+    flow->credit = flow->advertised = INFINITY, flow->kind = flow->set.is_bulk ? BULK : LIVE;
     if (in) {
+        Flow **bucket = &engine->by_in_name[bucket_for(engine, in->slot, name)];
+        flow->in_bucket = *bucket, *bucket = flow;
         flow->next_in = in->flows_in;
         in->flows_in = flow;
         in->flows_in_count++, engine->flows_in_count++;
@@ -124,11 +98,14 @@ void flow_route(Engine *engine, Flow *flow, Link *out, uint32_t name, End *end, 
     flow->out = out, flow->out_name = name, flow->end = end, flow->gives_rows = gives_rows;
     if (out) {
         flow->next_out = out->flows_out;
-        out->flows_out = flow;
+        out->flows_out = flow, out->flows_of[flow->kind]++;
+        Flow **bucket = &engine->by_out_name[bucket_for(engine, out->slot, name)];
+        flow->out_bucket = *bucket, *bucket = flow;
     }
     if (out && end) {
         flow->next_at_end = end->sources;
         end->sources = flow;
+        window_wake_sources(engine, end);
     }
     for (Batch *batch = flow->open.first, *next; batch; batch = next) {
         next = batch->next;
@@ -136,14 +113,34 @@ void flow_route(Engine *engine, Flow *flow, Link *out, uint32_t name, End *end, 
     }
 }
 
+void flow_on_settings(Engine *engine, Flow *flow) {
+    int kind = flow->set.is_bulk ? BULK : LIVE;
+    if (flow->out && kind != flow->kind) window_remove(flow), flow->out->flows_of[flow->kind]--, flow->out->flows_of[kind]++;
+    flow->kind = kind;
+    credit_review(engine, flow);
+    for (Work work = 0; flow->out && work < NOTHING; work++)
+        if (flow->first_with[work]) window_add(engine, flow, work, NULL);
+    if (flow->out && flow->end) window_wake_sources(engine, flow->end);
+}
+
 void flow_free(Engine *engine, Flow *flow) {
     batches_clear(engine, flow);
     if (flow->in) {
+        UNLINK(engine->by_in_name[bucket_for(engine, flow->in->slot, flow->in_name)], flow, in_bucket);
         UNLINK(flow->in->flows_in, flow, next_in);
         flow->in->flows_in_count--, engine->flows_in_count--;
     }
-    if (flow->out) UNLINK(flow->out->flows_out, flow, next_out);
-    if (flow->end) UNLINK(flow->end->sources, flow, next_at_end);
+    if (flow->out) {
+        UNLINK(engine->by_out_name[bucket_for(engine, flow->out->slot, flow->out_name)], flow, out_bucket);
+        UNLINK(flow->out->flows_out, flow, next_out);
+        flow->out->flows_of[flow->kind]--, flow->out->flows_without_credit -= !flow->credit;
+        window_remove(flow);
+        link_wake(engine, flow->out);
+    }
+    if (flow->end) {
+        UNLINK(flow->end->sources, flow, next_at_end);
+        window_wake_sources(engine, flow->end);
+    }
     UNLINK(engine->first_flow, flow, next);
     engine->flows[flow->slot] = NULL;
     give_back(engine, flow, sizeof *flow);
@@ -153,7 +150,7 @@ End *end_new(Engine *engine) {
     FREE_SLOT(engine->ends, engine->last_end);
     End *end = take_beyond_limit(engine, sizeof *end);
     if (!end) return NULL;
-    end->slot = slot, end->wake = end->judge_at = INFINITY;
+    end->slot = slot, end->timer.at = end->judge_at = INFINITY, end->timer.kind = OF_END;
     end->seen = (Seen){end->seen_bits, END_WINDOW, -1};
     end->next = engine->first_end;
     return engine->ends[slot] = engine->first_end = end;
@@ -180,31 +177,24 @@ void end_free(Engine *engine, End *end) {
     }
     datagrams_free(engine, end->cutting);
     datagrams_free(engine, end->copies);
+    timer_stop(engine, &end->timer);
+    ip_end_leases(engine);
     UNLINK(engine->first_end, end, next);
     engine->ends[end->slot] = NULL;
     give_back(engine, end, sizeof *end);
 }
 
-void engine_run_timers(Engine *engine) {
-    for (Link *link = engine->first_link; link; link = link->next) recovery_run_timers(engine, link);
-    for (Flow *flow = engine->first_flow; flow; flow = flow->next)
-        if (flow->wake <= engine->now) batches_run_timers(engine, flow);
-    for (End *end = engine->first_end; end; end = end->next)
-        if (end->wake <= engine->now) order_run_timers(engine, end);
-}
-
-double engine_deadline(const Engine *engine) {
-    double due = engine->turn_at;
-    for (const Link *link = engine->first_link; link; link = link->next)
-        if (link->current && link->set.mtu >= LEAST_MTU)
-            due = fmin(fmin(due, fmin(link->ack_at, link->loss_at)), fmin(link->blocked_until, recovery_probe_time(link)));
-    for (const Flow *flow = engine->first_flow; flow; flow = flow->next) due = fmin(due, flow->wake);
-    for (const End *end = engine->first_end; end; end = end->next) due = fmin(due, end->wake);
-    return due;
+/* Its memory must be zeroed. */
+void engine_start(Engine *engine, const Host *host, uint64_t seed, size_t most_memory) {
+    engine->host = host, engine->random = engine->salt = seed, engine->most_memory = most_memory;
+    engine->turn_at = INFINITY, engine->turned_at = -INFINITY;
+    engine->last_awake = &engine->first_awake;
 }
 
 void engine_clear(Engine *engine) {
     while (engine->first_link) link_free(engine, engine->first_link);
     while (engine->first_end) end_free(engine, engine->first_end);
     while (engine->first_flow) flow_free(engine, engine->first_flow);
+    datagrams_free(engine, engine->for_device);
+    pools_clear(engine);
 }

@@ -7,11 +7,13 @@
      ack.c       notes it for acknowledging   batch.c     finds each symbol's batch
      span.c      eliminates                   order.c     at a sink, hands datagrams out in order
      queue.c     at a source, makes symbols   repair.c    the one rule: how many more packets a batch is owed
-     window.c    picks what goes next         recovery.c  detects loss, and tells each batch its packets' fate */
+     window.c    picks what goes next         recovery.c  detects loss, and tells each batch its packets' fate
+     ip.c        at an end, IP packets        schedule.c  timers, and which links are looked at */
 #ifndef RELAYD_ENGINE_H
 #define RELAYD_ENGINE_H
 
 #include "../field.h"
+#include "../output.h"
 #include "settings.h"
 #include "wire.h"
 
@@ -28,7 +30,10 @@ enum { SESSIONS = 4 };         /* of one link at once: the one in use, the last,
 enum { MOST_ROUNDS = 8 };      /* rows of a table. The last stands for any more */
 enum { FRACTION = 256 };       /* a table counts packets in these parts */
 enum { SESSION_TAG_BITS = 12 }; /* a session's name is its link's slot, and then so many bits */
+enum { LEASES = 4096 };        /* on the addresses of IP packets */
+enum { POOL_GRAIN = 64, POOLS = 40, MOST_POOLED = 1 << 20 }; /* bytes between the sizes that are used again; and in all */
 enum { LIVE, BULK, KINDS };
+typedef enum { FRESH, OWED, NOTHING } Work; /* a row that has yet to be sent once, or repair */
 enum { FORWARD, RETURN, DIRECTIONS }; /* by which drops are counted. Forward traffic arrives on port 0 */
 
 typedef struct Engine Engine;
@@ -36,11 +41,23 @@ typedef struct Link Link;
 typedef struct Flow Flow;
 typedef struct End End;
 
+typedef struct Timer {
+    struct Timer *child, *next, **link; /* the last is what points to it, or NULL if it is not running */
+    double at, key;                     /* its place in the heap is that of `key`, which is never later */
+    enum { OF_BATCH, OF_LINK, OF_END } kind;
+} Timer;
+
+/* A place in a ring of flows that take turns. */
+typedef struct Turn { struct Turn *next, *previous; Flow *flow; } Turn;
+
 /* Of a batch's symbols, or of its rows. */
 typedef struct { uint64_t words[MOST_SIZE / 64]; } Set;
 static inline bool set_has(const Set *set, int i) { return set->words[i >> 6] >> (i & 63) & 1; }
 static inline void set_add(Set *set, int i) { set->words[i >> 6] |= 1ull << (i & 63); }
 static inline void set_remove(Set *set, int i) { set->words[i >> 6] &= ~(1ull << (i & 63)); }
+
+/* So many columns, rounded up to what the field's kernels take at once. */
+static inline int kernel_width(int columns) { return (columns + 31) / 32 * 32; }
 
 /* One linear combination of a batch's symbols. Bytes beyond `length` count as zeros. */
 typedef struct Row {
@@ -53,10 +70,11 @@ typedef struct Row {
     uint8_t vector[MOST_SIZE];
     uint8_t payload[];
 } Row;
+enum { ROW_HEAD = offsetof(Row, payload) };
 
 /* The space that some rows span. Each symbol in it is `known`; the rest of it is `pending`, in reduced echelon form. */
 typedef struct {
-    int rank;
+    int rank, width; /* no mixture in it has a coefficient from `width` on */
     Set known;
     Row **symbols; /* by index, or NULL if only coefficients are kept */
     Row *pending;
@@ -64,7 +82,7 @@ typedef struct {
 
 typedef struct {
     Row *symbols[MOST_SIZE];
-    Row *rows[MOST_SIZE]; /* one for each unit of rank, to pass on. Those that are symbols are shared */
+    Row *rows[MOST_SIZE]; /* one for each unit of rank, to pass on. Those that are in `symbols` are shared */
 } Contents;
 
 typedef struct Batch {
@@ -77,7 +95,8 @@ typedef struct Batch {
     int goal;    /* if not 0, the rank that it ends with, since a link before has lost the rest for good */
     int columns; /* one more than the highest symbol that any row involves */
     bool has_successor, is_given_up;
-    double opened_at, changed_at, deadline, wake;
+    double opened_at, changed_at, deadline;
+    Timer timer;
     double expected_until; /* when the last packet that came of it said that the rest would have */
     Span span;
     Set handed_out; /* at a sink, to the application. At a source, to another path, or from one */
@@ -100,16 +119,17 @@ struct Flow {
     End *end;       /* of a source or sink of datagrams */
     bool gives_rows; /* a sink of batches as they are */
     uint32_t in_name, out_name;
-    Flow *next, *next_in, *next_out, *next_at_end;
+    Flow *next, *next_in, *next_out, *next_at_end, *in_bucket, *out_bucket;
     Batches open, finished;
-    double wake;
+    int kind;
+    Batch *first_with[NOTHING]; /* no earlier open batch has that work */
+    Turn turns[NOTHING];        /* at `out`, while it may have that work */
     double credit, flying_bytes, advertised, sent_at;
-    bool has_fresh, has_owed; /* false only if no open batch has */
     uint32_t next_number; /* at a source, for its next batch. Elsewhere, one more than the newest that came */
     int64_t absent[2];    /* batches that have not come: of this period, and of the last */
     uint32_t absent_from; /* the number and the time at which this period began */
     double absent_since;
-    uint64_t turns;
+    uint64_t symbols_sent;
 };
 
 typedef struct {
@@ -143,7 +163,9 @@ typedef struct {
     bool met_queue, was_near_full, is_missing; /* the last once an ACK has said so */
 } Sent;
 
-typedef struct {
+typedef struct Session {
+    struct Session *in_bucket;
+    Link *link;
     void *opener, *sealer;
     uint32_t name, peers_name;
     uint64_t order; /* later sessions have higher ones */
@@ -156,15 +178,18 @@ typedef struct { int port, length; uint8_t address[MOST_ADDRESS]; } Way;
 
 struct Link {
     int slot;
-    Link *next, *next_due;
-    bool is_due; /* a turn */
+    Link *next, *next_due, *next_awake;
+    bool is_due, is_awake; /* it is due a turn; it may have something to send, or a new deadline */
+    uint64_t served_at_wake;
+    Timer timer;
     Way way;
     LinkSettings set;
     LinkCounters count;
     Rule rules[KINDS];
     Session sessions[SESSIONS], *current;
     Flow *flows_in, *flows_out;
-    int flows_in_count;
+    int flows_in_count, flows_of[KINDS], flows_without_credit; /* the last two are of those that go out */
+    Turn turns[KINDS][NOTHING];
     /* Receiving. */
     Seen seen;
     uint8_t seen_bits[WINDOW / 8];
@@ -232,8 +257,15 @@ struct End {
     uint8_t seen_bits[END_WINDOW / 8];
     int64_t judged, suspected;
     Client *holding;
-    double wake, judge_at;
+    double judge_at;
+    Timer timer;
 };
+
+typedef struct {
+    double until;
+    int end;
+    uint8_t length, address[16];
+} Lease;
 
 /* A batch that has ended, or that never came. Its links are given by their slots, or by -1. */
 typedef struct { int in, out, kind, size, rank, last_shortfall, sent; } Closed;
@@ -249,6 +281,8 @@ typedef struct {
     void (*on_message)(Engine *, Link *, const uint8_t *message, size_t length);
     void (*on_new_flow)(Engine *, Flow *);
     void (*on_datagram)(Engine *, End *, uint32_t client, const uint8_t *datagram, size_t length);
+    /* May that end send from this address? Or, with no end: which has this destination? */
+    void (*on_address)(Engine *, End *, const uint8_t *address, size_t address_length, const uint8_t *packet, size_t length);
     void (*on_rows)(Engine *, const Batch *);
 } Host;
 
@@ -256,7 +290,13 @@ struct Engine {
     const Host *host;
     double now;
     uint64_t random, salt, sessions;
-    size_t memory, most_memory;
+    size_t memory, most_memory, pooled;
+    void *pools[POOLS];
+    bool lacked_memory; /* since the last wake, so any link may have been held up */
+    bool is_behind;     /* its host has packets that it has not had time to read */
+    Timer *timers;
+    Link *first_awake, **last_awake;
+    uint64_t wakes;
     double drops[DIRECTIONS][DROP_REASONS];
     int strangers;         /* that the host has been given, and has yet to look at */
     int direction;         /* of the traffic in hand */
@@ -269,6 +309,11 @@ struct Engine {
     int last_link, last_flow, last_end; /* slots are used in turn, so that a stale one names nothing */
     int flows_in_count;
     Batch *buckets[BUCKETS];
+    Flow *by_in_name[BUCKETS], *by_out_name[BUCKETS];
+    Session *by_name[BUCKETS];
+    DeviceSettings device;
+    Lease *leases;
+    Datagram *for_device, *last_for_device;
     Closed closed[CLOSED_RING];
     int closed_count;
 };
@@ -279,7 +324,7 @@ static inline bool has_memory_for(const Engine *engine, size_t batches) {
     return engine->memory + batches * MOST_SIZE * (sizeof(Row) + MOST_MTU) <= engine->most_memory;
 }
 static inline double window_of(const Link *link) { return link->set.window + (link->set.slow_start ? link->grown : 0); }
-static inline Rule *rule_of(const Flow *flow) { return &flow->out->rules[flow->set.is_bulk ? BULK : LIVE]; }
+static inline Rule *rule_of(const Flow *flow) { return &flow->out->rules[flow->kind]; }
 static inline int direction_of(const Flow *flow) { return (flow->in ? flow->in->way.port : !flow->out || flow->out->way.port ? 0 : 1) ? RETURN : FORWARD; }
 /* Whether its batches go only in rounds, once they are whole. Otherwise each row goes on as it comes. */
 static inline bool goes_in_rounds(const Flow *flow) {
@@ -294,10 +339,41 @@ static inline bool is_capped(const Batch *batch) {
 }
 static inline int fresh_rows(const Batch *batch) { return goes_in_rounds(batch->flow) ? 0 : batch->span.rank - batch->passed; }
 
-/* engine.c. `take` gives zeroed memory, or NULL at the limit. */
-void *take(Engine *, size_t size);
+/* SplitMix64. It picks coefficients and buckets, which need to be even and not secret. */
+static inline uint64_t draw(uint64_t *state) {
+    uint64_t z = *state += 0x9E3779B97F4A7C15u;
+    z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9u;
+    z = (z ^ z >> 27) * 0x94D049BB133111EBu;
+    return z ^ z >> 31;
+}
+
+/* A peer chooses names and numbers, and must not be able to put them all in one bucket. */
+static inline size_t bucket_for(const Engine *engine, int slot, uint32_t name) {
+    uint64_t key = engine->salt ^ ((uint64_t)slot << 32 | name);
+    return draw(&key) % BUCKETS;
+}
+
+#define UNLINK(head, item, next) \
+    for (__typeof__(item) *at = &(head); *at; at = &(*at)->next) \
+        if (*at == (item)) { *at = (item)->next; break; }
+
+/* memory.c. These give NULL at the limit, and otherwise zeroed memory, but for the `rest` that the caller is to fill. */
+void *take_to_fill(Engine *, size_t head, size_t rest);
+static inline void *take(Engine *engine, size_t size) { return take_to_fill(engine, size, 0); }
+/* For links, ends and sources. Whoever steers the engine bounds their number, and peers must not crowd them out. */
+void *take_beyond_limit(Engine *, size_t size);
 void give_back(Engine *, void *memory, size_t size);
-uint64_t draw(uint64_t *state);
+void pools_clear(Engine *);
+
+/* schedule.c */
+void timer_set(Engine *, Timer *, double at);
+void timer_stop(Engine *, Timer *);
+void link_wake(Engine *, Link *); /* call it after any change to what a link may send, or when */
+void link_unschedule(Engine *, Link *);
+void engine_transmit(Engine *, Output *);
+double engine_deadline(Engine *);
+
+/* engine.c */
 bool seen_is_new(const Seen *, int64_t number); /* false if it came before, or is too old to tell */
 bool seen_add(Seen *, int64_t number);          /* returns the same */
 bool seen_has(const Seen *, int64_t number);
@@ -306,12 +382,12 @@ void link_ask_for_turn(Engine *, Link *, double gap);
 void link_free(Engine *, Link *);
 Flow *flow_new(Engine *, Link *in, uint32_t name);
 void flow_route(Engine *, Flow *, Link *out, uint32_t name, End *end, bool gives_rows);
+void flow_on_settings(Engine *, Flow *);
 void flow_free(Engine *, Flow *);
 End *end_new(Engine *);
 void end_free(Engine *, End *);
 Client *client_of(Engine *, End *, uint32_t name);
-void engine_run_timers(Engine *);
-double engine_deadline(const Engine *);
+void engine_start(Engine *, const Host *, uint64_t seed, size_t most_memory);
 void engine_clear(Engine *);
 
 /* session.c */
@@ -334,6 +410,7 @@ void credit_review(Engine *, Flow *);
 
 /* recovery.c */
 bool recovery_make_room(Engine *, Link *);
+double recovery_tidy_time(const Engine *, const Link *);
 void recovery_on_sent(Engine *, Link *, Frame *frames, size_t size, bool elicits);
 void recovery_on_ack(Engine *, Link *, Reader *, bool follows_gap);
 double recovery_probe_time(const Link *);
@@ -341,15 +418,21 @@ void recovery_run_timers(Engine *, Link *);
 void recovery_clear(Engine *, Link *);
 
 /* window.c */
-typedef enum { NOTHING, FRESH, OWED } Work;
+void window_add(Engine *, Flow *, Work, Batch *); /* that batch has such work; or, with none, the flow's end */
+void window_remove(Flow *);
+void window_wake_sources(Engine *, End *);
+void window_wake_other_paths(Engine *, Link *, bool has_sent);
 Work window_next(Engine *, Link *, Batch **batch);
 void window_on_served(Flow *, bool is_original);
 void window_on_sent(Engine *, Link *, double bytes, bool elicits, bool is_paced);
 
 /* span.c */
 Row *row_new(Engine *, size_t room);
+Row *row_of(Engine *, const uint8_t *payload, size_t length);
 void row_free(Engine *, Row *);
 bool span_add(Engine *, Span *, Row *, Row **reduced);
+bool span_add_coefficients(Engine *, Span *, int index, const uint8_t *vector);
+int vector_width(const uint8_t *vector); /* one more than its last coefficient's column */
 void span_clear(Engine *, Span *);
 
 /* batch.c */
@@ -360,7 +443,7 @@ void batch_add(Engine *, Batch *, Row *);
 void batch_pass_row(Engine *, Batch *);
 void batch_review(Engine *, Batch *);
 void batch_free(Engine *, Batch *);
-void batches_run_timers(Engine *, Flow *);
+void batch_on_timer(Engine *, Batch *);
 void batches_clear(Engine *, Flow *);
 void batches_flush(Engine *);
 void symbol_receive(Engine *, Link *, uint8_t flags, Reader *);
@@ -374,18 +457,25 @@ uint8_t *coefficients_write(uint8_t *at, const uint8_t *vector, int count, uint8
 void coefficients_read(Reader *, uint8_t *vector, int count, uint8_t packing);
 
 /* repair.c */
-void repair_review(Engine *, Batch *);
+double repair_review(Engine *, Batch *);
 uint8_t *repair_write(Engine *, Batch *, Work, uint8_t *at, const uint8_t *end, Frame **frames);
 void repair_on_missing(Engine *, const Frame *, int change);
 void repair_on_fate(Engine *, const Frame *, Fate before, Fate fate);
 
 /* queue.c */
-void queue_offer(Engine *, End *, uint32_t client, const uint8_t *datagram, size_t length);
+void queue_add(Engine *, End *, uint32_t client, Datagram *); /* which is NULL if there was no memory for it */
 bool queue_has_work(const End *);
 bool queue_feed(Engine *, Flow *);
 void queue_copy(Engine *, Flow *, bool confirmed_too);
 Datagram *datagram_new(Engine *, const uint8_t *bytes, size_t length);
 void datagrams_free(Engine *, Datagram *);
+
+/* ip.c */
+void ip_send(Engine *, End *, const uint8_t *packet, size_t length);
+void ip_receive(Engine *, End *, const uint8_t *packet, size_t length, bool is_admitted);
+void ip_deliver(Engine *, Output *);
+void ip_end_leases(Engine *);
+bool ip_mark(uint8_t *packet, size_t length);
 
 /* order.c */
 void order_take(Engine *, End *, const Row *symbol, double deadline);

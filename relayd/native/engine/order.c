@@ -7,12 +7,15 @@
 
 static void deliver(Engine *engine, End *end, uint32_t client, const uint8_t *bytes, size_t length) {
     end->count.delivered++;
-    engine->host->on_datagram(engine, end, client, bytes, length);
+    if (client & IP_CLIENT) ip_receive(engine, end, bytes, length, false);
+    else engine->host->on_datagram(engine, end, client, bytes, length);
 }
 
-static void set_timer(End *end, Client *client, double when) {
+static void wake_by(Engine *engine, End *end, double when) { timer_set(engine, &end->timer, fmin(end->timer.at, when)); }
+
+static void set_timer(Engine *engine, End *end, Client *client, double when) {
     if (!client->is_holding) client->is_holding = true, client->next_holding = end->holding, end->holding = client;
-    end->wake = fmin(end->wake, when);
+    wake_by(engine, end, when);
 }
 
 /* Hands out all that are in turn, and gives up the gaps before that serial number. */
@@ -30,18 +33,18 @@ static Datagram *copy_of(Engine *engine, const Datagram *record, const uint8_t *
     return copy;
 }
 
-static void hold(End *end, Client *client, Datagram *datagram) {
+static void hold(Engine *engine, End *end, Client *client, Datagram *datagram) {
     Datagram **at = client->held && client->last_held->serial < datagram->serial ? &client->last_held->next : &client->held;
     while (*at && (*at)->serial < datagram->serial) at = &(*at)->next;
     datagram->next = *at, *at = datagram;
     if (!datagram->next) client->last_held = datagram;
-    set_timer(end, client, datagram->at);
+    set_timer(engine, end, client, datagram->at);
 }
 
 static void take_whole(Engine *engine, End *end, Client *client, const Datagram *record, const uint8_t *bytes) {
     if (record->follows > client->released) {
         Datagram *copy = copy_of(engine, record, bytes);
-        if (copy) hold(end, client, copy);
+        if (copy) hold(engine, end, client, copy);
         return;
     }
     release(engine, end, client, record->serial);
@@ -63,7 +66,7 @@ static Datagram **add_fragment(Client *client, Datagram *fragment) {
 static void take_fragment(Engine *engine, End *end, Client *client, const Datagram *record, const uint8_t *bytes) {
     Datagram *fragment = copy_of(engine, record, bytes);
     if (!fragment) return;
-    set_timer(end, client, fragment->at = fmax(record->at, engine->now + end->set.queue_time));
+    set_timer(engine, end, client, fragment->at = fmax(record->at, engine->now + end->set.queue_time));
     Datagram **place = add_fragment(client, fragment);
     if (!place) return;
     Datagram *last = *place, *first = last;
@@ -85,7 +88,7 @@ static void take_fragment(Engine *engine, End *end, Client *client, const Datagr
 static void expire_fragments(Engine *engine, End *end, Client *client, double until) {
     for (Datagram **at = &client->assembly, *fragment; (fragment = *at);) {
         if (fragment->at > until) {
-            end->wake = fmin(end->wake, fragment->at), at = &fragment->next;
+            wake_by(engine, end, fragment->at), at = &fragment->next;
             continue;
         }
         *at = fragment->next, fragment->next = NULL;
@@ -96,7 +99,7 @@ static void expire_fragments(Engine *engine, End *end, Client *client, double un
 
 static void suspect_gaps(Engine *engine, End *end) {
     end->suspected = end->seen.highest, end->judge_at = engine->now + end->set.patience;
-    end->wake = fmin(end->wake, end->judge_at);
+    wake_by(engine, end, end->judge_at);
 }
 
 static void count_losses(Engine *engine, End *end) {
@@ -151,13 +154,13 @@ void order_restart(Engine *engine, End *end) {
 void order_run_timers(Engine *engine, End *end) {
     engine->direction = end->set.is_exit ? FORWARD : RETURN;
     if (end->judge_at <= engine->now) count_losses(engine, end);
-    end->wake = end->judge_at;
+    timer_set(engine, &end->timer, end->judge_at);
     for (Client **at = &end->holding, *client; (client = *at);) {
         int64_t through = -1;
         for (const Datagram *held = client->held; held; held = held->next)
             if (held->at <= engine->now) through = held->serial;
         release(engine, end, client, through);
-        for (const Datagram *held = client->held; held; held = held->next) end->wake = fmin(end->wake, held->at);
+        for (const Datagram *held = client->held; held; held = held->next) wake_by(engine, end, held->at);
         expire_fragments(engine, end, client, engine->now);
         if ((client->is_holding = client->held || client->assembly)) at = &client->next_holding;
         else *at = client->next_holding;

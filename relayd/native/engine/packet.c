@@ -11,6 +11,7 @@ bool message_send(Engine *engine, Link *link, const uint8_t *bytes, size_t lengt
     while (*at) at = &(*at)->next;
     *at = message;
     link->count.messages++;
+    link_wake(engine, link);
     return true;
 }
 
@@ -20,10 +21,13 @@ void message_free(Engine *engine, Link *link, Message *message) {
 }
 
 /* Credit in a packet that was overtaken is out of date. */
-static void read_credit(Link *link, Reader *reader, bool is_newest) {
+static void read_credit(Engine *engine, Link *link, Reader *reader, bool is_newest) {
     uint32_t name = read_varint(reader), units = read_varint(reader);
-    for (Flow *flow = link->flows_out; flow && is_newest && !reader->broken; flow = flow->next_out)
-        if (flow->out_name == name) flow->credit = (double)units * CREDIT_UNIT;
+    for (Flow *flow = engine->by_out_name[bucket_for(engine, link->slot, name)]; flow && is_newest && !reader->broken; flow = flow->out_bucket) {
+        if (flow->out != link || flow->out_name != name) continue;
+        link->flows_without_credit += !units - !flow->credit;
+        flow->credit = (double)units * CREDIT_UNIT;
+    }
 }
 
 static bool is_same_way(const Way *a, const Way *b) {
@@ -37,6 +41,7 @@ void packet_receive(Engine *engine, const Way *way, const uint8_t *packet, size_
     if (length && (packet[0] & ~(ACK_NOW | ONE_WAY)) != PACKET) return engine->host->on_stranger(engine, way, packet, length);
     Link *link = session_open(engine, way, packet, length, frames, &number);
     if (!link) return;
+    if (!link->set.one_way) link_wake(engine, link);
     /* Without memory for what it holds, it is left unacknowledged, and so is sent again. */
     bool is_short_of_memory = !has_memory_for(engine, 2), is_refused = false;
     if (!seen_is_new(&link->seen, number)) return drop(engine, DROP_replayed);
@@ -53,7 +58,7 @@ void packet_receive(Engine *engine, const Way *way, const uint8_t *packet, size_
             has_ack = true;
             recovery_on_ack(engine, link, &reader, number != highest + 1);
         } else if (type == CREDIT) {
-            read_credit(link, &reader, number > highest);
+            read_credit(engine, link, &reader, number > highest);
         } else if (type == MESSAGE) {
             uint32_t size = read_varint(&reader);
             const uint8_t *message = read_bytes(&reader, size);
@@ -93,7 +98,7 @@ static uint8_t *write_messages(Engine *engine, Link *link, uint8_t *at, const ui
 /* Small symbols that are waiting share a packet. Two of one batch's spare packets never do: they would be lost together. */
 static uint8_t *write_symbols(Engine *engine, Link *link, uint8_t *at, const uint8_t *end, Frame **frames, bool *is_paced) {
     Batch *batch;
-    for (Work work; end - at >= LEAST_SYMBOL && (work = window_next(engine, link, &batch));) {
+    for (Work work; end - at >= LEAST_SYMBOL && (work = window_next(engine, link, &batch)) != NOTHING;) {
         if ((work == OWED || !link->set.packs) && *frames && (*frames)->serial) break;
         bool is_bulk = batch->flow->set.is_bulk;
         uint8_t *after = repair_write(engine, batch, work, at, end, frames);

@@ -5,7 +5,7 @@
 #include "engine.h"
 
 Datagram *datagram_new(Engine *engine, const uint8_t *bytes, size_t length) {
-    Datagram *datagram = take(engine, sizeof *datagram + length);
+    Datagram *datagram = take_to_fill(engine, sizeof *datagram, length);
     if (datagram && bytes) memcpy(datagram->bytes, bytes, length);
     if (datagram) datagram->length = (uint32_t)length;
     return datagram;
@@ -48,12 +48,11 @@ static Client *longest(const End *end) {
     return found;
 }
 
-void queue_offer(Engine *engine, End *end, uint32_t name, const uint8_t *bytes, size_t length) {
+void queue_add(Engine *engine, End *end, uint32_t name, Datagram *datagram) {
     engine->direction = end->set.is_exit ? RETURN : FORWARD;
-    Client *client = client_of(engine, end, name);
-    Datagram *datagram = client ? datagram_new(engine, bytes, length) : NULL;
+    Client *client = datagram ? client_of(engine, end, name) : NULL;
     end->count.offered++;
-    if (!datagram) return;
+    if (!client) return datagrams_free(engine, datagram);
     datagram->at = engine->now, datagram->client = name;
     *(client->first ? &client->last->next : &client->first) = datagram;
     client->last = datagram;
@@ -64,6 +63,7 @@ void queue_offer(Engine *engine, End *end, uint32_t name, const uint8_t *bytes, 
     }
     double most = fmax(end->set.queue_bytes, cost_of(datagram)); /* so that one of any size can pass */
     while (end->count.queued_bytes > most) drop_first(engine, end, longest(end), DROP_queue_full);
+    window_wake_sources(engine, end);
 }
 
 /* RFC 8289. Returns whether the client's first packet is to tell its sender to slow down. */
@@ -85,21 +85,10 @@ static bool codel_signals(const End *end, Client *client, double now) {
     return true;
 }
 
-/* Gives an IP packet the mark of congestion (RFC 3168), if its flow reads that. */
-static bool mark(uint8_t *packet, size_t length) {
-    enum { CONGESTION = 3, LEAST_HEADER = 20 };
-    int shift = length < LEAST_HEADER || packet[0] >> 4 == 4 ? 0 : 4;
-    if (length < LEAST_HEADER || !(packet[1] >> shift & CONGESTION)) return false;
-    uint32_t sum = (uint16_t)~(packet[10] << 8 | packet[11]) + (CONGESTION & ~packet[1]);
-    if (!shift) write_fixed(packet + 10, 2, ~((sum & 0xFFFF) + (sum >> 16))); /* IPv4's checksum, as in RFC 1624 */
-    packet[1] |= CONGESTION << shift;
-    return true;
-}
-
 static void drop_unfit(Engine *engine, End *end, Client *client) {
     while (client->first && engine->now - client->first->at > end->set.queue_time) drop_first(engine, end, client, DROP_expired);
     while (client->first && codel_signals(end, client, engine->now)) {
-        if (mark(client->first->bytes, client->first->length)) return (void)end->count.marked++;
+        if (ip_mark(client->first->bytes, client->first->length)) return (void)end->count.marked++;
         drop_first(engine, end, client, DROP_congestion);
     }
 }
@@ -148,8 +137,8 @@ static Row *next_record(Engine *engine, const Flow *flow) {
 
 static Row *next_copy(Engine *engine, End *end) {
     Datagram *copy = end->copies;
-    Row *row = row_new(engine, copy->length);
-    if (row) row->length = write_bytes(row->payload, copy->bytes, copy->length) - row->payload, row->at = copy->at;
+    Row *row = row_of(engine, copy->bytes, copy->length);
+    if (row) row->at = copy->at;
     end->copies = copy->next, copy->next = NULL;
     datagrams_free(engine, copy);
     return row;
@@ -207,5 +196,6 @@ void queue_copy(Engine *engine, Flow *flow, bool confirmed_too) {
             set_add(&batch->handed_out, i);
             (*at)->at = engine->now;
             at = &(*at)->next;
+            window_wake_sources(engine, flow->end);
         }
 }

@@ -53,6 +53,11 @@ bool recovery_make_room(Engine *engine, Link *link) {
     return true;
 }
 
+/* When to look again at a ring that may by then shrink. */
+double recovery_tidy_time(const Engine *engine, const Link *link) {
+    return link->capacity > FIRST_CAPACITY && !link->count.in_flight && link->set.memory ? engine->now + link->set.memory : INFINITY;
+}
+
 void recovery_on_sent(Engine *engine, Link *link, Frame *frames, size_t size, bool elicits) {
     *sent_of(link, link->next_number++) = (Sent){engine->now, INFINITY, frames, (uint16_t)size, elicits ? FLYING : SETTLED, false, false, false};
     link->count.sent_packets++, link->count.sent_bytes += size + link->set.header_bytes;
@@ -203,7 +208,7 @@ double recovery_probe_time(const Link *link) {
     double gap = link->set.probe_timeout * (link->count.probes ? pow(link->set.probe_backoff, link->count.probes) : 1);
     if (link->count.in_flight) return link->waiting_since + fmax(fmin(gap, link->set.longest_probe_gap), link->set.probe_timeout);
     double due = INFINITY;
-    for (const Flow *flow = link->flows_out; flow; flow = flow->next_out) {
+    for (const Flow *flow = link->flows_without_credit ? link->flows_out : NULL; flow; flow = flow->next_out) {
         if (flow->credit) continue;
         double since = fmin(link->waiting_since, fmax(link->probed_at, flow->sent_at) + link->set.longest_probe_gap);
         gap = fmax(fmin(since - flow->sent_at, link->set.longest_probe_gap), link->set.probe_timeout);

@@ -17,8 +17,9 @@ static int packets_for(const Rule *rule, int rounds, int shortfall, int dither) 
     return (int)((parts + dither) / FRACTION);
 }
 
-/* Sets how many packets the batch is owed, beside its rows that have yet to be sent once. */
-void repair_review(Engine *engine, Batch *batch) {
+/* Sets how many packets the batch is owed, beside its rows that have yet to be sent once. Returns when that
+   may next change of itself. */
+double repair_review(Engine *engine, Batch *batch) {
     const Rule *rule = rule_of(batch->flow);
     double now = engine->now;
     /* A node that wakes late still gives the batch its last round. */
@@ -47,35 +48,46 @@ void repair_review(Engine *engine, Batch *batch) {
     int owed = wanted > coming ? wanted - coming : 0;
     /* Part of a round of mixtures decodes nothing, so one that the link has held up still goes whole. */
     batch->owed = !is_over ? owed : rule->set.mixes_all && !is_capped(batch) ? (int)fmin(owed, batch->owed) : 0;
-    batch->flow->has_owed |= batch->owed > 0;
-    if (shortfall && now < batch->deadline) batch->wake = fmin(batch->wake, batch->deadline);
-    if (batch->owed && now < batch->spare_at) batch->wake = fmin(batch->wake, batch->spare_at);
+    double changes_at = shortfall && now < batch->deadline ? batch->deadline : INFINITY;
+    return batch->owed && now < batch->spare_at ? fmin(changes_at, batch->spare_at) : changes_at;
 }
 
 static void coefficients_of(const Flow *flow, const Frame *frame, uint8_t *coefficients) {
     uint64_t state = frame->seed;
-    for (int i = 0; i < MOST_SIZE; i++)
-        coefficients[i] = set_has(&frame->mixed, i) ? coefficient_in((int)fmin(flow->set.field, 256), (uint8_t)draw(&state)) : 0;
+    int order = (int)fmin(flow->set.field, 256);
+    memset(coefficients, 0, MOST_SIZE);
+    for (int word = 0; word < MOST_SIZE / 64; word++)
+        for (uint64_t bits = frame->mixed.words[word]; bits; bits &= bits - 1)
+            coefficients[64 * word + __builtin_ctzll(bits)] = coefficient_in(order, (uint8_t)draw(&state));
 }
 
+/* The rows of full length are summed in one pass, which is all of them in a file's batch. */
 static Row *mix(Engine *engine, const Batch *batch, Frame *frame) {
-    int length = 0;
+    const Field *field = engine->host->field;
+    Row *const *rows = batch->contents->rows;
+    int length = 0, count = 0, width = kernel_width(batch->columns);
     for (int i = 0; i < batch->span.rank; i++)
         if (!set_has(&batch->confirmed.known, i)) {
             set_add(&frame->mixed, i);
-            if (batch->contents->rows[i]->length > length) length = batch->contents->rows[i]->length;
+            if (rows[i]->length > length) length = rows[i]->length;
         }
     Row *mixture = row_new(engine, length);
     if (!mixture) return NULL;
-    uint8_t coefficients[MOST_SIZE];
+    uint8_t coefficients[MOST_SIZE], factors[MOST_SIZE], *vector = mixture->vector, *payload = mixture->payload;
+    const uint8_t *vectors[MOST_SIZE], *payloads[MOST_SIZE];
     frame->seed = draw(&engine->random), mixture->length = length;
     coefficients_of(batch->flow, frame, coefficients);
     for (int i = 0; i < batch->span.rank; i++) {
-        const Row *row = batch->contents->rows[i];
         if (!coefficients[i]) continue;
-        engine->host->field->add_scaled(mixture->vector, row->vector, coefficients[i], batch->columns);
-        engine->host->field->add_scaled(mixture->payload, row->payload, coefficients[i], row->length);
+        if (rows[i]->length == length) {
+            vectors[count] = rows[i]->vector, payloads[count] = rows[i]->payload, factors[count++] = coefficients[i];
+        } else {
+            field->add_scaled(vector, rows[i]->vector, coefficients[i], width);
+            field->add_scaled(payload, rows[i]->payload, coefficients[i], rows[i]->length);
+        }
     }
+    field->combine(&vector, 1, vectors, count, factors, width, true);
+    field->combine(&payload, 1, payloads, count, factors, length, true);
     return mixture;
 }
 
@@ -134,7 +146,7 @@ static void count_sent(Engine *engine, Batch *batch, Work work, const Frame *fra
     }
     /* A spare packet belongs to the round that is under way. */
     if (batch->flying < shortfall_of(batch)) batch->sent_at = engine->now;
-    batch->owed -= work == OWED, batch->flying++, batch->sent++, batch->changed_at = engine->now, batch->turn = ++flow->turns;
+    batch->owed -= work == OWED, batch->flying++, batch->sent++, batch->changed_at = engine->now, batch->turn = ++flow->symbols_sent;
     flow->flying_bytes += frame->bytes, flow->sent_at = engine->now;
 }
 
@@ -142,10 +154,8 @@ static void count_sent(Engine *engine, Batch *batch, Work work, const Frame *fra
    so they go on as if that one had been confirmed. */
 static void give_up_row(Engine *engine, Batch *batch, int index) {
     drop(engine, DROP_too_big);
-    Row *row = index >= 0 && !batch->flow->set.is_bulk ? row_new(engine, 0) : NULL;
-    if (!row) return batch_free(engine, batch);
-    row->index = index;
-    span_add(engine, &batch->confirmed, row, NULL);
+    if (index < 0 || batch->flow->set.is_bulk) return batch_free(engine, batch);
+    span_add_coefficients(engine, &batch->confirmed, index, NULL);
     set_remove(&batch->lost, index);
     if (index == batch->passed) batch_pass_row(engine, batch);
     batch_review(engine, batch);
@@ -194,11 +204,10 @@ void repair_on_fate(Engine *engine, const Frame *frame, Fate before, Fate fate) 
     Batch *batch = batch_find(engine, flow, frame->number);
     if (!batch || batch->serial != frame->serial || !batch->contents || rule_of(flow)->set.open_loop) return;
     if (before == FLYING) batch->flying--;
-    Row *row = fate == ACKED ? row_new(engine, 0) : NULL;
-    if (row) {
-        row->index = frame->row;
-        if (frame->row < 0) coefficients_of(flow, frame, row->vector);
-        span_add(engine, &batch->confirmed, row, NULL);
+    if (fate == ACKED) {
+        uint8_t vector[MOST_SIZE];
+        if (frame->row < 0) coefficients_of(flow, frame, vector);
+        span_add_coefficients(engine, &batch->confirmed, frame->row, vector);
     } else if (frame->row >= 0) {
         set_add(&batch->lost, frame->row);
     }

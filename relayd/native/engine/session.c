@@ -7,6 +7,7 @@
 _Static_assert(MOST_LINKS << SESSION_TAG_BITS == 1 << 8 * SESSION_BYTES, "a session's name holds its link's slot");
 
 void session_clear(Engine *engine, Session *session) {
+    if (session->link) UNLINK(engine->by_name[bucket_for(engine, 0, session->name)], session, in_bucket);
     if (session->opener) engine->host->free_cipher(session->opener);
     if (session->sealer) engine->host->free_cipher(session->sealer);
     *session = (Session){0};
@@ -19,36 +20,37 @@ void session_add(Engine *engine, Link *link, Session session, bool is_proven) {
     for (Session *each = link->sessions; each < link->sessions + SESSIONS; each++)
         if (each != link->current && (!place || each->order < place->order)) place = each;
     session_clear(engine, place);
-    *place = session, place->order = ++engine->sessions;
+    Session **bucket = &engine->by_name[bucket_for(engine, 0, session.name)];
+    *place = session, place->order = ++engine->sessions, place->link = link;
+    place->in_bucket = *bucket, *bucket = place;
+    link_wake(engine, link);
     if (is_proven) link->current = place, link->count.session = place->name;
 }
 
-static bool open_on(Engine *engine, Link *link, const uint8_t *packet, size_t length, uint8_t *frames, int64_t *number, Drop *why) {
-    Reader header = {packet + 1, packet + HEADER, false};
-    uint32_t name = read_fixed(&header, SESSION_BYTES), low = read_fixed(&header, NUMBER_BYTES);
-    for (Session *session = link->sessions; session < link->sessions + SESSIONS; session++) {
-        if (!session->opener || session->name != name) continue;
-        *number = expand(low, (int64_t)fmin(fmax(link->seen.highest + 1, link->set.least_number), 0x1p53));
-        *why = DROP_damaged;
-        if (!engine->host->open(session->opener, *number, packet, length - TAG, frames)) continue;
-        if (!link->current || session->order > link->current->order) {
-            link->current = session, link->count.session = name;
-            link_ask_for_turn(engine, link, 0);
-        }
-        return true;
+static bool open_with(Engine *engine, Session *session, uint32_t low, const uint8_t *packet, size_t length, uint8_t *frames, int64_t *number) {
+    Link *link = session->link;
+    *number = expand(low, (int64_t)fmin(fmax(link->seen.highest + 1, link->set.least_number), 0x1p53));
+    if (!engine->host->open(session->opener, *number, packet, length - TAG, frames)) return false;
+    if (!link->current || session->order > link->current->order) {
+        link->current = session, link->count.session = session->name;
+        link_ask_for_turn(engine, link, 0);
     }
-    return false;
+    return true;
 }
 
-/* A session's name begins with its link's slot, unless it is one-way: that sender could not be told a slot. */
+/* A one-way session is named by its sender, so several may have one name. */
 Link *session_open(Engine *engine, const Way *way, const uint8_t *packet, size_t length, uint8_t *frames, int64_t *number) {
     if (length <= HEADER + TAG) return drop(engine, DROP_short), NULL;
     if (length > MOST_MTU) return drop(engine, DROP_too_big), NULL;
     bool is_one_way = packet[0] & ONE_WAY;
     Drop why = DROP_unproven;
-    Link *link = is_one_way ? engine->first_link : engine->links[(packet[1] << 16 | packet[2] << 8) >> SESSION_TAG_BITS];
-    for (; link; link = is_one_way ? link->next : NULL)
-        if (!link->set.one_way != is_one_way && open_on(engine, link, packet, length, frames, number, &why)) return link;
+    Reader header = {packet + 1, packet + HEADER, false};
+    uint32_t name = read_fixed(&header, SESSION_BYTES), low = read_fixed(&header, NUMBER_BYTES);
+    for (Session *session = engine->by_name[bucket_for(engine, 0, name)]; session; session = session->in_bucket) {
+        if (session->name != name || !session->link->set.one_way == is_one_way) continue;
+        if (open_with(engine, session, low, packet, length, frames, number)) return session->link;
+        why = DROP_damaged;
+    }
     /* Its keys may be in an announcement that came just before it. The host then gives it back. */
     if (is_one_way && why == DROP_unproven && engine->strangers) return engine->host->on_stranger(engine, way, packet, length), NULL;
     return drop(engine, why), NULL;

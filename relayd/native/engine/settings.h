@@ -78,6 +78,7 @@
     X(patience)     /* a batch that waits for this long, for rank or for the link, is given up */ \
     X(queue_time)   /* or for this long, if it has rows that have yet to be sent once */ \
     X(linger)       /* for how long a finished batch is remembered, so that repeats do not open it again */ \
+    X(slack)        /* those three end at a multiple of this, so that many batches share one wake */ \
     X(low_water)    /* at a source of batches: a turn is due when the backlog falls to this */ \
     /* At a source of datagrams. */ \
     X(latency)      /* from a batch's first symbol to its deadline */ \
@@ -100,10 +101,17 @@
 
 #define END_COUNTERS(X) X(offered) X(dropped) X(delivered) X(recovered) X(lost) X(marked) X(queued_bytes)
 
+/* Of the device, whose IP packets the ends carry. */
+#define DEVICE_SETTINGS(X) \
+    X(is_open)      /* 0 if there is none, or the far end takes no IP packets */ \
+    X(is_exit) \
+    X(lease)        /* for how long a decision about an address stands */ \
+    X(tcp_mtu)      /* to which TCP's segments are held. 0 leaves them alone */
+
 /* docs/metrics.md explains each. */
 #define DROPS(X) \
     X(short) X(unproven) X(damaged) X(replayed) X(malformed) X(memory) X(too_many_flows) X(too_big) \
-    X(no_route) X(expired) X(queue_full) X(congestion) X(dependent) X(late)
+    X(no_route) X(expired) X(queue_full) X(congestion) X(dependent) X(late) X(wrong_source)
 
 #define AS_FIELD(name) double name;
 typedef struct { LINK_SETTINGS(AS_FIELD) } LinkSettings;
@@ -113,6 +121,7 @@ typedef struct { FLOW_SETTINGS(AS_FIELD) } FlowSettings;
 typedef struct { FLOW_COUNTERS(AS_FIELD) } FlowCounters;
 typedef struct { END_SETTINGS(AS_FIELD) } EndSettings;
 typedef struct { END_COUNTERS(AS_FIELD) } EndCounters;
+typedef struct { DEVICE_SETTINGS(AS_FIELD) } DeviceSettings;
 
 #define AS_DROP(name) DROP_##name,
 typedef enum { DROPS(AS_DROP) DROP_REASONS } Drop;

@@ -4,6 +4,38 @@
    originals wait only for the window, which acknowledgements open, so they stop and start with the link. */
 #include "engine.h"
 
+static void leave(Turn *turn) {
+    if (turn->next) turn->next->previous = turn->previous, turn->previous->next = turn->next, turn->next = NULL;
+}
+
+static void go_last(Flow *flow, Work work) {
+    Turn *turn = &flow->turns[work], *ring = &flow->out->turns[flow->kind][work];
+    leave(turn);
+    *turn = (Turn){ring, ring->previous, flow};
+    ring->previous = ring->previous->next = turn;
+}
+
+void window_add(Engine *engine, Flow *flow, Work work, Batch *batch) {
+    Batch **first = &flow->first_with[work];
+    if (batch && (!*first || (int32_t)(batch->serial - (*first)->serial) < 0)) *first = batch;
+    if (!flow->turns[work].next) go_last(flow, work);
+    link_wake(engine, flow->out);
+}
+
+void window_remove(Flow *flow) { leave(&flow->turns[FRESH]), leave(&flow->turns[OWED]); }
+
+void window_wake_sources(Engine *engine, End *end) {
+    for (Flow *flow = queue_has_work(end) ? end->sources : NULL; flow; flow = flow->next_at_end) window_add(engine, flow, FRESH, NULL);
+}
+
+/* What this link has left in a tunnel's queue may now be another path's to take. */
+void window_wake_other_paths(Engine *engine, Link *link, bool has_sent) {
+    const Turn *ring = &link->turns[LIVE][FRESH];
+    for (const Turn *turn = ring->next; turn != ring; turn = turn->next)
+        for (const Flow *other = turn->flow->end ? turn->flow->end->sources : NULL; other; other = other->next_at_end)
+            if (other->out != link && (has_sent || other->out->served_at_wake != engine->wakes)) link_wake(engine, other->out);
+}
+
 static bool has_window(const Link *link, double window) { return link->count.in_flight < window; }
 
 static double pacing_rate(const Link *link) {
@@ -41,7 +73,7 @@ static bool is_best_path(const Flow *flow) {
 static Batch *interleaved(Engine *engine, Flow *flow) {
     Batch *next = NULL;
     int count = 0;
-    for (Batch *batch = flow->open.first; batch && count < fmax(rule_of(flow)->set.depth, 1); batch = batch->next) {
+    for (Batch *batch = flow->first_with[OWED]; batch && count < fmax(rule_of(flow)->set.depth, 1); batch = batch->next) {
         if (!batch->owed || (!batch->sent && flow->flying_bytes >= flow->credit)) continue;
         if (!count++ || batch->turn < next->turn) next = batch;
     }
@@ -50,74 +82,68 @@ static Batch *interleaved(Engine *engine, Flow *flow) {
 
 /* `spares` says whether a packet beyond the shortfall will do. */
 static Batch *with_debt(Engine *engine, Flow *flow, bool spares) {
+    Batch **first = &flow->first_with[OWED];
+    while (*first && !(*first)->owed) *first = (*first)->next;
     if (flow->set.is_bulk && rule_of(flow)->set.open_loop) return interleaved(engine, flow);
-    bool has_owed = false;
-    for (Batch *batch = flow->open.first, *next; flow->has_owed && batch; batch = next) {
+    for (Batch *batch = *first, *next; batch; batch = next) {
         next = batch->next;
         if (batch->owed && engine->now > batch->deadline) batch_review(engine, batch);
         if (!batch->contents || !batch->owed) continue;
-        has_owed = true;
         if (!batch->sent && flow->flying_bytes >= flow->credit) continue;
         if (is_capped(batch)) continue;
         bool is_short = batch->flying + fresh_rows(batch) < batch->span.rank - batch->confirmed.rank;
         if (is_short || (spares && engine->now >= batch->spare_at && !fresh_rows(batch))) return batch;
     }
-    flow->has_owed = has_owed;
     return NULL;
 }
 
 static Batch *with_fresh_row(Engine *engine, Flow *flow) {
     if (flow->flying_bytes >= flow->credit) return NULL;
     do {
-        for (Batch *batch = flow->open.first; flow->has_fresh && batch; batch = batch->next)
-            if (fresh_rows(batch) && (!flow->set.is_bulk || batch->deadline == INFINITY)) return batch;
-        flow->has_fresh = false;
+        for (Batch **first = &flow->first_with[FRESH]; *first; *first = (*first)->next)
+            if (fresh_rows(*first) && (!flow->set.is_bulk || (*first)->deadline == INFINITY)) return *first;
         /* A round that can leave goes before the next is made. One whose spare packets are being spread does not. */
         if (flow->end && goes_in_rounds(flow) && with_debt(engine, flow, true)) return NULL;
     } while (flow->end && queue_has_work(flow->end) && is_best_path(flow) && queue_feed(engine, flow));
     return NULL;
 }
 
-static Batch *first_with(Engine *engine, Link *link, bool is_bulk, Work work, bool spares) {
-    Batch *batch = NULL;
-    for (Flow *flow = link->flows_out; flow && !batch; flow = flow->next_out)
-        if (!flow->set.is_bulk != is_bulk) batch = work == FRESH ? with_fresh_row(engine, flow) : with_debt(engine, flow, spares);
-    return batch;
+static Batch *first_with(Engine *engine, Link *link, int kind, Work work, bool spares) {
+    for (Turn *ring = &link->turns[kind][work], *turn = ring->next, *next; turn != ring; turn = next) {
+        Flow *flow = turn->flow;
+        Batch *batch = work == FRESH ? with_fresh_row(engine, flow) : with_debt(engine, flow, spares);
+        if (batch) return batch;
+        next = turn->next;
+        if (!flow->first_with[work] && !(work == FRESH && flow->end && queue_has_work(flow->end))) leave(turn);
+    }
+    return NULL;
 }
 
-/* The flow goes to the back of its link's list. Live repair is earned by originals, which holds it to its cap. */
+/* The flow goes to the back of its link's rings. Live repair is earned by originals, which holds it to its cap. */
 void window_on_served(Flow *flow, bool is_original) {
     Link *link = flow->out;
     if (!flow->set.is_bulk) link->repair_credit = fmin(link->repair_credit + (is_original ? link->set.repair_share : -1), link->set.repair_burst);
-    if (!flow->next_out) return;
-    Flow **at = &link->flows_out;
-    while (*at != flow) at = &(*at)->next_out;
-    for (*at = flow->next_out; *at;) at = &(*at)->next_out;
-    *at = flow, flow->next_out = NULL;
-}
-
-static bool has_bulk(const Link *link) {
-    const Flow *flow = link->flows_out;
-    while (flow && !flow->set.is_bulk) flow = flow->next_out;
-    return flow;
+    for (Work work = 0; work < NOTHING; work++)
+        if (flow->turns[work].next) go_last(flow, work);
 }
 
 Work window_next(Engine *engine, Link *link, Batch **batch) {
     link->blocked_until = INFINITY;
     if (engine->now < link->capped_at) return link->blocked_until = link->capped_at, NOTHING;
     if (has_live_window(link)) {
-        bool has_room = has_window(link, link->set.spare_window);
-        if (link->set.repair_first && (*batch = first_with(engine, link, false, OWED, false))) return OWED;
-        if ((*batch = first_with(engine, link, false, FRESH, false))) return FRESH;
-        if ((*batch = first_with(engine, link, false, OWED, has_room))) return OWED;
-        if (!link->set.is_elastic && !has_bulk(link)) return link->count.starved++, NOTHING;
+        /* A host that is short of CPU gives up spare packets first. Of all its work, they deliver the least. */
+        bool has_room = has_window(link, link->set.spare_window) && !engine->is_behind;
+        if (link->set.repair_first && (*batch = first_with(engine, link, LIVE, OWED, false))) return OWED;
+        if ((*batch = first_with(engine, link, LIVE, FRESH, false))) return FRESH;
+        if ((*batch = first_with(engine, link, LIVE, OWED, has_room))) return OWED;
+        if (!link->set.is_elastic && !link->flows_of[BULK]) return link->count.starved++, NOTHING;
     }
     if (!has_window(link, window_of(link))) return NOTHING;
     /* The rate may have risen since the last packet. */
     link->paced_at = fmin(link->paced_at, engine->now + (link->set.mtu + link->set.header_bytes) / pacing_rate(link));
     if (engine->now < link->paced_at) return link->blocked_until = link->paced_at, NOTHING;
-    if ((*batch = first_with(engine, link, true, OWED, true))) return OWED;
-    if ((*batch = first_with(engine, link, true, FRESH, false))) return FRESH;
+    if ((*batch = first_with(engine, link, BULK, OWED, true))) return OWED;
+    if ((*batch = first_with(engine, link, BULK, FRESH, false))) return FRESH;
     link->count.starved++;
     return NOTHING;
 }

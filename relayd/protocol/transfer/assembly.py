@@ -25,7 +25,7 @@ class Assembly:
         """The rank still needed."""
         if self._decoder:
             return self._decoder.missing
-        return max(self._known.count(0) - sum(len(batch.rows) for batch in self._partial.values()), 1)
+        return max(self._known.count(0) - sum(batch.rank for batch in self._partial.values()), 1)
 
     @property
     def start(self) -> bytearray:
@@ -41,7 +41,7 @@ class Assembly:
             if self._is_sized or not known_to <= symbols < self.symbols:
                 return False
         inside = not label.is_source or label.first + batch.size <= self.symbols
-        return inside and max(map(len, batch.rows), default=0) <= batch.size + self._symbol_size
+        return inside and batch.payload_bytes <= self._symbol_size
 
     def add(self, label: Label, batch: Rows) -> bytes | bytearray | None:
         """Returns the padded block, once it is known."""
@@ -55,13 +55,14 @@ class Assembly:
                 self.batches.append((batch.number, batch.size, rows[: self.symbols]))
         elif self._decoder:
             self._decoder.add_source(label.first, batch.size, batch.rows)
-        elif len(batch.rows) < batch.size:
+        elif not batch.is_whole:
             self._partial[label.first] = batch
         else:
             self._partial.pop(label.first, None)
             self._block = self._block or bytearray(self.symbols * self._symbol_size)
             size, step = batch.size, self._symbol_size
-            data = b"".join([row[size:].ljust(step, b"\0") for row in batch.rows])
+            is_padded = batch.payload_bytes == step
+            data = batch.data if is_padded else b"".join(row[size:].ljust(step, b"\0") for row in batch.rows)
             self._block[label.first * step : (label.first + size) * step] = data
             self._known[label.first : label.first + batch.size] = b"\x01" * batch.size
         if self._decoder:

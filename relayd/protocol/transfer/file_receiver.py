@@ -77,7 +77,7 @@ class FileReceiver(Owner):
         if transfer := self._heard_of(segment, now):
             transfer.on_rows(batch, now)
         else:
-            segment.received.drop(Drop.LATE, len(batch.rows))
+            segment.received.drop(Drop.LATE, batch.rank)
 
     def on_note(self, segment: Segment, note: Note, now: float) -> None:
         route, transfer = segment.opening.identity, self._heard_of(segment, now)

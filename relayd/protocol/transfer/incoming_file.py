@@ -76,11 +76,11 @@ class IncomingFile(Timed):
 
     def on_rows(self, batch: Rows, now: float) -> None:
         self._symbols += batch.size
-        self._lacking += batch.size - len(batch.rows)
+        self._lacking += batch.size - batch.rank
         self._context.wake_by(now + TICK, self)
         try:
             if reason := self._window.add(batch):
-                self.segment.received.drop(reason, len(batch.rows))
+                self.segment.received.drop(reason, batch.rank)
         except MalformedError as error:
             self._on_end(self, f"the sender broke the format ({error})", now)
 

@@ -37,10 +37,18 @@ class _Holder:
 
 
 class Addresses:
-    def __init__(self, ask: Callable[[int, float], None], name_of: Callable[[int], str] = str) -> None:
-        """`ask(entry, now)` asks an entry for a hello. `name_of` names one in the log."""
+    def __init__(
+        self,
+        ask: Callable[[int, float], None],
+        name_of: Callable[[int], str] = str,
+        on_change: Callable[[], None] = lambda: None,
+    ) -> None:
+        """`ask(entry, now)` asks an entry for a hello. `name_of` names one in the log.
+
+        `on_change` says that earlier answers no longer hold, since an entry's claims have changed.
+        """
         self.look_up: Callable[[bytes], Route] = no_routes
-        self._ask, self._name_of = ask, name_of
+        self._ask, self._name_of, self._on_change = ask, name_of, on_change
         self._own: Sequence[ipaddress.IPv4Interface | ipaddress.IPv6Interface] = ()
         self._holders: dict[int, _Holder] = {}  # by entry
         self._queues: dict[bytes, list[int]] = {}  # by address; none is empty
@@ -54,6 +62,8 @@ class Addresses:
         if entry not in self._holders:
             self._holders[entry] = _Holder(SourceRoutes(self.look_up, MOST_SOURCES))
         holder = self._holders[entry]
+        if holder.claims != addresses:
+            self._on_change()
         if withdrawn := frozenset(holder.claims).difference(addresses):
             holder.given_up, holder.given_up_at = withdrawn, now
         for address in withdrawn:
@@ -67,14 +77,12 @@ class Addresses:
         granted = [self.admits(entry, address, now) for address in addresses]
         return all(granted)
 
-    def admits(
-        self, entry: int, source: bytes, now: float, came_at: Callable[[], float] | None = None
-    ) -> bool:
-        """`came_at` says when its path last brought anything, since a packet may have waited at a gap."""
+    def admits(self, entry: int, source: bytes, now: float, came_at: float = math.inf) -> bool:
+        """`came_at` is when its path last brought anything, since a packet may have waited at a gap."""
         holder = self._holders.get(entry)
         if holder is None:  # this exit has just started, and the entry's next hello will make it known
             return False
-        heard = came_at() if came_at and now > holder.due else now
+        heard = min(came_at, now) if now > holder.due else now
         if heard >= holder.heard:
             holder.heard, holder.due = heard, heard + holder.gap
         if source in holder.given_up and now - holder.given_up_at < _OVERTAKEN_TIME:

@@ -13,9 +13,8 @@ from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
 from relayd.protocol.tunnel.clients import ANSWER_TIME, CLIENT_TIMEOUT, MAX_CLIENTS, ClientTable
 from relayd.protocol.tunnel.end import TunnelEnd
-from relayd.protocol.tunnel.ip import is_ip, read_header
 from relayd.protocol.tunnel.legs import Leg, Legs
-from relayd.protocol.tunnel.sources import Route, SourceRoutes, no_routes
+from relayd.protocol.tunnel.sources import LEASE, Route, SourceRoutes, no_routes
 from relayd.protocol.wire.hellos import Hello
 from relayd.protocol.wire.limits import MAX_ADDRESSES
 from relayd.protocol.wire.messages import Opening, PathFlag, RouteKind
@@ -33,7 +32,7 @@ _MOST_SOURCES = 8192  # whose routes are remembered. An exit may lead to the who
 
 
 class Entry(Node):
-    """Clients are known by their address. Replies collect in `deliveries` and `packets`, for the daemon."""
+    """Clients are known by their address. Replies collect in `deliveries`, for the daemon."""
 
     def __init__(
         self,
@@ -46,7 +45,6 @@ class Entry(Node):
         super().__init__(rng, LinkSettings(), [link] * paths)
         self.client_timeout, self.source = timeout, source
         self.deliveries: dict[bytes, list[bytes]] = {}
-        self.packets: list[bytes] = []  # IP
         self.end = TunnelEnd(self.context, is_exit=False)
         self._tunnel = new_identity(self.context)
         self._claims: tuple[bytes, ...] | None = None  # set while IP packets are carried
@@ -60,7 +58,7 @@ class Entry(Node):
         self._next_client, self._ticker, self._ticked_at = 0, Timer(self._tick), -math.inf
         self._exit_takes_ip, self._is_refused = True, False  # until it has said
         self._sources = SourceRoutes(no_routes, _MOST_SOURCES)
-        self._packet_at = -math.inf  # when it last carried an IP packet, either way
+        self._packet_at = -math.inf  # about when it last carried an IP packet, either way
         self._is_watching, self._is_idle = False, True  # the latter while its routes are closed
 
     @property
@@ -110,6 +108,7 @@ class Entry(Node):
         """Carry IP packets too, for a device that has these addresses."""
         before, self._claims = self._claims, addresses[:MAX_ADDRESSES]
         if before != self._claims:
+            self.engine.set_device(is_open=self._exit_takes_ip, lease=LEASE)
             self.set_source(self.source, now)
             if not self._is_idle:
                 self._ask(now)
@@ -118,20 +117,6 @@ class Entry(Node):
     def release_addresses(self, now: float) -> None:
         """So that the entry that takes this one's place need not wait for them."""
         self.claim((), now)
-
-    def handle_packets(self, packets: list[bytes], now: float) -> None:
-        drops = self.context.traffic.forward.drops
-        for packet in packets:
-            header = read_header(packet)
-            if header is None:
-                drops[Drop.MALFORMED] += 1
-            elif header.is_link_local:
-                pass
-            elif self._exit_takes_ip:
-                self.engine.offer(self.end.slot, header.client, packet, now)
-                self._on_packet(now)
-            else:
-                drops[Drop.NO_ROUTE] += 1
 
     def flush(self, now: float) -> None:
         if self._stopping_since == math.inf:
@@ -195,34 +180,29 @@ class Entry(Node):
 
     def _on_datagram(self, end: int, client: int, datagram: bytes, now: float) -> None:
         address = self._addresses.get(client)
-        if is_ip(client) and self._claims is not None:
-            self._deliver_packet(datagram, now)
-        elif address is None:
+        if address is None:
             self.context.traffic.back.drops[Drop.NO_ROUTE] += 1
         else:
             self._clients.use(address, 0, now)
             self.deliveries.setdefault(address, []).append(datagram)
 
-    def _deliver_packet(self, packet: bytes, now: float) -> None:
-        header = read_header(packet)
-        if header is None:
-            self.context.traffic.back.drops[Drop.MALFORMED] += 1
-        elif header.is_link_local or not self._admits(header.source, now):
-            self.context.traffic.back.drops[Drop.WRONG_SOURCE] += 1
-        else:
-            self.packets.append(packet)
-            self._on_packet(now)
-
-    def _on_packet(self, now: float) -> None:
-        was_quiet, self._packet_at = now - self._packet_at > _BUSY_GAP, now
-        if was_quiet:
-            self._keep_ticking(now)
-
-    def _admits(self, source: bytes, now: float) -> bool:
+    def _admits(self, end: int, source: bytes, now: float) -> bool:
         """An unknown source passes, since a rule may send only some of this host's traffic to the exit."""
         route = self._sources.route_to(source, now)
         refusal = "it is this host's, or is routed elsewhere" if route is Route.ELSEWHERE else None
-        return route is not None and self._sources.judge(source, refusal, lambda: "the exit")
+        if route is None or not self._sources.judge(source, refusal, lambda: "the exit"):
+            self.context.traffic.back.drops[Drop.WRONG_SOURCE] += 1
+            return False
+        self._on_packet(now)
+        return True
+
+    def _end_for(self, destination: bytes, now: float) -> int:
+        self._on_packet(now)
+        return self.end.slot
+
+    def _on_packet(self, now: float) -> None:
+        self._packet_at = now
+        self._keep_ticking(now)
 
     def _on_answer(self, segment: Segment, hello: Hello, now: float) -> None:
         self.end.on_hello(segment, hello.lost, now)
@@ -230,6 +210,7 @@ class Entry(Node):
             return
         takes, is_refused, state = hello.carries_ip, hello.is_refused, {"state_of": "ip"}
         if (takes, is_refused) != (self._exit_takes_ip, self._is_refused):
+            self.engine.set_device(is_open=takes)
             if not takes:
                 log.warning("the exit takes no IP packets: give it --tun", extra=state)
             elif is_refused:

@@ -13,7 +13,7 @@ from relayd.protocol.transfer.file_receiver import FileReceiver
 from relayd.protocol.transfer.files import Begin
 from relayd.protocol.tunnel.addresses import Addresses
 from relayd.protocol.tunnel.end import TunnelEnd
-from relayd.protocol.tunnel.ip import is_ip, read_header
+from relayd.protocol.tunnel.sources import LEASE
 from relayd.protocol.wire.hellos import Hello
 from relayd.protocol.wire.messages import Note, NoteKind, RouteKind
 from relayd.protocol.wire.traces import Role
@@ -49,10 +49,7 @@ class _Entry(Owner):
         segment.send_note(NoteKind.HELLO, hello.encode(), now)
 
     def came_at(self) -> float:
-        flows = [
-            each.link.engine.flow_counts(each.inflow) for each in self.segments if each.inflow is not None
-        ]
-        return max((flow["heard_at"] for flow in flows), default=-math.inf)
+        return max((each.flow_heard_at for each in self.segments), default=-math.inf)
 
     def steer(self, segment: Segment, now: float) -> None:
         segment.route(end=self.end.slot)
@@ -78,8 +75,8 @@ class Exit(Node):
         super().__init__(rng, link, [])
         self.file_receiver = FileReceiver(self.context, self.files, begin)
         self.deliveries: dict[tuple[int, int], list[bytes]] = {}
-        self.packets: list[bytes] = []  # IP
-        self.addresses = Addresses(self._ask, self._name_of) if carries_ip else None
+        self.engine.set_device(is_open=carries_ip, is_exit=True, lease=LEASE)
+        self.addresses = Addresses(self._ask, self._name_of, self.engine.set_device) if carries_ip else None
         self._entries: dict[int, _Entry] = {}  # by key
         self._keys: dict[int, int] = {}  # by the slot of their end
 
@@ -98,15 +95,11 @@ class Exit(Node):
         return " and ".join(names) or "an entry that has gone"
 
     def handle_reply(self, client: tuple[int, int], datagrams: list[bytes], now: float) -> None:
-        self._send_back(*client, datagrams, now)
-
-    def handle_packets(self, packets: list[bytes], now: float) -> None:
-        for packet in packets:
-            header = read_header(packet)
-            if header and header.is_link_local:
-                continue
-            key = self.addresses.entry_for(header.destination, now) if header and self.addresses else None
-            self._send_back(key, header.client if header else 0, [packet], now)
+        entry = self._entries.get(client[0])
+        if entry and entry.end.legs:
+            entry.end.offer(client[1], datagrams, now)
+        else:
+            self.context.traffic.back.drop(Drop.NO_ROUTE, len(datagrams))
 
     def flush(self, now: float) -> None:
         for entry in self._entries.values() if self._stopping_since == math.inf else ():
@@ -114,27 +107,25 @@ class Exit(Node):
         self.file_receiver.stop(now)
         super().flush(now)
 
-    def _send_back(self, key: int | None, client: int, datagrams: list[bytes], now: float) -> None:
-        entry = None if key is None else self._entries.get(key)
-        if entry and entry.end.legs:
-            entry.end.offer(client, datagrams, now)
-        else:
-            self.context.traffic.back.drop(Drop.NO_ROUTE, len(datagrams))
-
     def _on_datagram(self, end: int, client: int, datagram: bytes, now: float) -> None:
-        key, drops = self._keys.get(end), self.context.traffic.forward.drops
-        if key is not None and not is_ip(client):
-            self.deliveries.setdefault((key, client), []).append(datagram)
-        elif key is None or self.addresses is None:
-            drops[Drop.NO_ROUTE] += 1
-        elif (header := read_header(datagram)) is None:
-            drops[Drop.MALFORMED] += 1
-        elif header.is_link_local or not self.addresses.admits(
-            key, header.source, now, self._entries[key].came_at
-        ):
-            drops[Drop.WRONG_SOURCE] += 1
+        if end in self._keys:
+            self.deliveries.setdefault((self._keys[end], client), []).append(datagram)
         else:
-            self.packets.append(datagram)
+            self.context.traffic.forward.drops[Drop.NO_ROUTE] += 1
+
+    def _admits(self, end: int, source: bytes, now: float) -> bool:
+        entry = self._entries.get(self._keys.get(end, 0))
+        if entry and self.addresses and self.addresses.admits(entry.key, source, now, entry.came_at()):
+            return True
+        self.context.traffic.forward.drops[Drop.WRONG_SOURCE] += 1
+        return False
+
+    def _end_for(self, destination: bytes, now: float) -> int | None:
+        key = self.addresses.entry_for(destination, now) if self.addresses else None
+        if key in self._entries and self._entries[key].end.legs:
+            return self._entries[key].end.slot
+        self.context.traffic.back.drops[Drop.NO_ROUTE] += 1
+        return None
 
     def _ask(self, key: int, now: float) -> None:
         entry = self._entries[key]

@@ -12,7 +12,9 @@ from enum import Enum, auto
 
 log = logging.getLogger(__name__)
 
-ROUTE_LIFE = 1.0  # seconds for which the host's answer is used, so a changed route takes effect within that
+# Seconds for which the host's answer is used, and for which the engine then goes by a verdict on an address.
+# So a changed route takes effect within a second.
+ROUTE_LIFE, LEASE = 0.75, 0.25
 
 
 class Route(Enum):

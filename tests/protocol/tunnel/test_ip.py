@@ -15,7 +15,6 @@ from relayd.protocol.settings import LinkSettings, SourceSettings
 from relayd.protocol.stats import Drop
 from relayd.protocol.tunnel.addresses import ANSWER_TIME, MOST_SOURCES, Addresses
 from relayd.protocol.tunnel.entry import Entry
-from relayd.protocol.tunnel.ip import ACKNOWLEDGEMENTS, is_ip, read_header
 from relayd.protocol.tunnel.sources import ROUTE_LIFE, Route
 from tests.protocol.helpers import CLEAN, DARK, LOSS, LOSSY, run_for
 
@@ -29,26 +28,6 @@ def tcp6(flags, data=b"", port=22):
 
 def ones_complement_sum(header):
     return sum(struct.unpack(">10H", header[:20])) % 0xFFFF
-
-
-def test_a_flow_is_its_addresses_and_ports_and_a_bare_acknowledgement_has_none():
-    first, again, other = (read_header(tcp6(0x18, b"x" * n, port)) for n, port in ((1, 22), (9, 22), (1, 23)))
-    assert first.client == again.client != other.client
-    assert read_header(tcp6(0x11)).client == first.client  # a FIN keeps its place
-    assert read_header(tcp6(0x10)).client == ACKNOWLEDGEMENTS
-
-
-def test_any_bytes_are_read_or_refused():
-    rng, read = random.Random(0), 0
-    for _ in range(5000):
-        data = (rng.choice([b"\x45", b"\x4f", b"\x60", b""]) + bytes(rng.choices([0, 6, 255], k=90)))[
-            : rng.randrange(90)
-        ]
-        if header := read_header(data):
-            read += 1
-            assert is_ip(header.client)
-            assert len(header.source) == len(header.destination) in (4, 16)
-    assert 1000 < read < 4000
 
 
 def test_a_mark_keeps_the_checksum_right_and_needs_a_flow_that_reads_it():
@@ -276,7 +255,7 @@ def test_neither_end_takes_a_link_local_packet_from_the_other(source):
     data = tcp6(0x18)[:8] + ipaddress.ip_address(source).packed + tcp6(0x18)[24:]
     (far_end,) = (each.end for each in exit_._entries.values())
     for host, end in (chain.hosts[0], entry.end), (chain.hosts[-1], far_end):
-        network.hand_over(host, lambda end=end: end.offer(read_header(data).client, [data], network.now))
+        network.hand_over(host, lambda end=end: end.offer(3, [data], network.now))
     run_for(chain, 1)
     assert exit_.traffic.forward.drops[Drop.WRONG_SOURCE] == entry.traffic.back.drops[Drop.WRONG_SOURCE] == 1
 

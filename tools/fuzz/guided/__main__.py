@@ -15,7 +15,7 @@ from pathlib import Path
 from tools.fuzz import sanitizers
 from tools.fuzz.guided.targets import seeds
 
-TARGETS = "frames", "traffic", "calls", "sockets", "decoder"
+TARGETS = "frames", "traffic", "calls", "sockets", "device", "decoder"
 _SANITIZERS = "address,undefined,float-cast-overflow"
 _LONGEST_INPUT = 4000  # bytes. A record can ask to be padded or repeated, so this reaches every limit
 

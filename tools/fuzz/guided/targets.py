@@ -3,10 +3,12 @@
 import functools
 import select
 import socket
+import struct
 import time
 from contextlib import suppress
 
 from relayd.native import field, outer, udp
+from relayd.native.engine import DEVICE_PORT
 from tools.fuzz import engine
 from tools.fuzz.rig import Rig
 
@@ -120,11 +122,51 @@ def _way_back() -> bytes:
     return udp.receive(near.fileno(), 1)[0][0][0]
 
 
+@functools.cache
+def _device() -> tuple[socket.socket, socket.socket, select.epoll, int]:
+    """The kernel's side of a TUN device, and the node's."""
+    kernel, own = socket.socketpair(type=socket.SOCK_SEQPACKET | socket.SOCK_NONBLOCK)
+    epoll = select.epoll()
+    epoll.register(own, select.EPOLLIN)
+    return kernel, own, epoll, udp.alarm(epoll.fileno())
+
+
+def device(data: bytes) -> None:
+    """A record is read from the device and cut up. Its packets are written back, so that they are joined."""
+    settings, records = _split(data)
+    (kernel, own, epoll, alarm), rig = _device(), Rig()
+    host, tun = rig.source, udp.Socket(own.fileno(), DEVICE_PORT)
+    tun.has_offloads = tun.gso = not settings[1] % 4
+    for record in records[:20]:
+        kernel.send(record[:2000] + record[-100:] * settings[2])
+        for _ in range(2):
+            udp.pump(epoll.fileno(), alarm, 0, host.engine, {own.fileno(): tun}, {DEVICE_PORT: tun})
+            for event in host.engine.take_events(time.monotonic()):
+                if event[0] == "destination":
+                    packet = bytearray(event[3])
+                    packet[settings[3] % len(packet)] ^= settings[4] * (tun.received % 3 == 0)
+                    host.engine.grant(host.end, True, bytes(packet))
+        with suppress(BlockingIOError):
+            while kernel.recv(1 << 17):
+                pass
+    assert tun.sent + tun.drops <= tun.received
+    rig.finish()
+
+
+def _trains() -> list[bytes]:
+    """TCP in IPv4 and IPv6, each after a virtio_net_hdr. The checksum's field has the pseudo-header's sum."""
+    tcp = bytes(12) + b"\x50\x18\0\0" + (6 + 120).to_bytes(2) + bytes(2 + 100)
+    headers = (1, b"\x45" + bytes(8) + b"\6" + bytes(10)), (4, b"\x60" + bytes(5) + b"\6" + bytes(33))
+    return [struct.pack("BB4H", 1, kind, 0, 30, len(ip), 16) + ip + tcp for kind, ip in headers]
+
+
 def seeds(target: str) -> list[bytes]:
     """Well-formed traffic, for the fuzzer to start from."""
     if target == "decoder":
         rows = [bytes([seed, 3, 0, 12]) + bytes(range(seed, seed + 32)) for seed in range(0, 16, 2)]
         return [bytes([0, 0, 11, checks, 3, 0, 0, 0]) + SEPARATOR.join(rows) for checks in (0, 1)]
+    if target == "device":
+        return [bytes(_SETTINGS) + each for each in (*_trains(), *(bytes(10) + syn for syn in engine.SYNS))]
     if target == "sockets":
         records = [bytes([how]) + engine.frames.examples()[-how % 38][2:] for how in range(0, 80, 5)]
         return [bytes([0, gso, 0, 9, 1, 0, 0, 0]) + SEPARATOR.join(records) for gso in (0, 3)]

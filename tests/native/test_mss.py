@@ -5,7 +5,7 @@ import struct
 
 import pytest
 
-from relayd.protocol.tunnel.mss import clamped
+from tests.native.engines import LINK, for_device, new_engine
 
 SYN, ACK = 0x02, 0x10
 NOP, SACK, SCALE, SIGNATURE = b"\1", b"\4\2", b"\3\3\7", b"\x1d\4\0\0"
@@ -22,6 +22,16 @@ HEADERS = {
     + b"\6\1"
     + bytes(14),
 }
+
+
+ENGINE = new_engine(True)
+
+
+def clamped(packet, mtu):
+    """As it comes out of a tunnel. One that is no IP packet is refused, and is given back as it was."""
+    ENGINE.set_device(is_open=1, tcp_mtu=mtu)
+    ENGINE.grant(LINK, True, packet)
+    return next(iter(for_device(ENGINE)), packet)
 
 
 def mss(size):
