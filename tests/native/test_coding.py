@@ -6,8 +6,8 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from relayd.protocol.wire.codec import Cursor, varints
 from relayd.protocol.segment import Rows
+from relayd.protocol.wire.codec import Cursor, varints
 from tests.native.engines import LINK, add_link, drops, events, new_engine, opened, sealed, table, transmit
 
 SYMBOL, CODED, SIZED, TIMED, SHORT, NIBBLES, BITS = 0x80, 1, 2, 4, 0x10, 0x20, 0x40

@@ -204,6 +204,7 @@ struct Link {
     double woke_at, asleep, last_rtt; /* when this host last woke late, and for how long it may have slept */
     double repair_credit; /* symbols */
     double probed_at;
+    bool waits_for_pacer; /* with a file's rows to send */
     double grown; /* the bytes that slow start has added to the window */
     double epoch_at, epoch_bytes;
     Message *messages;

@@ -147,8 +147,9 @@ static void on_acked(Engine *engine, Link *link, Sent *sent, double newest_rtt, 
     count->largest_acked = fmax(count->largest_acked, sent->size);
     if (sent->at >= count->acked_sent_at) count->acked_sent_at = sent->at, count->acked_at = engine->now;
     sent->met_queue = (follows_gap ? newest_rtt : rtt) > link->set.calm_rtt, sent->was_near_full = rtt > link->set.full_rtt;
-    if (link->set.slow_start && !sent->met_queue && 2 * count->most_in_flight >= window_of(link))
-        link->grown += sent->size + link->set.header_bytes;
+    /* On a short path the pacer keeps the window from filling, which is no reason not to grow (RFC 9002, 7.8). */
+    bool is_limited = 2 * count->most_in_flight >= window_of(link) || link->waits_for_pacer;
+    if (link->set.slow_start && !sent->met_queue && is_limited) link->grown += sent->size + link->set.header_bytes;
     if (sent->at >= link->set.wake_after) link_ask_for_turn(engine, link, link->set.turn_gap);
     set_fate(engine, link, sent, ACKED);
 }

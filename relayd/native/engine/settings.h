@@ -18,6 +18,7 @@
     X(live_window)       /* the same, for live traffic's originals and for what is sent again of them */ \
     X(spare_window)      /* the same, for its spare packets */ \
     X(pacing_rate)       /* bytes a second, for all but live traffic's originals */ \
+    X(quantum_time) X(most_quantum) /* a link that waits for its pacer wakes when that time's bytes may go, up to so many */ \
     X(rate_cap)          /* bytes a second, for all but bare ACKs */ \
     X(ack_byte_time)     /* for which each byte of those holds the rest back, so that all keep to the user's limit */ \
     X(cap_bytes)         /* that each packet counts for against that, beyond its size and headers */ \

@@ -128,7 +128,7 @@ void window_on_served(Flow *flow, bool is_original) {
 }
 
 Work window_next(Engine *engine, Link *link, Batch **batch) {
-    link->blocked_until = INFINITY;
+    link->blocked_until = INFINITY, link->waits_for_pacer = false;
     if (engine->now < link->capped_at) return link->blocked_until = link->capped_at, NOTHING;
     if (has_live_window(link)) {
         /* A host that is short of CPU gives up spare packets first. Of all its work, they deliver the least. */
@@ -140,8 +140,14 @@ Work window_next(Engine *engine, Link *link, Batch **batch) {
     }
     if (!has_window(link, window_of(link))) return NOTHING;
     /* The rate may have risen since the last packet. */
-    link->paced_at = fmin(link->paced_at, engine->now + (link->set.mtu + link->set.header_bytes) / pacing_rate(link));
-    if (engine->now < link->paced_at) return link->blocked_until = link->paced_at, NOTHING;
+    double packet = link->set.mtu + link->set.header_bytes, rate = pacing_rate(link);
+    link->paced_at = fmin(link->paced_at, engine->now + packet / rate);
+    if (engine->now < link->paced_at) {
+        const Flow *next = link->turns[BULK][FRESH].next->flow;
+        link->waits_for_pacer = next && next->count.backlog;
+        link->blocked_until = link->paced_at + fmax(fmin(link->set.quantum_time, link->set.most_quantum / rate) - packet / rate, 0);
+        return NOTHING;
+    }
     if ((*batch = first_with(engine, link, BULK, OWED, true))) return OWED;
     if ((*batch = first_with(engine, link, BULK, FRESH, false))) return FRESH;
     link->count.starved++;

@@ -37,6 +37,7 @@ _SPARE_QUEUE = 1.6  # packets that spare ones may queue behind. More would lengt
 _BACKLOG_SECONDS = 0.5  # for which originals may keep waiting before they go ahead of repair
 _LIVE_SECONDS = 1.0  # after its last datagram, for which live traffic is taken to go on
 _MESSAGES = 32  # in flight, beside two for each route: the parts of a receiver's longest answer, twice
+_QUANTUM_SECONDS, _MOST_QUANTUM = 0.001, 64 << 10  # of a file, that leave together; and bytes. As in BBR
 _MOST_PINGS = 8  # in a probe, beyond the first: about half a full packet
 
 
@@ -55,6 +56,7 @@ class TwoWayLink(Link):
         self._reordering, self._rounds = WindowedMax(_REORDERING_SECONDS), 0
         self._unqueued_at, self._standing_queue = now, 0.0
         self.engine.set_link(self.slot, memory=_MEMORY, ack_delay=_LEAST_ACK_DELAY)
+        self.engine.set_link(self.slot, quantum_time=_QUANTUM_SECONDS, most_quantum=_MOST_QUANTUM)
         self._begin(math.inf, False, now)
 
     def start(self, rtt: float, is_exact: bool, now: float) -> None:
