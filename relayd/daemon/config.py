@@ -1,6 +1,5 @@
 """A node's checked settings, from flags or from a TOML file."""
 
-import difflib
 import json
 import os
 import re
@@ -301,6 +300,8 @@ def _unknown(name: str, role: str, value: object) -> str:
         return f"[{name}] is a section, and there are none; remove that line"
     if roles := [each for option in OPTIONS if option.name == name for each in option.roles]:
         return f"{name} is for {' and '.join(roles)}, not for {role}; remove it"
+    import difflib  # only for a mistake, since each module costs a small host memory
+
     close = difflib.get_close_matches(name.lower(), options_of(role), n=1)
     mend = f"did you mean {close[0]}?" if close else f"`relayd {role} --help` lists the keys"
     return f"unknown key {json.dumps(name)}; {mend}"

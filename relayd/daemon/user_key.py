@@ -8,7 +8,6 @@ import os
 import pwd
 import secrets
 import stat
-import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -43,6 +42,8 @@ def _places() -> Iterator[tuple[Path, bool]]:
         homes.append(pwd.getpwuid(os.geteuid()).pw_dir)
     folders = Path(os.environ.get("XDG_STATE_HOME", "")), *(Path(home, ".local/state") for home in homes)
     yield from ((folder / _IN_STATE_FOLDER, False) for folder in folders if folder.is_absolute())
+    import tempfile  # seldom needed, and with what it imports it takes 0.8 MiB
+
     with suppress(FileNotFoundError):  # no temporary folder is writable
         yield Path(tempfile.gettempdir(), f"relayd-{os.geteuid()}.key"), True
 

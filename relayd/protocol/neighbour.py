@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
-from functools import partial, reduce
-from operator import or_
+from functools import reduce
+from operator import itemgetter, or_
 
 from relayd.native.engine import FLOW_NAMES
 from relayd.protocol.context import Context, Timed, Timer
@@ -48,7 +48,7 @@ class Neighbour(Timed):
         self._retired: dict[int, float] = {}  # names, each with when its route closed
         self._reviewed_at, self._is_removed = -math.inf, False
         self._unreviewed: list[Segment] = []
-        self._tallied = link.counts
+        self._tallied = _TALLY(link.counts)
         self._logged_mtu: int | None = None
 
     @property
@@ -152,8 +152,10 @@ class Neighbour(Timed):
 
     def tally(self) -> None:
         """Add what the engine has counted since the last time."""
-        before, self._tallied = self._tallied, self.link.engine.link_counts(self.link.slot)
-        new = {name: int(self._tallied[name] - before[name]) for name in _TALLIED}
+        before, self._tallied = self._tallied, _TALLY(self.link.engine.link_counts(self.link.slot))
+        new = {
+            name: int(count - old) for name, count, old in zip(_TALLIED, self._tallied, before, strict=True)
+        }
         received, sent = self.received, self.sent
         received.packets_received += new["data_received"]
         received.control_received += new["received_packets"] - new["data_received"]
@@ -243,10 +245,11 @@ class Neighbour(Timed):
         if name in self._strays:
             segment.inflow = self._strays.pop(name)[0]
         self._retired.pop(name, None)
-        segment.after_close.append(partial(self._on_closed, name))
+        segment.after_close.append(self._on_closed)
         return segment
 
-    def _on_closed(self, name: int, now: float) -> None:
+    def _on_closed(self, segment: Segment, now: float) -> None:
+        name = segment.opening.name
         del self.segments[name]
         self._retired[name], self.unused_since = now, math.inf if self.segments else now
         self._context.wake_by(now, self)
@@ -266,3 +269,4 @@ _TALLIED = (
     "sent_bytes",
     "resent",
 )
+_TALLY = itemgetter(*_TALLIED)

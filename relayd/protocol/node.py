@@ -247,7 +247,7 @@ class Node(ABC):
         segment.after_close.append(partial(self._on_route_closed, key))
         return self._accept(segment, now)
 
-    def _on_route_closed(self, key: tuple[int, int], now: float) -> None:
+    def _on_route_closed(self, key: tuple[int, int], segment: Segment, now: float) -> None:
         del self._routes[key]
 
     def _sweep(self, idle_since: float, now: float) -> bool:

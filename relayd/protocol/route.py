@@ -78,8 +78,8 @@ class Route(Timed):
     def _named(self) -> Opening:
         return self._opening._replace(identity=self.identity, attempt=self._attempts % (1 << 32))
 
-    def _on_closed(self, now: float) -> None:
-        was_refused = self.segment is not None and self.segment.rest.flags & PathFlag.UNKNOWN
+    def _on_closed(self, segment: Segment, now: float) -> None:
+        was_refused = segment.rest.flags & PathFlag.UNKNOWN
         self.segment, self._gap = None, min(2 * self._gap, _LONGEST_GAP) if was_refused else _LEAST_GAP
         if self._is_wanted:
             self._context.wake_by(max(self._opened_at + self._gap, now), self)

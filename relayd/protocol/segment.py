@@ -83,6 +83,9 @@ class Owner:
         """Whichever side closed it."""
 
 
+_NO_OWNER = Owner()
+
+
 class Segment:
     def __init__(
         self,
@@ -95,13 +98,13 @@ class Segment:
     ) -> None:
         """It `is_onward` if this node opened it, so that it leads away from the source."""
         self.link, self.opening, self.is_onward, self.received = link, opening, is_onward, received
-        self.owner, self.peer, self.heard = Owner(), peer, now
+        self.owner, self.peer, self.heard = _NO_OWNER, peer, now
         self.is_open, self.is_routed = True, False  # the latter is of the flow that arrives
         self.inflow: int | None = None  # these two are slots in the engine
         self.outflow: int | None = None  # at an end; at a relay, the other segment's inflow leaves here
         self.rest = NO_PATH if link.is_one_way else UNKNOWN_PATH  # the links beyond this one
         self.before = NO_PATH  # the links on this node's other side
-        self.after_close: list[Callable[[float], None]] = []
+        self.after_close: list[Callable[[Segment, float], None]] = []
         self._end = -1  # the slot of the tunnel's end that feeds `outflow`
         self._engine, self._told, self._told_at = link.engine, UNKNOWN_PATH, -math.inf
 
@@ -209,7 +212,7 @@ class Segment:
                 self._engine.remove_flow(flow)
         self.inflow = self.outflow = None
         for action in self.after_close:
-            action(now)
+            action(self, now)
         self.owner.on_closed(self, now)
 
 

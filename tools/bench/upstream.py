@@ -16,7 +16,7 @@ from relayd.protocol.wire.messages import Opening, RouteKind
 
 BATCH_SIZE, MTU, LOSS = 16, 1400, "20%"
 _FIELD = 256
-_STEP, _STEPS = 0.01, 30  # seconds, and how many of them bring the links and their routes up
+_STEP, _STEPS = 0.01, 60  # seconds, and how many of them bring the links and their routes up
 
 
 class Upstream(Node):

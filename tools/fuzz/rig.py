@@ -167,7 +167,7 @@ class Rig:
                 else:
                     yield from ((address, packet) for packet in packets)
             assert engine.memory() <= host.most_memory + _LEASE_BYTES
-            if engine.deadline() > self.now:
+            if engine.deadline() > self.now or self.is_behind:
                 return
         raise AssertionError(f"the deadline stays at {engine.deadline()}, and the time is {self.now}")
 

@@ -97,9 +97,6 @@ static void api_receive(PyObject *object, int port, const void *address, size_t 
 
 static void api_transmit(PyObject *object, Output *output, double now, bool is_behind) {
     Engine *engine = engine_at(object, now);
-    /* Spare packets that have waited may now go. */
-    for (Link *link = engine->is_behind && !is_behind ? engine->first_link : NULL; link; link = link->next)
-        if (link->turns[LIVE][OWED].next->flow) link_wake(engine, link);
     engine->is_behind = is_behind;
     engine_transmit(engine, output);
 }
@@ -131,12 +128,14 @@ static bool set_fields(void *fields, const char *const *names, PyObject *given) 
     return true;
 }
 
+static PyObject *zero; /* most counters of most links, which each keep a copy */
+
 static PyObject *get_fields(const void *fields, const char *const *names) {
     PyObject *dict = PyDict_New();
     for (int i = 0; dict && names[i]; i++) {
         double number;
         memcpy(&number, (const char *)fields + i * sizeof number, sizeof number);
-        PyObject *value = PyFloat_FromDouble(number);
+        PyObject *value = number ? PyFloat_FromDouble(number) : Py_NewRef(zero);
         if (!value || PyDict_SetItemString(dict, names[i], value) < 0) Py_CLEAR(dict);
         Py_XDECREF(value);
     }
@@ -272,7 +271,8 @@ CALL(add_session) {
     if (lengths[0] != KEY || lengths[1] != KEY) return refuse("a key has 32 bytes");
     Link *link = LINK(slot);
     if (!link || load_library() < 0) return NULL;
-    Session session = {.opener = new_cipher(opens, chacha), .sealer = new_cipher(seals, chacha), .name = name, .peers_name = peers_name};
+    Session session = {.opener = new_cipher(opens, chacha), .name = name, .peers_name = peers_name};
+    session.sealer = memcmp(opens, seals, KEY) ? new_cipher(seals, chacha) : session.opener; /* one way, there is one key */
     if (session.opener && session.sealer) session_add(&self->engine, link, session, is_proven);
     else session_clear(&self->engine, &session), library_failed();
     return none();
@@ -514,7 +514,7 @@ PyMODINIT_FUNC PyInit_engine(void) {
     host.field = field ? PyCapsule_Import(FIELD_CAPSULE, 0) : NULL;
     Py_XDECREF(field);
     if (host.field) coefficients_start(host.field);
-    PyObject *module = host.field ? PyModule_Create(&definition) : NULL;
+    PyObject *module = host.field && (zero = PyFloat_FromDouble(0)) ? PyModule_Create(&definition) : NULL;
     PyObject *capsule = module && (api.type = PyType_FromSpec(&spec)) ? PyCapsule_New(&api, ENGINE_CAPSULE, NULL) : NULL;
 #define OBJECT(name, value) || PyModule_AddObjectRef(module, name, value) < 0
 #define CONSTANT(name) || PyModule_AddIntConstant(module, #name, name) < 0

@@ -31,7 +31,7 @@ enum { MOST_ROUNDS = 8 };      /* rows of a table. The last stands for any more 
 enum { FRACTION = 256 };       /* a table counts packets in these parts */
 enum { SESSION_TAG_BITS = 12 }; /* a session's name is its link's slot, and then so many bits */
 enum { LEASES = 4096 };        /* on the addresses of IP packets */
-enum { POOL_GRAIN = 64, POOLS = 40, MOST_POOLED = 1 << 20 }; /* bytes between the sizes that are used again; and in all */
+enum { POOL_GRAIN = 64, POOLS = 40, MOST_POOLED = 1 << 18 }; /* bytes between the sizes that are used again; and in all */
 enum { LIVE, BULK, KINDS };
 typedef enum { FRESH, OWED, NOTHING } Work; /* a row that has yet to be sent once, or repair */
 enum { FORWARD, RETURN, DIRECTIONS }; /* by which drops are counted. Forward traffic arrives on port 0 */

@@ -3,7 +3,7 @@
    The threshold is a time, as in RACK (RFC 8985). One of three packets would cost a thin flow most of its latency. */
 #include "engine.h"
 
-enum { FIRST_CAPACITY = 64, MOST_CAPACITY = 1 << 17 }; /* packets: 1.5 Gbit/s over a round trip of 1 s */
+enum { FIRST_CAPACITY = 8, MOST_CAPACITY = 1 << 17 }; /* packets: 1.5 Gbit/s over a round trip of 1 s */
 
 static Sent *sent_of(const Link *link, int64_t number) { return &link->sent[number & (link->capacity - 1)]; }
 
@@ -148,9 +148,11 @@ static void on_acked(Engine *engine, Link *link, Sent *sent, double newest_rtt, 
     if (sent->at >= count->acked_sent_at) count->acked_sent_at = sent->at, count->acked_at = engine->now;
     sent->met_queue = (follows_gap ? newest_rtt : rtt) > link->set.calm_rtt, sent->was_near_full = rtt > link->set.full_rtt;
     /* On a short path the pacer keeps the window from filling, which is no reason not to grow (RFC 9002, 7.8). */
-    bool is_limited = 2 * count->most_in_flight >= window_of(link) || link->waits_for_pacer;
+    bool is_paced_out = link->waits_for_pacer && link->set.pacing_rate * newest_rtt < link->set.window;
+    bool is_limited = 2 * count->most_in_flight >= window_of(link) || is_paced_out;
     if (link->set.slow_start && !sent->met_queue && is_limited) link->grown += sent->size + link->set.header_bytes;
-    if (sent->at >= link->set.wake_after) link_ask_for_turn(engine, link, link->set.turn_gap);
+    if (sent->met_queue || count->lost_packets > link->set.news_lost || count->acked_bytes > link->set.news_acked) link->set.rest_until = 0;
+    if (sent->at >= fmax(link->set.wake_after, link->set.rest_until)) link_ask_for_turn(engine, link, link->set.turn_gap);
     set_fate(engine, link, sent, ACKED);
 }
 

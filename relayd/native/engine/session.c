@@ -9,7 +9,7 @@ _Static_assert(MOST_LINKS << SESSION_TAG_BITS == 1 << 8 * SESSION_BYTES, "a sess
 void session_clear(Engine *engine, Session *session) {
     if (session->link) UNLINK(engine->by_name[bucket_for(engine, 0, session->name)], session, in_bucket);
     if (session->opener) engine->host->free_cipher(session->opener);
-    if (session->sealer) engine->host->free_cipher(session->sealer);
+    if (session->sealer != session->opener) engine->host->free_cipher(session->sealer);
     *session = (Session){0};
 }
 

@@ -38,6 +38,8 @@
     X(ack_bytes)         /* the peer is asked to acknowledge at once, after each so many bytes */ \
     X(bandwidth)         /* bytes a second, against which `extra_acked` is measured */ \
     X(wake_after)        /* the link is due a turn once a packet that was sent from this time on is acknowledged */ \
+    X(rest_until)        /* a link with no news waits until this time instead. It has news once it meets a queue, */ \
+    X(news_lost) X(news_acked) /* or once `lost_packets` or `acked_bytes` has passed these */ \
     X(turn_gap)          /* but not sooner than this after the last turn of any link */
 
 /* Running totals. */

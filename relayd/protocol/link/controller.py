@@ -99,8 +99,8 @@ class Controller:
 
     @property
     def most_bandwidth(self) -> float:
-        guess = _LEAST_PACKETS * self.packet_bytes / max(self.min_rtt, _LEAST_QUEUE)
-        return self._bandwidth.rate(self._own_loss.rate) or guess
+        measured = self._bandwidth.rate(self._own_loss.rate)
+        return measured or _LEAST_PACKETS * self.packet_bytes / max(self.min_rtt, _LEAST_QUEUE)
 
     @property
     def bdp(self) -> float:

@@ -75,13 +75,27 @@ class Link:
         self.counts = self.engine.link_counts(self.slot)  # as of the last turn
         self.is_up = False  # it has a session to send under
         self.mailbox = self._new_mailbox(context)
-        self.live, self.bulk = Rule(self.engine, self.slot, False), Rule(self.engine, self.slot, True)
+        self._rules: dict[bool, Rule] = {}  # each is made at its first use, since many links only receive
         self.mtu_search = MtuSearch()
-        self._originals = Rate(now)
+        self._path: Path | None = None
+        self._originals, self._path_was_up = Rate(now), False
         self._batch_size = MAX_BATCH_SIZE  # the most live symbols that its budget can deliver
         self.sent_at = self._live_at = -math.inf  # when it last carried data, and live data
         self._live_bytes, self._packets, self._is_short_of_room = Rate(now), Rate(now), False
         self.engine.set_link(self.slot, header_bytes=HEADER_BYTES, burst=_BURST, one_way=self.is_one_way)
+
+    @property
+    def live(self) -> Rule:
+        return self._rule(False)
+
+    @property
+    def bulk(self) -> Rule:
+        return self._rule(True)
+
+    @property
+    def budget_share(self) -> float:
+        """Of the spare packets that its live traffic needs, which it may send."""
+        return self.live.budget_share if False in self._rules else 1.0
 
     @property
     def loss(self) -> LossModel:
@@ -127,8 +141,13 @@ class Link:
 
     @property
     def path(self) -> Path:
-        """Of this link alone."""
-        is_cut = self.live.budget_share < 1
+        """Of this link alone. It changes only at a turn, with new settings, or as the link comes up."""
+        if self._path is None or self._path_was_up != self.is_up:
+            self._path, self._path_was_up = self._describe(), self.is_up
+        return self._path
+
+    def _describe(self) -> Path:
+        is_cut = self.budget_share < 1
         # Earlier rounds can use up the cap too, and then the engine cuts what the plan asked for.
         is_at_cap = self._packets.value > self._originals.value * (1 + _NEAR_CAP * self._repair_share)
         is_capped = (is_cut and not self._is_short_of_room) or (is_at_cap and not self.is_open_loop)
@@ -144,7 +163,7 @@ class Link:
 
     def configure(self, settings: LinkSettings, now: float) -> None:
         if settings.adaptive != self.settings.adaptive:
-            self.live, self.bulk = Rule(self.engine, self.slot, False), Rule(self.engine, self.slot, True)
+            self._rules.clear()
         self.settings = settings
         self._steer(now)
 
@@ -167,11 +186,16 @@ class Link:
         """Whether what it held at that time has been dealt with, as far as it can be."""
         return not (self.is_up and isinstance(self.mailbox, OneWayMailbox) and self.mailbox.repeats)
 
+    def _rule(self, is_bulk: bool) -> Rule:
+        if is_bulk not in self._rules:
+            self._rules[is_bulk] = Rule(self.engine, self.slot, is_bulk)
+        return self._rules[is_bulk]
+
     def _new_mailbox(self, context: Context) -> Mailbox:
         return OneWayMailbox(context, self.slot, lambda: self.loss)
 
     def _read(self, now: float) -> None:
-        before, self.counts = self.counts, self.engine.link_counts(self.slot)
+        before, self.counts, self._path = self.counts, self.engine.link_counts(self.slot), None
         if self.counts["data_sent"] != before["data_sent"]:
             self.sent_at = now
         if self.counts["live_bytes"] != before["live_bytes"]:
@@ -191,6 +215,7 @@ class Link:
 
     def _plan(self, now: float) -> None:
         settings, demand, loss, is_open_loop = self.settings, self.demand, self.loss, self.is_open_loop
+        self._path = None
         self.engine.set_link(self.slot, mtu=self.mtu, rate_cap=self._rate_cap, packs=self._packs)
         self.engine.set_link(self.slot, cap_bytes=_IPV6_BYTES * (self._rate_cap == settings.rate))
         self.engine.set_link(self.slot, ack_byte_time=1 / (settings.rate or math.inf))

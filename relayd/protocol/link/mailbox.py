@@ -1,7 +1,6 @@
 """A link's messages. They come once and in order, where the engine brings each at least once in any order."""
 
 import math
-from collections import deque
 from collections.abc import Callable
 from itertools import islice
 
@@ -79,12 +78,13 @@ class OneWayMailbox(Mailbox, Timed):
         Timed.__init__(self)
         self.repeats: list[tuple[bytes, int]] = []  # each with the copies that are left
         self._loss = loss
-        self._seen: deque[int] = deque(maxlen=_REMEMBERED)
+        self._seen: list[int] = []
 
     def take(self, data: bytes) -> list[bytes]:
         if (serial := messages.serial_of(data)) in self._seen:
             return []
         self._seen.append(serial)
+        del self._seen[:-_REMEMBERED]
         return [data]
 
     def on_timer(self, now: float) -> None:

@@ -1,7 +1,6 @@
 """What a link's counters say of one round: the packets that were acknowledged between two turns."""
 
 import math
-from collections import deque
 from typing import NamedTuple
 
 _RATE_SECONDS = 1.0  # over which a `Rate` is averaged
@@ -79,7 +78,7 @@ class WindowedMax:
 
     def __init__(self, span: float, empty: float = 0.0) -> None:
         self._span, self._empty = span, empty
-        self._samples: deque[tuple[float, float]] = deque()  # their values fall
+        self._samples: list[tuple[float, float]] = []  # their values fall
 
     @property
     def value(self) -> float:
@@ -91,11 +90,13 @@ class WindowedMax:
             samples.pop()
         samples.append((at, sample))
         while at - samples[0][0] > self._span:
-            samples.popleft()
+            del samples[0]
 
 
 class Rate:
     """Of a running total, averaged over about a second."""
+
+    __slots__ = "_at", "_seconds", "_sum", "_total"
 
     def __init__(self, now: float) -> None:
         self._total, self._at, self._sum, self._seconds = 0.0, now, 0.0, 0.0

@@ -34,12 +34,12 @@ class OwnLoss:
         self._excess = math.inf  # the share lost in the last round, if it was beyond the link's own
         self._trust, self._tried = 1.0, 0.0  # the latter is its own loss as of the last trial
         self._queued = 0, 0  # packets that met a long queue and those lost, since these last were few
+        # If it is too low, the sender slows until the queue is gone. Too high, it would keep that full.
+        self.rate = 0.0
 
-    @property
-    def rate(self) -> float:
-        """If it is too low, the sender slows until the queue is gone. Too high, it would keep that full."""
+    def _update_rate(self) -> None:
         sureness = min(self._packets / SURE_PACKETS, 1)  # two lost of the first four say little
-        return min(self.estimate.loss_rate * self._belief * self._trust * sureness, WORST_LOSS)
+        self.rate = min(self.estimate.loss_rate * self._belief * self._trust * sureness, WORST_LOSS)
 
     @property
     def _belief(self) -> float:
@@ -49,6 +49,11 @@ class OwnLoss:
 
     def judge(self, sample: Round, is_gentle: bool, is_testing: bool, now: float) -> Verdict:
         """A round that was not gentle may have lost a little to a policer, so its loss is not counted."""
+        verdict = self._judge(sample, is_gentle, is_testing, now)
+        self._update_rate()
+        return verdict
+
+    def _judge(self, sample: Round, is_gentle: bool, is_testing: bool, now: float) -> Verdict:
         if 2 * sample.late > self.estimate.runs * self.estimate.mean_burst:  # its losses were reordering
             self.estimate.start_again()
             self._packets = 0
@@ -92,6 +97,7 @@ class OwnLoss:
         self._excess = math.inf
         self._add(sample, now)
         self._tried = self.estimate.loss_rate
+        self._update_rate()
         return verdict
 
     def _is_flooded(self, sample: Round) -> bool:

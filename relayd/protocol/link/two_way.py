@@ -14,6 +14,10 @@ from relayd.protocol.wire.limits import BASE_MTU
 from relayd.protocol.wire.messages import AckPolicy
 
 _ROUND, _STARTUP_ROUND = 0.05, 0.01  # seconds between turns, at least, since each wakes Python
+# A link with no news for so many rounds rests for so many seconds between turns. News is a queue, a loss that
+# is so many deviations too high, or so many times the traffic.
+_STEADY_ROUNDS, _REST, _NEWS_DEVIATIONS, _NEWS_GROWTH = 20, 0.25, 3.0, 1.5
+_CROWDED_SECONDS = 30.0  # after it was full, in which a link may be nearly so, and gets no rest
 _MEMORY = 1.0  # seconds: longer than any link reorders
 _PROBE_BACKOFF = (
     0.15  # growth of the probe timeout: slow, since on these links a silence is seldom congestion
@@ -55,6 +59,7 @@ class TwoWayLink(Link):
         self._policy = AckPolicy(math.inf, math.inf, 0.0)
         self._reordering, self._rounds = WindowedMax(_REORDERING_SECONDS), 0
         self._unqueued_at, self._standing_queue = now, 0.0
+        self._steady_rounds, self._news_lost = 0, math.inf
         self.engine.set_link(self.slot, memory=_MEMORY, ack_delay=_LEAST_ACK_DELAY)
         self.engine.set_link(self.slot, quantum_time=_QUANTUM_SECONDS, most_quantum=_MOST_QUANTUM)
         self._begin(math.inf, False, now)
@@ -126,6 +131,7 @@ class TwoWayLink(Link):
             self._measure(sample.without_losses() if self._had_outage else sample, now)
             self._had_outage = False
             self._round_ends = now + max(self._least_round - self.rtt, 0)
+            self._rest(sample, now)
             self._steer(now)
         self._set_wake(now)
         self.release_messages(now)
@@ -180,7 +186,7 @@ class TwoWayLink(Link):
         controller.ack_wait = min(self._ack_wait, sample.least_rtt / _ACKS_A_ROUND)
         controller.is_elastic = self.demand.is_elastic
         controller.packet_bytes = self.mtu + HEADER_BYTES
-        controller.is_capped = self.live.budget_share < 1 and not self._is_short_of_room
+        controller.is_capped = self.budget_share < 1 and not self._is_short_of_room
         controller.on_round(sample, now)
         self.queue_delay = max(sample.least_rtt - controller.min_rtt, 0)
         self._standing_queue = max(sample.least_rtt - controller.calm_rtt, 0)
@@ -220,8 +226,28 @@ class TwoWayLink(Link):
             self.engine.ping(self.slot, 0)  # whose answer shows if the probe was lost
         self.engine.set_link(self.slot, mtu=self.mtu)
 
+    def _rest(self, sample: Round, now: float) -> None:
+        """A turn costs a small host as much as dozens of packets, and on a steady link it changes little."""
+        controller, counts = self.controller, self.counts
+        has_room = sample.is_app_limited and now - controller.full_at > _CROWDED_SECONDS
+        has_news = sample.most_rtt > controller.calm_rtt or counts["lost_packets"] > self._news_lost
+        self._steady_rounds = self._steady_rounds + 1 if has_room and not has_news else 0
+        if self._steady_rounds < _STEADY_ROUNDS:
+            self._news_lost = math.inf
+            self.engine.set_link(self.slot, rest_until=0)
+            return
+        rounds = max(_REST / sample.seconds, 1)
+        lost = rounds * sample.packets * controller.loss.loss_rate
+        self._news_lost = counts["lost_packets"] + lost + _NEWS_DEVIATIONS * math.sqrt(lost)
+        self.engine.set_link(
+            self.slot, rest_until=max(now + _REST - self.rtt, 0), news_lost=self._news_lost,
+            news_acked=counts["acked_bytes"] + _NEWS_GROWTH * rounds * sample.acked_bytes,
+        )  # fmt: skip
+
     def _set_wake(self, now: float) -> None:
         is_waiting = self.mtu_search.is_searching or self.mailbox.held
+        if is_waiting:
+            self.engine.set_link(self.slot, rest_until=0)
         wake_after = 0 if is_waiting else max(self._round_ends, 0)
         self.engine.set_link(self.slot, wake_after=wake_after, turn_gap=self._least_round)
         self.engine.set_link(self.slot, more_pings=self._more_pings)

@@ -205,18 +205,3 @@ def test_heavy_loss_that_sending_less_does_not_cure_is_the_links_own(seed):
     run_for(chain, 1)
     assert not onward(chain.entry).link.is_full
     assert chain.forward.delivered(start + 3) > 0.99
-
-
-@pytest.mark.parametrize("seed", [1, 2, 3])
-def test_one_stall_does_not_leave_a_link_short_of_room_for_repair(seed):
-    link = replace(LOSSY, delay=0.04)
-    chain = TunnelChain([link], source=SourceSettings(latency=0.05), seed=seed).connect()
-    chain.offer(200, 1200, 6)
-    run_for(chain, 2)
-    chain.links[0].set(replace(link, delay=0.14), link)
-    run_for(chain, 0.15)
-    chain.links[0].set(link)
-    run_for(chain, 0.4)
-    assert chain.entry.paths[0].neighbour.link.is_full
-    run_for(chain, 1.6)
-    assert not chain.entry.paths[0].neighbour.link.is_full

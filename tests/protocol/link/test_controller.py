@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import pytest
 
-from relayd.lab.chains import FileChain, endless_file
+from relayd.lab.chains import FileChain, TunnelChain, endless_file
 from relayd.lab.channel import Impairment
 from relayd.lab.fades import Fades
 from relayd.lab.shapes import Opportunities, Series
 from relayd.planning import independent
+from relayd.protocol.link.controller import Controller
+from relayd.protocol.link.measurement import Round
 from tests.protocol.helpers import BURSTS, onward, run_for
 
 RATE = 250_000  # 2 Mbit/s
@@ -128,3 +130,38 @@ def test_a_link_that_serves_in_bunches_is_soon_followed_when_it_grows():
     link = Watched(Impairment(delay=0.02, capacity=Opportunities(tuple(times), 20_000), queue_packets=100))
     link.run(6)
     assert link.run(6)[0] > 0.5 * 24 * 1500 / 0.4
+
+
+@pytest.mark.parametrize(("stalled_rounds", "is_free"), [(1, True), (2, False)])
+def test_a_lone_round_with_a_queue_was_a_stall_and_a_second_shows_a_full_link(stalled_rounds, is_free):
+    controller, seen = Controller(1400, 0.08, 0), []
+    controller.latency, controller.is_elastic = 0.05, False
+    for index in range(32):  # rounds of 0.1 s
+        rtt = 0.18 if 10 <= index < 10 + stalled_rounds else 0.08
+        sample = Round(0.1, 28_000, 0, 20, 0, 0, (20, 0, 0), 0, rtt, rtt, rtt, 0, 0, 22_400, 22_400, True)
+        controller.on_round(sample, index / 10)
+        seen.append(controller.is_free)
+    assert (seen[9], seen[10], seen[-1], controller.full_at < 0) == (True, False, is_free, is_free)
+
+
+@pytest.mark.parametrize("delay", [0.0001, 0.001])
+def test_a_file_reaches_a_short_fast_links_rate_in_a_fifth_of_a_second(delay):
+    chain = FileChain([Impairment(delay=delay, rate=50e6, queue=0.05)])
+    chain.start_file(endless_file())
+    run_for(chain, 0.2)
+    before = chain.links[0].forward.counts.bytes
+    run_for(chain, 0.1)
+    assert chain.links[0].forward.counts.bytes - before > 0.7 * 50e6 * 0.1
+
+
+def test_a_steady_link_takes_few_turns_and_a_step_in_its_loss_gets_one_at_once():
+    chain = TunnelChain([Impairment(delay=0.002)] * 2).connect()
+    chain.offer(1000, 1200, 9)
+    run_for(chain, 4)
+    relay = chain.hosts[1].node
+    before = relay.turns
+    run_for(chain, 4)
+    assert relay.turns - before < 4 * 10
+    chain.links[1].set(Impairment(independent(0.2), 0.002), Impairment(delay=0.002))
+    run_for(chain, 0.07)
+    assert relay.paths[0].neighbour.link.counts["lost_packets"] > 0
