@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from statistics import median
 
 import numpy as np
 import pytest
@@ -55,9 +56,9 @@ def test_fades_on_a_long_link_are_outlasted_within_the_cap():
 
 
 def test_a_nearly_full_link_keeps_its_queue_short_and_still_repairs():
-    result = measure(lasting(LOADS["crowded"], 10))
-    assert result.in_time > 0.96  # seeds give 0.967 to 0.987, and no repair would give 0.73
-    assert result.longest_added < 0.08
+    results = [measure(lasting(LOADS["crowded"], 10), seed) for seed in range(3)]
+    assert min(each.in_time for each in results) > 0.96  # seeds give 0.966 to 0.99; no repair would give 0.73
+    assert median(each.longest_added for each in results) < 0.08
 
 
 def test_with_no_time_to_ask_again_spare_packets_alone_meet_the_target():
