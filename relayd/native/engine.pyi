@@ -105,10 +105,10 @@ class Engine:
     def grant(self, end: int, is_source: bool, packet: bytes, /) -> None:
         """Pass an IP packet that was asked about, and give that end a lease on its source or destination."""
     def receive(self, port: int, address: bytes, packets: list[bytes], now: float, /) -> None: ...
-    def transmit(self, now: float, is_behind: bool = False, /) -> list[tuple[int, bytes, list[bytes]]]:
+    def transmit(self, now: float, spares: int = ..., /) -> list[tuple[int, bytes, list[bytes]]]:
         """Run the timers, and return the packets that may leave, after their port and address.
 
-        A host that `is_behind` has packets that it has not had time to read.
+        At most so many are spare packets of live traffic. The rest of those stay due.
         """
     def flush(self, now: float, /) -> None:
         """Let no live batch wait for more symbols, since the node is stopping."""

@@ -9,8 +9,8 @@ typedef struct {
     PyObject *type;
     void (*receive)(PyObject *engine, int port, const void *address, size_t address_length, const uint8_t *packet,
                     size_t length, double now);
-    /* It runs the timers first. A host that `is_behind` has packets that it has not had time to read. */
-    void (*transmit)(PyObject *engine, Output *, double now, bool is_behind);
+    /* It runs the timers first. It sends at most so many spare packets of live traffic, and the rest stay due. */
+    void (*transmit)(PyObject *engine, Output *, double now, int spares);
     double (*deadline)(PyObject *engine);
     int (*wants_turn)(PyObject *engine);
 } EngineApi;

@@ -15,6 +15,7 @@ enum {
     EVENTS = 256,
     FIRST_READ = 8, /* messages. Setting up for more costs a lone datagram more than a second call costs a burst */
     BURST = 128,    /* datagrams that are read before any is sent. So many stay in a core's own cache */
+    IDLE_SPARES = 8, /* that a host which is behind sends before it looks for input again: about 50 microseconds' work */
 };
 
 PyTypeObject *socket_type;
@@ -55,7 +56,6 @@ typedef struct {
     PyObject *engine, *by_port, *ready;
     Socket *device;
     double now;
-    bool is_behind; /* a socket has more than one burst took */
     /* The datagrams that wait to leave, all by one port and to one address. They fit one GSO train. */
     int port, queued;
     size_t bytes;
@@ -66,6 +66,9 @@ typedef struct {
 static const EngineApi *api;
 static int last_alarm = -1; /* that was set, and when it rings */
 static double rings_at;
+/* A socket has had more than a burst, and this host has not been idle since. It then gives spare packets only the
+   time in which nothing waits to be read, since they deliver less than any other work. */
+static bool is_behind;
 static uint8_t buffer[TRAIN_BYTES + MOST_PACKET];
 
 static Socket *find(PyObject *sockets, int number) {
@@ -141,7 +144,7 @@ static void serve_socket(Pump *self, Socket *socket) {
         socket->train = (taken - before) / reading.count;
         if (reading.count < most) return;
     }
-    self->is_behind = true;
+    is_behind = true;
 }
 
 static void take_packet(void *pump, const uint8_t *packet, size_t length) {
@@ -152,7 +155,7 @@ static void take_packet(void *pump, const uint8_t *packet, size_t length) {
 static void serve_device(Pump *self, Socket *device) {
     for (int taken = 0, count; taken < BURST; taken += count, device->received += count)
         if ((count = device_read(device, take_packet, self)) <= 0) return count ? (void)wake(self, device->fd, EPOLLERR) : (void)0;
-    self->is_behind = true;
+    is_behind = true;
 }
 
 static bool find_engine(PyObject *engine) {
@@ -202,7 +205,7 @@ PyObject *udp_pump(PyObject *Py_UNUSED(module), PyObject *args) {
         count = epoll_wait(epoll, events, EVENTS, due > now ? -1 : 0);
         Py_END_ALLOW_THREADS
         if (count < 0 && errno != EINTR) PyErr_SetFromErrno(PyExc_OSError);
-        self.now = now = monotonic(), self.is_behind = false, self.device = find(self.by_port, DEVICE_PORT);
+        self.now = now = monotonic(), self.device = find(self.by_port, DEVICE_PORT);
         /* Sockets are read before timers are run, since a silence may have been this process's own stall. */
         for (int i = 0; i < count && !PyErr_Occurred(); i++) {
             int fd = events[i].data.fd;
@@ -210,10 +213,12 @@ PyObject *udp_pump(PyObject *Py_UNUSED(module), PyObject *args) {
             if (socket) (socket->port == DEVICE_PORT ? serve_device : serve_socket)(&self, socket);
             else if (fd != alarm) wake(&self, fd, events[i].events);
         }
-        if (!PyErr_Occurred()) api->transmit(self.engine, &self.output, now, self.is_behind), flush(&self);
+        if (!PyErr_Occurred()) api->transmit(self.engine, &self.output, now, !is_behind ? INT_MAX : count ? 0 : IDLE_SPARES), flush(&self);
         if (self.device) device_flush(self.device);
         if (PyErr_Occurred()) return Py_DECREF(self.ready), NULL;
-        due = self.is_behind ? now : fmin(end, api->deadline(self.engine));
+        due = fmin(end, api->deadline(self.engine));
+        is_behind &= count || due <= now;
+        if (is_behind) due = now;
     } while (count >= 0 && !PyList_Size(self.ready) && !api->wants_turn(self.engine) && now < end);
     return Py_BuildValue("NO", self.ready, api->wants_turn(self.engine) ? Py_True : Py_False);
 }

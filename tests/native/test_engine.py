@@ -328,9 +328,10 @@ def test_a_host_that_is_behind_sends_originals_and_keeps_spare_packets_until_it_
     pair = Pair(last_round=[0, 1.5])
     for datagram in numbered(4):
         pair.near.offer(END, 0, datagram, 0)
-    ((*_, packets),) = pair.near.transmit(0, True)
-    assert (len(packets), pair.near.link_counts(LINK)["spares"]) == (4, 0)
-    assert (len(pair.wait(0.001)), pair.near.link_counts(LINK)["spares"]) == (2, 2)
+    ((*_, packets),) = pair.near.transmit(0, 0)
+    assert (len(packets), pair.near.link_counts(LINK)["spares"], pair.near.deadline()) == (4, 0, 0)
+    assert [len(run[2]) for _ in range(3) for run in pair.near.transmit(0, 1)] == [1, 1]
+    assert (pair.near.link_counts(LINK)["spares"], pair.near.deadline() > 0) == (2, True)
 
 
 def test_many_links_timers_ring_in_their_order():

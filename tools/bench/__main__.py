@@ -21,6 +21,7 @@ SECTIONS = (
     "relay",
     "tunnel-cpu",
     "ip",
+    "overload",
     "file",
     "folders",
     "kernel",

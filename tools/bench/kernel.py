@@ -76,10 +76,7 @@ def run(section: Section) -> None:
     section.table(
         "GF(256) kernels",
         f"""{ROWS} by {ROWS} fresh coefficients times {ROWS} rows, set-up included; medians of {ROUNDS}.
-        `{in_use}` is the one in use. The targets are set against ISA-L 2.30, which has no GFNI code.""",
+        `{in_use}` is the one in use. ISA-L picks its own best code for this CPU.""",
         rows,
     )
-    for name in dict.fromkeys((in_use, "avx2")):
-        if "gfni" in name or name == "avx2":
-            goal = 3 if "gfni" in name else 1
-            section.at_least(f"{name}: speed against ISA-L", ratio(rows, PEER, name, column), goal)
+    section.at_least(f"{in_use}: speed against ISA-L", ratio(rows, PEER, in_use, column), 1)

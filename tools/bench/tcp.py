@@ -7,11 +7,13 @@ from tools.bench import peers
 from tools.bench.report import Figures, Section
 from tools.scoreboard.model import Carrier, Draw, Run
 from tools.scoreboard.real.runs import attempt
-from tools.scoreboard.real.tunnels import Tunnel
+from tools.scoreboard.real.tunnels import Tunnel, tun
 from tools.scoreboard.rows import LONG
 
+_TCP = {"Cubic": Carrier.CUBIC, "BBR": Carrier.BBR}
 
-def fetch(run: Run, tunnel: Tunnel | None) -> Figures:
+
+def fetch(run: Run, tunnel: Tunnel) -> Figures:
     result = attempt(run, tunnel)
     traffic, delivered = result.traffic, result.delivered
     cost = (
@@ -23,10 +25,12 @@ def fetch(run: Run, tunnel: Tunnel | None) -> Figures:
 def run(section: Section) -> None:
     if not section.has_namespaces():
         return
-    ways: dict[str, tuple[Carrier, Tunnel | None]] = {"--tun, Cubic": (Carrier.TUN, None)}
+    tunnels: dict[str, Tunnel] = {"--tun": tun}
     if section.has("wireguard-go", "wireguard-go") and section.has("wg", "wireguard-tools"):
-        ways["wireguard-go, BBR"] = Carrier.BBR, peers.wireguard
-        ways["wireguard-go in relayd, Cubic"] = Carrier.CUBIC, partial(peers.wireguard, through_relayd=True)
+        tunnels["wireguard-go"] = peers.wireguard
+        tunnels["wireguard-go in relayd"] = partial(peers.wireguard, through_relayd=True)
+    ways = {f"{name}, {tcp}": (_TCP[tcp], tunnel) for name, tunnel in tunnels.items() for tcp in _TCP}
+    # kcptun ends TCP at each side, so the kind of TCP plays no part.
     if section.has("kcptun-client", "kcptun"):
         ways["kcptun, defaults"] = Carrier.CUBIC, peers.kcptun_with().end_to_end
         ways["kcptun, fast3 with FEC 10:3"] = Carrier.CUBIC, peers.kcptun(10, 3, "aes", 1024).end_to_end

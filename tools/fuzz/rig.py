@@ -161,7 +161,7 @@ class Rig:
         engine = host.engine
         for _ in range(_MOST_TURNS):
             self.turn(host)
-            for port, address, packets in engine.transmit(self.now, self.is_behind):
+            for port, address, packets in engine.transmit(self.now, 1 if self.is_behind else 9999):
                 if port == DEVICE_PORT:
                     self.on_packets(packets)
                 else:

@@ -95,9 +95,9 @@ static void api_receive(PyObject *object, int port, const void *address, size_t 
     packet_receive(engine_at(object, now), &way, packet, length);
 }
 
-static void api_transmit(PyObject *object, Output *output, double now, bool is_behind) {
+static void api_transmit(PyObject *object, Output *output, double now, int spares) {
     Engine *engine = engine_at(object, now);
-    engine->is_behind = is_behind;
+    engine->spares_left = spares;
     engine_transmit(engine, output);
 }
 
@@ -413,11 +413,11 @@ static void lists_deliver(Output *output, const uint8_t *packet, size_t length) 
 
 CALL(transmit) {
     double now;
-    int is_behind = false;
+    int spares = INT_MAX;
     Lists lists;
-    if (!PyArg_ParseTuple(args, "d|p", &now, &is_behind) || !set_time(self, now) || !(lists.runs = PyList_New(0))) return NULL;
+    if (!PyArg_ParseTuple(args, "d|i", &now, &spares) || !set_time(self, now) || !(lists.runs = PyList_New(0))) return NULL;
     lists.output = (Output){lists_room, lists_commit, lists_deliver}, lists.packets = NULL, lists.way = (Way){0};
-    api_transmit((PyObject *)self, &lists.output, now, is_behind);
+    api_transmit((PyObject *)self, &lists.output, now, spares < 0 ? 0 : spares);
     return result(lists.runs);
 }
 

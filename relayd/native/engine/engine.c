@@ -188,7 +188,7 @@ void end_free(Engine *engine, End *end) {
 void engine_start(Engine *engine, const Host *host, uint64_t seed, size_t most_memory) {
     engine->host = host, engine->random = engine->salt = seed, engine->most_memory = most_memory;
     engine->turn_at = INFINITY, engine->turned_at = -INFINITY;
-    engine->last_awake = &engine->first_awake;
+    engine->spares_left = 1, engine->last_awake = &engine->first_awake;
 }
 
 void engine_clear(Engine *engine) {

@@ -294,7 +294,7 @@ struct Engine {
     size_t memory, most_memory, pooled;
     void *pools[POOLS];
     bool lacked_memory; /* since the last wake, so any link may have been held up */
-    bool is_behind;     /* its host has packets that it has not had time to read */
+    int spares_left;    /* of live traffic, that its host has time for at this wake */
     Timer *timers;
     Link *first_awake, **last_awake;
     uint64_t wakes;

@@ -140,7 +140,7 @@ static void count_sent(Engine *engine, Batch *batch, Work work, const Frame *fra
         count->resent++;
         if (frame->row >= 0) set_remove(&batch->lost, frame->row);
     } else {
-        count->spares++;
+        count->spares++, engine->spares_left -= !flow->set.is_bulk;
         double left = fmax(batch->deadline - engine->now, 0);
         batch->spare_at = engine->now + fmin(rule_of(flow)->set.spare_gap, left / batch->owed);
     }

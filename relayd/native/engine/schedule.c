@@ -60,7 +60,7 @@ void link_unschedule(Engine *engine, Link *link) {
 
 static double deadline_of(const Engine *engine, const Link *link) {
     if (!link->current || link->set.mtu < LEAST_MTU) return link->loss_at;
-    if (engine->is_behind && link->turns[LIVE][OWED].next->flow) return engine->now; /* its spare packets wait for that to end */
+    if (engine->spares_left <= 0 && link->turns[LIVE][OWED].next->flow) return engine->now;
     double due = fmin(fmin(link->ack_at, link->loss_at), fmin(link->blocked_until, recovery_probe_time(link)));
     return fmin(due, recovery_tidy_time(engine, link));
 }

@@ -132,7 +132,7 @@ Work window_next(Engine *engine, Link *link, Batch **batch) {
     if (engine->now < link->capped_at) return link->blocked_until = link->capped_at, NOTHING;
     if (has_live_window(link)) {
         /* A host that is short of CPU gives up spare packets first. Of all its work, they deliver the least. */
-        bool has_room = has_window(link, link->set.spare_window) && !engine->is_behind;
+        bool has_room = has_window(link, link->set.spare_window) && engine->spares_left > 0;
         if (link->set.repair_first && (*batch = first_with(engine, link, LIVE, OWED, false))) return OWED;
         if ((*batch = first_with(engine, link, LIVE, FRESH, false))) return FRESH;
         if ((*batch = first_with(engine, link, LIVE, OWED, has_room))) return OWED;
