@@ -60,7 +60,7 @@ class SendService(ServiceWithBars[FileSender]):
         if node.outcome and node.bundle.failure:
             found = "; ".join(each.problem for each in node.far_ends if each.problem) or problem
             self._give_up(f"{node.outcome.text}: {found}" if found else node.outcome.text)
-        summary.print_finished(node.traffic.forward.bytes_sent, now)
+        summary.print_finished(lambda: node.traffic.forward.bytes_sent, now)
         if node.outcome:
             self.finished.set_result(int(not summary.ok))
 

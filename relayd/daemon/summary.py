@@ -4,6 +4,7 @@ import json
 import logging
 import os
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from relayd.daemon import logs, progress
@@ -67,7 +68,7 @@ class Summary:
                 log.warning("%s is stored as %s", shown, text, extra=logs.VERDICT)
             self._print_json(path, entry.size, fate, None if self._one_way else text, digest.hex() or None)
 
-    def print_finished(self, wire_bytes: int, now: float) -> None:
+    def print_finished(self, wire_bytes: Callable[[], int], now: float) -> None:
         """The arguments whose entries all have results, in their order."""
         arguments = self._sources.arguments
         while self._printed < len(arguments) and not self._tallies[arguments[self._printed].first].left:
@@ -77,7 +78,7 @@ class Summary:
                 tally.fates[Fate.FAILED] or tally.fates[_SKIPPED]
             )
             if tally.stored_as and has_any and not self._as_json:
-                logs.result(self._line(argument, tally, wire_bytes * (len(arguments) == 1), now))
+                logs.result(self._line(argument, tally, wire_bytes() * (len(arguments) == 1), now))
 
     def _line(self, argument: Argument, tally: _Tally, wire_bytes: int, now: float) -> str:
         fates = tally.fates

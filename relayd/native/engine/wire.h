@@ -8,6 +8,12 @@
 #include <stdint.h>
 #include <string.h>
 
+/* On x86 the C library's are calls, of which a packet would make dozens. Like those, these pass over a NaN. */
+static inline double lesser(double a, double b) { return __builtin_expect(b == b, 1) ? a < b ? a : b : a; }
+static inline double greater(double a, double b) { return __builtin_expect(b == b, 1) ? a > b ? a : b : a; }
+#define fmin lesser
+#define fmax greater
+
 enum { PACKET = 0x20, ACK_NOW = 0x01, ONE_WAY = 0x08 }; /* a packet's first byte */
 enum { SESSION_BYTES = 3, NUMBER_BYTES = 3, HEADER = 1 + SESSION_BYTES + NUMBER_BYTES, TAG = 16, KEY = 32 };
 enum { LEAST_MTU = 512, MOST_MTU = 9000 };

@@ -63,7 +63,7 @@ class Assembly:
             size, step = batch.size, self._symbol_size
             is_padded = batch.payload_bytes == step
             data = batch.data if is_padded else b"".join(row[size:].ljust(step, b"\0") for row in batch.rows)
-            self._block[label.first * step : (label.first + size) * step] = data
+            memoryview(self._block)[label.first * step : (label.first + size) * step] = data  # with one copy
             self._known[label.first : label.first + batch.size] = b"\x01" * batch.size
         if self._decoder:
             return self._decoder.decode()

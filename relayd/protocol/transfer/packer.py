@@ -42,6 +42,7 @@ class _Open(NamedTuple):
     entry: Entry
     digest: bytes = b""
     saved: bytes | None = b""  # the receiver's reply; None while that is awaited
+    checksum: int = 0  # of the reading that gave `digest` for a question
 
 
 class Packer:
@@ -217,7 +218,7 @@ class Packer:
             yield question or 1
 
     def _question(self, entry: Entry) -> Generator[Step, None, Record | None]:
-        digest = b""
+        digest, checksum = b"", 0
         if entry.kind == EntryKind.STREAM:
             stream = self._streams[entry.number] = Stream(entry, self._listing.open(entry), lambda: self._now)
             yield from stream.identify()
@@ -226,8 +227,9 @@ class Packer:
             with closing(self._listing.open(entry)) as file:
                 yield _OPENING
                 entry = _as_opened(entry, file)
-                digest = yield from reading.hash_of(file, self._listing.new_hash())
-        self._open[entry.number] = _Open(entry, digest, None if asks else b"")
+                checksum = yield from reading.checksum_of(file, hashed := self._listing.new_hash())
+                digest = hashed.digest()
+        self._open[entry.number] = _Open(entry, digest, None if asks else b"", checksum)
         return Record(entry, digest=digest, asks=True) if asks else None
 
     def _read_each(self) -> Generator[Step, None, None]:
@@ -269,9 +271,10 @@ class Packer:
                 opened, new_hash = _as_opened(entry, file), self._listing.new_hash
                 if saved and opened == entry:
                     records = reading.rest_of_file(entry, file, Ranges(decode_ranges(saved)), each.digest)
+                    yield from reading.confirmed(records, file, each.checksum)
                 else:
                     records = reading.whole_file(opened, file, new_hash(), self._aligned or reading.PIECE)
-                yield from reading.confirmed(records, file, new_hash())
+                    yield from reading.confirmed(records, file, None)
 
     def _cannot_read(self, entry: Entry, error: OSError) -> None:
         self._open.pop(entry.number, None)

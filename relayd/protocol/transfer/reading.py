@@ -3,6 +3,7 @@
 import errno
 import hashlib
 import math
+import zlib
 from collections.abc import Callable, Generator, Iterator
 from typing import TypeAlias
 
@@ -22,11 +23,15 @@ _STREAM_PIECE = 1 << 16  # a pipe's buffer. So many of a stream's first bytes te
 _PIECE_WAIT, _CHUNK_WAIT = 2.0, 20.0
 
 
-def hash_of(file: File, digest: Hash) -> Generator[Step, None, bytes]:
+def checksum_of(file: File, digest: Hash | None = None) -> Generator[Step, None, int]:
+    """Its CRC-32. The same reading feeds `digest`."""
+    checksum = 0
     for offset in range(0, file.size, PIECE):
-        digest.update(data := file.read(offset, min(PIECE, file.size - offset)))
+        checksum = zlib.crc32(data := file.read(offset, min(PIECE, file.size - offset)), checksum)
+        if digest:
+            digest.update(data)
         yield len(data)
-    return digest.digest()
+    return checksum
 
 
 def whole_file(entry: Entry, file: File, digest: Hash, piece: int) -> Iterator[Record]:
@@ -45,14 +50,18 @@ def rest_of_file(entry: Entry, file: File, saved: Ranges, digest: bytes) -> Iter
         yield Record(entry, file.size, b"", digest)
 
 
-def confirmed(records: Iterator[Record], file: File, digest: Hash) -> Iterator[Step]:
+def confirmed(records: Iterator[Record], file: File, checksum: int | None) -> Iterator[Step]:
     """Hold back the record with the file's hash until a second reading gives the same. Raises OSError.
 
     A write through mmap need not change a file's times, so only its bytes can show that it held still. If
-    two readings agree, the file had just those contents at the moment between them.
+    two readings agree, the file had just those contents at the moment between them. The link is idle during
+    the second, so they are compared by CRC-32, which is several times as quick as the hash. `checksum` is
+    that of the first reading, unless the records are that reading.
     """
+    passed = 0
     for record in records:
-        if record.digest and (yield from hash_of(file, digest)) != record.digest:
+        passed = zlib.crc32(record.data, passed) if checksum is None else checksum
+        if record.digest and (yield from checksum_of(file)) != passed:
             raise OSError(errno.EIO, CHANGED)
         yield record
 
