@@ -101,6 +101,7 @@ class _Process:
             listener.join()
             spawn(listener.follow(self._service.listen_on))
         self._follow_log_level()
+        gc.collect()  # or else start-up's garbage would be kept for good
         gc.freeze()  # collections then pass over everything that start-up made
 
     def _on_error(self, loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:

@@ -429,6 +429,7 @@ void window_on_sent(Engine *, Link *, double bytes, bool elicits, bool is_paced)
 
 /* span.c */
 Row *row_new(Engine *, size_t room);
+Row *row_to_fill(Engine *, size_t length); /* whose payload is not zeroed */
 Row *row_of(Engine *, const uint8_t *payload, size_t length);
 void row_free(Engine *, Row *);
 bool span_add(Engine *, Span *, Row *, Row **reduced);

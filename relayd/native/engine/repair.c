@@ -71,23 +71,22 @@ static Row *mix(Engine *engine, const Batch *batch, Frame *frame) {
             set_add(&frame->mixed, i);
             if (rows[i]->length > length) length = rows[i]->length;
         }
-    Row *mixture = row_new(engine, length);
+    Row *mixture = row_to_fill(engine, length);
     if (!mixture) return NULL;
     uint8_t coefficients[MOST_SIZE], factors[MOST_SIZE], *vector = mixture->vector, *payload = mixture->payload;
     const uint8_t *vectors[MOST_SIZE], *payloads[MOST_SIZE];
-    frame->seed = draw(&engine->random), mixture->length = length;
+    frame->seed = draw(&engine->random);
     coefficients_of(batch->flow, frame, coefficients);
-    for (int i = 0; i < batch->span.rank; i++) {
-        if (!coefficients[i]) continue;
-        if (rows[i]->length == length) {
-            vectors[count] = rows[i]->vector, payloads[count] = rows[i]->payload, factors[count++] = coefficients[i];
-        } else {
+    for (int i = 0; i < batch->span.rank; i++)
+        if (coefficients[i] && rows[i]->length == length)
+            vectors[count] = rows[i]->vector, payloads[count] = rows[i]->payload, factors[count++] = coefficients[i], coefficients[i] = 0;
+    field->combine(&vector, 1, vectors, count, factors, width, false);
+    field->combine(&payload, 1, payloads, count, factors, length, false);
+    for (int i = 0; i < batch->span.rank; i++)
+        if (coefficients[i]) {
             field->add_scaled(vector, rows[i]->vector, coefficients[i], width);
             field->add_scaled(payload, rows[i]->payload, coefficients[i], rows[i]->length);
         }
-    }
-    field->combine(&vector, 1, vectors, count, factors, width, true);
-    field->combine(&payload, 1, payloads, count, factors, length, true);
     return mixture;
 }
 

@@ -11,9 +11,15 @@ Row *row_new(Engine *engine, size_t room) {
     return row;
 }
 
-Row *row_of(Engine *engine, const uint8_t *payload, size_t length) {
+Row *row_to_fill(Engine *engine, size_t length) {
     Row *row = take_to_fill(engine, ROW_HEAD, length);
-    if (row) row->index = -1, row->room = row->length = (uint16_t)length, memcpy(row->payload, payload, length);
+    if (row) row->index = -1, row->room = row->length = (uint16_t)length;
+    return row;
+}
+
+Row *row_of(Engine *engine, const uint8_t *payload, size_t length) {
+    Row *row = row_to_fill(engine, length);
+    if (row) memcpy(row->payload, payload, length);
     return row;
 }
 
