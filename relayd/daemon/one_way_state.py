@@ -68,7 +68,7 @@ class _Counters:
     def _sync(self, ceilings: dict[str, int]) -> None:
         draft = self._path.with_suffix(".new")
         with draft.open("w") as file:
-            json.dump(ceilings, file)
+            file.write(json.dumps(ceilings))
             file.flush()
             os.fsync(file)
         draft.replace(self._path)

@@ -1,5 +1,5 @@
 /* A batch's life at any node: it opens at its first symbol, gathers rank, and is finished when nothing more can be
-   done for it. It is then remembered for a time, so that repeats do not open it again. */
+   done for it. */
 #include "engine.h"
 
 static Batch **bucket_of(Engine *engine, const Flow *flow, uint32_t number) { return &engine->buckets[bucket_for(engine, flow->slot, number)]; }
@@ -15,10 +15,6 @@ static void take_out(Batches *list, Batch *batch) {
     *(batch->next ? &batch->next->previous : &list->last) = batch->previous;
 }
 
-static double with_slack(const Flow *flow, double when) {
-    return flow->set.slack ? fmax(ceil(when / flow->set.slack) * flow->set.slack, when) : when;
-}
-
 Batch *batch_find(Engine *engine, const Flow *flow, uint32_t number) {
     Batch *batch = *bucket_of(engine, flow, number);
     while (batch && (batch->flow != flow || batch->number != number)) batch = batch->in_bucket;
@@ -27,12 +23,11 @@ Batch *batch_find(Engine *engine, const Flow *flow, uint32_t number) {
 
 Batch *batch_new(Engine *engine, Flow *flow, uint32_t number) {
     Batch *batch = take(engine, sizeof *batch), **bucket = bucket_of(engine, flow, number);
-    if (batch && !(batch->contents = take(engine, sizeof(Contents)))) give_back(engine, batch, sizeof *batch), batch = NULL;
     if (!batch) return NULL;
     batch->flow = flow, batch->number = number;
     batch->serial = (engine->next_serial += 2) | 1; /* never 0, which marks a frame that is of no batch */
     /* A relay that mixes all that it sends has no use for the symbols, so it eliminates only coefficients. */
-    if (!(flow->in && flow->out && rule_of(flow)->set.mixes_all)) batch->span.symbols = batch->contents->symbols;
+    if (!(flow->in && flow->out && rule_of(flow)->set.mixes_all)) batch->span.symbols = batch->symbols;
     batch->opened_at = batch->changed_at = engine->now;
     batch->deadline = -INFINITY, batch->timer.at = INFINITY, batch->last_shortfall = -1;
     /* Steps of the golden ratio spend a fraction of a packet evenly over any run of batches, as a carry would. */
@@ -47,27 +42,20 @@ Batch *batch_new(Engine *engine, Flow *flow, uint32_t number) {
 void batch_pass_row(Engine *engine, Batch *batch) {
     Flow *flow = batch->flow;
     bool was_supplied = flow->count.backlog > flow->set.low_water;
-    flow->count.backlog -= batch->contents->rows[batch->passed++]->length;
+    flow->count.backlog -= batch->rows[batch->passed++]->length;
     if (flow->set.low_water && was_supplied && flow->count.backlog <= flow->set.low_water) ask_for_turn(engine);
     credit_review(engine, flow);
 }
 
-static void empty(Engine *engine, Batch *batch) {
+void batch_free(Engine *engine, Batch *batch) {
     while (batch->passed < batch->span.rank) batch_pass_row(engine, batch);
     for (int i = 0; i < batch->span.rank; i++)
-        if (!batch->span.symbols || batch->contents->rows[i]->index < 0) row_free(engine, batch->contents->rows[i]);
+        if (!batch->span.symbols || batch->rows[i]->index < 0) row_free(engine, batch->rows[i]);
     span_clear(engine, &batch->span);
     span_clear(engine, &batch->confirmed);
-    give_back(engine, batch->contents, sizeof(Contents));
-    batch->contents = NULL;
     for (Batch **first = batch->flow->first_with; first < batch->flow->first_with + NOTHING; first++)
         if (*first == batch) *first = batch->next;
     take_out(&batch->flow->open, batch);
-}
-
-void batch_free(Engine *engine, Batch *batch) {
-    if (batch->contents) empty(engine, batch);
-    else take_out(&batch->flow->finished, batch);
     UNLINK(*bucket_of(engine, batch->flow, batch->number), batch, in_bucket);
     timer_stop(engine, &batch->timer);
     give_back(engine, batch, sizeof *batch);
@@ -88,7 +76,7 @@ static void tell_absent(Engine *engine, const Flow *flow, int64_t count) {
 void batches_clear(Engine *engine, Flow *flow) {
     tell_absent(engine, flow, flow->absent[0] + flow->absent[1]);
     while (flow->open.first) batch_free(engine, flow->open.first);
-    while (flow->finished.first) batch_free(engine, flow->finished.first);
+    finished_expire(engine, flow, INFINITY);
 }
 
 static void finish(Engine *engine, Batch *batch, bool is_done) {
@@ -100,10 +88,10 @@ static void finish(Engine *engine, Batch *batch, bool is_done) {
         .size = batch->size ? batch->size : batch->columns, .rank = batch->span.rank,
         .last_shortfall = batch->last_shortfall < 0 ? 0 : batch->last_shortfall, .sent = batch->sent,
     });
-    empty(engine, batch);
-    append(&flow->finished, batch);
-    batch->is_given_up = !is_done;
-    timer_set(engine, &batch->timer, with_slack(flow, engine->now + flow->set.linger));
+    uint32_t number = batch->number;
+    double until = fmax(engine->now + flow->set.linger, batch->expected_until);
+    batch_free(engine, batch);
+    finished_add(engine, flow, number, until, !is_done);
 }
 
 /* A source that closes a batch by time has no packet left to say so. The next batch's first then does. */
@@ -116,12 +104,13 @@ static void hand_out(Engine *engine, Batch *batch) {
     for (int i = 0; i < batch->columns; i++)
         if (set_has(&batch->span.known, i) && !set_has(&batch->handed_out, i)) {
             set_add(&batch->handed_out, i);
-            order_take(engine, batch->flow->end, batch->contents->symbols[i], batch->deadline);
+            order_take(engine, batch->flow->end, batch->symbols[i], batch->deadline);
         }
 }
 
-/* Does what is due, and sets the batch's timer. Call it after any change. The batch may then be finished. */
-void batch_review(Engine *engine, Batch *batch) {
+/* Does what is due, and sets the batch's timer. Call it after any change. Returns false if the batch has finished,
+   and is no more. */
+bool batch_review(Engine *engine, Batch *batch) {
     Flow *flow = batch->flow;
     double now = engine->now, given_up_at = batch->changed_at + fmax(flow->set.patience, flow->out && fresh_rows(batch) ? flow->set.queue_time : 0);
     double wake = with_slack(flow, given_up_at);
@@ -147,14 +136,8 @@ void batch_review(Engine *engine, Batch *batch) {
     } else if (!flow->gives_rows) {
         is_done = false; /* it waits for its route */
     }
-    if (is_done || now >= given_up_at) finish(engine, batch, is_done);
-    else timer_set(engine, &batch->timer, wake);
-}
-
-void batch_on_timer(Engine *engine, Batch *batch) {
-    if (batch->contents) batch_review(engine, batch);
-    else if (engine->now < batch->expected_until) timer_set(engine, &batch->timer, with_slack(batch->flow, batch->expected_until));
-    else batch_free(engine, batch);
+    if (is_done || now >= given_up_at) return finish(engine, batch, is_done), false;
+    return timer_set(engine, &batch->timer, wake), true;
 }
 
 /* The node is stopping, so no live batch waits for more symbols. */
@@ -187,7 +170,7 @@ void batch_add(Engine *engine, Batch *batch, Row *row) {
     }
     while (row->length > 1 && !flow->set.is_bulk && !row->payload[row->length - 1]) row->length--; /* a mixture's padding */
     row->at = batch->changed_at = engine->now, row->ttl = batch->deadline - engine->now;
-    batch->contents->rows[batch->span.rank - 1] = row;
+    batch->rows[batch->span.rank - 1] = row;
     if (columns > batch->columns) batch->columns = columns;
     flow->count.backlog += row->length;
 }
@@ -235,10 +218,17 @@ void symbol_receive(Engine *engine, Link *link, uint8_t flags, Reader *reader) {
     if (!flow) return;
     flow->count.heard_at = engine->now;
     Batch *batch = batch_find(engine, flow, number);
+    Finished *finished = batch ? NULL : finished_find(engine, flow, number);
     /* A fast live flow's numbers come round again while the last lap's are still remembered. And the rest of a
        live batch that was given up may only have been held up, by a stalled link or host. */
-    if (batch && !flow->set.is_bulk && (batch->is_given_up || numbers_ahead(number, flow->next_number) >= 0))
-        batch_free(engine, batch), batch = NULL;
+    bool is_next_lap = !flow->set.is_bulk && numbers_ahead(number, flow->next_number) >= 0;
+    if (batch && is_next_lap) batch_free(engine, batch), batch = NULL;
+    if (finished && (is_next_lap || (finished->is_given_up && !flow->set.is_bulk))) {
+        finished_forget(engine, finished);
+    } else if (finished) {
+        if (ttl < INFINITY) finished->until = fmax(finished->until, engine->now + ttl);
+        return drop(engine, DROP_dependent);
+    }
     Batch *newest = flow->open.last;
     if (!batch && (batch = batch_new(engine, flow, number))) {
         batch->label = label, batch->goal = goal;
@@ -250,7 +240,7 @@ void symbol_receive(Engine *engine, Link *link, uint8_t flags, Reader *reader) {
     }
     if (!batch) return;
     if (ttl < INFINITY) batch->expected_until = engine->now + ttl;
-    if (!batch->contents || (batch->goal && batch_is_whole(batch))) return drop(engine, DROP_dependent);
+    if (batch->goal && batch_is_whole(batch)) return drop(engine, DROP_dependent);
     if (batch->size ? first + count > batch->size : size && size < batch->columns) return drop(engine, DROP_malformed);
     if (!batch->size) batch->size = size;
     batch->deadline = fmax(batch->deadline, engine->now + ttl);
@@ -265,7 +255,7 @@ void symbol_receive(Engine *engine, Link *link, uint8_t flags, Reader *reader) {
 
 /* At the source of a file: the data is a whole batch's symbols, end to end. */
 bool batch_write(Engine *engine, Flow *flow, uint32_t number, uint64_t label, const uint8_t *data, size_t length, size_t step) {
-    Batch *batch = batch_find(engine, flow, number) ? NULL : batch_new(engine, flow, number);
+    Batch *batch = batch_find(engine, flow, number) || finished_find(engine, flow, number) ? NULL : batch_new(engine, flow, number);
     if (!batch) return false;
     batch->label = label, batch->size = (int)((length + step - 1) / step);
     batch->deadline = INFINITY;

@@ -62,8 +62,8 @@ static void on_address(Engine *engine, End *end, const uint8_t *address, size_t 
 /* The rows go end to end, all padded to one length. A whole batch's are its symbols, and need no coefficients. */
 static void on_rows(Engine *engine, const Batch *batch) {
     int size = batch->size ? batch->size : batch->columns, rank = batch->span.rank, width = 0, known = 0;
-    while (known < size && batch->contents->symbols[known]) known++;
-    Row *const *rows = known == size ? batch->contents->symbols : batch->contents->rows;
+    while (known < size && batch->symbols[known]) known++;
+    Row *const *rows = known == size ? batch->symbols : batch->rows;
     int coefficients = known == size ? 0 : size;
     for (int i = 0; i < rank; i++)
         if (rows[i]->length > width) width = rows[i]->length;

@@ -81,7 +81,7 @@ Flow *flow_new(Engine *engine, Link *in, uint32_t name) {
     Flow *flow = (in ? take : take_beyond_limit)(engine, sizeof *flow);
     if (!flow) return NULL;
     *flow = (Flow){.slot = slot, .set = engine->new_flow, .in = in, .in_name = name};
-    flow->credit = flow->advertised = INFINITY, flow->kind = flow->set.is_bulk ? BULK : LIVE;
+    flow->credit = flow->advertised = INFINITY, flow->timer.kind = OF_FLOW, flow->kind = flow->set.is_bulk ? BULK : LIVE;
     if (in) {
         Flow **bucket = &engine->by_in_name[bucket_for(engine, in->slot, name)];
         flow->in_bucket = *bucket, *bucket = flow;

@@ -31,7 +31,7 @@ enum { MOST_ROUNDS = 8 };      /* rows of a table. The last stands for any more 
 enum { FRACTION = 256 };       /* a table counts packets in these parts */
 enum { SESSION_TAG_BITS = 12 }; /* a session's name is its link's slot, and then so many bits */
 enum { LEASES = 4096 };        /* on the addresses of IP packets */
-enum { POOL_GRAIN = 64, POOLS = 40, MOST_POOLED = 1 << 18 }; /* bytes between the sizes that are used again; and in all */
+enum { POOL_GRAIN = 64, POOLS = 48, MOST_POOLED = 1 << 18 }; /* bytes between the sizes that are used again; and in all */
 enum { LIVE, BULK, KINDS };
 typedef enum { FRESH, OWED, NOTHING } Work; /* a row that has yet to be sent once, or repair */
 enum { FORWARD, RETURN, DIRECTIONS }; /* by which drops are counted. Forward traffic arrives on port 0 */
@@ -44,7 +44,7 @@ typedef struct End End;
 typedef struct Timer {
     struct Timer *child, *next, **link; /* the last is what points to it, or NULL if it is not running */
     double at, key;                     /* its place in the heap is that of `key`, which is never later */
-    enum { OF_BATCH, OF_LINK, OF_END } kind;
+    enum { OF_BATCH, OF_FLOW, OF_LINK, OF_END } kind;
 } Timer;
 
 /* A place in a ring of flows that take turns. */
@@ -80,21 +80,15 @@ typedef struct {
     Row *pending;
 } Span;
 
-typedef struct {
-    Row *symbols[MOST_SIZE];
-    Row *rows[MOST_SIZE]; /* one for each unit of rank, to pass on. Those that are in `symbols` are shared */
-} Contents;
-
 typedef struct Batch {
     struct Batch *next, *previous, *in_bucket;
     Flow *flow;
-    Contents *contents; /* NULL once it is finished, and only remembered */
     uint32_t number, serial;
     uint64_t label, turn; /* the latter orders the batches that are interleaved */
     int size;    /* 0 until it is known */
     int goal;    /* if not 0, the rank that it ends with, since a link before has lost the rest for good */
     int columns; /* one more than the highest symbol that any row involves */
-    bool has_successor, is_given_up;
+    bool has_successor;
     double opened_at, changed_at, deadline;
     Timer timer;
     double expected_until; /* when the last packet that came of it said that the rest would have */
@@ -107,7 +101,17 @@ typedef struct Batch {
     int flying, owed, sent, last_shortfall, dither;
     int missing; /* of those flying, that an ACK has skipped. They are lost, or else reordered */
     double sent_at, spare_at;
+    Row *symbols[MOST_SIZE];
+    Row *rows[MOST_SIZE]; /* one for each unit of rank, to pass on. Those that are in `symbols` are shared */
 } Batch;
+
+typedef struct Finished {
+    struct Finished *next, *in_bucket;
+    Flow *flow; /* NULL once it is forgotten */
+    double until;
+    uint32_t number;
+    bool is_given_up;
+} Finished;
 
 typedef struct { Batch *first, *last; } Batches;
 
@@ -120,7 +124,9 @@ struct Flow {
     bool gives_rows; /* a sink of batches as they are */
     uint32_t in_name, out_name;
     Flow *next, *next_in, *next_out, *next_at_end, *in_bucket, *out_bucket;
-    Batches open, finished;
+    Batches open;
+    Finished *first_finished, *last_finished;
+    Timer timer; /* for the first of those */
     int kind;
     Batch *first_with[NOTHING]; /* no earlier open batch has that work */
     Turn turns[NOTHING];        /* at `out`, while it may have that work */
@@ -310,6 +316,7 @@ struct Engine {
     int last_link, last_flow, last_end; /* slots are used in turn, so that a stale one names nothing */
     int flows_in_count;
     Batch *buckets[BUCKETS];
+    Finished *finished[BUCKETS];
     Flow *by_in_name[BUCKETS], *by_out_name[BUCKETS];
     Session *by_name[BUCKETS];
     DeviceSettings device;
@@ -337,6 +344,9 @@ static inline bool may_repair(const Flow *flow) {
 /* Whether the cap on repair holds it back. That never holds the packets that stand for originals, which earn the rest. */
 static inline bool is_capped(const Batch *batch) {
     return !may_repair(batch->flow) && !(goes_in_rounds(batch->flow) && batch->passed < batch->span.rank);
+}
+static inline double with_slack(const Flow *flow, double when) {
+    return flow->set.slack ? fmax(ceil(when / flow->set.slack) * flow->set.slack, when) : when;
 }
 static inline int fresh_rows(const Batch *batch) { return goes_in_rounds(batch->flow) ? 0 : batch->span.rank - batch->passed; }
 
@@ -443,13 +453,18 @@ Batch *batch_new(Engine *, Flow *, uint32_t number);
 bool batch_is_whole(const Batch *);
 void batch_add(Engine *, Batch *, Row *);
 void batch_pass_row(Engine *, Batch *);
-void batch_review(Engine *, Batch *);
+bool batch_review(Engine *, Batch *);
 void batch_free(Engine *, Batch *);
-void batch_on_timer(Engine *, Batch *);
 void batches_clear(Engine *, Flow *);
 void batches_flush(Engine *);
 void symbol_receive(Engine *, Link *, uint8_t flags, Reader *);
 bool batch_write(Engine *, Flow *, uint32_t number, uint64_t label, const uint8_t *data, size_t length, size_t step);
+
+/* finished.c */
+Finished *finished_find(Engine *, const Flow *, uint32_t number);
+void finished_add(Engine *, Flow *, uint32_t number, double until, bool is_given_up);
+void finished_forget(Engine *, Finished *);
+void finished_expire(Engine *, Flow *, double when);
 
 /* coefficients.c */
 void coefficients_start(const Field *);

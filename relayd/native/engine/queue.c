@@ -150,7 +150,7 @@ bool queue_has_work(const End *end) { return end->count.queued_bytes || end->cut
 static bool has_room(const Batch *batch, int length) {
     const FlowSettings *set = &batch->flow->set;
     for (int i = 0; i < batch->span.rank; i++)
-        if (batch->contents->rows[i]->length > length) length = batch->contents->rows[i]->length;
+        if (batch->rows[i]->length > length) length = batch->rows[i]->length;
     return batch->columns < fmin(set->least_batch + fmax(set->symbol_size - length, 0), MOST_SIZE);
 }
 
@@ -164,6 +164,8 @@ bool queue_feed(Engine *engine, Flow *flow) {
     if (batch && !batch->size && !has_room(batch, row->length)) batch->size = batch->columns, batch_review(engine, batch), batch = NULL;
     if (!batch || batch->size) {
         if ((before = batch_find(engine, flow, flow->next_number))) batch_free(engine, before);
+        Finished *finished = finished_find(engine, flow, flow->next_number);
+        if (finished) finished_forget(engine, finished);
         if (!(batch = batch_new(engine, flow, flow->next_number))) return row_free(engine, row), false;
         batch->deadline = engine->now + flow->set.latency;
         flow->next_number = (flow->next_number + 1) % LIVE_NUMBERS;
@@ -190,7 +192,7 @@ void queue_copy(Engine *engine, Flow *flow, bool confirmed_too) {
     while (*at) at = &(*at)->next;
     for (Batch *batch = flow->open.first; batch; batch = batch->next)
         for (int i = 0; i < batch->span.rank; i++) {
-            const Row *row = batch->contents->rows[i];
+            const Row *row = batch->rows[i];
             if ((!confirmed_too && set_has(&batch->confirmed.known, i)) || set_has(&batch->handed_out, i)) continue;
             if (!(*at = datagram_new(engine, row->payload, row->length))) return;
             set_add(&batch->handed_out, i);

@@ -64,7 +64,7 @@ static void coefficients_of(const Flow *flow, const Frame *frame, uint8_t *coeff
 /* The rows of full length are summed in one pass, which is all of them in a file's batch. */
 static Row *mix(Engine *engine, const Batch *batch, Frame *frame) {
     const Field *field = engine->host->field;
-    Row *const *rows = batch->contents->rows;
+    Row *const *rows = batch->rows;
     int length = 0, count = 0, width = kernel_width(batch->columns);
     for (int i = 0; i < batch->span.rank; i++)
         if (!set_has(&batch->confirmed.known, i)) {
@@ -132,7 +132,7 @@ static void count_sent(Engine *engine, Batch *batch, Work work, const Frame *fra
         count->originals++;
         if (!flow->set.is_bulk) {
             count->live_bytes += frame->bytes + HEADER + TAG + flow->out->set.header_bytes;
-            count->least_live_wait = fmin(count->least_live_wait, engine->now - batch->contents->rows[batch->passed]->at);
+            count->least_live_wait = fmin(count->least_live_wait, engine->now - batch->rows[batch->passed]->at);
         }
         batch_pass_row(engine, batch);
     } else if (batch->flying < shortfall_of(batch)) {
@@ -167,7 +167,7 @@ uint8_t *repair_write(Engine *engine, Batch *batch, Work work, uint8_t *at, cons
     if (!frame) return NULL;
     frame->row = work == FRESH ? batch->passed : owed_row(batch);
     Row *mixture = frame->row < 0 ? mix(engine, batch, frame) : NULL;
-    const Row *row = frame->row < 0 ? mixture : batch->contents->rows[frame->row];
+    const Row *row = frame->row < 0 ? mixture : batch->rows[frame->row];
     /* The latency bounds repair and ordering. A wait for the window is neither, so it moves the deadline. */
     if (work == FRESH) batch->deadline = fmax(batch->deadline, engine->now + row->ttl);
     const RuleSettings *rule = &rule_of(flow)->set;
@@ -201,7 +201,7 @@ void repair_on_fate(Engine *engine, const Frame *frame, Fate before, Fate fate) 
     if (!flow || !flow->out) return;
     if (before == FLYING) flow->flying_bytes = fmax(flow->flying_bytes - frame->bytes, 0);
     Batch *batch = batch_find(engine, flow, frame->number);
-    if (!batch || batch->serial != frame->serial || !batch->contents || rule_of(flow)->set.open_loop) return;
+    if (!batch || batch->serial != frame->serial || rule_of(flow)->set.open_loop) return;
     if (before == FLYING) batch->flying--;
     if (fate == ACKED) {
         uint8_t vector[MOST_SIZE];

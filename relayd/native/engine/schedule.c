@@ -71,7 +71,8 @@ static void run_timers(Engine *engine) {
     for (Link *link = engine->first_awake; link; link = link->next_awake) recovery_run_timers(engine, link);
     for (Timer *timer; (timer = first_timer(engine)) && timer->at <= engine->now;) {
         timer_stop(engine, timer);
-        if (timer->kind == OF_BATCH) batch_on_timer(engine, OWNER(Batch, timer));
+        if (timer->kind == OF_BATCH) batch_review(engine, OWNER(Batch, timer));
+        else if (timer->kind == OF_FLOW) finished_expire(engine, OWNER(Flow, timer), engine->now);
         else if (timer->kind == OF_END) order_run_timers(engine, OWNER(End, timer));
         else link_wake(engine, OWNER(Link, timer)), recovery_run_timers(engine, OWNER(Link, timer));
     }

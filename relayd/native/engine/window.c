@@ -87,8 +87,8 @@ static Batch *with_debt(Engine *engine, Flow *flow, bool spares) {
     if (flow->set.is_bulk && rule_of(flow)->set.open_loop) return interleaved(engine, flow);
     for (Batch *batch = *first, *next; batch; batch = next) {
         next = batch->next;
-        if (batch->owed && engine->now > batch->deadline) batch_review(engine, batch);
-        if (!batch->contents || !batch->owed) continue;
+        if (batch->owed && engine->now > batch->deadline && !batch_review(engine, batch)) continue;
+        if (!batch->owed) continue;
         if (!batch->sent && flow->flying_bytes >= flow->credit) continue;
         if (is_capped(batch)) continue;
         bool is_short = batch->flying + fresh_rows(batch) < batch->span.rank - batch->confirmed.rank;
