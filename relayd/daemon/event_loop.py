@@ -9,14 +9,14 @@ from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
 from relayd.native import udp
-from relayd.native.engine import Engine
+from relayd.native.engine import DEVICE_PORT, Engine
 from relayd.protocol.context import MEMORY_LIMIT
 
 T = TypeVar("T")
 
 
 class Pump:
-    """An engine, and the sockets of its links."""
+    """An engine, the sockets of its links, and its device."""
 
     def __init__(self) -> None:
         self.by_fd: dict[int, udp.Socket] = {}
@@ -26,7 +26,8 @@ class Pump:
 
     @property
     def packets(self) -> int:
-        return self._past_packets + sum(each.sent + each.received for each in self.by_fd.values())
+        links = (each for each in self.by_fd.values() if each.port != DEVICE_PORT)
+        return self._past_packets + sum(each.sent + each.received for each in links)
 
     def start(self, engine: Engine, on_turn: Callable[[], None]) -> None:
         """`on_turn` must take the engine's events."""

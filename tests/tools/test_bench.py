@@ -46,6 +46,19 @@ def test_plain_forwarding_delivers_what_four_lossy_links_leave(tmp_path):
     assert rows["plain forwarding"]["delivered %"] == pytest.approx(100 * 0.8**4, abs=6)
 
 
+@pytest.mark.parametrize(("tunnel", "program"), [("relayd --tun", "iperf3"), ("Nebula", "nebula")])
+def test_tcp_crosses_a_tunnel_on_a_veth(tmp_path, tunnel, program):
+    require_wires()
+    require("iperf3", "ping", program)
+    (row,) = bench(tmp_path, "ip", f"{tunnel}, Cubic").values()
+    assert min(row["Mbit/s"], row["CPU s a GB"]) > 0
+
+
+def test_a_throttled_relay_gets_only_part_of_a_core(tmp_path):
+    (row,) = bench(tmp_path, "overload", "4000 a second, default").values()
+    assert 0 < row["% of a core"] < 90
+
+
 def test_each_node_of_a_file_is_weighed(tmp_path):
     (row,) = bench(tmp_path, "file", "relayd, 4 MB").values()
     assert all(row[f"{node} MiB"] > 1 for node in ("sender", "relay", "receiver"))
