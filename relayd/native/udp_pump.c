@@ -13,7 +13,7 @@
 
 enum {
     EVENTS = 256,
-    FIRST_READ = 8, /* messages. Setting up for more costs a lone datagram more than a second call costs a burst */
+    FIRST_READ = 4, /* messages. Setting up for more costs a lone datagram more than a second call costs a burst */
     BURST = 128,    /* datagrams that are read before any is sent. So many stay in a core's own cache */
     IDLE_SPARES = 8, /* that a host which is behind sends before it looks for input again: about 50 microseconds' work */
 };
@@ -54,7 +54,7 @@ PyType_Spec socket_spec = {"relayd.native.udp.Socket", sizeof(Socket), 0, Py_TPF
 typedef struct {
     Output output;
     PyObject *engine, *by_port, *ready;
-    Socket *device;
+    Socket *device, *last_read, *last_sent; /* Python changes no socket during a call, so these last for it */
     double now;
     /* The datagrams that wait to leave, all by one port and to one address. They fit one GSO train. */
     int port, queued;
@@ -88,7 +88,9 @@ static void leave_for_python(Pump *self, Socket *socket, int error, const Path *
 /* What does not leave at the first try is Python's, which knows what each error means. */
 static void flush(Pump *self) {
     int count = self->queued;
-    Socket *socket = count ? find(self->by_port, self->port) : NULL;
+    if (!count) return;
+    if (!self->last_sent || self->last_sent->port != self->port) self->last_sent = find(self->by_port, self->port);
+    Socket *socket = self->last_sent;
     self->queued = self->bytes = 0;
     if (!socket) return;
     bool is_held = socket->held || PyList_Size(socket->failures);
@@ -198,6 +200,7 @@ PyObject *udp_pump(PyObject *Py_UNUSED(module), PyObject *args) {
     if (!PyArg_ParseTuple(args, "iidOO!O!", &epoll, &alarm, &timeout, &self.engine, &PyDict_Type, &by_fd, &PyDict_Type, &self.by_port) ||
         !find_engine(self.engine) || !(self.ready = PyList_New(0)))
         return NULL;
+    self.device = find(self.by_port, DEVICE_PORT);
     double now = monotonic(), end = now + timeout, due = now; /* Python may have left something to send */
     do {
         if (due > now) set_alarm(alarm, due, now);
@@ -205,11 +208,12 @@ PyObject *udp_pump(PyObject *Py_UNUSED(module), PyObject *args) {
         count = epoll_wait(epoll, events, EVENTS, due > now ? -1 : 0);
         Py_END_ALLOW_THREADS
         if (count < 0 && errno != EINTR) PyErr_SetFromErrno(PyExc_OSError);
-        self.now = now = monotonic(), self.device = find(self.by_port, DEVICE_PORT);
+        self.now = now = monotonic();
         /* Sockets are read before timers are run, since a silence may have been this process's own stall. */
         for (int i = 0; i < count && !PyErr_Occurred(); i++) {
             int fd = events[i].data.fd;
-            Socket *socket = fd != alarm && events[i].events == EPOLLIN ? find(by_fd, fd) : NULL;
+            if (fd != alarm && (!self.last_read || self.last_read->fd != fd)) self.last_read = find(by_fd, fd);
+            Socket *socket = fd != alarm && events[i].events == EPOLLIN ? self.last_read : NULL;
             if (socket) (socket->port == DEVICE_PORT ? serve_device : serve_socket)(&self, socket);
             else if (fd != alarm) wake(&self, fd, events[i].events);
         }
