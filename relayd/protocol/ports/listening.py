@@ -157,7 +157,7 @@ class ListenPort(Port):
             return Drop.TOO_MANY_PEERS
         keys = self.freshness.admit(announcement, neighbour is not None)
         if not keys:
-            return Drop.REPLAYED if keys is None else None
+            return Drop.REPLAYED if keys is None or neighbour is None else None
         if neighbour and announcement.number < self.peers[neighbour].number:  # its host has been rolled back
             self.remove(neighbour, now)
             neighbour = None
